@@ -1,0 +1,89 @@
+"""Watermark and record what a language model writes, then trace any text back to its record."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from bimark_provenance.errors import (
+    BackendError,
+    BiMarkError,
+    InputError,
+    KeyringError,
+    PolicyError,
+    RegistryError,
+    SignatureError,
+    UnmarkedOutputWarning,
+)
+from bimark_provenance.version import VERSION as __version__
+
+if TYPE_CHECKING:
+    from bimark_provenance.audit.documents import read_document, read_file
+    from bimark_provenance.audit.result import AuditResult, Match
+    from bimark_provenance.generation.plain import marked_generate
+    from bimark_provenance.keys import PackedLayout
+    from bimark_provenance.keys.signing import PublicKeys
+    from bimark_provenance.langchain.chat import ChatBiMark
+    from bimark_provenance.langchain.llm import BiMarkLLM
+    from bimark_provenance.langchain.middleware import ProvenanceMiddleware
+    from bimark_provenance.langchain.record_only import RecordOnlyChat
+    from bimark_provenance.langchain.wrapping import wrap
+    from bimark_provenance.provenance import Provenance
+    from bimark_provenance.registry.reader import RecordFilter
+    from bimark_provenance.registry.record import Record
+    from bimark_provenance.verification import verify_signed
+    from bimark_provenance.watermark import Profile
+
+# Loaded on first use, so that `bimark --help` is instant and an audit never loads LangChain.
+_MODULES = {
+    "AuditResult": "audit.result",
+    "BiMarkLLM": "langchain.llm",
+    "ChatBiMark": "langchain.chat",
+    "Match": "audit.result",
+    "PackedLayout": "keys",
+    "Profile": "watermark",
+    "Provenance": "provenance",
+    "ProvenanceMiddleware": "langchain.middleware",
+    "PublicKeys": "keys.signing",
+    "Record": "registry.record",
+    "RecordFilter": "registry.reader",
+    "RecordOnlyChat": "langchain.record_only",
+    "marked_generate": "generation.plain",
+    "read_document": "audit.documents",
+    "read_file": "audit.documents",
+    "verify_signed": "verification",
+    "wrap": "langchain.wrapping",
+}
+
+__all__ = [
+    "AuditResult",
+    "BackendError",
+    "BiMarkError",
+    "BiMarkLLM",
+    "ChatBiMark",
+    "InputError",
+    "KeyringError",
+    "Match",
+    "PackedLayout",
+    "PolicyError",
+    "Profile",
+    "Provenance",
+    "ProvenanceMiddleware",
+    "PublicKeys",
+    "Record",
+    "RecordFilter",
+    "RecordOnlyChat",
+    "RegistryError",
+    "SignatureError",
+    "UnmarkedOutputWarning",
+    "__version__",
+    "marked_generate",
+    "read_document",
+    "read_file",
+    "verify_signed",
+    "wrap",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)

@@ -1,0 +1,217 @@
+"""Find the registered messages that a text carries, within a stated false-match bound.
+
+Alpha is divided among schemes and looks before any message is compared, and a message's bound is
+
+    p-value x messages in its scheme / the share of alpha that the look was given.
+
+The shares sum to at most 1, so the chance that any innocent record passes is at most alpha.
+Windows are chosen by how marked they look under *any* message. That tells nothing about an
+innocent record's message, so only the windows compared with the registry have to be paid for.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bimark_provenance.audit import spans
+from bimark_provenance.audit.looks import Look, Tokenized
+from bimark_provenance.audit.mapped import MappedText
+from bimark_provenance.audit.repair import repaired_variants
+from bimark_provenance.audit.weights import Assist
+from bimark_provenance.tokenizer import StoredTokenizer
+from bimark_provenance.watermark import MessageScores, Prf, ScoreTables
+from bimark_provenance.watermark.presence import bound_from_evidence, presence_evidence
+
+PLAIN_SHARE = 0.6
+REPAIRS_SHARE = 0.25
+WINDOWS_SHARE = 0.15
+#: This much of alpha goes to the schemes equally, so that a large one cannot drown a small one.
+EQUAL_SHARE = 0.1
+#: A record that passes only this looser bound is never named, but makes an audit inconclusive.
+NEAR_MISS_BOUND = 1e-3
+
+_PROMISING_BITS = 2.0
+_TOKENS_PER_EXTRA_WINDOW = 250
+_NEGLIGIBLE_CHARACTERS = 100
+
+
+class Messages(Protocol):
+    """The registered messages of one scheme."""
+
+    @property
+    def count(self) -> int:
+        """Any upper bound on how many there are."""
+
+    def candidates(self, shortlists: Sequence[Sequence[int]]) -> NDArray[np.uint64]:
+        """At least every message that has a listed value in the matching column."""
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """One scheme to search."""
+
+    prf: Prf
+    tokenizer: StoredTokenizer
+    messages: Messages
+
+
+@dataclass
+class Hit:
+    """A registered message that passed, with where the text carries it."""
+
+    target: Target
+    message: int
+    bound: float
+    outline: list[spans.Span]
+
+
+@dataclass
+class Findings:
+    """What the watermark says about a text.
+
+    Attributes:
+        hits: Strongest first.
+        presence_bound: The bound for "marked under one of these schemes".
+        extracted: The best message of the most clearly marked look, and its length in bits.
+        near_miss: Whether, failing a hit, some record passed the looser bound.
+        out_of_reach: Whether the most clearly marked look could not have passed with any message.
+    """
+
+    hits: list[Hit] = field(default_factory=list)
+    presence_bound: float = 1.0
+    extracted: tuple[int, int] | None = None
+    near_miss: bool = False
+    out_of_reach: bool = False
+
+
+def find_messages(
+    text: str, targets: Sequence[Target], alpha: float, assist: Assist | None = None
+) -> Findings:
+    """Look at the text as it is, then repaired, then in windows, until all of it is explained."""
+    search = _Search(targets, alpha, assist)
+    plain = MappedText.of(text)
+    for target in targets:
+        search.whole(target, plain, PLAIN_SHARE)
+    if search.explained((0, len(text))):
+        return search.findings()
+
+    repairs = repaired_variants(text)
+    for variant in repairs:
+        for target in targets:
+            search.whole(target, variant, REPAIRS_SHARE / len(repairs))
+    for target in targets:
+        if not search.explained((0, len(text))):
+            search.windows(target, [plain, *repairs[-1:]])
+    return search.findings()
+
+
+def passing_messages(
+    scores: MessageScores, messages: Messages, p_value: float
+) -> dict[int, float] | None:
+    """Registered messages with at most this p-value, or None if no message could have it."""
+    bar = scores.bar(p_value)
+    if bar is None:
+        return None
+    candidates = messages.candidates(scores.shortlists(bar))
+    passed = np.unique(candidates[scores.levels(candidates) >= bar]).tolist()
+    return {message: scores.p_value(message) for message in passed}
+
+
+class _Search:
+    def __init__(self, targets: Sequence[Target], alpha: float, assist: Assist | None) -> None:
+        self._alpha, self._assist = alpha, assist
+        self._targets = targets
+        total = max(1, sum(target.messages.count for target in targets))
+        self._shares = {
+            target: (1 - EQUAL_SHARE) * target.messages.count / total + EQUAL_SHARE / len(targets)
+            for target in targets
+        }
+        self._tokenized: dict[tuple[str, str], Tokenized] = {}
+        self._log_probabilities: dict[str, NDArray[np.float64]] = {}
+        self._hits: dict[tuple[Target, int], Hit] = {}
+        self._explained: list[spans.Span] = []
+        self._first_looks: dict[Target, Look] = {}
+        self._most_marked: tuple[float, Target, Look] | None = None
+
+    def whole(self, target: Target, variant: MappedText, share: float) -> None:
+        """Take one look at all of a variant."""
+        look = self._tokenize(target, variant).whole()
+        self._first_looks.setdefault(target, look)
+        self._compare(target, look, self._measure(target, look, share)[1], share)
+
+    def windows(self, target: Target, variants: Sequence[MappedText]) -> None:
+        """Measure every window, and compare the promising ones with the registry."""
+        tokenized = [self._tokenize(target, variant) for variant in variants]
+        looks = [look for tokens in tokenized for look in tokens.windows()]
+        evidence = [self._measure(target, look, WINDOWS_SHARE / len(looks))[0] for look in looks]
+        # A mark too faint to show without its message can still pass, so take a few more.
+        extra = 3 + len(tokenized[0].ids) // _TOKENS_PER_EXTRA_WINDOW
+        count = extra + sum(bits > _PROMISING_BITS for bits in evidence)
+        chosen = [looks[index] for index in np.argsort(evidence)[::-1][:count]]
+        for look in chosen:
+            if not self.explained(look.span):
+                tables = ScoreTables.of(look.votes(target.prf))
+                self._compare(target, look, tables, WINDOWS_SHARE / len(chosen))
+
+    def explained(self, span: spans.Span) -> bool:
+        """Whether hits cover the span, but for too little to hold another."""
+        covered = spans.overlap(span, self._explained)
+        return covered > 0 and span[1] - span[0] - covered < _NEGLIGIBLE_CHARACTERS
+
+    def findings(self) -> Findings:
+        """Sum up."""
+        found = Findings(sorted(self._hits.values(), key=lambda hit: hit.bound))
+        if self._most_marked is None:
+            return found
+        bits, target, look = self._most_marked
+        tables = ScoreTables.of(look.votes(target.prf))
+        found.presence_bound = bound_from_evidence(bits)
+        found.extracted = tables.best_message(), target.prf.profile.message_bits
+        if not found.hits:
+            strict = self._alpha / self._cost(target, PLAIN_SHARE)
+            found.out_of_reach = MessageScores(tables).bar(strict) is None
+            last_looks = {*self._first_looks.items(), (target, look)}
+            found.near_miss = any(self._nearly_passes(*pair) for pair in last_looks)
+        return found
+
+    def _tokenize(self, target: Target, variant: MappedText) -> Tokenized:
+        key = target.tokenizer.digest, variant.text
+        if key not in self._tokenized:
+            if self._assist is not None and variant.text not in self._log_probabilities:
+                self._log_probabilities[variant.text] = self._assist(variant.text)
+            surprise = self._log_probabilities.get(variant.text)
+            self._tokenized[key] = Tokenized(variant, target.tokenizer, surprise)
+        return self._tokenized[key]
+
+    def _measure(self, target: Target, look: Look, share: float) -> tuple[float, ScoreTables]:
+        """The evidence that a look is marked at all. Here every look counts, compared or not."""
+        votes = look.votes(target.prf)
+        tables = ScoreTables.of(votes)
+        bits = presence_evidence(votes, tables)
+        discounted = bits + float(np.log2(share / len(self._targets)))
+        if self._most_marked is None or discounted > self._most_marked[0]:
+            self._most_marked = discounted, target, look
+        return bits, tables
+
+    def _cost(self, target: Target, share: float) -> float:
+        """What turns a p-value into a false-match bound."""
+        return max(1, target.messages.count) / (self._shares[target] * share)
+
+    def _compare(self, target: Target, look: Look, tables: ScoreTables, share: float) -> None:
+        cost = self._cost(target, share)
+        passed = passing_messages(MessageScores(tables), target.messages, self._alpha / cost)
+        for message, p_value in (passed or {}).items():
+            hit = self._hits.setdefault((target, message), Hit(target, message, 1.0, []))
+            hit.bound = min(hit.bound, p_value * cost)
+            hit.outline = spans.merge([*hit.outline, *look.outline(target.prf, message)])
+            self._explained = spans.merge([*self._explained, *hit.outline])
+
+    def _nearly_passes(self, target: Target, look: Look) -> bool:
+        scores = MessageScores(ScoreTables.of(look.votes(target.prf)))
+        p_value = NEAR_MISS_BOUND / self._cost(target, 1.0)
+        return bool(passing_messages(scores, target.messages, p_value))

@@ -1,0 +1,103 @@
+"""What an audit returns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from datetime import datetime
+from typing import Any, Literal
+
+from bimark_provenance.audit.spans import Span
+from bimark_provenance.canonical import timestamp
+from bimark_provenance.registry.record import Record
+
+Verdict = Literal["attributed", "passage_match", "unregistered", "inconclusive", "no_evidence"]
+Technique = Literal["watermark", "passage"]
+
+MEANINGS: dict[Verdict, str] = {
+    "attributed": "The watermark in this text names a record.",
+    "passage_match": "No watermark names a record, but a recorded output holds these passages.",
+    "unregistered": "This text carries our watermark, but no record fits it.",
+    "inconclusive": "There is too little evidence to say either way.",
+    "no_evidence": "Nothing ties this text to our records. That does not mean a person wrote it.",
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Match:
+    """One record that the text leads to. Spans are character offsets into the submitted text.
+
+    Attributes:
+        technique: What the match rests on.
+        false_match_bound: For a watermark, a bound on the chance that any record which did not
+            produce the text would match this well. Passages carry no bound.
+        record: The record. It has passed its integrity check.
+        spans: The parts of the text that come from the record.
+        wording_checked: Whether ``spans`` was confirmed word for word. If not, it only outlines
+            where the watermark is, and can include words that someone inserted.
+        unmatched_spans: Words that were not found in the recorded output, if that was checked.
+        verbatim: Whether the text is the whole recorded output and nothing else. None if the
+            record never finished.
+        holders: How many records fit equally well. Above 1, this one is not singled out.
+    """
+
+    technique: Technique
+    false_match_bound: float | None
+    record: Record
+    spans: list[Span]
+    wording_checked: bool
+    unmatched_spans: list[Span] | None
+    verbatim: bool | None
+    holders: int = 1
+
+    def to_dict(self) -> dict[str, Any]:
+        """The match as JSON values."""
+        unmatched = self.unmatched_spans
+        return vars(self) | {
+            "record": self.record.to_dict(),
+            "spans": [list(span) for span in self.spans],
+            "unmatched_spans": unmatched and [list(span) for span in unmatched],
+        }
+
+
+@dataclass(frozen=True, kw_only=True)
+class AuditResult:
+    """The verdict on one text, which it does not contain.
+
+    Attributes:
+        verdict: See ``MEANINGS``.
+        matches: Watermark matches, strongest first, then passage matches.
+        notes: Cautions, and what would help an inconclusive audit.
+        damaged_records: Records that fit but failed their integrity check, with how.
+        alpha: The largest false-match bound that was accepted.
+        techniques: What was tried.
+        records_searched: An upper bound on the watermarked records that were compared.
+        presence_bound: A bound on the chance that unmarked text would look this marked.
+        extracted_message: The best-scoring message, if the text is marked or attributed.
+        text_sha256: The hash of the text as UTF-8.
+        audited_at: In UTC.
+    """
+
+    verdict: Verdict
+    matches: list[Match] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    damaged_records: dict[str, list[str]] = field(default_factory=dict)
+    alpha: float
+    techniques: list[Technique]
+    records_searched: int
+    presence_bound: float | None
+    extracted_message: str | None
+    text_sha256: str
+    audited_at: datetime
+
+    @property
+    def meaning(self) -> str:
+        """The verdict in plain words."""
+        return MEANINGS[self.verdict]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result as JSON values."""
+        return vars(self) | {
+            "meaning": self.meaning,
+            "matches": [match.to_dict() for match in self.matches],
+            "audited_at": timestamp(self.audited_at),
+        }

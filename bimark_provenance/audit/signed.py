@@ -1,0 +1,76 @@
+"""Signed audit results: a JWS whose payload is the result, with each record's inclusion proof."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from bimark_provenance.audit.result import AuditResult, Verdict
+from bimark_provenance.canonical import timestamp
+from bimark_provenance.errors import SignatureError
+from bimark_provenance.keys import Keyring
+from bimark_provenance.keys.signing import PublicKeys
+from bimark_provenance.registry.proofs import verify_proof
+from bimark_provenance.version import VERSION
+
+AUDIT_RESULT = "bimark.audit-result.v1"
+DETECTION = "bimark.detection.v1"
+
+_ANSWERS: dict[Verdict, tuple[str, str | None]] = {
+    "attributed": ("ours", "watermark"),
+    "unregistered": ("ours", "watermark"),
+    "passage_match": ("ours", "passage"),
+    "inconclusive": ("inconclusive", None),
+    "no_evidence": ("no_evidence", None),
+}
+ANSWER_MEANINGS = {
+    "ours": "This text contains output from our AI system.",
+    "inconclusive": "There is too little evidence to say. A longer, unedited text may help.",
+    "no_evidence": "Nothing ties this text to our AI system. That does not mean a person wrote it.",
+}
+
+
+def detector_id(keyring: Keyring) -> str:
+    """Names this deployment. It stays the same through key rotation."""
+    return f"urn:bimark:{keyring.keys[0].id}"
+
+
+def detection(result: AuditResult) -> dict[str, Any]:
+    """Only whether the text is ours. Identities, spans and scores would all help a forger."""
+    answer, technique = _ANSWERS[result.verdict]
+    return {"answer": answer, "meaning": ANSWER_MEANINGS[answer], "technique": technique}
+
+
+def statement(
+    keyring: Keyring,
+    tenant: str,
+    result: AuditResult,
+    proofs: dict[str, dict[str, Any]] | None,
+    file_sha256: str | None,
+) -> dict[str, Any]:
+    """What gets signed. Without ``proofs`` it holds only the :func:`detection`."""
+    common = {
+        "detector": {"id": detector_id(keyring), "software": f"bimark-provenance {VERSION}"},
+        "issued_at": timestamp(result.audited_at),
+        "content": {"text_sha256": result.text_sha256, "file_sha256": file_sha256},
+    }
+    if proofs is None:
+        return common | {"type": DETECTION, "result": detection(result)}
+    return common | {
+        "type": AUDIT_RESULT,
+        "tenant": tenant,
+        "result": result.to_dict(),
+        "proofs": proofs,
+    }
+
+
+def verify_proofs(keys: PublicKeys, signed: dict[str, Any]) -> None:
+    """Check that every record which a signed audit result names is the one in the ledger."""
+    for match in signed["result"]["matches"]:
+        record = match["record"]
+        proof = signed["proofs"].get(record["id"], {})
+        verify_proof(keys, proof)
+        proven = proof["start"] | {"user_id": proof["user"] and proof["user"]["id"]}
+        if any(
+            record[name] != proven[name] for name in ("id", "user_id", "model_id", "created_at")
+        ):
+            raise SignatureError(f"Record {record['id']} differs from its inclusion proof.")

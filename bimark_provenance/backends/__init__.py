@@ -1,0 +1,1 @@
+"""Adapters that run a model and apply the watermark while it samples."""

@@ -1,0 +1,64 @@
+"""What every backend is given, and what it must do."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from bimark_provenance.backends.completion import Completion
+from bimark_provenance.keys import Scheme, Secret
+from bimark_provenance.tokenizer import StoredTokenizer
+from bimark_provenance.watermark import Marker, Prf
+
+
+@dataclass(frozen=True, repr=False)
+class Mark:
+    """The right to generate one record's output. It has no message if decoding is greedy."""
+
+    scheme: Scheme
+    prf: Prf
+    message: int | None
+    ticket_secret: Secret
+
+    def marker(self) -> Marker | None:
+        """Fresh state for marking one completion."""
+        return None if self.message is None else Marker(self.prf, self.message)
+
+
+@dataclass(frozen=True, repr=False)
+class Job:
+    """One prompt, its mark, and where its tokens go."""
+
+    prompt: list[int]
+    mark: Mark
+    completion: Completion
+
+
+class Backend(Protocol):
+    """A model that can apply the watermark. Loading is put off until a member needs it."""
+
+    @property
+    def model_id(self) -> str:
+        """The name that records carry."""
+
+    @property
+    def tokenizer(self) -> Any:
+        """The transformers tokenizer, for its chat template."""
+
+    @property
+    def stored_tokenizer(self) -> StoredTokenizer:
+        """The same tokenizer as the registry keeps it."""
+
+    @property
+    def is_encoder_decoder(self) -> bool:
+        """Whether the output is a text of its own rather than a continuation."""
+
+    def token_limit(self, prompt_tokens: int) -> int | None:
+        """How many tokens may follow a prompt. A prompt that does not fit is an error."""
+
+    def resolve(self, settings: Mapping[str, Any]) -> dict[str, Any]:
+        """Fill in the model's own sampling settings, and refuse any that break the mark."""
+
+    def generate(self, jobs: Sequence[Job], sampling: Mapping[str, Any]) -> None:
+        """Feed each job's completion until it is done. A failure of one job goes to its ``fail``."""

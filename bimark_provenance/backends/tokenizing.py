@@ -1,0 +1,30 @@
+"""The half of a backend that needs only a tokenizer."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from bimark_provenance.backends.transformers.loading import LOADING, Source, stored_tokenizer
+from bimark_provenance.tokenizer import StoredTokenizer
+
+
+class Tokenizing:
+    """Holds a tokenizer, or loads one from its source on first use."""
+
+    def __init__(self, model_id: str, tokenizer: Any) -> None:
+        self.model_id = model_id
+        self._tokenizer = tokenizer
+
+    @property
+    def tokenizer(self) -> Any:
+        """The transformers tokenizer."""
+        if isinstance(self._tokenizer, Source):
+            with LOADING:
+                if isinstance(self._tokenizer, Source):
+                    self._tokenizer = self._tokenizer.tokenizer()
+        return self._tokenizer
+
+    @property
+    def stored_tokenizer(self) -> StoredTokenizer:
+        """The same tokenizer as the registry keeps it."""
+        return stored_tokenizer(self.tokenizer)

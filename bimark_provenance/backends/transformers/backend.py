@@ -1,0 +1,67 @@
+"""Generate with ``model.generate()``, a whole batch at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from itertools import groupby
+from typing import Any
+
+from bimark_provenance.backends.base import Job
+from bimark_provenance.backends.sampling import resolve_sampling, room_after
+from bimark_provenance.backends.tokenizing import Tokenizing
+from bimark_provenance.backends.transformers.loading import LOADING, Source
+from bimark_provenance.errors import InputError
+
+_HOOKS = ("logits_processor", "stopping_criteria", "prefix_allowed_tokens_fn", "seed")
+
+
+class TransformersBackend(Tokenizing):
+    """A model in this process. ``model`` and ``tokenizer`` are loaded objects or sources."""
+
+    def __init__(self, model_id: str, model: Any, tokenizer: Any) -> None:
+        super().__init__(model_id, tokenizer)
+        self._model = model
+
+    @property
+    def model(self) -> Any:
+        """The transformers model."""
+        if isinstance(self._model, Source):
+            with LOADING:
+                if isinstance(self._model, Source):
+                    self._model = self._model.model()
+        return self._model
+
+    @property
+    def is_encoder_decoder(self) -> bool:
+        """Whether the output is a text of its own rather than a continuation."""
+        return bool(self.model.config.is_encoder_decoder)
+
+    def token_limit(self, prompt_tokens: int) -> int | None:
+        """How many tokens may follow a prompt. A prompt that does not fit is an error."""
+        context = getattr(self.model.config.get_text_config(), "max_position_embeddings", None)
+        if not self.is_encoder_decoder or context is None:
+            return room_after(prompt_tokens, context)
+        room_after(prompt_tokens, context + 1)
+        return int(context) - 1  # The decoder has a context of its own, and a start token.
+
+    def resolve(self, settings: Mapping[str, Any]) -> dict[str, Any]:
+        """Fill in the model's own sampling settings, and refuse any that break the mark."""
+        config = self.model.generation_config
+        sampling = resolve_sampling(config.to_dict(), settings)
+        if unknown := [
+            name for name in sampling if not hasattr(config, name) and name not in _HOOKS
+        ]:
+            raise InputError(f"transformers has no generation setting named {unknown[0]!r}.")
+        return sampling
+
+    def generate(self, jobs: Sequence[Job], sampling: Mapping[str, Any]) -> None:
+        """Feed each job's completion until it is done."""
+        from bimark_provenance.backends.transformers.decoding import decode_batch
+
+        def limit(job: Job) -> int:
+            return job.completion.max_tokens
+
+        # Every row advances until the last one ends, so a row near the end of the context
+        # cannot share a batch with one that has further to go.
+        for _, batch in groupby(sorted(jobs, key=limit), key=limit):
+            decode_batch(self.model, self.tokenizer, list(batch), sampling)

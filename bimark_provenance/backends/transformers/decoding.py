@@ -1,0 +1,82 @@
+"""One ``generate()`` call: padding, the watermark, and handing each new token on."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import torch
+from transformers import StoppingCriteria, StoppingCriteriaList
+
+from bimark_provenance.backends.base import Job
+from bimark_provenance.backends.transformers.processor import BiMarkConfig
+from bimark_provenance.errors import BackendError
+
+
+def decode_batch(
+    model: Any, tokenizer: Any, jobs: Sequence[Job], sampling: Mapping[str, Any]
+) -> None:
+    """Generate for jobs that share a token limit."""
+    settings = dict(sampling)
+    configured = settings.get("eos_token_id", model.generation_config.eos_token_id)
+    ends = end_tokens(configured) + end_tokens(tokenizer.eos_token_id)
+    pad = next(token for token in (tokenizer.pad_token_id, *ends, 0) if token is not None)
+    watermark = BiMarkConfig([job.mark.marker() for job in jobs], seed=settings.pop("seed", None))
+    feeder = _Feeder(jobs, ends, watermark)
+    settings |= {
+        "max_new_tokens": jobs[0].completion.max_tokens,
+        "max_length": None,
+        "eos_token_id": ends or None,
+        "pad_token_id": pad,
+        "stop_strings": None,  # Completions match these, across token boundaries too.
+        "stopping_criteria": StoppingCriteriaList([feeder, *settings.get("stopping_criteria", ())]),
+    }
+    if settings["do_sample"]:
+        settings["watermarking_config"] = watermark
+    inputs = _padded([job.prompt for job in jobs], pad, model.config.is_encoder_decoder)
+    model.generate(
+        **{name: torch.tensor(rows, device=model.device) for name, rows in inputs}, **settings
+    )
+    for job in jobs:
+        job.completion.end("stop")
+
+
+def end_tokens(configured: int | Sequence[int] | None) -> list[int]:
+    """An ``eos_token_id`` setting as a list."""
+    return [configured] if isinstance(configured, int) else list(configured or ())
+
+
+def _padded(
+    prompts: list[list[int]], pad: int, on_right: bool
+) -> list[tuple[str, list[list[int]]]]:
+    width = max(map(len, prompts))
+    ids, mask = [], []
+    for prompt in prompts:
+        missing, ones = width - len(prompt), [1] * len(prompt)
+        # A repetition penalty counts padding too. Repeating a prompt's own token adds nothing to
+        # it, where a pad token that doubles as the end token would be penalised.
+        ids.append(prompt + [pad] * missing if on_right else prompt[:1] * missing + prompt)
+        mask.append(ones + [0] * missing if on_right else [0] * missing + ones)
+    return [("input_ids", ids), ("attention_mask", mask)]
+
+
+class _Feeder(StoppingCriteria):
+    """Stopping criteria see each row's new token, which makes them a streamer for a batch."""
+
+    def __init__(self, jobs: Sequence[Job], ends: Sequence[int], watermark: BiMarkConfig) -> None:
+        self._completions = [job.completion for job in jobs]
+        self._marked = any(job.mark.message is not None for job in jobs)
+        self._ends, self._watermark = ends, watermark
+
+    def __call__(self, input_ids: torch.Tensor, scores: Any, **kwargs: Any) -> Any:
+        if self._marked and not self._watermark.processor.steps:
+            raise BackendError(
+                "This model's generate() ignores watermarking_config, so it cannot be marked."
+            )
+        for completion, token in zip(self._completions, input_ids[:, -1].tolist(), strict=True):
+            if token in self._ends:
+                completion.end("stop")
+            else:
+                completion.add(token)
+        done = [completion.done for completion in self._completions]
+        return torch.tensor(done, device=input_ids.device)

@@ -1,0 +1,246 @@
+"""Generate on a vLLM server, and accept no text that it has not vouched for."""
+
+from __future__ import annotations
+
+import hmac
+import json
+import secrets
+import time
+from collections import defaultdict
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property
+from typing import Any, TypeVar
+
+import httpx
+
+from bimark_provenance.backends.base import Job
+from bimark_provenance.backends.sampling import resolve_sampling, room_after
+from bimark_provenance.backends.tokenizing import Tokenizing
+from bimark_provenance.backends.transformers.loading import Source
+from bimark_provenance.backends.vllm import ticket as tickets
+from bimark_provenance.errors import BackendError, InputError
+
+DEFAULT_TIMEOUT = 600.0
+
+# Settings that the engine applies before the watermark, by their names there.
+_FORWARDED = {
+    "min_new_tokens": "min_tokens",
+    "repetition_penalty": "repetition_penalty",
+    "presence_penalty": "presence_penalty",
+    "frequency_penalty": "frequency_penalty",
+    "logit_bias": "logit_bias",
+}
+_HANDLED = {*_FORWARDED, *tickets.NEUTRAL, "do_sample", "max_new_tokens", "seed", "stop_strings"}
+_BUSY = (408, 429, 502, 503, 504)
+_NOT_MARKING = "Start it with the command that `bimark vllm MODEL` prints."
+
+_T = TypeVar("_T")
+
+
+class _UnavailableError(BackendError):
+    """Trying again may help."""
+
+
+class VllmBackend(Tokenizing):
+    """A server, or several behind one URL. The tokenizer is loaded here; the weights are not."""
+
+    is_encoder_decoder = False
+
+    def __init__(
+        self,
+        model_id: str,
+        tokenizer: Any,
+        base_url: str,
+        *,
+        api_key: str | None = None,
+        timeout: float | None = None,
+        max_retries: int = 2,
+    ) -> None:
+        super().__init__(model_id, tokenizer)
+        try:
+            url = httpx.URL(base_url.rstrip("/").removesuffix("/v1"))
+        except httpx.InvalidURL:
+            url = httpx.URL()
+        if url.scheme not in ("http", "https"):
+            raise InputError("base_url must look like http://host:8000.")
+        self._source = tokenizer if isinstance(tokenizer, Source) else None
+        self._name = f"The vLLM server at {url.copy_with(userinfo=b'')}"
+        self._max_retries = max_retries
+        self._http = httpx.Client(
+            base_url=url,
+            headers={"authorization": f"Bearer {api_key}"} if api_key else {},
+            timeout=timeout or DEFAULT_TIMEOUT,
+            limits=httpx.Limits(max_connections=None),
+        )
+
+    def token_limit(self, prompt_tokens: int) -> int | None:
+        """How many tokens may follow a prompt. A prompt that does not fit is an error."""
+        return room_after(prompt_tokens, self._context)
+
+    def resolve(self, settings: Mapping[str, Any]) -> dict[str, Any]:
+        """Fill in the model's own sampling settings, and refuse any that break the mark."""
+        sampling = resolve_sampling(self._generation_config, settings)
+        if unknown := sorted(sampling.keys() - _HANDLED):
+            raise InputError(f"The setting {unknown[0]!r} is not available through vLLM.")
+        return sampling
+
+    def generate(self, jobs: Sequence[Job], sampling: Mapping[str, Any]) -> None:
+        """Send all jobs at once. Those with the same prompt share a request, as its ``n``."""
+        requests = defaultdict(list)
+        for job in jobs:
+            alike = (
+                (tuple(job.prompt), job.mark.scheme.digest) if sampling["do_sample"] else id(job)
+            )
+            requests[alike].append(job)
+        if len(requests) == 1:
+            self._run(jobs, sampling)
+            return
+        pool = ThreadPoolExecutor(len(requests))
+        try:
+            list(pool.map(lambda group: self._run(group, sampling), requests.values()))
+        finally:
+            pool.shutdown(wait=False)  # After an interrupt, the threads stop at their next token.
+
+    def request(
+        self, jobs: Sequence[Job], sampling: Mapping[str, Any]
+    ) -> tuple[dict[str, Any], tickets.Ticket]:
+        """The body of a completion request for jobs with one prompt, and the ticket inside it."""
+        mark = jobs[0].mark
+        # A fixed seed also makes a ticket that is replayed at another replica repeat itself.
+        seed = sampling.get("seed", secrets.randbits(62))
+        body: dict[str, Any] = {
+            "model": self.model_id,
+            "prompt": jobs[0].prompt,
+            "n": len(jobs),
+            "seed": seed,
+            "max_tokens": jobs[0].completion.max_tokens,
+            "stream": True,
+            "return_token_ids": True,
+            "repetition_penalty": 1.0,
+            **tickets.NEUTRAL,
+            **({} if sampling["do_sample"] else {"temperature": 0.0}),
+            **{theirs: sampling[ours] for ours, theirs in _FORWARDED.items() if ours in sampling},
+            "vllm_xargs": {},
+        }
+        body = json.loads(json.dumps(body))  # As the server will see it, with keys as strings.
+        ticket = tickets.Ticket(
+            nonce=secrets.token_hex(16),
+            expires_at=time.time() + tickets.LIFETIME_SECONDS,
+            request=tickets.request_digest(body),
+            vocabulary=self._vocabulary,
+            scheme=mark.scheme.to_dict(),
+            messages=[job.mark.message for job in jobs if job.mark.message is not None],
+            seed=seed,
+            shaping={name: sampling[name] for name in tickets.NEUTRAL if name in sampling},
+        )
+        body["vllm_xargs"][tickets.ARGUMENT] = ticket.seal(mark.ticket_secret)
+        return body, ticket
+
+    def _run(self, jobs: Sequence[Job], sampling: Mapping[str, Any]) -> None:
+        completions = [job.completion for job in jobs]
+        try:
+            # Once a token has come, a second attempt would splice two outputs into one record.
+            self._retrying(
+                lambda: self._stream(jobs, sampling),
+                lambda: not any(completion.tokens or completion.done for completion in completions),
+            )
+        except BackendError as error:
+            for completion in completions:
+                completion.fail(error)
+
+    def _stream(self, jobs: Sequence[Job], sampling: Mapping[str, Any]) -> None:
+        body, ticket = self.request(jobs, sampling)
+        with self._http.stream("POST", tickets.COMPLETIONS_PATH, json=body) as response:
+            self._check(response)
+            receipt = response.headers.get(tickets.RECEIPT_HEADER, "").encode()
+            vouched = hmac.compare_digest(
+                receipt, ticket.receipt(jobs[0].mark.ticket_secret).encode()
+            )
+            pending = b""
+            for data in response.iter_bytes():
+                # iter_lines would also split at the Unicode separators that text may contain.
+                *lines, pending = (pending + data).split(b"\n")
+                for line in lines:
+                    if line.startswith(b"data: {"):
+                        self._take(json.loads(line[6:]), jobs, vouched)
+                if all(job.completion.done for job in jobs):
+                    return  # Closing the connection makes the server stop.
+        raise _UnavailableError(f"{self._name} ended its answer early.")
+
+    def _take(self, event: dict[str, Any], jobs: Sequence[Job], vouched: bool) -> None:
+        if "error" in event:
+            raise BackendError(f"{self._name} failed: {_message(event)}")
+        if not vouched:
+            raise BackendError(f"{self._name} did not apply the watermark. {_NOT_MARKING}")
+        for choice in event["choices"]:
+            completion, reason = jobs[choice["index"]].completion, choice["finish_reason"]
+            tokens = choice["token_ids"] or []
+            for token in tokens[:-1] if reason == "stop" else tokens:  # Less the end token.
+                completion.add(token)
+            if reason in ("stop", "length"):
+                completion.end(reason)
+            elif reason is not None:
+                raise _UnavailableError(f"{self._name} gave up on the request ({reason}).")
+
+    @cached_property
+    def _generation_config(self) -> dict[str, Any]:
+        return self._source.generation_config() if self._source else {}
+
+    @cached_property
+    def _vocabulary(self) -> str:
+        return tickets.vocabulary_digest(self.tokenizer)
+
+    @cached_property
+    def _context(self) -> int | None:
+        """Meet the server once, so that a wrong one is noticed before any record is written."""
+        return self._retrying(self._meet, lambda: True)
+
+    def _meet(self) -> int | None:
+        served = {
+            model["id"]: model for model in self._check(self._http.get("/v1/models")).json()["data"]
+        }
+        if self.model_id not in served:
+            raise BackendError(f"{self._name} serves {', '.join(served)}, not {self.model_id}.")
+        info = self._http.get(tickets.INFO_PATH)
+        if info.status_code == httpx.codes.NOT_FOUND:
+            raise BackendError(f"{self._name} does not apply the watermark. {_NOT_MARKING}")
+        if self._check(info).json()["vocabulary"] != self._vocabulary:
+            raise BackendError(
+                f"{self._name} has another tokenizer, so no audit could read its text."
+            )
+        context: int | None = served[self.model_id].get("max_model_len")
+        return context
+
+    def _check(self, response: httpx.Response) -> httpx.Response:
+        if response.is_success:
+            return response
+        try:
+            cause = _message(json.loads(response.read()))
+        except ValueError:
+            cause = response.reason_phrase
+        kind = _UnavailableError if response.status_code in _BUSY else BackendError
+        raise kind(f"{self._name} answered {response.status_code}: {cause}")
+
+    def _retrying(self, attempt: Callable[[], _T], may_retry: Callable[[], bool]) -> _T:
+        retries = 0
+        while True:
+            try:
+                return attempt()
+            except (httpx.TransportError, _UnavailableError) as error:
+                if retries >= self._max_retries or not may_retry():
+                    if isinstance(error, BackendError):
+                        raise
+                    cause = f"{type(error).__name__}: {error}"
+                    raise BackendError(f"{self._name} did not answer ({cause}).") from None
+            except (ValueError, LookupError, TypeError) as error:
+                raise BackendError(
+                    f"{self._name} did not answer as vLLM does ({error!r})."
+                ) from None
+            time.sleep(min(8.0, 0.25 * 2**retries))
+            retries += 1
+
+
+def _message(body: Any) -> str:
+    error = body.get("error", body) if isinstance(body, dict) else body
+    return str(error.get("message", error) if isinstance(error, dict) else error)[:500]

@@ -1,0 +1,25 @@
+"""The command that starts a marking vLLM server."""
+
+import shlex
+from collections.abc import Sequence
+from pathlib import Path
+
+from bimark_provenance.backends.transformers.loading import Source
+from bimark_provenance.backends.vllm.admission import POLICY_VARIABLE
+from bimark_provenance.backends.vllm.server_keys import KEYS_VARIABLE
+
+PROCESSOR = "bimark_provenance.backends.vllm.processor:BiMarkProcessor"
+GATE = "bimark_provenance.backends.vllm.gate.Gate"
+
+
+def serve_command(
+    model: str, keys: Path, *, allow_unticketed: bool = False, extra: Sequence[str] = ()
+) -> str:
+    """One line for a POSIX shell."""
+    source = Source(model, {})
+    environment = f"{KEYS_VARIABLE}={shlex.quote(str(keys))} "
+    if allow_unticketed:
+        environment += f"{POLICY_VARIABLE}=allow "
+    serve = ["vllm", "serve", source.location(), "--served-model-name", source.model_id]
+    marking = ["--logits-processors", PROCESSOR, "--middleware", GATE]
+    return environment + shlex.join([*serve, *marking, *extra])

@@ -1,0 +1,86 @@
+"""The logits processor for ``vllm serve``, for both of vLLM's model runners."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from vllm.v1.sample.logits_processor import LogitsProcessor as RunnerV1Processor
+from vllm.v1.sample.logits_processor.builtin import process_dict_updates
+from vllm.v1.worker.gpu.sample.logits_processor.interface import (
+    LogitsProcessor as RunnerV2Processor,
+)
+
+from bimark_provenance.backends.vllm.admission import ADMISSIONS, allows_unticketed
+from bimark_provenance.backends.vllm.rows import Row, Rows, mark_rows
+from bimark_provenance.errors import BackendError, BiMarkError
+
+
+class BiMarkProcessor(RunnerV1Processor, RunnerV2Processor):  # type: ignore[misc]
+    """One class serves both runners, so the serve command does not depend on the hardware.
+
+    Either runner calls custom processors before its own truncation. The engine's settings are
+    therefore neutral, and this applies the request's real ones before the mark.
+    """
+
+    def __init__(
+        self, vllm_config: Any, device_or_states: Any, is_pin_memory: bool = False
+    ) -> None:
+        _refuse_unsafe_engine(vllm_config)
+        allows_unticketed()  # A mistyped policy should stop the server now.
+        self._rows = Rows()
+        self._by_position: dict[int, tuple[Row, list[int]]] = {}  # V1
+        self._by_slot: dict[int, Row] = {}  # V2
+        self._states = device_or_states
+
+    @classmethod
+    def validate_params(cls, sampling_params: Any) -> None:
+        """Admission. vLLM answers a ``ValueError`` with status 400."""
+        try:
+            ADMISSIONS.claim(sampling_params)
+        except BiMarkError as error:
+            raise ValueError(str(error)) from None
+
+    def is_argmax_invariant(self) -> bool:
+        """V1: this puts the processor after the penalties. Greedy rows are never marked."""
+        return True
+
+    def update_state(self, batch_update: Any) -> None:
+        """V1: follow requests as they join, move within and leave the batch."""
+
+        def start(params: Any, prompt: object, output: list[int]) -> tuple[Row, list[int]] | None:
+            row = self._rows.start(params)
+            return None if row is None else (row, output)  # vLLM keeps appending to this list.
+
+        process_dict_updates(self._by_position, batch_update, start)
+
+    def add_request(self, req_idx: int, sampling_params: Any) -> bool:
+        """V2: a request takes over a slot, and nothing of the last one may remain."""
+        self._by_slot.pop(req_idx, None)
+        if (row := self._rows.start(sampling_params)) is not None:
+            self._by_slot[req_idx] = row
+        return row is not None
+
+    def apply(self, logits: torch.Tensor, ctx: Any = None) -> torch.Tensor:
+        """Shape and mark one step's logits."""
+        return mark_rows(logits, self._by_position if ctx is None else self._read_slots(ctx))
+
+    def _read_slots(self, ctx: Any) -> dict[int, tuple[Row, list[int]]]:
+        slots = ctx.expanded_idx_mapping.tolist()
+        marked = [(index, slot) for index, slot in enumerate(slots) if slot in self._by_slot]
+        lengths, starts = (ctx.pos + 1).tolist(), self._states.prompt_len.np
+        tokens = self._states.all_token_ids.gpu
+        return {
+            index: (self._by_slot[slot], tokens[slot, starts[slot] : lengths[index]].tolist())
+            for index, slot in marked
+        }
+
+
+def _refuse_unsafe_engine(config: Any) -> None:
+    if config.speculative_config is not None:
+        raise BackendError("Speculative decoding would break the watermark. Turn it off.")
+    if getattr(config, "watermark_config", None) is not None:
+        raise BackendError("vLLM's own watermark would act after this one. Turn it off.")
+    last = (config.model_config.logits_processors or [BiMarkProcessor])[-1]
+    if last not in (BiMarkProcessor, f"{__name__}:{BiMarkProcessor.__name__}"):
+        raise BackendError("BiMarkProcessor must come last in --logits-processors.")

@@ -1,0 +1,88 @@
+"""Shape and mark the rows of a vLLM batch. This part needs torch but not vLLM."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+from bimark_provenance.backends.logits import mark_logits
+from bimark_provenance.backends.vllm.server_keys import server_keys
+from bimark_provenance.backends.vllm.ticket import ARGUMENT, Ticket
+from bimark_provenance.keys import Scheme
+from bimark_provenance.watermark import Marker, Prf
+
+
+@dataclass(frozen=True)
+class Shaping:
+    """The request's sampling settings, in vLLM's order."""
+
+    temperature: float = 1.0
+    min_p: float = 0.0
+    top_k: int = 0
+    top_p: float = 1.0
+
+    def apply(self, logits: torch.Tensor) -> torch.Tensor:
+        """``[rows, vocabulary]`` in float32, with the tokens that are cut at ``-inf``."""
+        logits = logits.float() / self.temperature
+        size = logits.shape[1]
+        floor = logits.amax(1, keepdim=True) + torch.tensor(self.min_p).log().item()
+        if 0 < self.top_k < size or self.top_p < 1:
+            best = logits.topk(min(self.top_k or size, size)).values
+            floor = torch.maximum(floor, best[:, -1:])
+            if self.top_p < 1:
+                shares = best.masked_fill(best < floor, -torch.inf).softmax(1)
+                kept = (shares.cumsum(1) - shares < self.top_p).sum(1, keepdim=True)
+                floor = torch.maximum(floor, best.gather(1, kept - 1))
+        return logits.masked_fill_(logits < floor, -torch.inf)
+
+
+@dataclass(frozen=True, repr=False)
+class Row:
+    """The state of one output."""
+
+    marker: Marker
+    shaping: Shaping
+
+
+class Rows:
+    """Makes row states from admitted requests."""
+
+    def __init__(self) -> None:
+        self._keys = dict(server_keys())
+        self._prfs: dict[str, Prf] = {}
+
+    def start(self, params: Any) -> Row | None:
+        """Fresh state for a request's ``SamplingParams``, or None if it is not to be marked.
+
+        A preempted request comes here again, so neither expiry nor a retired key may stop it.
+        """
+        sealed = (params.extra_args or {}).get(ARGUMENT)
+        if sealed is None:
+            return None
+        if sealed.partition(".")[0] not in self._keys:
+            self._keys |= server_keys()
+        ticket = Ticket.open(sealed, self._keys)
+        if not ticket.messages:
+            return None
+        scheme = Scheme.from_dict(ticket.scheme)
+        if scheme.digest not in self._prfs:
+            self._prfs[scheme.digest] = scheme.prf(self._keys[scheme.key_id].watermark)
+        message = ticket.messages[params.seed - ticket.seed]
+        settings: dict[str, Any] = ticket.shaping
+        return Row(Marker(self._prfs[scheme.digest], message), Shaping(**settings))
+
+
+def mark_rows(logits: torch.Tensor, rows: Mapping[int, tuple[Row, Sequence[int]]]) -> torch.Tensor:
+    """Apply each listed row's settings and then its mark, given its output so far, in place."""
+    alike = defaultdict(list)
+    for index, (row, _) in rows.items():
+        alike[row.shaping].append(index)
+    for shaping, indexes in alike.items():
+        markers = [rows[index][0].marker for index in indexes]
+        outputs = [rows[index][1] for index in indexes]
+        logits[indexes] = mark_logits(shaping.apply(logits[indexes]), markers, outputs)
+    return logits

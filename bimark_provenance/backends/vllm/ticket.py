@@ -1,0 +1,87 @@
+"""A ticket: permission, for a minute, to run exactly one request with given messages."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from bimark_provenance import canonical
+from bimark_provenance.backends.vllm.server_keys import ServerKey
+from bimark_provenance.errors import BackendError
+from bimark_provenance.keys import Secret
+
+ARGUMENT = "bimark_ticket"
+RECEIPT_HEADER = "x-bimark-receipt"
+INFO_PATH = "/bimark"
+COMPLETIONS_PATH = "/v1/completions"
+LIFETIME_SECONDS = 60
+
+#: The engine's own settings that would reshape the distribution after the watermark.
+NEUTRAL = {"temperature": 1.0, "top_k": 0, "top_p": 1.0, "min_p": 0.0}
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Ticket:
+    """It travels encrypted and authenticated (AES-256-GCM), and holds no key.
+
+    Attributes:
+        nonce: Lets a server refuse a second use.
+        expires_at: In seconds since the epoch.
+        request: The :func:`request_digest` of the only request that it is good for.
+        vocabulary: The :func:`vocabulary_digest` of the client's tokenizer.
+        scheme: The scheme's stored form.
+        messages: One per output, or none for greedy decoding.
+        seed: The request's seed. vLLM gives output ``i`` the seed ``seed + i``, which is how
+            the processor tells the outputs apart.
+        shaping: Temperature, top-k, top-p and min-p, which the processor applies itself.
+    """
+
+    nonce: str
+    expires_at: float
+    request: str
+    vocabulary: str
+    scheme: dict[str, Any]
+    messages: list[int]
+    seed: int
+    shaping: dict[str, float]
+
+    def seal(self, secret: Secret) -> str:
+        """The form that goes into a request."""
+        sealed = secret.derive("box").encrypt(canonical.canonical_json(asdict(self)), "ticket/1")
+        return f"{self.scheme['key_id']}.{canonical.to_base64(sealed)}"
+
+    @classmethod
+    def open(cls, sealed: object, keys: Mapping[str, ServerKey]) -> Ticket:
+        """Authenticate a ticket. Its expiry and its request are for the gate to check."""
+        key_id, _, box = str(sealed).partition(".")
+        if key_id not in keys:
+            raise BackendError(
+                f"This server does not have key {key_id[:16]!r}. If the key was rotated, run "
+                "`bimark vllm MODEL` again and give the server the new key file."
+            )
+        try:
+            plain = (
+                keys[key_id].ticket.derive("box").decrypt(canonical.from_base64(box), "ticket/1")
+            )
+        except ValueError:
+            plain = None
+        if plain is None:
+            raise BackendError("The ticket was not issued by a holder of this server's key.")
+        return cls(**json.loads(plain))
+
+    def receipt(self, secret: Secret) -> str:
+        """What a server answers with once its processor has accepted this ticket."""
+        return secret.derive("receipt").mac(self.nonce).hex()
+
+
+def request_digest(body: Mapping[str, Any]) -> str:
+    """Covers the prompt and every setting, so that a stolen ticket cannot steer the text."""
+    arguments = {name: value for name, value in body["vllm_xargs"].items() if name != ARGUMENT}
+    return canonical.digest({**body, "vllm_xargs": arguments}).hex()
+
+
+def vocabulary_digest(tokenizer: Any) -> str:
+    """The same for one tokenizer under any library version, unlike its serialised form."""
+    return canonical.digest(tokenizer.get_vocab()).hex()

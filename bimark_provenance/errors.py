@@ -1,0 +1,33 @@
+"""Every error and warning that the package raises on purpose."""
+
+
+class BiMarkError(Exception):
+    """The root error. Its message names the cause and what to do next."""
+
+
+class InputError(BiMarkError, ValueError):
+    """An argument, a setting or a submitted file cannot be used."""
+
+
+class KeyringError(BiMarkError):
+    """The keyring is missing, unreadable, or not the one that wrote the registry."""
+
+
+class RegistryError(BiMarkError):
+    """The registry is missing, unreachable, or refused a write."""
+
+
+class SignatureError(BiMarkError):
+    """A signature or an inclusion proof does not hold."""
+
+
+class PolicyError(BiMarkError):
+    """A policy refused the call: unmarkable output, a missing user, or a legal hold."""
+
+
+class BackendError(BiMarkError):
+    """A model could not be loaded or reached, or did not apply the watermark."""
+
+
+class UnmarkedOutputWarning(UserWarning):
+    """An output is recorded but carries no watermark."""

@@ -1,0 +1,1 @@
+"""Run a backend between the start and the finish of each record."""

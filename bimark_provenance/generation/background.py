@@ -1,0 +1,112 @@
+"""Generate in a thread of its own, for streams and for asyncio."""
+
+from __future__ import annotations
+
+import asyncio
+import atexit
+import contextvars
+import queue
+import threading
+from collections.abc import AsyncGenerator, Callable, Generator, Sequence
+from concurrent.futures import Future
+from contextlib import suppress
+from typing import TypeVar
+
+from bimark_provenance.generation.runner import Output, Request, Runner
+
+_T = TypeVar("_T")
+_POLL_SECONDS = 0.05
+_EXIT_WAIT_SECONDS = 10
+
+_running: dict[threading.Thread, Sequence[Request]] = {}
+
+
+def in_background(work: Callable[[], _T], requests: Sequence[Request]) -> Future[_T]:
+    """Start ``work`` at once. A shared pool would make callers queue behind each other."""
+    future: Future[_T] = Future()
+    future.set_running_or_notify_cancel()
+
+    def run() -> None:
+        try:
+            future.set_result(work())
+        except BaseException as error:
+            future.set_exception(error)
+        finally:
+            del _running[thread]
+
+    thread = threading.Thread(target=contextvars.copy_context().run, args=(run,), daemon=True)
+    _running[thread] = requests
+    thread.start()
+    return future
+
+
+async def outcome(future: Future[_T], request: Request) -> _T:
+    """Await a result. Being cancelled stops the request's generation too."""
+    try:
+        return await asyncio.wrap_future(future)
+    except asyncio.CancelledError:
+        request.cancelled.set()
+        raise
+
+
+def stream(runner: Runner, request: Request) -> Generator[str | Output, None, None]:
+    """Yield pieces of text, then the output. Closing it stops generation and ends the record."""
+    pieces: queue.SimpleQueue[str | None] = queue.SimpleQueue()
+    future, demand = _produce(runner, request, pieces.put)
+    try:
+        while (piece := pieces.get()) is not None:
+            yield piece
+            demand.release()
+        yield future.result()
+    finally:
+        request.cancelled.set()
+        with suppress(TimeoutError):  # The garbage collector may close this in any thread.
+            future.exception(_EXIT_WAIT_SECONDS)
+
+
+async def astream(runner: Runner, request: Request) -> AsyncGenerator[str | Output, None]:
+    """:func:`stream` for asyncio. After a cancellation the record ends in the background."""
+    loop = asyncio.get_running_loop()
+    pieces: asyncio.Queue[str | None] = asyncio.Queue()
+
+    def deliver(piece: str | None) -> None:
+        try:
+            loop.call_soon_threadsafe(pieces.put_nowait, piece)
+        except RuntimeError:  # The loop has closed.
+            request.cancelled.set()
+
+    future, demand = _produce(runner, request, deliver)
+    try:
+        while (piece := await pieces.get()) is not None:
+            yield piece
+            demand.release()
+        yield future.result()
+    finally:
+        request.cancelled.set()
+
+
+def _produce(
+    runner: Runner, request: Request, deliver: Callable[[str | None], None]
+) -> tuple[Future[Output], threading.Semaphore]:
+    """Stay at most two pieces ahead of the reader, so that a forgotten stream costs nothing."""
+    demand = threading.Semaphore(1)
+
+    def on_text(piece: str) -> None:
+        deliver(piece)
+        while not request.cancelled.is_set() and not demand.acquire(timeout=_POLL_SECONDS):
+            pass
+
+    future = in_background(lambda: runner.one(request, on_text), [request])
+    future.add_done_callback(lambda _: deliver(None))
+    return future, demand
+
+
+@atexit.register
+def _stop_all() -> None:
+    """End open records before exit. This runs before the sealer's hook, which was set first."""
+    running = _running.copy()
+    for requests in running.values():
+        for request in requests:
+            request.cancelled.set()
+    for thread in running:
+        thread.join(_EXIT_WAIT_SECONDS)

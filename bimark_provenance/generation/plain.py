@@ -1,0 +1,100 @@
+"""Mark and register a ``model.generate()`` call of your own, without LangChain."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import takewhile
+from typing import Any
+
+from bimark_provenance.backends.sampling import chosen_settings, resolve_sampling
+from bimark_provenance.backends.transformers.loading import stored_tokenizer
+from bimark_provenance.errors import BackendError, InputError
+from bimark_provenance.generation.caller import Caller, GreedyPolicy, apply_greedy_policy
+from bimark_provenance.provenance import Provenance
+from bimark_provenance.recording import Recording
+from bimark_provenance.registry.record import CANCELLED, ERROR
+
+
+@dataclass(frozen=True)
+class MarkedOutput:
+    """What ``generate()`` returned, with each row's new text and record."""
+
+    output: Any
+    texts: list[str]
+    record_ids: list[str]
+
+
+def marked_generate(
+    model: Any,
+    tokenizer: Any,
+    input_ids: Any,
+    *,
+    user_id: str | Sequence[str | None] | None,
+    provenance: Provenance | None = None,
+    model_id: str | None = None,
+    tags: Mapping[str, Any] | None = None,
+    on_greedy: GreedyPolicy = "warn",
+    **kwargs: Any,
+) -> MarkedOutput:
+    """Call ``model.generate(input_ids, **kwargs)`` with a record and a mark for each row.
+
+    It samples unless told otherwise. Records are committed first, so a ``streamer`` is safe.
+
+    Args:
+        model: A transformers model.
+        tokenizer: Its tokenizer.
+        input_ids: ``[rows, tokens]``.
+        user_id: One user for all rows, or one for each. None is anonymous.
+        provenance: The registry. By default, ``Provenance.open()``.
+        model_id: The name that records carry. By default, the model's own.
+        tags: Stored with each record.
+        on_greedy: Whether greedy decoding warns or is refused.
+        **kwargs: Passed to ``generate``.
+    """
+    from bimark_provenance.backends.transformers.decoding import end_tokens
+    from bimark_provenance.backends.transformers.processor import BiMarkConfig
+
+    users = [user_id] * len(input_ids) if user_id is None or isinstance(user_id, str) else user_id
+    if len(users) != len(input_ids):
+        raise InputError(f"There are {len(input_ids)} prompts but {len(users)} users.")
+    given = chosen_settings(kwargs.pop("generation_config", None))
+    settings = resolve_sampling(model.generation_config.to_dict(), given | kwargs)
+    apply_greedy_policy(settings, on_greedy)
+
+    stored, provenance = stored_tokenizer(tokenizer), provenance or Provenance.open()
+    name = model_id or model.name_or_path or type(model).__name__
+    mask = kwargs.get("attention_mask")
+    recordings: list[Recording] = []
+    watermark = BiMarkConfig([])
+    try:
+        for row, user in enumerate(users):
+            prompt = (input_ids[row] if mask is None else input_ids[row][mask[row].bool()]).tolist()
+            caller = Caller(provenance=provenance, user_id=user, tags=tags or {})
+            recordings.append(
+                caller.start(name, stored.decode(prompt), settings, stored, len(prompt))
+            )
+        markers = [recording.mark.marker() if recording.mark else None for recording in recordings]
+        watermark = BiMarkConfig(markers, seed=settings.pop("seed", None))
+        if settings.get("stop_strings"):
+            settings["tokenizer"] = tokenizer
+        output = model.generate(input_ids, **settings, watermarking_config=watermark)
+        if not watermark.processor.steps:
+            raise BackendError("This model's generate() ignores watermarking_config.")
+    except BaseException as error:
+        reason = ERROR if isinstance(error, Exception) else CANCELLED
+        for recording in recordings:
+            # A streamer may have had text already, so count the steps that were marked.
+            recording.finish("", completion_tokens=watermark.processor.steps, finish_reason=reason)
+        raise
+
+    configured = settings.get("eos_token_id", model.generation_config.eos_token_id)
+    ends = end_tokens(configured)
+    texts = []
+    rows = getattr(output, "sequences", output)[:, watermark.processor.prompt_length :].tolist()
+    for recording, row_ids in zip(recordings, rows, strict=True):
+        ids = list(takewhile(lambda token: token not in ends, row_ids))
+        texts.append(stored.decode(ids))
+        reason = "length" if len(ids) == len(row_ids) else "stop"
+        recording.finish(texts[-1], completion_tokens=len(ids), finish_reason=reason)
+    return MarkedOutput(output, texts, [recording.record_id for recording in recordings])

@@ -1,0 +1,89 @@
+"""Keyring format 1: JSON, either plain or encrypted under a passphrase."""
+
+import json
+import secrets
+import unicodedata
+from datetime import datetime
+from typing import Any
+
+from cryptography.hazmat.primitives.kdf.scrypt import Scrypt
+
+from bimark_provenance.canonical import from_base64, timestamp, to_base64, utf8
+from bimark_provenance.errors import KeyringError
+from bimark_provenance.keys.keyring import Key, Keyring
+from bimark_provenance.keys.secret import SIZE, Secret
+
+FORMAT = 1
+_SCRYPT_COST = 2**17
+_RESTORE = "Restore it from a backup."
+
+
+def dump_keyring(keyring: Keyring, passphrase: str | None = None) -> bytes:
+    """The contents of a keyring file."""
+    keys = [
+        {
+            "id": key.id,
+            "secret": to_base64(key.secret.reveal()),
+            "created_at": timestamp(key.created_at),
+            "revoked_at": key.revoked_at and timestamp(key.revoked_at),
+        }
+        for key in keyring.keys
+    ]
+    body: dict[str, Any] = {"keys": keys}
+    if passphrase:
+        salt = secrets.token_bytes(16)
+        sealed = _stretch(passphrase, salt).encrypt(json.dumps(body).encode(), "keyring")
+        body = {"scrypt_salt": to_base64(salt), "sealed": to_base64(sealed)}
+    return json.dumps({"bimark_keyring": FORMAT, **body}, indent=2).encode() + b"\n"
+
+
+def load_keyring(contents: bytes, passphrase: str | None, where: str) -> tuple[Keyring, bool]:
+    """Read a keyring file, and say whether it was encrypted. ``where`` names it in errors."""
+    try:
+        body = json.loads(contents)
+        if body["bimark_keyring"] != FORMAT:
+            raise KeyringError(
+                f"The keyring {where} has a newer format than this release reads. "
+                "Upgrade bimark-provenance."
+            )
+        encrypted = "sealed" in body
+        entries = (_unseal(body, passphrase, where) if encrypted else body)["keys"]
+        keyring = Keyring(tuple(_read_key(entry, where) for entry in entries))
+        if keyring.keys and keyring.active.revoked_at is None:
+            return keyring, encrypted
+    except (ValueError, KeyError, TypeError, RecursionError):
+        pass  # Raising out here drops the cause, which holds the file's contents.
+    raise KeyringError(f"The keyring {where} is damaged or is not a keyring. {_RESTORE}")
+
+
+def _unseal(body: dict[str, Any], passphrase: str | None, where: str) -> Any:
+    if not passphrase:
+        raise KeyringError(
+            f"The keyring {where} is protected by a passphrase. "
+            "Set BIMARK_PASSPHRASE or BIMARK_PASSPHRASE_FILE."
+        )
+    secret = _stretch(passphrase, from_base64(body["scrypt_salt"]))
+    plaintext = secret.decrypt(from_base64(body["sealed"]), "keyring")
+    if plaintext is None:
+        raise KeyringError(
+            f"The passphrase does not open the keyring {where}. Check BIMARK_PASSPHRASE; "
+            "if it is right, the file is damaged and must be restored from a backup."
+        )
+    return json.loads(plaintext)
+
+
+def _read_key(entry: dict[str, Any], where: str) -> Key:
+    key = Key(
+        secret=Secret(from_base64(entry["secret"])),
+        created_at=datetime.fromisoformat(entry["created_at"]),
+        revoked_at=datetime.fromisoformat(entry["revoked_at"]) if entry["revoked_at"] else None,
+    )
+    if key.id != entry["id"]:
+        raise KeyringError(f"A key in the keyring {where} does not match its id. {_RESTORE}")
+    return key
+
+
+def _stretch(passphrase: str, salt: bytes) -> Secret:
+    # Keyboards differ in how they compose accented letters.
+    typed = utf8(unicodedata.normalize("NFC", passphrase))
+    return Secret(Scrypt(salt, SIZE, n=_SCRYPT_COST, r=8, p=1).derive(typed))

@@ -1,0 +1,89 @@
+"""Ed25519 signatures in JWS compact form (RFC 7515, RFC 8037), and the public keys for them."""
+
+from __future__ import annotations
+
+import json
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
+from jwt import PyJWS, PyJWTError
+
+from bimark_provenance.canonical import canonical_json, from_base64, timestamp, to_base64
+from bimark_provenance.errors import InputError, SignatureError
+from bimark_provenance.keys.keyring import Key, Keyring
+
+_ALGORITHM = "EdDSA"
+
+
+def sign(key: Key, statement: dict[str, Any]) -> str:
+    """Sign a statement. Its ``type`` member keeps one kind from passing as another."""
+    headers = {"kid": key.id, "typ": "JOSE"}
+    return PyJWS().encode(canonical_json(statement), _private_key(key), _ALGORITHM, headers)
+
+
+class Verified(NamedTuple):
+    """A statement whose signature holds."""
+
+    statement: dict[str, Any]
+    key_id: str
+    revoked_at: str | None
+
+
+@dataclass(frozen=True)
+class PublicKeys:
+    """What a third party needs to check signatures: a JSON Web Key Set."""
+
+    jwks: dict[str, Any]
+
+    @classmethod
+    def of(cls, keyring: Keyring) -> PublicKeys:
+        """The public half of every key in the keyring."""
+        keys = [
+            {
+                "kty": "OKP",
+                "crv": "Ed25519",
+                "use": "sig",
+                "kid": key.id,
+                "x": to_base64(_private_key(key).public_key().public_bytes_raw()),
+            }
+            | ({"revoked_at": timestamp(key.revoked_at)} if key.revoked_at else {})
+            for key in keyring.keys
+        ]
+        return cls({"keys": keys})
+
+    @classmethod
+    def parse(cls, contents: str | bytes) -> PublicKeys:
+        """Read the output of ``bimark keys public``."""
+        try:
+            keys = cls(json.loads(contents))
+            if all(_public_key(jwk) and jwk["kid"] for jwk in keys.jwks["keys"]):
+                return keys
+        except (ValueError, KeyError, TypeError, RecursionError):
+            pass  # A keyring given by mistake must not travel on in the cause.
+        raise InputError("This is not a public key file. Make one with `bimark keys public`.")
+
+    def verify(self, envelope: str, statement_type: str | None = None) -> Verified:
+        """Check a signature, and that the statement is of the expected type."""
+        try:
+            key_id = PyJWS().get_unverified_header(envelope).get("kid")
+            jwk = next((jwk for jwk in self.jwks["keys"] if jwk["kid"] == key_id), None)
+            if jwk is None:
+                raise SignatureError(
+                    f"It names the signing key {str(key_id)[:32]!r}, which is not among the public "
+                    "keys. If the keys were rotated, export the public keys again."
+                )
+            statement = json.loads(PyJWS().decode(envelope, _public_key(jwk), [_ALGORITHM]))
+        except (PyJWTError, ValueError, TypeError):
+            raise SignatureError("Its signature does not match its contents.") from None
+        if statement_type is not None and statement.get("type") != statement_type:
+            raise SignatureError(f"It is a signed {statement.get('type')}, not {statement_type}.")
+        return Verified(statement, jwk["kid"], jwk.get("revoked_at"))
+
+
+def _private_key(key: Key) -> Ed25519PrivateKey:
+    return Ed25519PrivateKey.from_private_bytes(key.subkey("signing").reveal())
+
+
+def _public_key(jwk: dict[str, Any]) -> Ed25519PublicKey:
+    return Ed25519PublicKey.from_public_bytes(from_base64(jwk["x"]))

@@ -1,0 +1,1 @@
+"""LangChain models that mark and record what they write."""

@@ -1,0 +1,157 @@
+"""Register the replies of a model that cannot be marked, such as a hosted API."""
+
+from __future__ import annotations
+
+import asyncio
+import json
+from collections.abc import AsyncIterator, Iterator, Sequence
+from typing import Any, Self
+
+from langchain_core.callbacks.manager import BaseRunManager
+from langchain_core.language_models import BaseChatModel, LanguageModelInput
+from langchain_core.messages import AIMessage, AIMessageChunk, BaseMessage
+from langchain_core.messages.ai import add_ai_message_chunks
+from langchain_core.outputs import ChatGeneration, ChatGenerationChunk, ChatResult
+from langchain_core.runnables import Runnable, RunnableConfig
+from pydantic import ConfigDict, Field, model_validator
+
+from bimark_provenance.langchain.recorded import RecordedChatModel
+from bimark_provenance.recording import Recording
+from bimark_provenance.registry.record import CANCELLED, ERROR
+
+
+class RecordOnlyChat(RecordedChatModel):
+    """Wraps any chat model. Its replies are found by passage, and shown as not watermarked."""
+
+    model_config = ConfigDict(extra="forbid")
+
+    model: BaseChatModel = Field(exclude=True, repr=False)
+    """The model that writes the replies."""
+    model_id: str | None = None
+    """The name that records carry. By default, the model's own."""
+
+    @model_validator(mode="after")
+    def _take_over(self) -> Self:
+        own_name = self.model._get_ls_params().get("ls_model_name")
+        self.model_id = self.model_id or own_name or type(self.model).__name__
+        self.model = self.model.model_copy(update={"cache": False})
+        return self
+
+    @property
+    def _llm_type(self) -> str:
+        return "bimark-record-only"
+
+    @property
+    def _identifying_params(self) -> dict[str, Any]:
+        return {"model": self.model_id, "watermarked": False}
+
+    def bind_tools(
+        self, tools: Sequence[Any], **kwargs: Any
+    ) -> Runnable[LanguageModelInput, AIMessage]:
+        """Bind tools in whatever form the wrapped model takes them."""
+        return self.bind(**getattr(self.model.bind_tools(tools, **kwargs), "kwargs", {}))
+
+    def _generate(
+        self, messages: list[BaseMessage], stop: Any = None, run_manager: Any = None, **kwargs: Any
+    ) -> ChatResult:
+        call = self._start(messages, run_manager, kwargs)
+        try:
+            reply = self.model.invoke(messages, _quiet(), stop=stop, **kwargs)
+        except BaseException as error:
+            call.finish(error=error)
+            raise
+        return call.result(reply)
+
+    async def _agenerate(
+        self, messages: list[BaseMessage], stop: Any = None, run_manager: Any = None, **kwargs: Any
+    ) -> ChatResult:
+        call = await asyncio.to_thread(self._start, messages, run_manager, kwargs)
+        try:
+            reply = await self.model.ainvoke(messages, _quiet(), stop=stop, **kwargs)
+        except BaseException as error:
+            await asyncio.shield(asyncio.to_thread(call.finish, error=error))
+            raise
+        return await asyncio.to_thread(call.result, reply)
+
+    def _stream(
+        self, messages: list[BaseMessage], stop: Any = None, run_manager: Any = None, **kwargs: Any
+    ) -> Iterator[ChatGenerationChunk]:
+        call = self._start(messages, run_manager, kwargs)
+        try:
+            yield from map(call.relay, self.model.stream(messages, _quiet(), stop=stop, **kwargs))
+        except BaseException as error:
+            call.finish(error=error)
+            raise
+        yield call.last_chunk()
+
+    async def _astream(
+        self, messages: list[BaseMessage], stop: Any = None, run_manager: Any = None, **kwargs: Any
+    ) -> AsyncIterator[ChatGenerationChunk]:
+        call = await asyncio.to_thread(self._start, messages, run_manager, kwargs)
+        try:
+            async for chunk in self.model.astream(messages, _quiet(), stop=stop, **kwargs):
+                yield call.relay(chunk)
+        except BaseException as error:
+            await asyncio.shield(asyncio.to_thread(call.finish, error=error))
+            raise
+        yield await asyncio.to_thread(call.last_chunk)
+
+    def _start(
+        self, messages: list[BaseMessage], manager: BaseRunManager | None, kwargs: dict[str, Any]
+    ) -> _Call:
+        names = ("temperature", "top_p", "top_k", "max_tokens")
+        sampling = {name: kwargs.get(name, getattr(self.model, name, None)) for name in names}
+        prompt = "\n\n".join(map(_wording, messages))
+        return _Call(self._caller(manager).start(str(self.model_id), prompt, sampling))
+
+
+class _Call:
+    """One reply on its way from the wrapped model to the caller."""
+
+    def __init__(self, recording: Recording) -> None:
+        self._recording = recording
+        self._chunks: list[AIMessageChunk] = []
+
+    def result(self, reply: AIMessage) -> ChatResult:
+        self.finish(reply)
+        metadata = reply.response_metadata | {"provenance": self._recording.summary()}
+        reply = reply.model_copy(update={"response_metadata": metadata})
+        return ChatResult(generations=[ChatGeneration(message=reply)])
+
+    def relay(self, chunk: AIMessage) -> ChatGenerationChunk:
+        # A model that cannot stream yields one whole message. Ours is the last chunk either way.
+        fields = chunk.model_dump(exclude={"type", "chunk_position"})
+        self._chunks.append(AIMessageChunk(**fields))
+        return ChatGenerationChunk(message=self._chunks[-1])
+
+    def last_chunk(self) -> ChatGenerationChunk:
+        self.finish()
+        metadata = {"provenance": self._recording.summary()}
+        return ChatGenerationChunk(
+            message=AIMessageChunk("", response_metadata=metadata, chunk_position="last")
+        )
+
+    def finish(self, reply: AIMessage | None = None, error: BaseException | None = None) -> None:
+        reply = reply or add_ai_message_chunks(AIMessageChunk(""), *self._chunks)
+        metadata, usage = reply.response_metadata, reply.usage_metadata
+        reason = str(metadata.get("finish_reason") or metadata.get("stop_reason") or "stop")
+        if error is not None:
+            reason = ERROR if isinstance(error, Exception) else CANCELLED
+        tokens = usage["output_tokens"] if usage else None
+        self._recording.finish(_wording(reply), completion_tokens=tokens, finish_reason=reason)
+
+
+def _quiet() -> RunnableConfig:
+    """The caller's callbacks hear from the wrapper, and must not hear everything twice."""
+    return {"callbacks": []}
+
+
+def _wording(message: BaseMessage) -> str:
+    """A message's text, and any that it put into tool calls."""
+    calls = getattr(message, "tool_calls", ())
+    arguments = [value for call in calls for value in call["args"].values()]
+    written = (
+        value if isinstance(value, str) else json.dumps(value, ensure_ascii=False, default=str)
+        for value in arguments
+    )
+    return "\n\n".join([str(message.text), *written])

@@ -1,0 +1,1 @@
+"""The database of records, with its search indexes, ledger, erasure and retention."""

@@ -1,0 +1,75 @@
+"""Store passage fingerprints, and find the records that hold a fingerprint."""
+
+from __future__ import annotations
+
+import struct
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import sqlalchemy as sa
+
+from bimark_provenance.registry.tables import passages
+
+_FORMAT = 1
+_HEADER = struct.Struct("<BI")
+_HASHES_PER_QUERY = 400
+
+
+@dataclass(frozen=True, repr=False)
+class Fingerprints:
+    """What is kept of an output's wording.
+
+    Attributes:
+        hashes: A few signed 64-bit hashes, which are indexed.
+        sketch: Two bytes per word, which confirm a match and show where it ends.
+    """
+
+    hashes: tuple[int, ...]
+    sketch: bytes
+
+    def to_bytes(self) -> bytes:
+        """The stored form."""
+        count = len(self.hashes)
+        return _HEADER.pack(_FORMAT, count) + struct.pack(f"<{count}q", *self.hashes) + self.sketch
+
+    @classmethod
+    def from_bytes(cls, stored: bytes) -> Fingerprints:
+        """The inverse of :meth:`to_bytes`."""
+        _, count = _HEADER.unpack_from(stored)
+        hashes = struct.unpack_from(f"<{count}q", stored, _HEADER.size)
+        return cls(hashes, stored[_HEADER.size + 8 * count :])
+
+
+def index_passages(connection: sa.Connection, record_seq: int, hashes: Sequence[int]) -> None:
+    """Add a record's hashes to the index."""
+    if not hashes:
+        return
+    if connection.dialect.name == "postgresql":  # One statement, where psycopg would send many.
+        connection.exec_driver_sql(
+            f"INSERT INTO {passages.name} (hash, record_seq) SELECT unnest(%s::bigint[]), %s",
+            (list(hashes), record_seq),
+        )
+    else:
+        rows = [{"hash": value, "record_seq": record_seq} for value in hashes]
+        connection.execute(passages.insert(), rows)
+
+
+def holders(connection: sa.Connection, hashes: Sequence[int], most: int) -> dict[int, list[int]]:
+    """Up to ``most`` record numbers for each hash. Boilerplate can have millions."""
+    found: dict[int, list[int]] = defaultdict(list)
+    for first in range(0, len(hashes), _HASHES_PER_QUERY):
+        chunk = hashes[first : first + _HASHES_PER_QUERY]
+        limit = len(chunk) * most + 1
+        query = passages.select().where(passages.c.hash.in_(chunk)).limit(limit)
+        rows = list(connection.execute(query))
+        if len(rows) == limit:
+            rows = [row for value in chunk for row in connection.execute(_first(value, most))]
+        for value, record_seq in rows:
+            found[value].append(record_seq)
+    return {value: sorted(seqs)[:most] for value, seqs in found.items()}
+
+
+def _first(value: int, most: int) -> sa.Executable:
+    query = passages.select().where(passages.c.hash == value)
+    return query.order_by(passages.c.record_seq).limit(most)

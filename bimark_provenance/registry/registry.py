@@ -1,0 +1,57 @@
+"""One tenant's view of a database and its keyring. The other modules here work through it."""
+
+from __future__ import annotations
+
+import re
+import secrets
+import time
+import uuid
+from dataclasses import dataclass, field
+
+from bimark_provenance.errors import InputError
+from bimark_provenance.keys import Keyring, KeyringStore
+from bimark_provenance.registry.database import Database
+from bimark_provenance.registry.schemes import SchemeCatalogue
+
+DEFAULT_TENANT = "default"
+
+
+@dataclass(frozen=True)
+class Registry:
+    """Views made with ``dataclasses.replace`` share connections and caches."""
+
+    database: Database
+    keys: KeyringStore
+    tenant: str = DEFAULT_TENANT
+    schemes: SchemeCatalogue = field(default_factory=SchemeCatalogue, repr=False)
+
+    def __post_init__(self) -> None:
+        check_name("tenant", self.tenant, 128)
+
+    @property
+    def keyring(self) -> Keyring:
+        """The keyring as it is now."""
+        return self.keys.load()
+
+
+def check_name(what: str, name: object, limit: int = 1024) -> str:
+    """Refuse a name that is empty, too long, or that a database could not store as text."""
+    if not isinstance(name, str) or not name.strip() or len(name) > limit:
+        raise InputError(f"The {what} must be text of 1 to {limit} characters.")
+    if re.search(r"[\x00-\x1f\x7f\ud800-\udfff]", name):
+        raise InputError(f"The {what} {name[:80]!r} contains a control character.")
+    return name
+
+
+def new_id() -> str:
+    """A version 7 UUID. Ids that rise with time keep index inserts together."""
+    bits = time.time_ns() // 1_000_000 << 80 | 0x7 << 76 | secrets.randbits(12) << 64
+    return str(uuid.UUID(int=bits | 0b10 << 62 | secrets.randbits(62)))
+
+
+def parse_id(what: str, text: str) -> str:
+    """The standard spelling of an id that someone typed."""
+    try:
+        return str(uuid.UUID(text.strip()))
+    except ValueError:
+        raise InputError(f"{text[:80]!r} is not a {what} id, which is a UUID.") from None

@@ -1,0 +1,124 @@
+"""Delete old records. Their ledger entries stay, stamped as purged."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from datetime import datetime
+
+import sqlalchemy as sa
+
+from bimark_provenance.canonical import timestamp
+from bimark_provenance.registry import tables
+from bimark_provenance.registry.erasure import scrub
+from bimark_provenance.registry.events import log_event
+from bimark_provenance.registry.holds import held
+from bimark_provenance.registry.ledger import seal
+from bimark_provenance.registry.passages import Fingerprints
+from bimark_provenance.registry.proofs import compare, digests_of, ledger_entries
+from bimark_provenance.registry.reader import PAGE, RecordFilter, StoredRecord, fetch
+from bimark_provenance.registry.registry import Registry
+
+_records = tables.records
+
+
+@dataclass
+class PurgeResult:
+    """How many records older than the cut-off met each fate, or would in a dry run.
+
+    Attributes:
+        purged: Deleted.
+        held: Kept for a legal hold.
+        damaged: Kept because they fail their integrity check, so their age cannot be trusted.
+        dry_run: Whether nothing was changed.
+    """
+
+    purged: int = 0
+    held: int = 0
+    damaged: int = 0
+    dry_run: bool = False
+
+
+def purge(registry: Registry, before: datetime, actor: str, *, dry_run: bool) -> PurgeResult:
+    """Delete the tenant's records from before ``before``, a page per transaction."""
+    database, result = registry.database, PurgeResult(dry_run=dry_run)
+    with database.read() as connection:
+        old = RecordFilter(until=before).conditions(connection, registry)
+        count = sa.select(sa.func.count()).where(*old, held(connection, registry))
+        result.held = connection.execute(count).scalar_one()
+    if not dry_run:
+        seal(registry)
+
+    last_seq = 0
+    while True:
+        with database.read() if dry_run else database.write(alone=True) as connection:
+            free = (_records.c.seq > last_seq, sa.not_(held(connection, registry)))
+            page = fetch(connection, registry, *old, *free, limit=PAGE)
+            if not page:
+                break
+            last_seq = page[-1].row["seq"]
+            entries = ledger_entries(connection, [stored.record.id for stored in page])
+            sound = [
+                stored
+                for stored in page
+                if not stored.record.problems
+                and not compare(digests_of(stored), entries[stored.record.id])
+            ]
+            result.damaged += len(page) - len(sound)
+            if not dry_run:
+                # One that was written or finished since the seal has no leaf to stamp yet.
+                sound = [
+                    stored
+                    for stored in sound
+                    if all(entry.position is not None for entry in entries[stored.record.id])
+                ]
+                _delete(connection, registry, sound, before, actor)
+            result.purged += len(sound)
+    if result.purged and not dry_run:
+        scrub(database)
+    return result
+
+
+def _delete(
+    connection: sa.Connection,
+    registry: Registry,
+    page: list[StoredRecord],
+    before: datetime,
+    actor: str,
+) -> None:
+    if not page:
+        return
+    keyring, leaves, passages, users = (
+        registry.keyring,
+        tables.leaves,
+        tables.passages,
+        tables.users,
+    )
+    connection.execute(
+        leaves.update().where(leaves.c.entry_id == sa.bindparam("target")),
+        [
+            {"target": stored.record.id, "purge_stamp": keyring.stamp("purge", stored.record.id)}
+            for stored in page
+        ],
+    )
+    indexed = [
+        {"value": value, "target": stored.row["seq"]}
+        for stored in page
+        if stored.row["fingerprints"]
+        for value in Fingerprints.from_bytes(stored.row["fingerprints"]).hashes
+    ]
+    if indexed:
+        one = {"hash": sa.bindparam("value"), "record_seq": sa.bindparam("target")}
+        connection.execute(passages.delete().filter_by(**one), indexed)
+    connection.execute(_records.delete().where(_records.c.seq.in_([s.row["seq"] for s in page])))
+
+    # A user with nothing left is personal data that serves no purpose.
+    theirs = users.c.seq.in_({stored.user.seq for stored in page if stored.user})
+    connection.execute(sa.select(users.c.seq).where(theirs).with_for_update())
+    unused = (
+        ~sa.exists().where(table.c.user_seq == users.c.seq) for table in (_records, tables.holds)
+    )
+    connection.execute(users.delete().where(theirs, *unused))
+
+    erased = sum(stored.record.user_state == "erased" for stored in page)
+    details = {"before": timestamp(before), "records": len(page), "erased": erased}
+    log_event(connection, keyring, registry.tenant, "purge", actor, details)

@@ -1,0 +1,100 @@
+"""What the ledger holds about a record: one statement when it starts and one when it ends.
+
+Anything that identifies a person enters only through a commitment, salted from the user's own
+secret. Erasure destroys that secret, which unlinks the record and leaves both statements valid.
+"""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Mapping
+from typing import Any
+
+from bimark_provenance import canonical
+from bimark_provenance.keys import Key, Secret
+from bimark_provenance.registry.tables import BLOCKS
+from bimark_provenance.registry.users import User
+from bimark_provenance.watermark.profile import COLUMN_BITS
+
+Columns = Mapping[str, Any]
+
+STARTED = "start"
+FINISHED = "finish"
+DETAILS = ("run_id", "group_id", "tags", "prompt_digest")
+
+
+def message_columns(message: int | None) -> dict[str, int | None]:
+    """Cut a message into the indexed columns."""
+    return {
+        name: None if message is None else message >> index * COLUMN_BITS & (1 << COLUMN_BITS) - 1
+        for index, name in enumerate(BLOCKS)
+    }
+
+
+def message_of(row: Columns) -> int | None:
+    """The inverse of :func:`message_columns`."""
+    if row[BLOCKS[0]] is None:
+        return None
+    return sum(row[name] << index * COLUMN_BITS for index, name in enumerate(BLOCKS))
+
+
+def user_salt(key: Key, row: Columns, user: User | None) -> Secret:
+    """What opens one record's user commitment, and no other's."""
+    return _personal_secret(key, row, user).derive("user", row["id"])
+
+
+def user_commitment(salt: Secret, user_id: str | None) -> bytes:
+    """Commit to a user id, or to there being none."""
+    return salt.mac(user_id)
+
+
+def details_commitment(key: Key, row: Columns, user: User | None) -> bytes:
+    """Commit to the columns that erasure clears."""
+    details = [_plain(row[name]) for name in DETAILS]
+    return _personal_secret(key, row, user).mac("details", row["id"], *details)[:16]
+
+
+def text_digest(key: Key, tenant: str, label: str, text: str) -> bytes:
+    """A keyed digest that ignores line-ending style and surrounding white space."""
+    plain = hashlib.sha256(canonical.utf8(text.replace("\r\n", "\n").strip())).hexdigest()
+    return key.subkey("digest", tenant).mac(label, plain)[:16]
+
+
+def start_statement(row: Columns, scheme_digest: str | None) -> dict[str, Any]:
+    """The facts that are fixed before generation."""
+    names = ("id", "tenant", "model_id", "key_id", "unmarked_reason", "sampling", "prompt_tokens")
+    return {
+        "format": 1,
+        "created_at": canonical.timestamp(row["created_at"]),
+        "scheme": scheme_digest,
+        "message": [row[name] for name in BLOCKS],
+        **{name: _plain(row[name]) for name in (*names, "user_commitment", "details_commitment")},
+    }
+
+
+def finish_statement(row: Columns, start_digest: bytes) -> dict[str, Any]:
+    """The facts of the output, chained to the start."""
+    names = ("finish_reason", "completion_tokens", "strength", "output_digest")
+    return {
+        "start": start_digest.hex(),
+        "finished_at": canonical.timestamp(row["finished_at"]),
+        "fingerprints": row["fingerprints"] and hashlib.sha256(row["fingerprints"]).hexdigest(),
+        **{name: _plain(row[name]) for name in names},
+    }
+
+
+def statements_of(row: Columns, scheme_digest: str | None) -> dict[str, dict[str, Any]]:
+    """The record's statements so far, in order, by their kind in the ledger."""
+    start = start_statement(row, scheme_digest)
+    ended = ("finished_at", "finish_reason", "completion_tokens", "strength", "output_digest")
+    if all(row[name] is None for name in (*ended, "fingerprints")):
+        return {STARTED: start}
+    return {STARTED: start, FINISHED: finish_statement(row, canonical.digest(start))}
+
+
+def _personal_secret(key: Key, row: Columns, user: User | None) -> Secret:
+    return user.secret if user else key.subkey("digest", row["tenant"])
+
+
+def _plain(value: object) -> object:
+    return value.hex() if isinstance(value, bytes) else value

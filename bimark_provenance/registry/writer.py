@@ -1,0 +1,198 @@
+"""Write a record: once before generation, and once when it ends."""
+
+from __future__ import annotations
+
+import secrets
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+from typing import Any
+
+import sqlalchemy as sa
+
+from bimark_provenance import canonical
+from bimark_provenance.errors import InputError, RegistryError
+from bimark_provenance.keys import Keyring, PackedFields, Scheme
+from bimark_provenance.keys.messages import make_tag
+from bimark_provenance.registry import statements, tables
+from bimark_provenance.registry.database import ConflictError
+from bimark_provenance.registry.ledger import enqueue
+from bimark_provenance.registry.passages import Fingerprints, index_passages
+from bimark_provenance.registry.registry import Registry, check_name, new_id
+from bimark_provenance.registry.users import User, ensure_user, next_number
+from bimark_provenance.tokenizer import StoredTokenizer
+
+MAX_JSON_BYTES = 16_384
+_ATTEMPTS = 8
+_TAG_DRAWS = 4096
+
+_INSERT = tables.records.insert().returning(tables.records.c.seq)
+_FINISH = tables.records.update().where(
+    tables.records.c.id == sa.bindparam("record_id"), tables.records.c.finished_at.is_(None)
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Draft:
+    """What the caller knows before generation. See ``Record`` for the fields."""
+
+    model_id: str
+    user_id: str | None
+    prompt: str = field(repr=False)
+    scheme: Scheme | None
+    tokenizer: StoredTokenizer | None
+    unmarked_reason: str | None = None
+    sampling: Mapping[str, Any] = field(default_factory=dict)
+    prompt_tokens: int | None = None
+    run_id: str | None = None
+    group_id: str | None = None
+    tags: Mapping[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Started:
+    """A committed record that awaits its output."""
+
+    seq: int
+    id: str
+    message: int | None
+    digest: bytes
+
+
+def start_record(registry: Registry, keyring: Keyring, draft: Draft, now: datetime) -> Started:
+    """Choose a message and commit the record."""
+    key, record_id = keyring.active, new_id()
+    row = {
+        "id": record_id,
+        "tenant": registry.tenant,
+        "created_at": now,
+        "model_id": check_name("model id", draft.model_id),
+        "key_id": key.id,
+        "unmarked_reason": draft.unmarked_reason,
+        "sampling": _json("sampling settings", draft.sampling),
+        "prompt_tokens": draft.prompt_tokens,
+        "run_id": draft.run_id and check_name("run id", draft.run_id),
+        "group_id": draft.group_id and check_name("group id", draft.group_id),
+        "tags": _json("tags", draft.tags) if draft.tags else None,
+        "prompt_digest": statements.text_digest(
+            key, registry.tenant, f"prompt {record_id}", draft.prompt
+        ),
+    }
+    attempt = 0
+    while True:
+        try:
+            with registry.database.write() as connection:
+                scheme_id = draft.scheme and registry.schemes.id_of(connection, draft.scheme)
+                if draft.scheme is None or scheme_id is not None:
+                    return _insert(connection, keyring, draft, row | {"scheme_id": scheme_id})
+            assert draft.tokenizer is not None
+            registry.schemes.register(registry.database, draft.scheme, draft.tokenizer)
+        except ConflictError:  # The same tag, or the same new user, in two writers at once.
+            attempt += 1
+            if attempt == _ATTEMPTS:
+                raise
+
+
+def finish_record(
+    registry: Registry,
+    started: Started,
+    *,
+    finish_reason: str,
+    completion_tokens: int | None,
+    strength: float | None,
+    output_digest: bytes,
+    fingerprints: Fingerprints | None,
+) -> None:
+    """Commit what is known of the output."""
+    row: dict[str, Any] = {
+        "finished_at": datetime.now(UTC),
+        "finish_reason": check_name("finish reason", finish_reason, 128),
+        "completion_tokens": completion_tokens,
+        "strength": strength,
+        "output_digest": output_digest,
+        "fingerprints": fingerprints and fingerprints.to_bytes(),
+    }
+    digest = canonical.digest(statements.finish_statement(row, started.digest))
+    row |= {"record_id": started.id, "stamp": registry.keyring.stamp("record", digest.hex())}
+    with registry.database.write() as connection:
+        if connection.execute(_FINISH, row).rowcount != 1:
+            raise RegistryError(f"Record {started.id} was already finished, or has been removed.")
+        index_passages(connection, started.seq, fingerprints.hashes if fingerprints else ())
+        enqueue(connection, statements.FINISHED, started.id, digest)
+
+
+def _insert(
+    connection: sa.Connection, keyring: Keyring, draft: Draft, row: dict[str, Any]
+) -> Started:
+    key, scheme, user, message = keyring.active, draft.scheme, None, None
+    if draft.user_id is not None:
+        user = ensure_user(connection, keyring, row["tenant"], draft.user_id)
+    if scheme is not None and draft.unmarked_reason is None:
+        message = _choose_message(connection, keyring, scheme, row, user)
+    row |= statements.message_columns(message) | {
+        "exclusive": True if scheme is not None and scheme.packed is None else None,
+        "user_seq": user and user.seq,
+        "user_commitment": statements.user_commitment(
+            statements.user_salt(key, row, user), draft.user_id
+        ),
+        "details_commitment": statements.details_commitment(key, row, user),
+    }
+    digest = canonical.digest(statements.start_statement(row, scheme and scheme.digest))
+    row["stamp"] = keyring.stamp("record", digest.hex())
+    seq = connection.execute(_INSERT, row).scalar_one()
+    enqueue(connection, statements.STARTED, row["id"], digest)
+    return Started(seq, row["id"], message, digest)
+
+
+def _choose_message(
+    connection: sa.Connection,
+    keyring: Keyring,
+    scheme: Scheme,
+    row: dict[str, Any],
+    user: User | None,
+) -> int:
+    secret = scheme.secret(keyring.active.subkey("message"))
+    if scheme.packed is not None:
+        fields = PackedFields(
+            _model_number(connection, scheme.tenant, row["model_id"]),
+            scheme.packed.bucket_of(row["created_at"]),
+            user.number if user else 0,
+        )
+        return scheme.packed.pack(secret, fields)
+
+    bits = scheme.profile.message_bits
+    for _ in range(_TAG_DRAWS):
+        tag = make_tag(
+            secret,
+            bits,
+            model_id=row["model_id"],
+            at=row["created_at"],
+            user_id=user.user_id if user else None,
+            nonce=secrets.token_bytes(16),
+        )
+        # The unique index has the last word. Asking first only pays when tags are short.
+        columns = statements.message_columns(tag) | {"scheme_id": row["scheme_id"]}
+        if bits > 48 or not connection.scalar(sa.select(tables.records.c.seq).filter_by(**columns)):
+            return tag
+    raise RegistryError(
+        f"The {bits}-bit tags under this key are used up. Use a longer message, or rotate the key."
+    )
+
+
+def _model_number(connection: sa.Connection, tenant: str, model_id: str) -> int:
+    name = {"tenant": tenant, "model_id": model_id}
+    number: int | None = connection.scalar(sa.select(tables.models.c.number).filter_by(**name))
+    if number is None:
+        number = next_number(connection, tenant, "model") - 1
+        connection.execute(tables.models.insert().values(number=number, **name))
+    return number
+
+
+def _json(what: str, value: Mapping[str, Any]) -> str:
+    try:
+        encoded = canonical.canonical_json(dict(value))
+    except (TypeError, ValueError) as error:
+        raise InputError(f"The {what} must be a mapping of JSON values: {error}.") from None
+    if len(encoded) > MAX_JSON_BYTES:
+        raise InputError(f"The {what} take {len(encoded)} bytes; the limit is {MAX_JSON_BYTES}.")
+    return encoded.decode()

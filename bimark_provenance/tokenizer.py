@@ -1,0 +1,55 @@
+"""A tokenizer as the registry keeps it, so that auditing needs no model, hub or torch."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+from tokenizers import Encoding, Tokenizer
+
+from bimark_provenance.canonical import canonical_json
+from bimark_provenance.errors import InputError
+
+
+class StoredTokenizer:
+    """A ``tokenizer.json`` document, named by its content hash."""
+
+    def __init__(self, definition: bytes) -> None:
+        self.definition = definition
+        self.digest = hashlib.sha256(definition).hexdigest()
+
+    def __repr__(self) -> str:
+        return f"StoredTokenizer({self.digest[:16]})"
+
+    @classmethod
+    def of(cls, tokenizer: Any) -> StoredTokenizer:
+        """Capture a transformers tokenizer or a ``tokenizers.Tokenizer``."""
+        backend = getattr(tokenizer, "backend_tokenizer", tokenizer)
+        if not isinstance(backend, Tokenizer):
+            raise InputError(
+                f"{type(tokenizer).__name__} is not backed by the tokenizers library, so audits "
+                "could not read its text. Load the model's fast tokenizer (tokenizer.json)."
+            )
+        # transformers rewrites these three between calls, and none affects a completion's ids.
+        per_call = dict.fromkeys(("padding", "truncation", "post_processor"))
+        return cls(canonical_json(json.loads(backend.to_str()) | per_call))
+
+    def encode(self, text: str) -> Encoding:
+        """Token ids with their character offsets."""
+        return self._tokenizer.encode(encodable(text), add_special_tokens=False)
+
+    def decode(self, tokens: Sequence[int]) -> str:
+        """The text of some tokens, without special ones."""
+        return str(self._tokenizer.decode(list(tokens), skip_special_tokens=True))
+
+    @cached_property
+    def _tokenizer(self) -> Tokenizer:
+        return Tokenizer.from_buffer(self.definition)
+
+
+def encodable(text: str) -> str:
+    """Replace the lone surrogates that tokenizers refuse, keeping every offset."""
+    return text.encode("utf-8", "replace").decode()
