@@ -12,16 +12,16 @@ from typing import TYPE_CHECKING, Any, NoReturn, Self, TypeVar
 import sqlalchemy as sa
 
 from bimark_provenance.deployment import Deployment
-from bimark_provenance.errors import InputError
+from bimark_provenance.errors import NotFoundError
 from bimark_provenance.keys import Keyring, KeyringStore
 from bimark_provenance.keys.signing import PublicKeys
 from bimark_provenance.registry import erasure, holds, ledger, proofs, retention, tables, tokens
-from bimark_provenance.registry.holds import Hold
-from bimark_provenance.registry.tokens import Role, Token
 from bimark_provenance.registry.events import Event, EventKind, log_event, read_events
+from bimark_provenance.registry.holds import Hold
 from bimark_provenance.registry.key_history import KeyInfo, key_history
 from bimark_provenance.registry.reader import RecordFilter, StoredRecord, fetch
 from bimark_provenance.registry.registry import Registry, parse_id
+from bimark_provenance.registry.tokens import Role, Token
 from bimark_provenance.registry.users import find_users
 from bimark_provenance.registry.verify import Verification, verify_registry
 
@@ -240,7 +240,7 @@ class Administration:
         ours = (records.c.id == parse_id("record", record_id), records.c.tenant == self.tenant)
         found = fetch(connection, self._registry, *ours)
         if not found:
-            raise InputError(f"There is no record {record_id}.")
+            raise NotFoundError(f"There is no record {record_id}.")
         return proofs.check_in_ledger(connection, self._registry.keyring, found)[0]
 
     def _prove(self, record_ids: Sequence[str]) -> dict[str, dict[str, Any]]:

@@ -131,5 +131,5 @@ class Deployment:
         if revoked:
             raise KeyringError(
                 f"Key {keyring.active.id} has been revoked, and the keyring "
-                f"{self.registry.keys.where} has no newer one. Give this process the current keyring."
+                f"{self.registry.keys.where} has no newer one. Supply the current keyring."
             )

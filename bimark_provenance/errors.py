@@ -9,6 +9,10 @@ class InputError(BiMarkError, ValueError):
     """An argument, a setting or a submitted file cannot be used."""
 
 
+class NotFoundError(InputError):
+    """The tenant has no record with this id."""
+
+
 class KeyringError(BiMarkError):
     """The keyring is missing, unreadable, or not the one that wrote the registry."""
 

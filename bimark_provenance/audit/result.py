@@ -49,6 +49,17 @@ class Match:
     verbatim: bool | None
     holders: int = 1
 
+    @property
+    def wording(self) -> str:
+        """How the text compares with the recorded output, in plain words."""
+        if self.verbatim:
+            return "The recorded output, verbatim."
+        if not self.wording_checked:
+            return "Not checked word for word."
+        if self.unmatched_spans:
+            return "Not verbatim. Some words were not found in the recorded output."
+        return "Not verbatim. Its words are in the recorded output, but cut, moved or reformatted."
+
     def to_dict(self) -> dict[str, Any]:
         """The match as JSON values."""
         unmatched = self.unmatched_spans

@@ -21,11 +21,17 @@ def overlap(span: Span, merged: Iterable[Span]) -> int:
     return sum(max(0, min(span[1], end) - max(span[0], start)) for start, end in merged)
 
 
-def pieces(text: str, spans: Sequence[Span]) -> Iterator[tuple[str, bool]]:
-    """Cut a text into consecutive pieces, each flagged with whether a span covers it."""
+def excerpt(text: str, spans: Sequence[Span], margin: int = 400) -> Iterator[tuple[str, bool]]:
+    """The text in pieces, flagged where a span covers them. Text far from any span is elided."""
     at = 0
     for start, end in merge(spans):
-        yield text[at:start], False
+        yield _elided(text[at:start], margin if at else 0, margin), False
         yield text[start:end], True
         at = end
-    yield text[at:], False
+    yield _elided(text[at:], margin, 0), False
+
+
+def _elided(text: str, head: int, tail: int) -> str:
+    if len(text) <= 2 * (head + tail):
+        return text
+    return f"{text[:head]} […] {text[len(text) - tail :]}"

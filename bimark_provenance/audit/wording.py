@@ -9,8 +9,8 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from bimark_provenance.audit.spans import Span, overlap
 from bimark_provenance.audit.fingerprints import INDEX_WORDS, Run, align, echoes
+from bimark_provenance.audit.spans import Span, overlap
 from bimark_provenance.audit.words import Words
 from bimark_provenance.keys import Keyring
 from bimark_provenance.registry.passages import Fingerprints

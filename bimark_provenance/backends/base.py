@@ -61,4 +61,4 @@ class Backend(Protocol):
         """Fill in the model's own sampling settings, and refuse any that break the mark."""
 
     def generate(self, jobs: Sequence[Job], sampling: Mapping[str, Any]) -> None:
-        """Feed each job's completion until it is done. A failure of one job goes to its ``fail``."""
+        """Feed each job's completion until it is done. One job's failure goes to its ``fail``."""

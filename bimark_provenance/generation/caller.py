@@ -26,6 +26,7 @@ class Caller:
     run_id: str | None = None
     group_id: str | None = None
     tags: Mapping[str, Any] = field(default_factory=dict)
+    unmarked_reason: str | None = None
 
     def start(
         self,
@@ -41,7 +42,9 @@ class Caller:
             user_id=self.user_id,
             prompt=prompt,
             tokenizer=tokenizer,
-            unmarked_reason=GREEDY if tokenizer and not sampling["do_sample"] else None,
+            unmarked_reason=GREEDY
+            if tokenizer and not sampling["do_sample"]
+            else self.unmarked_reason,
             sampling=recordable(sampling),
             prompt_tokens=prompt_tokens,
             run_id=self.run_id,

@@ -11,7 +11,7 @@ from bimark_provenance.backends.base import Backend, Job
 from bimark_provenance.backends.completion import Completion
 from bimark_provenance.backends.sampling import DEFAULT_MAX_TOKENS
 from bimark_provenance.errors import InputError
-from bimark_provenance.generation.caller import Caller
+from bimark_provenance.generation.caller import Caller, GreedyPolicy, apply_greedy_policy
 from bimark_provenance.recording import Recording
 from bimark_provenance.registry.record import CANCELLED
 from bimark_provenance.tokenizer import encodable
@@ -57,10 +57,10 @@ class Output:
 
 @dataclass(frozen=True)
 class Runner:
-    """A backend, and the check that its sampling settings must pass."""
+    """A backend, and what to do when it is asked for greedy decoding."""
 
     backend: Backend
-    check_sampling: Callable[[Mapping[str, Any]], None]
+    on_greedy: GreedyPolicy = "warn"
 
     def one(self, request: Request, on_text: Callable[[str], None] | None = None) -> Output:
         """Generate one output. ``on_text`` gets nothing before the record is committed."""
@@ -74,7 +74,7 @@ class Runner:
     ) -> list[Output | Exception]:
         """Generate together for requests with the same settings. Each fails or succeeds alone."""
         sampling = self.backend.resolve(requests[0].settings)
-        self.check_sampling(sampling)
+        apply_greedy_policy(sampling, self.on_greedy)
         results: dict[int, Output | Exception] = {}
         started: dict[int, tuple[Job, Recording]] = {}
         try:

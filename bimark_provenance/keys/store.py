@@ -80,6 +80,12 @@ class KeyringStore:
             self._write(self.load(), passphrase)
             self._passphrase = passphrase
 
+    def backup(self, path: Path) -> None:
+        """Write a copy, with the same protection."""
+        keyring = self.load()
+        with replacing(path, mode=_OWNER_ONLY) as file:
+            file.write(dump_keyring(keyring, self._passphrase if self._encrypted else None))
+
     def _version(self) -> object:
         if self._inline is not None:
             return None

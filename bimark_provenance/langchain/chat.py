@@ -23,9 +23,9 @@ from pydantic import Field
 from bimark_provenance.errors import InputError
 from bimark_provenance.generation import background
 from bimark_provenance.generation.runner import Output, Request
+from bimark_provenance.generation.template import ChatTemplate
 from bimark_provenance.langchain.marked import Marked, output_metadata
 from bimark_provenance.langchain.recorded import RecordedChatModel
-from bimark_provenance.langchain.template import ChatTemplate
 from bimark_provenance.langchain.tool_calls import ParsedReply, parse_reply, safe_prefix
 
 _TOOL_ARGUMENTS = ("tools", "tool_choice")

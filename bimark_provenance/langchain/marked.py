@@ -19,7 +19,7 @@ from bimark_provenance.backends.choose import choose_backend
 from bimark_provenance.backends.sampling import normalise
 from bimark_provenance.errors import InputError
 from bimark_provenance.generation import background
-from bimark_provenance.generation.caller import GreedyPolicy, apply_greedy_policy
+from bimark_provenance.generation.caller import GreedyPolicy
 from bimark_provenance.generation.gathering import Gathering
 from bimark_provenance.generation.runner import Output, Request, Runner
 from bimark_provenance.langchain.huggingface import PIPELINE_ONLY, adopt
@@ -207,7 +207,7 @@ class Marked(Recorded):
 
     @property
     def _runner(self) -> Runner:
-        return Runner(self._backend, partial(apply_greedy_policy, policy=self.on_greedy))
+        return Runner(self._backend, self.on_greedy)
 
     def _request(
         self, manager: BaseRunManager | None, stop: Sequence[str] | None, kwargs: Mapping[str, Any]

@@ -39,6 +39,11 @@ class Item:
     document: Document | None = None
     error: str | None = None
 
+    @property
+    def label(self) -> str:
+        """Where the item is, for people."""
+        return self.source if self.row is None else f"{self.source}, row {self.row}"
+
 
 def is_batch(path: Path) -> bool:
     """Whether a path holds many texts."""

@@ -90,7 +90,9 @@ class VllmBackend(Tokenizing):
         requests = defaultdict(list)
         for job in jobs:
             alike = (
-                (tuple(job.prompt), job.mark.scheme.digest) if sampling["do_sample"] else id(job)
+                (tuple(job.prompt), job.mark.scheme.digest)
+                if job.mark.message is not None
+                else id(job)
             )
             requests[alike].append(job)
         if len(requests) == 1:
@@ -109,6 +111,7 @@ class VllmBackend(Tokenizing):
         mark = jobs[0].mark
         # A fixed seed also makes a ticket that is replayed at another replica repeat itself.
         seed = sampling.get("seed", secrets.randbits(62))
+        shaping = {name: sampling[name] for name in tickets.NEUTRAL if name in sampling}
         body: dict[str, Any] = {
             "model": self.model_id,
             "prompt": jobs[0].prompt,
@@ -119,7 +122,7 @@ class VllmBackend(Tokenizing):
             "return_token_ids": True,
             "repetition_penalty": 1.0,
             **tickets.NEUTRAL,
-            **({} if sampling["do_sample"] else {"temperature": 0.0}),
+            **({} if mark.message is not None else shaping or {"temperature": 0.0}),
             **{theirs: sampling[ours] for ours, theirs in _FORWARDED.items() if ours in sampling},
             "vllm_xargs": {},
         }
@@ -132,7 +135,7 @@ class VllmBackend(Tokenizing):
             scheme=mark.scheme.to_dict(),
             messages=[job.mark.message for job in jobs if job.mark.message is not None],
             seed=seed,
-            shaping={name: sampling[name] for name in tickets.NEUTRAL if name in sampling},
+            shaping=shaping,
         )
         body["vllm_xargs"][tickets.ARGUMENT] = ticket.seal(mark.ticket_secret)
         return body, ticket

@@ -1,0 +1,120 @@
+"""``bimark eval``."""
+
+from __future__ import annotations
+
+import os
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Option
+
+from bimark_provenance.cli import options, terminal
+
+if TYPE_CHECKING:
+    from bimark_provenance.reports.evaluation import Evaluation
+
+
+def evaluate(
+    model: options.Model = "demo",
+    prompts: Annotated[
+        Path | None, Option(help="One per line, or a .csv or .jsonl. By default, writing requests.")
+    ] = None,
+    column: Annotated[str, Option(help="The column that holds the prompts.")] = "prompt",
+    chat: Annotated[
+        bool, Option("--chat/--raw", help="Use the chat template, or continue each prompt.")
+    ] = True,
+    temperature: options.Temperature = None,
+    top_k: options.TopK = None,
+    top_p: options.TopP = None,
+    max_tokens: options.MaxTokens = 200,
+    min_tokens: Annotated[int | None, Option(min=1, help="Force replies to be this long.")] = None,
+    samples: Annotated[int, Option(min=2, help="Marked replies, and as many unmarked.")] = 50,
+    batch_size: Annotated[int, Option(min=1, help="Progress is kept after each batch.")] = 25,
+    human: Annotated[
+        Path | None, Option(help="Human text, as for `bimark audit`. By default, Python's manual.")
+    ] = None,
+    records: Annotated[int, Option(min=1, max=10**7, help="The registry size to search.")] = 10**6,
+    alpha: options.Alpha = 1e-6,
+    profile: options.ProfileName = "coded",
+    base_url: options.BaseUrl = None,
+    out: Annotated[Path, Option(file_okay=False, help="Run again on it to resume.")] = Path(
+        "bimark-eval"
+    ),
+) -> None:
+    """Measure how long your model's replies must be to trace, and how often audits err."""
+    from bimark_provenance.audit.auditor import check_alpha
+    from bimark_provenance.backends.choose import choose_backend
+    from bimark_provenance.evaluation import inputs
+    from bimark_provenance.evaluation.measure import measure
+    from bimark_provenance.evaluation.samples import Plan, collect
+    from bimark_provenance.provenance import Provenance
+
+    with options.needing("eval"):
+        from bimark_provenance.evaluation.plots import plot_evaluation
+
+    check_alpha(alpha)
+    asked = inputs.read_prompts(prompts, column) if prompts else inputs.DEFAULT_PROMPTS
+    innocent = inputs.read_texts(human, "text") if human else inputs.python_manual()
+    backend = choose_backend(model, base_url=base_url, api_key=os.environ.get("VLLM_API_KEY"))
+    settings = {"temperature": temperature, "top_k": top_k, "top_p": top_p}
+    settings |= {"max_tokens": max_tokens, "min_tokens": min_tokens}
+    plan = Plan(
+        model_id=backend.model_id, profile=profile, prompts=asked, chat=chat, settings=settings
+    )
+    # A server only takes tickets under the real keys. The records stay out of the real registry.
+    out.mkdir(parents=True, exist_ok=True)
+    provenance = Provenance.open(
+        None if base_url else out / "home",
+        database_url=f"sqlite:///{out.absolute() / 'registry.db'}",
+        tenant="evaluation",
+        profile=profile,
+        fingerprints=False,
+    )
+    with terminal.progress() as bars:
+        advance = partial(bars.advance, bars.add_task("Generating", total=2 * samples))
+        marked, unmarked = (
+            collect(
+                plan,
+                backend,
+                provenance,
+                out,
+                marked=side,
+                count=samples,
+                batch_size=batch_size,
+                advance=advance,
+            )
+            for side in (True, False)
+        )
+        result = measure(
+            *(plan, provenance, backend.stored_tokenizer, marked, unmarked, innocent),
+            alpha=alpha,
+            records=records,
+            track=lambda items, description: bars.track(items, description=description),
+        )
+    with terminal.output(out / "evaluation.json") as file:
+        file.write(result.model_dump_json(indent=2).encode() + b"\n")
+    plot_evaluation(result, out)
+    _show(result)
+    terminal.say(f"\nWrote plots and {out / 'evaluation.json'}, for `bimark report --evaluation`.")
+
+
+def _show(result: Evaluation) -> None:
+    longest = result.robustness_tokens
+    if result.tokens_needed is None:
+        answer = f"Even at {longest} tokens, fewer than 95% of replies were traced"
+    else:
+        answer = f"From {result.tokens_needed} tokens, at least 95% of replies were traced"
+    terminal.say(f"{answer} (bound {result.alpha:g} among {result.records:,} records).\n", "bold")
+    rows = [(f"Traced at {tokens} tokens", rate) for tokens, rate in result.attribution.items()]
+    rows += [
+        (f"Traced at {longest} tokens, {edit}", rate) for edit, rate in result.robustness.items()
+    ]
+    rows += [
+        ("Traced to a wrong record", result.wrong_record),
+        ("Human text taken as marked", result.false_matches),
+    ]
+    terminal.print_table(("Measure", "Share (95% interval)"), rows)
+    terminal.say()
+    quality = [(name, sides.marked, sides.unmarked) for name, sides in result.quality.items()]
+    terminal.print_table(("Quality", "Marked", "Unmarked"), quality)

@@ -1,0 +1,101 @@
+"""``bimark init``, ``bimark generate`` and ``bimark vllm``."""
+
+import os
+import sys
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from bimark_provenance.cli import options, terminal
+
+
+def init() -> None:
+    """Create the keyring and the registry, or bring an existing registry up to date."""
+    provenance = options.opened()
+    provenance.initialize()
+    terminal.print_table(
+        None,
+        [
+            ("Keyring", provenance.keyring_store.where.removeprefix("at ")),
+            ("Registry", provenance.database_name),
+            ("Active key", provenance.keys()[-1].id),
+        ],
+    )
+
+
+def generate(
+    prompt: Annotated[str, Argument(help="What to ask.")],
+    user: Annotated[str | None, Option(help="Who it is for. By default, anonymous.")] = None,
+    model: options.Model = "demo",
+    chat: Annotated[
+        bool, Option("--chat/--raw", help="Use the chat template, or continue the prompt.")
+    ] = True,
+    temperature: options.Temperature = None,
+    top_k: options.TopK = None,
+    top_p: options.TopP = None,
+    max_tokens: options.MaxTokens = 256,
+    profile: options.ProfileName = "coded",
+    base_url: options.BaseUrl = None,
+    as_json: options.Json = False,
+    tenant: options.Tenant = None,
+) -> None:
+    """Write one marked, recorded reply."""
+    from langchain_core.messages import HumanMessage
+
+    from bimark_provenance.backends.choose import choose_backend
+    from bimark_provenance.generation.caller import Caller
+    from bimark_provenance.generation.runner import Request, Runner
+    from bimark_provenance.generation.template import ChatTemplate
+
+    caller = Caller(provenance=options.opened(tenant, profile=profile), user_id=user)
+    backend = choose_backend(model, base_url=base_url, api_key=os.environ.get("VLLM_API_KEY"))
+    settings = {
+        "temperature": temperature,
+        "top_k": top_k,
+        "top_p": top_p,
+        "max_tokens": max_tokens,
+    }
+    with terminal.working("Loading the model"):
+        backend.resolve(settings)
+        if chat:
+            prompt = ChatTemplate(backend.tokenizer).prompt([HumanMessage(prompt)], None)
+
+    def show(piece: str) -> None:
+        print(terminal.inert(piece) if sys.stdout.isatty() else piece, end="", flush=True)
+
+    request = Request(caller=caller, prompt=prompt, templated=chat, settings=settings)
+    output = Runner(backend).one(request, None if as_json else show)
+    if as_json:
+        terminal.print_json(
+            {"text": output.text, "finish_reason": output.finish_reason} | output.provenance
+        )
+        return
+    print()
+    marking = "watermarked" if output.provenance["watermarked"] else "not watermarked"
+    terminal.say(f"Record {output.provenance['record_id']}, {marking}.", "dim", stderr=True)
+
+
+def vllm(
+    model: Annotated[str, Argument(help="A hub id, a folder, or 'demo'.")],
+    extra: Annotated[list[str] | None, Argument(help="After --, options for `vllm serve`.")] = None,
+    keys: Annotated[Path | None, Option(help="Where to write the server's key file.")] = None,
+    allow_unticketed: Annotated[
+        bool,
+        Option("--allow-unticketed", help="Also serve other callers, unmarked and unrecorded."),
+    ] = False,
+) -> None:
+    """Write the subkeys that a vLLM server needs, and print the command that starts it."""
+    from bimark_provenance.backends.vllm.command import serve_command
+    from bimark_provenance.backends.vllm.server_keys import write_server_keys
+    from bimark_provenance.errors import InputError
+
+    provenance = options.opened()
+    provenance.initialize()
+    path = (keys or provenance.home / "vllm-keys.json").absolute()
+    if path.resolve() == provenance.keyring_store.path.resolve():
+        raise InputError("--keys names the keyring itself. Choose another file.")
+    path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+    write_server_keys(provenance.keyring_store.load(), path)
+    terminal.say(f"Wrote {path}. Keep it secret, and run this again after a rotation.", stderr=True)
+    print(serve_command(model, path, allow_unticketed=allow_unticketed, extra=extra or ()))

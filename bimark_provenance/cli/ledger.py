@@ -1,0 +1,173 @@
+"""``bimark verify``, ``seal``, ``prove`` and ``events``."""
+
+from __future__ import annotations
+
+import json
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+from bimark_provenance.cli import options, terminal
+from bimark_provenance.errors import InputError, KeyringError, SignatureError
+
+if TYPE_CHECKING:
+    from bimark_provenance.keys.signing import PublicKeys, Verified
+
+_SMALL_FILE = 2**20
+
+
+def verify(
+    file: Annotated[
+        Path | None,
+        Argument(help="A signed report, result, proof or checkpoint. Without one, the registry."),
+    ] = None,
+    public_key: Annotated[
+        Path | None, Option(help="The output of `bimark keys public`. Nothing else is then needed.")
+    ] = None,
+    checkpoint: Annotated[
+        list[Path] | None, Option(help="An exported checkpoint that the registry must extend.")
+    ] = None,
+    as_json: options.Json = False,
+) -> None:
+    """Check the registry, or a signed file. Exits 1 if a check fails."""
+    from bimark_provenance.registry.ledger import CHECKPOINT
+    from bimark_provenance.verification import verify_signed
+
+    checkpoints = list(checkpoint or ())
+    if public_key and (file is None or checkpoints):
+        raise InputError("--public-key checks one FILE. Checking the registry takes its keyring.")
+    try:
+        if file is not None:
+            verified = verify_signed(file, _public_keys(public_key))
+            if public_key or verified.statement["type"] != CHECKPOINT:
+                _show_signed(verified, as_json)
+                if not checkpoints:
+                    return
+            else:
+                checkpoints.append(file)
+        ok = _verify_registry(["".join(_small_text(path).split()) for path in checkpoints], as_json)
+    except SignatureError as error:
+        ok = False
+        if as_json:
+            terminal.print_json({"ok": False, "error": str(error)})
+        else:
+            terminal.say(f"FAILED: {file or 'a checkpoint'}: {error}", "bold red")
+    if not ok:
+        raise typer.Exit(terminal.FAILED_CHECK)
+
+
+def seal(out: options.Out = None) -> None:
+    """Seal the ledger now, and print its signed checkpoint to keep somewhere else."""
+    envelope = options.opened().seal()
+    if envelope is None:
+        raise InputError("The ledger is empty. Run `bimark init` first.")
+    with terminal.output(out) as file:
+        file.write(f"{envelope}\n".encode())
+
+
+def prove(
+    record_id: Annotated[str, Argument(help="The record.")],
+    out: options.Out = None,
+    tenant: options.Tenant = None,
+) -> None:
+    """Print a record's inclusion proof, which names its user and verifies offline."""
+    provenance = options.opened(tenant)
+    proof = provenance.prove(record_id)
+    provenance.log_access("proof", records=[proof["start"]["id"]])
+    with terminal.output(out) as file:
+        file.write(json.dumps(proof, indent=2).encode() + b"\n")
+
+
+def events(as_json: options.Json = False, tenant: options.Tenant = None) -> None:
+    """List who audited, read, erased, purged or changed keys, oldest first."""
+    for event in options.opened(tenant).events():
+        if as_json:
+            terminal.print_json(event.to_dict(), one_line=True)
+        else:
+            details = json.dumps(event.details) if event.intact else "ALTERED"
+            print(
+                terminal.inert(
+                    f"{event.to_dict()['created_at']}  {event.kind}  {event.actor}  {details}"
+                )
+            )
+
+
+def _public_keys(path: Path | None) -> PublicKeys:
+    from bimark_provenance.keys.signing import PublicKeys
+
+    if path is not None:
+        return PublicKeys.parse(_small_text(path))
+    provenance = options.opened()
+    if not provenance.keyring_store.exists():
+        raise KeyringError("There is no keyring here. Give the signer's keys with --public-key.")
+    return provenance.public_keys()
+
+
+def _small_text(path: Path) -> str:
+    from bimark_provenance.audit.documents.decoding import decode
+    from bimark_provenance.audit.documents.reader import read_bytes
+
+    try:
+        return decode(read_bytes(path, _SMALL_FILE)).text
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _verify_registry(checkpoints: list[str], as_json: bool) -> bool:
+    with terminal.progress() as bars:
+        task = bars.add_task("Checking records", total=None)
+        found = options.opened().verify(checkpoints, progress=lambda rows: bars.advance(task, rows))
+    if as_json:
+        terminal.print_json({"ok": found.ok} | asdict(found))
+        return found.ok
+    for problem in found.problems:
+        terminal.say(f"{problem.kind}: {problem.subject}: {problem.detail}", "red")
+    covered = (
+        f"Checked {found.records:,} records and {found.events:,} events against {found.sealed:,} "
+        f"sealed and {found.unsealed:,} queued ledger entries."
+    )
+    verdict = "OK." if found.ok else f"FAILED: {found.problem_count:,} problem(s)."
+    terminal.say(f"{verdict} {covered}", "bold green" if found.ok else "bold red")
+    if found.ok and not checkpoints:
+        terminal.say("To rule out a rollback too, pass a --checkpoint that was kept elsewhere.")
+    return found.ok
+
+
+def _show_signed(verified: Verified, as_json: bool) -> None:
+    statement = verified.statement
+    if verified.revoked_at:  # Whoever took the key can sign anything, with any date.
+        raise SignatureError(
+            f"Its signature holds, but key {verified.key_id} was revoked at {verified.revoked_at}. "
+            "Ask for it to be issued again."
+        )
+    if as_json:
+        terminal.print_json({"ok": True, "key_id": verified.key_id, "statement": statement})
+        return
+    terminal.say(
+        f"OK. This {statement['type']} was signed with key {verified.key_id}.", "bold green"
+    )
+    terminal.print_table(
+        None, [(name, value) for name, value in _facts(statement) if value is not None]
+    )
+
+
+def _facts(statement: dict[str, Any]) -> list[tuple[str, Any]]:
+    result, content = statement.get("result", {}), statement.get("content", {})
+    facts = [
+        ("Issued", statement.get("issued_at")),
+        ("Detector", statement.get("detector", {}).get("id")),
+        ("Ledger", statement.get("ledger", statement.get("size"))),
+        ("Text SHA-256", content.get("text_sha256")),
+        ("File SHA-256", content.get("file_sha256")),
+        ("Verdict", result.get("verdict", result.get("answer"))),
+    ]
+    proofs = [statement] if "start" in statement else statement.get("proofs", {}).values()
+    for proof in proofs:
+        start, user = proof["start"], proof["user"]
+        who = "not disclosed" if user is None else user["id"] or "(anonymous)"
+        proven = f"{start['id']}, user {who}, {start['model_id']}, {start['created_at']}"
+        facts.append(("In the ledger", proven))
+    return facts

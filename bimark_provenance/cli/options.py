@@ -1,0 +1,76 @@
+"""Options that several commands share."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Option
+
+from bimark_provenance.errors import BiMarkError
+
+if TYPE_CHECKING:
+    from bimark_provenance.provenance import Provenance
+    from bimark_provenance.registry.reader import RecordFilter
+
+Tenant = Annotated[str | None, Option(help="The tenant. By default BIMARK_TENANT, or 'default'.")]
+Json = Annotated[bool, Option("--json", help="Print JSON.")]
+Yes = Annotated[bool, Option("--yes", "-y", help="Do not ask for confirmation.")]
+Out = Annotated[Path | None, Option(help="Write to this file.", dir_okay=False)]
+Alpha = Annotated[float, Option(help="The largest false-match bound to accept.")]
+
+UserFilter = Annotated[str | None, Option("--user", help="Only this user id.")]
+ModelFilter = Annotated[str | None, Option("--model", help="Only this model id.")]
+Since = Annotated[
+    str | None, Option("--since", "--from", help="Such as 2026-03-01 or '30 days ago'.")
+]
+Until = Annotated[str | None, Option("--until", "--to", help="A day or month is included whole.")]
+Period = Annotated[str | None, Option(help="Such as 'March 2026', 'Q1 2026' or 'last month'.")]
+TimeZone = Annotated[str, Option("--time-zone", "--tz", help="The zone that dates are meant in.")]
+
+Model = Annotated[str, Option(help="A hub id, a folder, a .gguf file, or 'demo'.")]
+Temperature = Annotated[float | None, Option(help="By default, the model's own.")]
+TopK = Annotated[int | None, Option(help="0 keeps every token.")]
+TopP = Annotated[float | None, Option(help="Nucleus sampling.")]
+MaxTokens = Annotated[int, Option(min=1, help="The longest reply.")]
+ProfileName = Annotated[str, Option(help="'coded' or 'paper', with a length as in 'paper:16'.")]
+BaseUrl = Annotated[str | None, Option(help="Generate on this vLLM server (key in VLLM_API_KEY).")]
+Evaluations = Annotated[
+    list[Path] | None, Option("--evaluation", help="Attach a result of `bimark eval`. Repeatable.")
+]
+
+
+def opened(tenant: str | None = None, **settings: Any) -> Provenance:
+    """The registry that the environment names."""
+    from bimark_provenance.provenance import Provenance
+
+    return Provenance.open(tenant=tenant, **settings)
+
+
+def record_filter(
+    user: str | None,
+    model: str | None,
+    since: str | None,
+    until: str | None,
+    period: str | None,
+    zone: str,
+) -> RecordFilter:
+    """The filter that these options spell."""
+    from bimark_provenance.periods import parse_period
+    from bimark_provenance.registry.reader import RecordFilter
+
+    start, end = parse_period(since, until, period, zone)
+    return RecordFilter(user_id=user, model_id=model, since=start, until=end)
+
+
+@contextmanager
+def needing(extra: str) -> Iterator[None]:
+    """Turn a failed import into the way to fix it."""
+    try:
+        yield
+    except ModuleNotFoundError as error:
+        raise BiMarkError(
+            f"This command needs {error.name}. Install this package with its {extra!r} extra."
+        ) from None

@@ -1,0 +1,104 @@
+"""``bimark records`` and ``bimark lookup``."""
+
+from __future__ import annotations
+
+import json
+import sys
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Annotated, BinaryIO
+
+from typer import Argument, Option
+
+from bimark_provenance.cli import options, terminal
+from bimark_provenance.cli.verdicts import marking_of, user_of
+from bimark_provenance.errors import RegistryError
+
+if TYPE_CHECKING:
+    from bimark_provenance.provenance import Provenance
+    from bimark_provenance.registry.record import Record
+
+_TABLE_ROWS = 50
+
+
+def records(
+    user: options.UserFilter = None,
+    model: options.ModelFilter = None,
+    since: options.Since = None,
+    until: options.Until = None,
+    period: options.Period = None,
+    time_zone: options.TimeZone = "UTC",
+    limit: Annotated[int | None, Option(min=1, help="By default 50, or all with --json.")] = None,
+    as_json: options.Json = False,
+    tenant: options.Tenant = None,
+) -> None:
+    """List records, newest first."""
+    where = options.record_filter(user, model, since, until, period, time_zone)
+    provenance = options.opened(tenant)
+    _log_access(provenance, "records", user)
+    if as_json:
+        write_records(sys.stdout.buffer, provenance.iter_records(where, limit=limit))
+        return
+    limit = limit or _TABLE_ROWS
+    found = list(provenance.iter_records(where, limit=limit + 1))
+    rows = [
+        (r.created_at, user_of(r), r.model_id, r.completion_tokens, r.status, marking_of(r), r.id)
+        for r in found[:limit]
+    ]
+    if rows:
+        terminal.print_table(
+            ("Time", "User", "Model", "Tokens", "Status", "Marking", "Record"), rows
+        )
+    if len(found) > limit or not rows:
+        terminal.say("There are more; raise --limit." if rows else "No records match.", stderr=True)
+
+
+def lookup(
+    message: Annotated[str, Argument(help="In hexadecimal, or 0b and binary.")],
+    wrong_bits: Annotated[
+        int | None, Option(help="How many bits may be wrong. By default, all that alpha allows.")
+    ] = None,
+    alpha: options.Alpha = 1e-6,
+    as_json: options.Json = False,
+    tenant: options.Tenant = None,
+) -> None:
+    """Find the records of an extracted message, even with a few wrong bits."""
+    provenance = options.opened(tenant)
+    matches = provenance.lookup(message, wrong_bits=wrong_bits, alpha=alpha)
+    _log_access(provenance, "lookup", None, records=[match.record.id for match in matches])
+    if as_json:
+        terminal.print_json({"matches": [match.to_dict() for match in matches]})
+        return
+    if not matches:
+        terminal.say("No record has this message, or one close enough to it.")
+    for match in matches:
+        record = match.record
+        caution = "" if match.within_alpha else " (above alpha, so this may be chance)"
+        facts = [
+            ("User", user_of(record)),
+            ("Model", record.model_id),
+            ("Time", record.created_at),
+            ("Record", f"{record.id}, {marking_of(record)}"),
+            ("Wrong bits", match.wrong_bits),
+            ("False-match bound", f"{match.false_match_bound:.1e}{caution}"),
+        ]
+        terminal.print_table(None, [*facts, *(match.fields or {}).items()])
+        terminal.say()
+
+
+def write_records(file: BinaryIO, found: Iterable[Record]) -> int:
+    """Stream a JSON array with one record per line, and return how many there were."""
+    count = 0
+    file.write(b"[")
+    for count, record in enumerate(found, start=1):
+        line = json.dumps(record.to_dict(), default=repr)  # An altered row can hold anything.
+        file.write((b"\n" if count == 1 else b",\n") + line.encode())
+    file.write(b"\n]\n")
+    return count
+
+
+def _log_access(provenance: Provenance, what: str, user: str | None, **details: object) -> None:
+    provenance.check()
+    try:
+        provenance.log_access(what, user_id=user, **details)
+    except RegistryError as error:  # A read-only copy can still be read.
+        terminal.say(f"This access was not logged. {error}", "yellow", stderr=True)

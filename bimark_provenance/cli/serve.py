@@ -1,0 +1,89 @@
+"""``bimark serve`` and ``bimark tokens``."""
+
+import logging
+import socket
+from enum import StrEnum
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+from bimark_provenance.cli import options, terminal
+from bimark_provenance.errors import InputError
+
+tokens = typer.Typer(no_args_is_help=True, help="Access tokens for `bimark serve`.")
+
+
+class Role(StrEnum):
+    """What a token allows."""
+
+    detector = "detector"
+    auditor = "auditor"
+
+
+def serve(
+    host: Annotated[str, Option(help="Beyond loopback, put TLS in front.")] = "127.0.0.1",
+    port: Annotated[int, Option(min=0, max=65535, help="0 picks a free one.")] = 8750,
+    max_mib: Annotated[float, Option(min=0.001, help="The largest request.")] = 25,
+    rate: Annotated[int, Option(min=1, help="Requests a minute for each token.")] = 60,
+    evaluations: options.Evaluations = None,
+) -> None:
+    """Run the detector's site and API."""
+    with options.needing("serve"):
+        import uvicorn
+
+        from bimark_provenance.service import create_app
+
+    provenance = options.opened()
+    app = create_app(
+        provenance,
+        max_bytes=int(max_mib * 2**20),
+        requests_per_minute=rate,
+        evaluations=evaluations or (),
+    )
+    try:
+        family = socket.AF_INET6 if ":" in host else socket.AF_INET
+        listener = socket.create_server((host, port), family=family)
+    except OSError as error:
+        raise InputError(f"Cannot listen on {host} port {port}: {error.strerror}.") from None
+    address = f"[{host}]" if ":" in host else host
+    terminal.say(f"Serving on http://{address}:{listener.getsockname()[1]}")
+    terminal.say("Make a token with `bimark tokens create NAME --role auditor`.")
+    logging.basicConfig(format="%(asctime)s %(message)s")
+    logging.getLogger("bimark_provenance.service").setLevel(logging.INFO)
+    # uvicorn's own access log would hold query strings, and those can hold user ids.
+    config = uvicorn.Config(app, access_log=False, log_level="warning", limit_concurrency=64)
+    uvicorn.Server(config).run([listener])
+
+
+@tokens.command()
+def create(
+    name: Annotated[str, Argument(help="Who it is for. The event log shows this.")],
+    role: Annotated[
+        Role, Option(help="A detector learns only whether text is ours; an auditor sees records.")
+    ] = Role.detector,
+    tenant: options.Tenant = None,
+) -> None:
+    """Issue a token. It is printed once, and only its hash is kept."""
+    print(options.opened(tenant).create_token(name, role.value))
+
+
+@tokens.command("list")
+def list_tokens(as_json: options.Json = False, tenant: options.Tenant = None) -> None:
+    """Show the tenant's tokens."""
+    found = [vars(token) for token in options.opened(tenant).tokens()]
+    if as_json:
+        terminal.print_json(found)
+    else:
+        header = ("Token", "Tenant", "Name", "Role", "Created", "Revoked")
+        terminal.print_table(header, (list(token.values()) for token in found))
+
+
+@tokens.command()
+def revoke(
+    token_id: Annotated[str, Argument(help="From `bimark tokens list`.")],
+    tenant: options.Tenant = None,
+) -> None:
+    """Stop a token from working."""
+    options.opened(tenant).revoke_token(token_id.strip())
+    terminal.say("Revoked.")

@@ -1,0 +1,89 @@
+"""Show an audit's result to a person."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from bimark_provenance.cli.terminal import console, inert, print_table, say
+
+if TYPE_CHECKING:
+    from bimark_provenance.audit.result import AuditResult, Match
+    from bimark_provenance.registry.record import Record
+
+_STYLES = {"attributed": "green", "passage_match": "cyan", "no_evidence": "default"}
+_SPANS_LISTED = 12
+
+
+def user_of(record: Record) -> str:
+    """The user id, or why there is none."""
+    return record.user_id or f"({record.user_state})"
+
+
+def marking_of(record: Record) -> str:
+    """Whether a record's output is marked, with anything that casts doubt on it."""
+    if record.problems:
+        return f"FAILS ITS INTEGRITY CHECK ({record.problems[0]})"
+    marking = "watermarked" if record.watermarked else "not watermarked"
+    reason = f" ({record.unmarked_reason})" if record.unmarked_reason else ""
+    return marking + reason + (", REVOKED KEY" if record.key_revoked else "")
+
+
+def show_result(result: AuditResult, text: str) -> None:
+    """The verdict, then each match with its part of the text highlighted."""
+    say(f"{result.verdict}: {result.meaning}", f"bold {_STYLES.get(result.verdict, 'yellow')}")
+    for match in result.matches:
+        say()
+        print_table(None, _facts(match))
+        if not match.verbatim:
+            say()
+            _highlight(text, match)
+    if result.extracted_message and not result.matches:
+        say(f"Extracted message: {result.extracted_message}")
+    for record_id, problems in result.damaged_records.items():
+        say(f"Record {record_id} was {problems[0]}.", "red")
+    for note in result.notes:
+        say(f"Note: {note}", "yellow")
+
+
+def one_line(result: AuditResult) -> str:
+    """The verdict and who it names, for a batch."""
+    named = (
+        f"{user_of(match.record)!r} ({match.technique}{_doubt(match)}, record {match.record.id})"
+        for match in result.matches
+    )
+    return " ".join([result.verdict, *named])
+
+
+def _doubt(match: Match) -> str:
+    bound = "" if match.false_match_bound is None else f", bound {match.false_match_bound:.1e}"
+    shared = f", one of {match.holders}" if match.holders > 1 else ""
+    return bound + shared + (", REVOKED KEY" if match.record.key_revoked else "")
+
+
+def _facts(match: Match) -> list[tuple[str, object]]:
+    record, bound = match.record, match.false_match_bound
+    spans = ", ".join(f"{start}-{end}" for start, end in match.spans[:_SPANS_LISTED])
+    shared = f" (one of {match.holders} records that fit equally)" if match.holders > 1 else ""
+    return [
+        ("User", user_of(record) + shared),
+        ("Model", record.model_id),
+        ("Time", record.created_at),
+        ("Record", f"{record.id}, {marking_of(record)}"),
+        ("Technique", match.technique),
+        ("False-match bound", "none for a passage" if bound is None else f"{bound:.1e}"),
+        ("Wording", match.wording),
+        ("Characters", spans + (", ..." if len(match.spans) > _SPANS_LISTED else "")),
+    ]
+
+
+def _highlight(text: str, match: Match) -> None:
+    from rich.text import Text
+
+    from bimark_provenance.audit.spans import excerpt
+
+    out, shown = console(), Text()
+    for piece, marked in excerpt(text, match.spans, margin=120):
+        # Without colour, brackets show which words are the record's.
+        bracketed = f"[[{piece}]]" if marked and (out.no_color or not out.color_system) else piece
+        shown.append(inert(bracketed), "black on yellow" if marked else None)
+    out.print(shown)

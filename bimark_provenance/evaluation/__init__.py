@@ -1,0 +1,1 @@
+"""Measure how well one model's text can be traced, through the product's own code paths."""

@@ -1,0 +1,35 @@
+"""A registry of any size, in memory: the real messages among random ones."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bimark_provenance.watermark.profile import COLUMN_BITS, Profile
+
+
+class Crowd:
+    """Other records' tags are uniformly random, so random numbers stand in for them exactly."""
+
+    def __init__(
+        self, profile: Profile, messages: Sequence[int], count: int, seed: int = 0
+    ) -> None:
+        self.count = max(count, len(messages))
+        others = np.random.default_rng(seed).integers(
+            1 << profile.message_bits, size=self.count - len(messages), dtype=np.uint64
+        )
+        everyone = np.concatenate([np.array(messages, dtype=np.uint64), others])
+        self._columns = []
+        for index, width in enumerate(profile.column_widths):
+            values = (everyone >> np.uint64(index * COLUMN_BITS)).astype(np.uint16)
+            starts = np.concatenate([[0], np.bincount(values, minlength=1 << width).cumsum()])
+            self._columns.append((everyone[values.argsort(kind="stable")], starts))
+
+    def candidates(self, shortlists: Sequence[Sequence[int]]) -> NDArray[np.uint64]:
+        """Every message that has a listed value in the matching column."""
+        found = [
+            ordered[starts[value] : starts[value + 1]]
+            for (ordered, starts), values in zip(self._columns, shortlists, strict=True)
+            for value in values
+        ]
+        return np.concatenate([np.empty(0, dtype=np.uint64), *found])

@@ -1,0 +1,117 @@
+"""Audit the samples, from decoded text and by the watermark alone."""
+
+from __future__ import annotations
+
+import random
+from collections.abc import Callable, Iterable, Sequence
+from datetime import UTC, datetime
+from typing import Any
+
+from bimark_provenance.audit.attribution import Target, find_messages
+from bimark_provenance.canonical import timestamp
+from bimark_provenance.errors import InputError
+from bimark_provenance.evaluation import statistics
+from bimark_provenance.evaluation.crowd import Crowd
+from bimark_provenance.evaluation.edits import EDITS
+from bimark_provenance.evaluation.inputs import passages
+from bimark_provenance.evaluation.samples import Plan, Sample
+from bimark_provenance.keys import Scheme
+from bimark_provenance.provenance import Provenance
+from bimark_provenance.reports.evaluation import Comparison, Evaluation, Rate
+from bimark_provenance.tokenizer import StoredTokenizer
+from bimark_provenance.watermark import Profile
+
+LENGTHS = (25, 50, 75, 100, 150, 200, 300, 400, 600, 800, 1200, 1600)
+GOAL = 0.95
+HUMAN_PASSAGES = 200
+_WORDS_PER_TOKEN = 0.75
+
+Track = Callable[[Sequence[Any], str], Iterable[Any]]
+
+
+def measure(
+    plan: Plan,
+    provenance: Provenance,
+    tokenizer: StoredTokenizer,
+    marked: Sequence[Sample],
+    unmarked: Sequence[Sample],
+    human: list[str],
+    *,
+    alpha: float,
+    records: int,
+    track: Track,
+) -> Evaluation:
+    """Every figure of an evaluation. Prefixes of each reply serve for the shorter lengths."""
+    own = [provenance.record(sample.record_id) for sample in marked]
+    messages = [int(record.message or "", 16) for record in own]
+    profile, targets = Profile.named(plan.profile), {}
+    for key_id in {record.key_id for record in own}:
+        scheme = Scheme(
+            tenant=provenance.tenant, key_id=key_id, profile=profile, tokenizer=tokenizer.digest
+        )
+        prf = scheme.prf(provenance.keyring_store.load().get(key_id).subkey("watermark"))
+        targets[key_id] = Target(prf, tokenizer, Crowd(profile, messages, records))
+    tokens = [tokenizer.encode(sample.text).ids for sample in marked]
+    wrong: list[bool] = []
+
+    def attributed(length: int, edit: Callable[[str], str] = str) -> Rate:
+        outcomes = []
+        for ids, record, message in zip(tokens, own, messages, strict=True):
+            if len(ids) >= length:
+                text = edit(tokenizer.decode(ids[:length]))
+                found = {
+                    hit.message for hit in find_messages(text, [targets[record.key_id]], alpha).hits
+                }
+                outcomes.append(message in found)
+                wrong.append(bool(found - {message}))
+        return statistics.rate(outcomes)
+
+    # Half of the replies reach this length. Fewer would say more about which replies run long.
+    typical = sorted(map(len, tokens))[len(tokens) // 2]
+    if not typical:
+        raise InputError(
+            "Most replies are empty, so there is nothing to measure. Check the prompts."
+        )
+    lengths = sorted({length for length in LENGTHS if length < typical * 0.9} | {typical})
+    attribution = {length: attributed(length) for length in track(lengths, "Auditing by length")}
+    rng = random.Random(0)
+    robustness = {
+        name: attributed(typical, lambda text, edit=edit: edit(text, rng))  # type: ignore[misc]
+        for name, edit in track(list(EDITS.items()), "Auditing edited text")
+    }
+    innocent = passages(human, max(1, round(typical * _WORDS_PER_TOKEN)), HUMAN_PASSAGES)
+    target = targets[own[0].key_id]
+    findings = [
+        find_messages(text, [target], alpha) for text in track(innocent, "Auditing human text")
+    ]
+    enough = (n for n in lengths if all(attribution[m].rate >= GOAL for m in lengths if m >= n))
+    return Evaluation(
+        type="bimark.evaluation.v1",
+        created_at=timestamp(datetime.now(UTC)),
+        model_id=plan.model_id,
+        profile=plan.profile,
+        sampling=own[0].sampling,
+        alpha=alpha,
+        records=records,
+        attribution=attribution,
+        tokens_needed=next(enough, None),
+        robustness_tokens=typical,
+        robustness=robustness,
+        wrong_record=statistics.rate(wrong),
+        false_matches=statistics.rate(f.hits or f.presence_bound <= alpha for f in findings),
+        quality=_quality(marked, unmarked),
+    )
+
+
+def _quality(marked: Sequence[Sample], unmarked: Sequence[Sample]) -> dict[str, Comparison]:
+    measures: dict[str, tuple[Callable[[Sample], float | None], Any]] = {
+        "perplexity": (lambda sample: sample.loss, statistics.perplexity),
+        "repetition": (lambda sample: statistics.repetition(sample.text), statistics.mean),
+        "words": (lambda sample: len(sample.text.split()), statistics.mean),
+    }
+    quality = {}
+    for name, (value_of, summarise) in measures.items():
+        sides = [[v for v in map(value_of, side) if v is not None] for side in (marked, unmarked)]
+        if all(sides):
+            quality[name] = Comparison(marked=summarise(sides[0]), unmarked=summarise(sides[1]))
+    return quality

@@ -1,0 +1,109 @@
+"""Generate marked and unmarked replies, and keep each batch so that a run can resume."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+from langchain_core.messages import HumanMessage
+
+from bimark_provenance import canonical
+from bimark_provenance.backends.base import Backend
+from bimark_provenance.backends.transformers.assist import ModelAssist
+from bimark_provenance.backends.transformers.backend import TransformersBackend
+from bimark_provenance.errors import InputError
+from bimark_provenance.files import replacing
+from bimark_provenance.generation.caller import Caller
+from bimark_provenance.generation.runner import Output, Request, Runner
+from bimark_provenance.generation.template import ChatTemplate
+from bimark_provenance.provenance import Provenance
+
+BASELINE = "evaluation baseline"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Plan:
+    """What to generate. A folder holds the samples of one plan."""
+
+    model_id: str
+    profile: str
+    prompts: list[str] = field(repr=False)
+    chat: bool
+    settings: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Sample:
+    """One reply. ``loss`` is its mean negative log-probability, if the model is local."""
+
+    text: str
+    record_id: str
+    loss: float | None
+
+
+def collect(
+    plan: Plan,
+    backend: Backend,
+    provenance: Provenance,
+    folder: Path,
+    *,
+    marked: bool,
+    count: int,
+    batch_size: int,
+    advance: Callable[[int], None],
+) -> list[Sample]:
+    """The first ``count`` samples, generating those that the folder does not have yet."""
+    _claim(folder, plan)
+    path = folder / ("marked.json" if marked else "unmarked.json")
+    samples = [Sample(**row) for row in json.loads(path.read_bytes())] if path.exists() else []
+    advance(min(count, len(samples)))
+    runner = Runner(backend, on_greedy="refuse")
+    caller = Caller(
+        provenance=provenance, user_id=None, unmarked_reason=None if marked else BASELINE
+    )
+    while len(samples) < count:
+        indexes = range(len(samples), min(count, len(samples) + batch_size))
+        prompts = [plan.prompts[index % len(plan.prompts)] for index in indexes]
+        if plan.chat:
+            template = ChatTemplate(backend.tokenizer)
+            prompts = [template.prompt([HumanMessage(prompt)], None) for prompt in prompts]
+        requests = [
+            Request(caller=caller, prompt=prompt, templated=plan.chat, settings=plan.settings)
+            for prompt in prompts
+        ]
+        for prompt, output in zip(prompts, runner.batch(requests), strict=True):
+            if isinstance(output, Exception):
+                raise output
+            loss = _loss(backend, prompt, output)
+            samples.append(Sample(output.text, output.provenance["record_id"], loss))
+        with replacing(path) as file:
+            file.write(json.dumps([asdict(sample) for sample in samples]).encode())
+        advance(len(prompts))
+    return samples[:count]
+
+
+def _claim(folder: Path, plan: Plan) -> None:
+    path, wanted = folder / "plan.sha256", canonical.digest(asdict(plan)).hex()
+    folder.mkdir(parents=True, exist_ok=True)
+    if not path.exists():
+        with replacing(path) as file:
+            file.write(wanted.encode())
+    elif path.read_text().strip() != wanted:
+        raise InputError(
+            f"{folder} holds a run with another model, profile, prompts or sampling settings. "
+            "Choose another folder with --out."
+        )
+
+
+def _loss(backend: Backend, prompt: str, output: Output) -> float | None:
+    if (
+        not isinstance(backend, TransformersBackend)
+        or backend.is_encoder_decoder
+        or not output.text
+    ):
+        return None
+    spread = ModelAssist(backend.model, backend.tokenizer)(prompt + output.text)
+    return float(-spread[len(prompt) :].sum() / output.completion_tokens)

@@ -1,0 +1,146 @@
+"""What a report says. The published JSON schema is generated from these models."""
+
+from __future__ import annotations
+
+from typing import Any, Literal
+
+from pydantic import BaseModel, Field
+
+from bimark_provenance.reports.evaluation import Evaluation
+
+REPORT = "bimark.report.v1"
+#: The Code of Practice expects a watermark on free-form text longer than this.
+LONG_TOKENS = 200
+
+Reason = Literal["greedy", "record-only", "unmarked", "interrupted", "weak"]
+REASONS: dict[Reason, str] = {
+    "greedy": "Generated without sampling, which cannot carry a watermark",
+    "record-only": "From a model that exposes no logits; recorded but not watermarked",
+    "unmarked": "Left unmarked by the application, for a reason of its own",
+    "interrupted": "Cancelled, failed, or not finished when the report was made",
+    "weak": "Watermarked, but too short or too predictable to trace by the mark alone",
+}
+
+
+class Scope(BaseModel):
+    """What the report covers."""
+
+    tenant: str
+    since: str | None = Field(description="The first instant covered.")
+    until: str | None = Field(description="The first instant not covered.")
+    time_zone: str = Field(description="The zone whose days the volume is counted in.")
+    model_id: str | None
+    user: str | None
+    shows_user_ids: bool
+
+
+class Coverage(BaseModel):
+    """Counts of outputs. Long means over 200 tokens."""
+
+    outputs: int = 0
+    watermarked: int = 0
+    long: int = 0
+    long_watermarked: int = 0
+    long_traceable: int = Field(0, description="Strong enough to attribute if found unedited.")
+    unmarked_of_unknown_length: int = Field(0, description="Their model reported no token count.")
+
+
+class Volume(BaseModel):
+    """One model's outputs on one day."""
+
+    day: str
+    model_id: str
+    outputs: int
+
+
+class ReasonCount(BaseModel):
+    """How many outputs are exceptions for one reason."""
+
+    outputs: int = 0
+    long: int = 0
+
+
+class ExceptionEntry(BaseModel):
+    """One output that cannot be counted on to be traced by its watermark."""
+
+    record_id: str
+    created_at: str
+    model_id: str
+    user: str
+    tokens: int | None
+    reason: Reason
+
+
+class KeyEntry(BaseModel):
+    """One key, and how many of the period's outputs it wrote."""
+
+    id: str
+    state: str
+    created_at: str
+    revoked_at: str | None
+    outputs: int
+
+
+class Activity(BaseModel):
+    """The tenant's administration in the period, whatever the model and user filters."""
+
+    audits: dict[str, int] = Field(description="By verdict.")
+    auditors: dict[str, int] = Field(description="Audits by who performed them.")
+    record_accesses: int
+    erasures: int
+    erased_records: int
+    purged_records: int
+    purged_before: str | None = Field(description="The latest retention cut-off that was applied.")
+    legal_holds: int = Field(description="In force now.")
+
+
+class Ledger(BaseModel):
+    """The check of the whole registry."""
+
+    status: Literal["verified", "failed", "not checked"]
+    problems: int
+    checkpoint: str | None = Field(description="The signed checkpoint that was reached, as a JWS.")
+
+
+class Measure(BaseModel):
+    """One point of the Code of Practice, and the evidence on it."""
+
+    reference: str
+    asks: str
+    status: Literal["evidence", "gaps", "no evidence"]
+    evidence: str
+
+
+class Summary(BaseModel):
+    """All of a report but its list of exceptions."""
+
+    type: Literal["bimark.report.v1"]
+    issued_at: str
+    detector: str
+    disclaimer: str
+    scope: Scope
+    headline: str
+    attention: list[str]
+    coverage: Coverage
+    traceable_from_bits: float = Field(description="The strength that attribution takes here.")
+    by_model: dict[str, Coverage]
+    volume: list[Volume]
+    exception_counts: dict[Reason, ReasonCount]
+    keys: list[KeyEntry]
+    activity: Activity
+    ledger: Ledger
+    evaluations: list[Evaluation]
+    measures: list[Measure]
+
+
+class JsonReport(Summary):
+    """A bimark-provenance compliance report."""
+
+    exceptions: list[ExceptionEntry]
+    signature: str = Field(description="A JWS over the hash of the bytes before this member.")
+
+
+def json_schema() -> dict[str, Any]:
+    """The schema of the JSON format."""
+    dialect = {"$schema": "https://json-schema.org/draft/2020-12/schema"}
+    return dialect | JsonReport.model_json_schema(mode="serialization")

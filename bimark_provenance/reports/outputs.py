@@ -1,0 +1,115 @@
+"""Stream a period's records as the few fields that a report needs, and judge each one."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from datetime import datetime
+from typing import NamedTuple, cast
+
+import sqlalchemy as sa
+
+from bimark_provenance.audit.attribution import EQUAL_SHARE, PLAIN_SHARE
+from bimark_provenance.audit.auditor import DEFAULT_ALPHA
+from bimark_provenance.registry.reader import RecordFilter
+from bimark_provenance.registry.record import is_watermarked, status_of
+from bimark_provenance.registry.registry import Registry
+from bimark_provenance.registry.search import MessageIndex
+from bimark_provenance.registry.tables import records
+from bimark_provenance.registry.users import load_users
+from bimark_provenance.reports.model import LONG_TOKENS, REASONS, Reason
+
+_PAGE = 5000
+_NAMES_KEPT = 200_000
+_COLUMNS = (
+    *("id", "created_at", "model_id", "key_id", "unmarked_reason", "finish_reason"),
+    *("completion_tokens", "strength", "user_seq", "erasure_stamp", "tags"),
+)
+
+
+class Output(NamedTuple):
+    """One record in a report. ``reason`` says why it is an exception, if it is one."""
+
+    record_id: str
+    created_at: datetime
+    model_id: str
+    key_id: str
+    status: str
+    tokens: int | None
+    long: bool
+    watermarked: bool
+    strength: float | None
+    traceable: bool
+    reason: Reason | None
+    user_seq: int | None
+    erased: bool
+    tags: str | None
+
+
+class Outputs:
+    """The records under a filter, in one snapshot. They can be read more than once."""
+
+    def __init__(
+        self, connection: sa.Connection, registry: Registry, where: RecordFilter, naming: str
+    ) -> None:
+        """``naming`` is the attribute of a user to show, or ``withheld`` to show none."""
+        self._connection, self._keyring, self._naming = connection, registry.keyring, naming
+        self._names: dict[int, str] = {}
+        self._query = (
+            sa.select(*(records.c[name] for name in _COLUMNS))
+            .where(*where.conditions(connection, registry))
+            .order_by(records.c.created_at, records.c.id)
+            .execution_options(yield_per=_PAGE)
+        )
+        schemes = registry.schemes.of_tenant(connection, registry.tenant)
+        searched = max(1, sum(MessageIndex(connection, stored.id).count for stored in schemes))
+        self.bits_needed = math.log2(searched / (DEFAULT_ALPHA * PLAIN_SHARE * (1 - EQUAL_SHARE)))
+
+    def pages(self) -> Iterator[list[Output]]:
+        """Oldest first."""
+        for rows in self._connection.execute(self._query).partitions(_PAGE):
+            yield [self._judge(*row) for row in rows]
+
+    def named(self, outputs: Sequence[Output]) -> Iterator[tuple[Output, str]]:
+        """Pair each of a page's outputs with how the report names its user."""
+        if len(self._names) > _NAMES_KEPT:
+            self._names.clear()
+        if self._naming != "withheld":
+            new = {output.user_seq for output in outputs} - self._names.keys()
+            for seq, user in load_users(self._connection, self._keyring, new).items():
+                self._names[seq] = getattr(user, self._naming)
+        for output in outputs:
+            if output.user_seq is None:
+                yield output, "(erased)" if output.erased else "(anonymous)"
+            else:
+                yield output, self._names.get(output.user_seq, "(withheld)")
+
+    def _judge(
+        self,
+        record_id: str,
+        created_at: datetime,
+        model_id: str,
+        key_id: str,
+        unmarked: str | None,
+        finish_reason: str | None,
+        tokens: int | None,
+        strength: float | None,
+        user_seq: int | None,
+        erasure_stamp: bytes | None,
+        tags: str | None,
+    ) -> Output:
+        # An altered SQLite row can hold anything, and the report must still say so.
+        tokens = tokens if isinstance(tokens, int) else None
+        strength = strength if isinstance(strength, float) else None
+        status, marked = status_of(finish_reason), is_watermarked(unmarked, finish_reason, tokens)
+        traceable = marked and (strength or 0.0) >= self.bits_needed
+        reason: Reason | None = None if traceable else "weak"
+        if unmarked is not None:
+            reason = cast(Reason, unmarked) if unmarked in REASONS else "unmarked"
+        elif status != "completed":
+            reason = "interrupted"
+        return Output(
+            *(record_id, created_at, str(model_id), key_id, status, tokens),
+            *((tokens or 0) > LONG_TOKENS, marked, strength, traceable, reason),
+            *(user_seq, erasure_stamp is not None, tags),
+        )

@@ -1,0 +1,227 @@
+"""Gather a report from one snapshot of the registry, write it in a format, and sign it."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import os
+from collections.abc import Iterator, Sequence
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import IO, Any, Literal, get_args
+
+import sqlalchemy as sa
+
+from bimark_provenance.audit.signed import detector_id
+from bimark_provenance.canonical import timestamp
+from bimark_provenance.errors import InputError
+from bimark_provenance.files import replacing
+from bimark_provenance.keys.signing import sign
+from bimark_provenance.periods import parse_zone
+from bimark_provenance.registry.key_history import key_history
+from bimark_provenance.registry.reader import RecordFilter
+from bimark_provenance.registry.registry import Registry
+from bimark_provenance.registry.users import find_users
+from bimark_provenance.registry.verify import verify_registry
+from bimark_provenance.reports import chart, findings, model
+from bimark_provenance.reports.evaluation import load_evaluation
+from bimark_provenance.reports.outputs import Output, Outputs
+from bimark_provenance.reports.pages import environment
+from bimark_provenance.reports.spreadsheet import BYTE_ORDER_MARK, csv_lines
+from bimark_provenance.reports.tally import Tally, tally_activity
+from bimark_provenance.reports.trailer import TRAILERS, sidecar
+
+Format = Literal["html", "json", "csv"]
+FORMATS: tuple[Format, ...] = get_args(Format)
+
+_CSV_HEADER = (
+    *("record_id", "created_at_utc", "model_id", "user", "status", "tokens", "over_200_tokens"),
+    *("watermarked", "strength_bits", "traceable", "exception", "key_id", "ledger", "tags"),
+)
+_YES_NO = ("no", "yes")
+
+
+class Report:
+    """Made by ``Provenance.report``, which describes the arguments."""
+
+    def __init__(
+        self,
+        registry: Registry,
+        where: RecordFilter,
+        time_zone: str,
+        show_users: bool,
+        evaluations: Sequence[str | os.PathLike[str]],
+        check_ledger: bool,
+    ) -> None:
+        self._registry, self._where, self._show_users = registry, where, show_users
+        self._time_zone, self._zone = time_zone, parse_zone(time_zone)
+        self._evaluations = [load_evaluation(path) for path in evaluations]
+        self._check_ledger = check_ledger
+
+    def save(self, path: str | os.PathLike[str], format: Format = "html") -> None:
+        """Write a file, whole or not at all. A CSV file gets its signature in ``<path>.jws``."""
+        with replacing(Path(path)) as file:
+            envelope = self.write(file, format)
+        if format not in TRAILERS:
+            with replacing(sidecar(Path(path))) as file:
+                file.write(f"{envelope}\n".encode())
+
+    def write(self, file: IO[bytes], format: Format = "html") -> str:
+        """Stream the report in bounded memory, and return its signature as a JWS."""
+        if format not in FORMATS:
+            raise InputError(f"The format must be html, json or csv, not {format!r}.")
+        ledger, issued_at = self._ledger(), timestamp(datetime.now(UTC))
+        naming = "user_id" if self._show_users else "pseudonym"
+        digest, keyring = hashlib.sha256(), self._registry.keyring
+        with self._registry.database.read() as connection:
+            # After a failed check, any row could lead to the wrong person.
+            naming = "withheld" if ledger.status == "failed" else naming
+            outputs = Outputs(connection, self._registry, self._where, naming)
+            scope = self._scope(connection)
+            if format == "csv":
+                chunks = self._csv(outputs, ledger)
+            else:
+                tally = Tally(outputs, self._zone)
+                summary = self._summary(connection, outputs, tally, scope, ledger, issued_at)
+                chunks = (
+                    _html(summary, outputs, tally) if format == "html" else _json(summary, outputs)
+                )
+            for chunk in chunks:
+                digest.update(chunk)
+                file.write(chunk)
+        statement = {
+            "type": model.REPORT,
+            "format": format,
+            "sha256": digest.hexdigest(),
+            "issued_at": issued_at,
+            "detector": {"id": detector_id(keyring)},
+            "scope": scope.model_dump(),
+            "ledger": ledger.status,
+        }
+        envelope = sign(keyring.active, statement)
+        file.write(TRAILERS.get(format, "").format(envelope).encode())
+        return envelope
+
+    def _ledger(self) -> model.Ledger:
+        if not self._check_ledger:
+            return model.Ledger(status="not checked", problems=0, checkpoint=None)
+        # Only the count goes in, since a problem may concern another tenant's record.
+        found = verify_registry(self._registry)
+        status: Any = "verified" if found.ok else "failed"
+        return model.Ledger(
+            status=status, problems=found.problem_count, checkpoint=found.checkpoint
+        )
+
+    def _scope(self, connection: sa.Connection) -> model.Scope:
+        where, registry = self._where, self._registry
+        user = where.user_id
+        if user is not None and not self._show_users:
+            found = find_users(connection, registry.keyring, registry.tenant, user)
+            user = found[0].pseudonym if found else "(a user with no records)"
+        return model.Scope(
+            tenant=registry.tenant,
+            since=where.since and timestamp(where.since),
+            until=where.until and timestamp(where.until),
+            time_zone=self._time_zone,
+            model_id=where.model_id,
+            user=user and user.encode("utf-8", "backslashreplace").decode(),
+            shows_user_ids=self._show_users,
+        )
+
+    def _summary(
+        self,
+        connection: sa.Connection,
+        outputs: Outputs,
+        tally: Tally,
+        scope: model.Scope,
+        ledger: model.Ledger,
+        issued_at: str,
+    ) -> model.Summary:
+        keyring, (coverage, by_model) = self._registry.keyring, tally.coverage()
+        summary = model.Summary(
+            type="bimark.report.v1",
+            issued_at=issued_at,
+            detector=detector_id(keyring),
+            disclaimer=findings.DISCLAIMER,
+            scope=scope,
+            headline=findings.headline(coverage),
+            attention=[],
+            coverage=coverage,
+            traceable_from_bits=round(outputs.bits_needed, 1),
+            by_model=by_model,
+            volume=tally.volume(),
+            exception_counts=tally.exception_counts(),
+            keys=[
+                model.KeyEntry(
+                    id=key.id,
+                    state=key.state,
+                    created_at=timestamp(key.created_at),
+                    revoked_at=key.revoked_at and timestamp(key.revoked_at),
+                    outputs=tally.by_key[key.id],
+                )
+                for key in key_history(connection, keyring)
+            ],
+            activity=tally_activity(connection, self._registry, self._where),
+            ledger=ledger,
+            evaluations=self._evaluations,
+            measures=[],
+        )
+        summary.attention, summary.measures = (
+            findings.attention(summary),
+            findings.measures(summary),
+        )
+        return summary
+
+    def _csv(self, outputs: Outputs, ledger: model.Ledger) -> Iterator[bytes]:
+        yield BYTE_ORDER_MARK + csv_lines([_CSV_HEADER])
+        for page in outputs.pages():
+            yield csv_lines(
+                (
+                    *(o.record_id, o.created_at.isoformat(" ")[:19], o.model_id, user, o.status),
+                    *(o.tokens, None if o.tokens is None else _YES_NO[o.long]),
+                    *(_YES_NO[o.watermarked], o.strength, _YES_NO[o.traceable], o.reason),
+                    # Tags are the caller's own, and may say who someone is.
+                    *(o.key_id, ledger.status, o.tags if self._show_users else None),
+                )
+                for o, user in outputs.named(page)
+            )
+
+
+def _exceptions(outputs: Outputs, page: Sequence[Output]) -> list[dict[str, Any]]:
+    return [
+        {
+            "record_id": output.record_id,
+            "created_at": timestamp(output.created_at),
+            "model_id": output.model_id,
+            "user": user,
+            "tokens": output.tokens,
+            "reason": output.reason,
+        }
+        for output, user in outputs.named([output for output in page if output.reason])
+    ]
+
+
+def _json(summary: model.Summary, outputs: Outputs) -> Iterator[bytes]:
+    yield summary.model_dump_json(indent=1).removesuffix("\n}").encode() + b',\n"exceptions": ['
+    separator = "\n"
+    for page in outputs.pages():
+        if entries := _exceptions(outputs, page):
+            yield (separator + json.dumps(entries)[1:-1]).encode()
+            separator = ",\n"
+    yield b"]"
+
+
+def _html(summary: model.Summary, outputs: Outputs, tally: Tally) -> Iterator[bytes]:
+    page = (
+        environment()
+        .get_template("report.html")
+        .render(
+            report=summary,
+            exceptions=_exceptions(outputs, tally.first_exceptions),
+            reasons=model.REASONS,
+            long_tokens=model.LONG_TOKENS,
+            chart=chart.volume_chart(summary),
+            chart_size=(chart.WIDTH, chart.HEIGHT),
+        )
+    )
+    yield page.encode("utf-8", "backslashreplace") + b"\n"

@@ -1,0 +1,98 @@
+"""Count a period's outputs and events in one pass each."""
+
+from __future__ import annotations
+
+from collections import Counter, defaultdict
+from datetime import date, tzinfo
+
+import sqlalchemy as sa
+
+from bimark_provenance.registry import tables
+from bimark_provenance.registry.events import read_events
+from bimark_provenance.registry.holds import read_holds
+from bimark_provenance.registry.reader import RecordFilter
+from bimark_provenance.registry.registry import Registry
+from bimark_provenance.reports.model import Activity, Coverage, Reason, ReasonCount, Volume
+from bimark_provenance.reports.outputs import Output, Outputs
+
+#: The page lists this many exceptions, long outputs first. JSON and CSV list them all.
+LISTED_EXCEPTIONS = 100
+
+
+class Tally:
+    """Totals over outputs, in memory that does not grow with their number."""
+
+    def __init__(self, outputs: Outputs, zone: tzinfo) -> None:
+        self.by_key: Counter[str] = Counter()
+        self._days: Counter[tuple[date, str]] = Counter()
+        self._kinds: Counter[tuple[str, bool, bool, bool, bool, Reason | None]] = Counter()
+        listed: dict[bool, list[Output]] = {True: [], False: []}
+        for page in outputs.pages():
+            self.by_key.update(output.key_id for output in page)
+            self._days.update((o.created_at.astimezone(zone).date(), o.model_id) for o in page)
+            self._kinds.update(
+                (o.model_id, o.long, o.watermarked, o.traceable, o.tokens is None, o.reason)
+                for o in page
+            )
+            for output in page:
+                if output.reason and len(listed[output.long]) < LISTED_EXCEPTIONS:
+                    listed[output.long].append(output)
+        self.first_exceptions = (listed[True] + listed[False])[:LISTED_EXCEPTIONS]
+
+    def coverage(self) -> tuple[Coverage, dict[str, Coverage]]:
+        """Over all models, and for each, busiest first."""
+        total, by_model = Coverage(), defaultdict[str, Coverage](Coverage)
+        for (model_id, long, marked, traceable, unknown, _), count in self._kinds.items():
+            for coverage in (total, by_model[model_id]):
+                coverage.outputs += count
+                coverage.watermarked += count * marked
+                coverage.long += count * long
+                coverage.long_watermarked += count * (long and marked)
+                coverage.long_traceable += count * (long and traceable)
+                coverage.unmarked_of_unknown_length += count * (unknown and not marked)
+        return total, dict(sorted(by_model.items(), key=lambda item: -item[1].outputs))
+
+    def exception_counts(self) -> dict[Reason, ReasonCount]:
+        """By reason."""
+        counts = defaultdict[Reason, ReasonCount](ReasonCount)
+        for (_, long, *_, reason), count in self._kinds.items():
+            if reason is not None:
+                counts[reason].outputs += count
+                counts[reason].long += count * long
+        return dict(sorted(counts.items(), key=lambda item: (-item[1].long, -item[1].outputs)))
+
+    def volume(self) -> list[Volume]:
+        """By day and model."""
+        return [
+            Volume(day=day.isoformat(), model_id=model_id, outputs=count)
+            for (day, model_id), count in sorted(self._days.items())
+        ]
+
+
+def tally_activity(connection: sa.Connection, registry: Registry, where: RecordFilter) -> Activity:
+    """Sum up the period's events."""
+    moment, keyring = tables.events.c.created_at, registry.keyring
+    period = [moment >= where.since] if where.since else []
+    period += [moment < where.until] if where.until else []
+    kinds, records, verdicts, auditors = (Counter[str]() for _ in range(4))
+    cut_off = ""
+    for event in read_events(connection, keyring, registry.tenant, *period):
+        if not event.intact:
+            continue  # The ledger check reports it.
+        kinds[event.kind] += 1
+        if event.kind == "audit":
+            verdicts[event.details["verdict"]] += 1
+            auditors[event.actor] += 1
+        elif event.kind in ("erasure", "purge"):
+            records[event.kind] += event.details["records"]
+            cut_off = max(cut_off, event.details.get("before", ""))
+    return Activity(
+        audits=dict(verdicts.most_common()),
+        auditors=dict(auditors.most_common()),
+        record_accesses=kinds["access"],
+        erasures=kinds["erasure"],
+        erased_records=records["erasure"],
+        purged_records=records["purge"],
+        purged_before=cut_off or None,
+        legal_holds=len(read_holds(connection, keyring, registry.tenant)[0]),
+    )

@@ -1,0 +1,73 @@
+"""Put the service together."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from fastapi import FastAPI, Request, Response
+from fastapi.exceptions import RequestValidationError
+from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_latest
+from starlette.exceptions import HTTPException
+
+from bimark_provenance.audit.documents.document import MAX_FILE_BYTES
+from bimark_provenance.errors import InputError, NotFoundError
+from bimark_provenance.provenance import Provenance
+from bimark_provenance.reports.evaluation import load_evaluation
+from bimark_provenance.service import api, site
+from bimark_provenance.service.guard import Guard
+from bimark_provenance.service.rendering import refusal
+from bimark_provenance.version import VERSION
+
+
+def create_app(
+    provenance: Provenance,
+    *,
+    max_bytes: int = MAX_FILE_BYTES,
+    requests_per_minute: int = 60,
+    evaluations: Sequence[Path] = (),
+) -> FastAPI:
+    """The ASGI application.
+
+    Args:
+        provenance: The registry. Each token chooses its own tenant.
+        max_bytes: The largest request body.
+        requests_per_minute: For each token, in this process.
+        evaluations: Results of ``bimark eval`` to attach to reports.
+    """
+    provenance.check()
+    for path in evaluations:
+        load_evaluation(path)
+    # The interactive documentation would load scripts from other sites.
+    app = FastAPI(title="bimark-provenance", version=VERSION, docs_url=None, redoc_url=None)
+    app.state.provenance, app.state.evaluations = provenance, evaluations
+    metrics = CollectorRegistry()
+    app.add_middleware(Guard, provenance, metrics, max_bytes, requests_per_minute)
+    app.include_router(api.router)
+    app.include_router(site.router)
+
+    @app.get("/health")
+    def health() -> dict[str, str]:
+        """200 if the registry is reachable and the keyring reads it, or else 503. No token."""
+        provenance.check()
+        return {"status": "ok"}
+
+    @app.get("/metrics")
+    def prometheus() -> Response:
+        """Request counts and times, for Prometheus. Any token will do."""
+        return Response(generate_latest(metrics), media_type=CONTENT_TYPE_LATEST)
+
+    @app.exception_handler(InputError)
+    def bad_input(request: Request, error: InputError) -> Response:
+        return refusal(request, 404 if isinstance(error, NotFoundError) else 400, str(error))
+
+    @app.exception_handler(HTTPException)
+    def refused(request: Request, error: HTTPException) -> Response:
+        return refusal(request, error.status_code, error.detail, error.headers)
+
+    @app.exception_handler(RequestValidationError)
+    def malformed(request: Request, error: RequestValidationError) -> Response:
+        first = error.errors()[0]  # FastAPI's own answer would quote the submitted text.
+        return refusal(request, 422, f"{'.'.join(map(str, first['loc']))}: {first['msg']}.")
+
+    return app

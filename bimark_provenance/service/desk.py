@@ -1,0 +1,152 @@
+"""What a token's holder may do. The API and the site both come through here."""
+
+from __future__ import annotations
+
+import tempfile
+import zipfile
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO, Annotated, Any
+
+from fastapi import Depends, HTTPException, Request
+from fastapi.responses import StreamingResponse
+from pydantic import BaseModel, Field
+
+from bimark_provenance.audit.documents import Document
+from bimark_provenance.audit.result import AuditResult
+from bimark_provenance.audit.signed import detection
+from bimark_provenance.periods import parse_period
+from bimark_provenance.provenance import Provenance
+from bimark_provenance.registry.reader import RecordFilter
+from bimark_provenance.registry.record import Record
+from bimark_provenance.registry.tokens import Token
+from bimark_provenance.reports import Format
+
+_MEDIA_TYPES = {"html": "text/html", "json": "application/json", "zip": "application/zip"}
+
+
+class Filters(BaseModel):
+    """Which records to cover. A blank field is no filter."""
+
+    user: str = ""
+    model: str = ""
+    since: str = Field("", description="Such as 2026-03-01, March 2026 or 30 days ago.")
+    until: str = Field("", description="A day or a month is included whole.")
+    time_zone: str = "UTC"
+
+    def where(self) -> RecordFilter:
+        """The filter that these fields spell."""
+        zone = self.time_zone.strip() or "UTC"
+        since, until = parse_period(self.since.strip(), self.until.strip(), zone=zone)
+        return RecordFilter(
+            user_id=self.user or None, model_id=self.model or None, since=since, until=until
+        )
+
+
+class RecordQuery(Filters):
+    """One page of records, newest first."""
+
+    limit: int = Field(50, ge=1, le=500)
+    after: str = Field("", description="The last record id of the page before.")
+
+
+class ReportQuery(Filters):
+    """A report. CSV comes in a zip archive, with its signature."""
+
+    format: Format = "html"
+    show_users: bool = False
+    check_ledger: bool = True
+
+
+@dataclass(frozen=True)
+class Checked:
+    """An audit, cut down to what the role may see. A detector gets no ``result``."""
+
+    detection: dict[str, Any]
+    result: AuditResult | None
+    signed: str
+
+
+@dataclass(frozen=True)
+class Desk:
+    """One token's view: its tenant, its role, and its name in the event log."""
+
+    provenance: Provenance
+    token: Token
+    evaluations: Sequence[Path]
+
+    def check(self, document: Document) -> Checked:
+        """Audit a text."""
+        result = self.provenance.audit(document.text, must_log=True)
+        limited = self.token.role != "auditor"
+        signed = self.provenance.sign_result(
+            result, detection_only=limited, file_sha256=document.sha256
+        )
+        return Checked(detection(result), None if limited else result, signed)
+
+    def records(self, query: RecordQuery) -> tuple[list[Record], str | None]:
+        """A page of records, and where the next one starts."""
+        self.require_auditor()
+        where = query.where()
+        found = list(
+            self.provenance.iter_records(where, limit=query.limit + 1, after=query.after or None)
+        )
+        shown = found[: query.limit]
+        # Ids beside a user would tie that user's records together even after an erasure.
+        seen: Any = len(shown) if where.user_id else [record.id for record in shown]
+        self.provenance.log_access("records", user_id=where.user_id, records=seen)
+        return shown, shown[-1].id if len(found) > len(shown) else None
+
+    def record(self, record_id: str) -> Record:
+        """One record."""
+        self.require_auditor()
+        record = self.provenance.record(record_id)
+        self.provenance.log_access("record", records=[record.id])
+        return record
+
+    def report(self, query: ReportQuery) -> StreamingResponse:
+        """A signed report, as a download."""
+        self.require_auditor()
+        report = self.provenance.report(
+            query.where(),
+            time_zone=query.time_zone.strip() or "UTC",
+            show_users=query.show_users,
+            evaluations=self.evaluations,
+            check_ledger=query.check_ledger,
+        )
+        kind = "zip" if query.format == "csv" else query.format
+        with ExitStack() as on_failure:
+            file = on_failure.enter_context(tempfile.SpooledTemporaryFile(2**24))
+            if kind == "zip":
+                with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
+                    with archive.open("report.csv", "w", force_zip64=True) as member:
+                        envelope = report.write(member, "csv")
+                    archive.writestr("report.csv.jws", f"{envelope}\n")
+            else:
+                report.write(file, query.format)
+            on_failure.pop_all()
+        disposition = {"content-disposition": f'attachment; filename="report.{kind}"'}
+        return StreamingResponse(_drain(file), media_type=_MEDIA_TYPES[kind], headers=disposition)
+
+    def require_auditor(self) -> None:
+        """Refuse a detector."""
+        if self.token.role != "auditor":
+            raise HTTPException(403, "This needs an auditor's token.")
+
+
+def _desk(request: Request) -> Desk:
+    token, state = request.scope["auth"], request.app.state
+    return Desk(
+        state.provenance.for_tenant(token.tenant, actor=token.actor), token, state.evaluations
+    )
+
+
+def _drain(file: IO[bytes]) -> Iterator[bytes]:
+    with file:
+        file.seek(0)
+        yield from iter(lambda: file.read(2**20), b"")
+
+
+CurrentDesk = Annotated[Desk, Depends(_desk)]

@@ -1,0 +1,80 @@
+"""Check a signed file with only the public keys: a report, result, proof or checkpoint."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import os
+import re
+from pathlib import Path
+
+from bimark_provenance.audit.documents.decoding import decode
+from bimark_provenance.audit.documents.document import MAX_FILE_BYTES
+from bimark_provenance.audit.signed import AUDIT_RESULT, verify_proofs
+from bimark_provenance.errors import InputError, SignatureError
+from bimark_provenance.keys.signing import PublicKeys, Verified
+from bimark_provenance.registry.proofs import PROOF, verify_proof
+from bimark_provenance.reports.model import REPORT
+from bimark_provenance.reports.trailer import find_trailer, sidecar
+
+_TAIL_BYTES = 65536
+_ENVELOPE = re.compile(r"[\w-]+\.[\w-]+\.[\w-]+", re.ASCII)
+
+
+def verify_signed(path: str | os.PathLike[str], keys: PublicKeys) -> Verified:
+    """Return what a file was signed to say, or raise ``SignatureError``."""
+    path = Path(path)
+    try:
+        size = path.stat().st_size
+        with path.open("rb") as file:
+            file.seek(max(0, size - _TAIL_BYTES))
+            trailer = find_trailer(file.read())
+        if trailer is not None:
+            return _report(keys, trailer[0], path, size - trailer[1])
+        if sidecar(path).exists():
+            return _report(keys, "".join(_text(sidecar(path)).split()), path, size)
+        return _document(keys, path)
+    except OSError as error:
+        raise InputError(f"{error.filename} cannot be read: {error.strerror}.") from None
+
+
+def _document(keys: PublicKeys, path: Path) -> Verified:
+    text = _text(path)
+    if _ENVELOPE.fullmatch(envelope := "".join(text.split())):  # Mail may have wrapped it.
+        verified = keys.verify(envelope)
+        if verified.statement["type"] == REPORT:  # Alone, it vouches for nothing.
+            report = path.with_suffix("")
+            return _report(keys, envelope, report, report.stat().st_size)
+        if verified.statement["type"] == AUDIT_RESULT:
+            verify_proofs(keys, verified.statement)
+        return verified
+    try:
+        proof = json.loads(text)
+        is_proof = proof["type"] == PROOF
+    except (ValueError, KeyError, TypeError, RecursionError):
+        is_proof = False
+    if not is_proof:
+        raise SignatureError(
+            "It has no signature where one belongs. A report must be byte for byte as it was "
+            f"written, and a CSV report needs {sidecar(path).name} beside it."
+        )
+    return keys.verify(verify_proof(keys, proof).envelope)._replace(statement=proof)
+
+
+def _report(keys: PublicKeys, envelope: str, path: Path, length: int) -> Verified:
+    verified, digest = keys.verify(envelope, REPORT), hashlib.sha256()
+    with path.open("rb") as file:
+        while length > 0 and (chunk := file.read(min(length, 2**20))):
+            digest.update(chunk)
+            length -= len(chunk)
+    if digest.hexdigest() != verified.statement["sha256"]:
+        raise SignatureError("It was changed after it was signed.")
+    return verified
+
+
+def _text(path: Path) -> str:
+    """A signed statement survives being saved again in another encoding."""
+    try:
+        return decode(path.read_bytes()).text if path.stat().st_size <= MAX_FILE_BYTES else ""
+    except InputError:
+        return ""
