@@ -23,7 +23,7 @@ from bimark_provenance.registry.sealer import Sealer
 DATABASE_FILE = "registry.db"
 _RECHECK_SECONDS = 1.0
 
-_log = logging.getLogger("bimark_provenance")
+_log = logging.getLogger(__name__)
 
 
 def default_home() -> Path:
@@ -123,6 +123,7 @@ class Deployment:
         elif is_new and keys.load():
             _log.warning("Starting an empty registry at %s.", database.name)
         migrate.upgrade(database)
+        migrate.prepare_file(database)  # A restored backup is not in write-ahead mode yet.
         self._migrated = True
 
     def _refuse_revoked(self, keyring: Keyring) -> None:

@@ -110,13 +110,15 @@ class Provenance(Administration):
         ``Record`` describes the arguments. The prompt is kept only as a keyed digest.
         """
         keyring, marking = self._deployment.for_writing(), self._marking
-        scheme = tokenizer and Scheme(
-            tenant=self.tenant,
-            key_id=keyring.active.id,
-            profile=marking.profile,
-            tokenizer=tokenizer.digest,
-            packed=marking.packed,
-        )
+        scheme = None
+        if tokenizer is not None:
+            scheme = Scheme(
+                tenant=self.tenant,
+                key_id=keyring.active.id,
+                profile=marking.profile,
+                tokenizer=tokenizer.digest,
+                packed=marking.packed,
+            )
         draft = Draft(
             model_id=model_id,
             user_id=user_id,

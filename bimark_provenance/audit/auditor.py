@@ -24,6 +24,7 @@ from bimark_provenance.registry.proofs import check_in_ledger
 from bimark_provenance.registry.reader import RecordFilter, StoredRecord, fetch
 from bimark_provenance.registry.registry import Registry
 from bimark_provenance.registry.search import MessageIndex
+from bimark_provenance.registry.tables import records
 
 DEFAULT_ALPHA = 1e-6
 MAX_CHARACTERS = 2_000_000
@@ -79,11 +80,11 @@ def audit_text(
     # 2. Load the records behind each message that passed.
     for hit in marks.hits:
         audit.add_watermark_matches(hit, indexes[hit.target])
-    attributed = bool(audit.matches)
+    attributed = {match.record.id for match in audit.matches}
     # 3. Look the wording up. It can add records, and never changes a bound.
     passages = PassageFindings()
     if "passage" in techniques:
-        passages = find_passages(connection, registry, audit.words)
+        passages = find_passages(connection, registry, audit.words, attributed)
         audit.add_passage_matches(passages)
     # 4. Decide.
     marked = marks.presence_bound <= alpha
@@ -91,11 +92,14 @@ def audit_text(
     verdict: Verdict = "inconclusive" if doubts else "unregistered" if marked else "no_evidence"
     if audit.matches:
         verdict = "attributed" if attributed else "passage_match"
+    notes = audit.cautions(passages) + ([] if audit.matches else doubts)
+    if not audit.matches and not _has_records(connection, registry.tenant):
+        notes.append(f"Tenant {registry.tenant!r} has no records. Is it the right tenant?")
     extracted = marks.extracted if marked or marks.hits else None
     return AuditResult(
         verdict=verdict,
         matches=audit.matches,
-        notes=audit.cautions(passages) + ([] if audit.matches else doubts),
+        notes=notes,
         damaged_records=audit.damaged,
         alpha=alpha,
         techniques=list(techniques),
@@ -105,6 +109,12 @@ def audit_text(
         text_sha256=hashlib.sha256(utf8(text)).hexdigest(),
         audited_at=datetime.now(UTC),
     )
+
+
+def _has_records(connection: sa.Connection, tenant: str) -> bool:
+    # The order keeps the planner on the index.
+    first = sa.select(records.c.id).filter_by(tenant=tenant).order_by(records.c.created_at)
+    return connection.scalar(first.limit(1)) is not None
 
 
 def _indexes(connection: sa.Connection, registry: Registry) -> dict[Target, MessageIndex]:
@@ -146,11 +156,9 @@ class _Audit:
             self._add(stored, wording, len(best), hit.bound, hit.outline)
 
     def add_passage_matches(self, found: PassageFindings) -> None:
-        named = {match.record.id for match in self.matches}
-        hits = [hit for hit in found.hits if hit.stored.record.id not in named]
-        sound = self._sound([*found.damaged, *(hit.stored for hit in hits)])
+        sound = self._sound([*found.damaged, *(hit.stored for hit in found.hits)])
         sound_ids = {stored.record.id for stored in sound}
-        for hit in hits:
+        for hit in found.hits:
             if hit.stored.record.id in sound_ids:
                 self._add(hit.stored, hit.wording, hit.holders, None, [])
 
@@ -197,10 +205,10 @@ class _Audit:
         }
         return [doubt for doubt, applies in doubts.items() if applies]
 
-    def _sound(self, records: Sequence[StoredRecord]) -> list[StoredRecord]:
+    def _sound(self, found: Sequence[StoredRecord]) -> list[StoredRecord]:
         """The records that pass the ledger check and the filters."""
         sound = []
-        for stored in check_in_ledger(self._connection, self._keyring, records) if records else ():
+        for stored in check_in_ledger(self._connection, self._keyring, found) if found else ():
             if stored.record.problems:
                 self.damaged[stored.record.id] = list(stored.record.problems)
             elif self._where.admits(stored.record):

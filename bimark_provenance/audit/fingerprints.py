@@ -62,7 +62,7 @@ def winnow(hashes: NDArray[np.int64]) -> list[int]:
     if not len(hashes):
         return []
     windows = sliding_window_view(hashes, min(_WINDOW, len(hashes)))
-    return np.unique(windows.argmin(axis=1) + np.arange(len(windows))).tolist()  # type: ignore[no-any-return]
+    return list(np.unique(windows.argmin(axis=1) + np.arange(len(windows))).tolist())
 
 
 def echoes(fingerprints: Fingerprints) -> NDArray[np.bool_]:
@@ -93,7 +93,7 @@ def align(secret: Secret, record_id: str, fingerprints: Fingerprints, words: Wor
 
 def _codes(secret: Secret, record_id: str, words: Words) -> NDArray[np.uint16]:
     blocks = secret.derive("sketch", record_id).blocks(words.digests(_SKETCH_WORDS))
-    return np.frombuffer(blocks, dtype="<u2")[::8] & np.uint16(_ECHO - 1)
+    return np.asarray(np.frombuffer(blocks, dtype="<u2")[::8] & _ECHO - 1, dtype=np.uint16)
 
 
 def _pairs(codes: NDArray[np.uint16]) -> NDArray[np.int64]:

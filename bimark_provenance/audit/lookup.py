@@ -57,17 +57,17 @@ def lookup_message(
     check_alpha(alpha)
     if wrong_bits is not None and not 0 <= wrong_bits <= MAX_WRONG_BITS:
         raise InputError(f"Allow from 0 to {MAX_WRONG_BITS} wrong bits, not {wrong_bits}.")
-    message, lengths = parse_message(typed)
+    readings = parse_message(typed)
     schemes = registry.schemes.of_tenant(connection, registry.tenant)
     indexes = {
         scheme: MessageIndex(connection, scheme_id)
         for scheme_id, scheme in schemes
-        if scheme.profile.message_bits in lengths
+        if scheme.profile.message_bits in readings
     }
     if schemes and not indexes:
         used = sorted({scheme.profile.message_bits for _, scheme in schemes})
         raise InputError(
-            f"The message has up to {lengths[-1]} bits, and this registry's have "
+            f"The message has up to {max(readings)} bits, and this registry's have "
             f"{' or '.join(map(str, used))}. Give all of it, with leading zeros."
         )
 
@@ -81,6 +81,7 @@ def lookup_message(
         wrong_bits = max((n for n in range(MAX_WRONG_BITS + 1) if bound(n) <= alpha), default=0)
     matches = []
     for scheme, index in indexes.items():
+        message = readings[scheme.profile.message_bits]
         candidates = index.candidates(_shortlists(scheme.profile, message, wrong_bits))
         close = candidates[np.bitwise_count(candidates ^ np.uint64(message)) <= wrong_bits]
         for found in np.unique(close).tolist():

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -55,8 +56,13 @@ class PassageFindings:
     truncated: bool = False
 
 
-def find_passages(connection: sa.Connection, registry: Registry, words: Words) -> PassageFindings:
-    """Ask the index for candidates, confirm each by its sketch, and count who else holds what."""
+def find_passages(
+    connection: sa.Connection, registry: Registry, words: Words, attributed: Collection[str]
+) -> PassageFindings:
+    """Ask the index for candidates, confirm each by its sketch, and count who else holds what.
+
+    The records that are ``attributed`` by watermark get no hit, and account for their own words.
+    """
     keyring, found = registry.keyring, PassageFindings()
     hashes: set[int] = set()
     for key in keyring.keys:
@@ -90,7 +96,8 @@ def find_passages(connection: sa.Connection, registry: Registry, words: Words) -
     # Words that one record alone holds explain the text better than the words that it shares.
     singled_out = np.zeros(len(words), dtype=np.bool_)
     for hit in hits:
-        singled_out[hit.wording.found] |= hit.holders == 1
+        singled_out[hit.wording.found] |= hit.holders == 1 or hit.stored.record.id in attributed
+    hits = [hit for hit in hits if hit.stored.record.id not in attributed]
     for hit in sorted(hits, key=lambda hit: -len(hit.wording.found)):
         rest = hit.wording.found[~singled_out[hit.wording.found]]
         if hit.holders > 1 and words.worth[rest].sum() < SHORTEST_OUTPUT:

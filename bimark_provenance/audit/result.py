@@ -66,7 +66,7 @@ class Match:
         return vars(self) | {
             "record": self.record.to_dict(),
             "spans": [list(span) for span in self.spans],
-            "unmatched_spans": unmatched and [list(span) for span in unmatched],
+            "unmatched_spans": None if unmatched is None else [list(span) for span in unmatched],
         }
 
 

@@ -2,6 +2,7 @@
 
 import sys
 import warnings
+from collections.abc import Callable
 from typing import Annotated
 
 import typer
@@ -25,13 +26,14 @@ from bimark_provenance.version import VERSION
 # A traceback with local variables would print keys.
 app = typer.Typer(no_args_is_help=True, pretty_exceptions_enable=False, add_completion=False)
 
-for panel, commands in {
+_PANELS: dict[str, list[Callable[..., None]]] = {
     "Generate": [demo.demo, generate.init, generate.generate, generate.vllm],
     "Trace": [audit.audit, records.lookup, records.records],
     "Show evidence": [report.report, ledger.verify, ledger.seal, ledger.prove, ledger.events],
     "Privacy": [privacy.export, privacy.erase, privacy.purge],
     "Operate": [serve.serve],
-}.items():
+}
+for panel, commands in _PANELS.items():
     for command in commands:
         app.command(rich_help_panel=panel)(command)
 app.command("eval", rich_help_panel="Show evidence")(evaluate.evaluate)

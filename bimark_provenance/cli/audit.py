@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Callable, Iterable
-from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 from typer import Argument, Option
@@ -20,12 +19,7 @@ if TYPE_CHECKING:
     from bimark_provenance.audit.result import AuditResult
 
 
-class Technique(StrEnum):
-    """What to look for."""
-
-    watermark = "watermark"
-    passage = "passage"
-    all = "all"
+Technique = Literal["watermark", "passage", "all"]
 
 
 def audit(
@@ -38,7 +32,7 @@ def audit(
         ),
     ] = Path("-"),
     as_json: options.Json = False,
-    technique: Annotated[Technique, Option(help="What to look for.")] = Technique.all,
+    technique: Annotated[Technique, Option(help="What to look for.")] = "all",
     assist: Annotated[
         str | None, Option(metavar="MODEL", help="Weigh votes with a local model.")
     ] = None,
@@ -65,7 +59,7 @@ def audit(
     def run(document: Document) -> AuditResult:
         result = provenance.audit(
             document.text,
-            technique=technique.value,
+            technique=technique,
             alpha=alpha,
             assist=assist,
             model_id=where.model_id,

@@ -30,9 +30,8 @@ def demo(
     ),
 ) -> None:
     """Write replies for three users with a small real model, and trace them from the text."""
-    logging.getLogger("bimark_provenance").addFilter(
-        lambda entry: home or "keyring" not in entry.msg
-    )
+    if home is None:  # Nobody needs to be told to back up a keyring that is about to go.
+        logging.getLogger("bimark_provenance.deployment").disabled = True
     with tempfile.TemporaryDirectory() as scratch:
         _run((home or Path(scratch)).absolute(), out)
 

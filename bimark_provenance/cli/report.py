@@ -1,19 +1,12 @@
 """``bimark report``."""
 
-from enum import StrEnum
-from typing import Annotated
+from typing import Annotated, Literal, get_args
 
 from typer import Option
 
 from bimark_provenance.cli import options, terminal
 
-
-class Format(StrEnum):
-    """How to write a report."""
-
-    html = "html"
-    csv = "csv"
-    json = "json"
+Format = Literal["html", "csv", "json"]
 
 
 def report(
@@ -37,7 +30,7 @@ def report(
     """Write a signed report on what was marked, what was not, and why."""
     where = options.record_filter(user, model, since, until, period, time_zone)
     suffix = out.suffix.lower().removeprefix(".") if out else ""
-    chosen = (format or Format.__members__.get(suffix, Format.html)).value
+    chosen: Format = format or next((name for name in get_args(Format) if name == suffix), "html")
     made = options.opened(tenant).report(
         where,
         time_zone=time_zone,

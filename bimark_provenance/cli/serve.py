@@ -2,8 +2,7 @@
 
 import logging
 import socket
-from enum import StrEnum
-from typing import Annotated
+from typing import Annotated, Literal
 
 import typer
 from typer import Argument, Option
@@ -14,11 +13,7 @@ from bimark_provenance.errors import InputError
 tokens = typer.Typer(no_args_is_help=True, help="Access tokens for `bimark serve`.")
 
 
-class Role(StrEnum):
-    """What a token allows."""
-
-    detector = "detector"
-    auditor = "auditor"
+Role = Literal["detector", "auditor"]
 
 
 def serve(
@@ -61,11 +56,11 @@ def create(
     name: Annotated[str, Argument(help="Who it is for. The event log shows this.")],
     role: Annotated[
         Role, Option(help="A detector learns only whether text is ours; an auditor sees records.")
-    ] = Role.detector,
+    ] = "detector",
     tenant: options.Tenant = None,
 ) -> None:
     """Issue a token. It is printed once, and only its hash is kept."""
-    print(options.opened(tenant).create_token(name, role.value))
+    print(options.opened(tenant).create_token(name, role))
 
 
 @tokens.command("list")

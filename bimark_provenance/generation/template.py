@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -47,14 +48,17 @@ class ChatTemplate:
                 "structured output through them. Choose a model that has, or pass chat_template=."
             )
 
-    def call_opening(self, name: str | None) -> str:
+    def call_opening(self, function: dict[str, Any] | None) -> str:
         """How the template starts a call to this tool, or to any. A reply begun so must call."""
         call = {
             "id": "call00001",
             "type": "function",
             "function": {"name": _PROBE, "arguments": {}},
         }
-        answered = [*_ASKED, {"role": "assistant", "content": "", "tool_calls": [call]}]
+        answered: list[dict[str, Any]] = [
+            *_ASKED,
+            {"role": "assistant", "content": "", "tool_calls": [call]},
+        ]
         asked = self._render(_ASKED, [_PROBE_TOOL])
         whole = self._render(answered, [_PROBE_TOOL], generation_prompt=False)
         before, found, after = whole.removeprefix(asked).partition(_PROBE)
@@ -62,9 +66,16 @@ class ChatTemplate:
             raise InputError(
                 "This chat template gives no way to force a call. Use tool_choice='auto'."
             )
-        if name is None:
+        if function is None:
             return before
-        return before + name + (after[: after.index("{")].rstrip() if "{" in after else "")
+        opening, brace, _ = after.partition("{")
+        parameters = function.get("parameters") or {}
+        # Write as much as the schema leaves no choice about.
+        if required := parameters.get("required"):
+            opening += "{" + json.dumps(required[0], ensure_ascii=False) + ":"
+        elif not parameters.get("properties"):
+            opening += "{}"
+        return str(before + function["name"] + (opening.rstrip() if brace else ""))
 
     def _render(
         self,

@@ -111,19 +111,23 @@ def format_message(message: int, bits: int) -> str:
     return f"{message:0{-(-bits // 4)}x}"
 
 
-def parse_message(text: str) -> tuple[int, range]:
-    """Read hexadecimal or ``0b`` binary, and return the value and the lengths that it may have."""
-    typed = re.sub(r"[\s_:-]", "", text).lower()
-    # Hexadecimal can start with "0b" too, but a message has at most 16 such digits.
-    if re.fullmatch(r"0b[01]{1,64}", typed) and len(typed) not in (4, 8, 16):
-        return int(typed, 2), range(len(typed) - 2, len(typed) - 1)
+def parse_message(text: str) -> dict[int, int]:
+    """Read hexadecimal or ``0b`` binary, as a value for each length in bits that it could have.
+
+    Hexadecimal can start with "0b" too. The two readings never have the same length.
+    """
+    typed, readings = re.sub(r"[\s_:-]", "", text).lower(), {}
+    if re.fullmatch(r"0b[01]{1,64}", typed):
+        readings[len(typed) - 2] = int(typed, 2)
     if match := re.fullmatch(r"(?:0x)?([0-9a-f]{1,16})", typed):
         value, most = int(match[1], 16), 4 * len(match[1])
-        return value, range(max(most - 3, value.bit_length()), most + 1)
-    raise InputError(
-        f"{text[:80]!r} is not a message. Give up to 16 hexadecimal digits, or 0b and up to "
-        "64 binary digits, with leading zeros."
-    )
+        readings |= dict.fromkeys(range(max(most - 3, value.bit_length()), most + 1), value)
+    if not readings:
+        raise InputError(
+            f"{text[:80]!r} is not a message. Give up to 16 hexadecimal digits, or 0b and up to "
+            "64 binary digits, with leading zeros."
+        )
+    return readings
 
 
 def _leading_bits(code: bytes, bits: int) -> int:

@@ -123,10 +123,11 @@ class ChatBiMark(Marked, RecordedChatModel):
 
     def _get_ls_params(self, stop: list[str] | None = None, **kwargs: Any) -> LangSmithParams:
         params = super()._get_ls_params(stop=stop, **kwargs)
-        return params | {
-            "ls_provider": "bimark",
-            "ls_model_name": kwargs.get("model", self.model_id),
-        }
+        params["ls_provider"], params["ls_model_name"] = (
+            "bimark",
+            kwargs.get("model", self.model_id),
+        )
+        return params
 
     @property
     def _template(self) -> ChatTemplate:
@@ -143,8 +144,8 @@ class ChatBiMark(Marked, RecordedChatModel):
         tools, choice = (kwargs.pop(name, None) for name in _TOOL_ARGUMENTS)
         request = self._request(manager, stop, kwargs)
         tools = None if choice == "none" else tools
-        forced, name = _forced_call(tools or [], choice)
-        prefill = self._template.call_opening(name) if forced else ""
+        forced, function = _forced_call(tools or [], choice)
+        prefill = self._template.call_opening(function) if forced else ""
         prompt = self._template.prompt(messages, tools)
         request = replace(request, prompt=prompt, prefill=prefill, templated=True)
         return request, _Reply(self.model_id, bool(tools), prefill)
@@ -172,13 +173,13 @@ class _Reply:
             self._text += piece
             new = (safe_prefix(self._text) if self._has_tools else self._text)[self._sent :]
             self._sent += len(new)
-            return ChatGenerationChunk(message=AIMessageChunk(new)) if new else None
+            return ChatGenerationChunk(message=AIMessageChunk(content=new)) if new else None
         parsed, closing_fields = self._parse(piece)
         calls = [(call["name"], json.dumps(call["args"]), call["id"]) for call in parsed.calls]
         # LangChain would complete half-written JSON into a call that the model never made.
         broken = [(None, f"invalid: {call['args']}", call["id"]) for call in parsed.invalid]
         message = AIMessageChunk(
-            parsed.content[self._sent :],
+            content=parsed.content[self._sent :],
             tool_call_chunks=[
                 {"name": name, "args": arguments, "id": call_id, "index": index}
                 for index, (name, arguments, call_id) in enumerate([*calls, *broken])
@@ -201,14 +202,14 @@ class _Reply:
         return parsed, {"response_metadata": metadata, "usage_metadata": usage}
 
 
-def _forced_call(tools: list[dict[str, Any]], choice: Any) -> tuple[bool, str | None]:
-    """Whether a call is required, and to which tool if that is settled."""
+def _forced_call(tools: list[dict[str, Any]], choice: Any) -> tuple[bool, dict[str, Any] | None]:
+    """Whether a call is required, and the function's schema if it is settled which."""
     if choice in (None, False, "auto", "none"):
         return False, None
-    names = [tool["function"]["name"] for tool in tools]
-    if choice in (True, "any", "required") and names:
-        return True, names[0] if len(names) == 1 else None
+    functions = {tool["function"]["name"]: tool["function"] for tool in tools}
+    if choice in (True, "any", "required") and tools:
+        return True, tools[0]["function"] if len(tools) == 1 else None
     name = choice.get("function", choice).get("name") if isinstance(choice, dict) else choice
-    if name not in names:
-        raise InputError(f"tool_choice is {name!r}, but the tools are {names}.")
-    return True, name
+    if name not in functions:
+        raise InputError(f"tool_choice is {name!r}, but the tools are {list(functions)}.")
+    return True, functions[name]

@@ -61,9 +61,21 @@ def _from_llm(llm: Any) -> dict[str, Any]:
 
 
 def _from_pipeline(pipeline: Any) -> dict[str, Any]:
+    """The task's defaults, under the model's own settings, under the caller's."""
     own = chosen_settings(pipeline.model.generation_config)
-    theirs = chosen_settings(getattr(pipeline, "generation_config", None))
-    changed = {name: value for name, value in theirs.items() if own.get(name) != value}
-    settings = changed | normalise(getattr(pipeline, "_forward_params", {}))
+    defaults = getattr(pipeline, "_generation_defaults", {})
+    # Older releases of transformers merge all three into the pipeline's generation_config.
+    chosen = dict(getattr(pipeline, "_generate_kwargs", vars(pipeline)))
+    config = chosen_settings(chosen.pop("generation_config", None))
+    settings = (
+        {name: value for name, value in defaults.items() if name not in own}
+        | {name: value for name, value in config.items() if own.get(name) != value}
+        | (chosen if hasattr(pipeline, "_generate_kwargs") else {})
+        | getattr(pipeline, "_forward_params", {})
+    )
     settings.pop("tokenizer", None)
-    return {"model": pipeline.model, "tokenizer": pipeline.tokenizer, "pipeline_kwargs": settings}
+    return {
+        "model": pipeline.model,
+        "tokenizer": pipeline.tokenizer,
+        "pipeline_kwargs": normalise(settings),
+    }

@@ -160,7 +160,9 @@ class Marked(Recorded):
             gathering = Gathering(self._runner, len(chunk))
             with ThreadPoolExecutor(len(chunk)) as pool:
                 calls = [
-                    pool.submit(contextvars.copy_context().run, call, gathering, seat, *item)
+                    pool.submit(
+                        contextvars.copy_context().run, partial(call, gathering, seat, *item)
+                    )
                     for seat, item in enumerate(chunk)
                 ]
                 try:

@@ -91,7 +91,7 @@ class ProvenanceMiddleware(AgentMiddleware[ProvenanceState, Any, Any]):
         }
         found[GROUP_KEY] = request.state.get(GROUP_KEY)
         known = {key: value for key, value in found.items() if value is not None}
-        return config | {"metadata": config.get("metadata", {}) | known}
+        return {**config, "metadata": config.get("metadata", {}) | known}
 
 
 def _read(source: FromContext, context: Any) -> Any:

@@ -128,11 +128,11 @@ class _Call:
         self.finish()
         metadata = {"provenance": self._recording.summary()}
         return ChatGenerationChunk(
-            message=AIMessageChunk("", response_metadata=metadata, chunk_position="last")
+            message=AIMessageChunk(content="", response_metadata=metadata, chunk_position="last")
         )
 
     def finish(self, reply: AIMessage | None = None, error: BaseException | None = None) -> None:
-        reply = reply or add_ai_message_chunks(AIMessageChunk(""), *self._chunks)
+        reply = reply or add_ai_message_chunks(AIMessageChunk(content=""), *self._chunks)
         metadata, usage = reply.response_metadata, reply.usage_metadata
         reason = str(metadata.get("finish_reason") or metadata.get("stop_reason") or "stop")
         if error is not None:

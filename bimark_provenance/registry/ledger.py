@@ -113,7 +113,9 @@ def seal(registry: Registry) -> Checkpoint | None:
             lost_race_at = size
 
 
-def _extend(registry: Registry, tree: merkle.Frontier, entries: list[sa.Row[Any]]) -> None:
+def _extend(
+    registry: Registry, tree: merkle.Frontier, entries: list[sa.Row[*tuple[Any, ...]]]
+) -> None:
     previous_size, leaves, nodes = tree.size, [], []
     for _, kind, entry_id, digest in entries:
         leaves.append({"position": tree.size, "kind": kind, "entry_id": entry_id, "digest": digest})

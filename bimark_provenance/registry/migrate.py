@@ -70,13 +70,16 @@ def upgrade(database: Database) -> None:
 @contextmanager
 def migrating(database: Database) -> Iterator[sa.Connection]:
     """A transaction that no other process migrates beside."""
-    if database.path is not None:
-        _prepare_file(database, database.path)
+    prepare_file(database)
     with database.write(alone=True) as connection:
         yield connection
 
 
-def _prepare_file(database: Database, path: Path) -> None:
+def prepare_file(database: Database) -> None:
+    """Make sure that a SQLite file exists and uses a write-ahead log, so readers block nobody."""
+    path = database.path
+    if path is None or (path.exists() and database.pragma("journal_mode") == "wal"):
+        return
     try:
         path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
         # SQLite does not wait for its own lock when it changes the journal mode.

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from datetime import datetime
+from typing import Any
 
 import sqlalchemy as sa
 
@@ -107,7 +108,7 @@ def _delete(
         for value in Fingerprints.from_bytes(stored.row["fingerprints"]).hashes
     ]
     if indexed:
-        one = {"hash": sa.bindparam("value"), "record_seq": sa.bindparam("target")}
+        one: dict[str, Any] = {"hash": sa.bindparam("value"), "record_seq": sa.bindparam("target")}
         connection.execute(passages.delete().filter_by(**one), indexed)
     connection.execute(_records.delete().where(_records.c.seq.in_([s.row["seq"] for s in page])))
 

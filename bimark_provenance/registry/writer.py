@@ -137,7 +137,7 @@ def _insert(
         ),
         "details_commitment": statements.details_commitment(key, row, user),
     }
-    digest = canonical.digest(statements.start_statement(row, scheme and scheme.digest))
+    digest = canonical.digest(statements.start_statement(row, scheme.digest if scheme else None))
     row["stamp"] = keyring.stamp("record", digest.hex())
     seq = connection.execute(_INSERT, row).scalar_one()
     enqueue(connection, statements.STARTED, row["id"], digest)

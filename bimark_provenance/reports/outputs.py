@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from datetime import datetime
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import sqlalchemy as sa
 
@@ -105,7 +105,7 @@ class Outputs:
         traceable = marked and (strength or 0.0) >= self.bits_needed
         reason: Reason | None = None if traceable else "weak"
         if unmarked is not None:
-            reason = cast(Reason, unmarked) if unmarked in REASONS else "unmarked"
+            reason = unmarked if unmarked in REASONS else "unmarked"
         elif status != "completed":
             reason = "interrupted"
         return Output(

@@ -28,11 +28,13 @@ class MessageScores:
     """
 
     def __init__(self, tables: ScoreTables) -> None:
-        shifted = [table - table.min() for table in tables.columns]
-        # Two scores in one column differ by an even number, so a step of 2 loses nothing.
-        step = max(2, -(-max(int(table.max()) for table in shifted) // _MAX_LEVELS))
-        self._levels = ScoreTables(tuple(table // step for table in shifted))
-        self._counts = [np.bincount(table) for table in self._levels.columns]
+        self._tables = tables
+        merged = -(-max(len(column.counts) for column in tables.columns) // _MAX_LEVELS)
+        self._step = 2 * merged
+        self._counts = [
+            np.add.reduceat(column.counts, np.arange(0, len(column.counts), merged))
+            for column in tables.columns
+        ]
         self._top = sum(len(counts) - 1 for counts in self._counts)
 
         # Direct convolution adds only positive terms, so the far tail keeps its precision.
@@ -43,7 +45,8 @@ class MessageScores:
 
     def levels(self, messages: Sequence[int] | NDArray[np.uint64]) -> NDArray[np.int64]:
         """The level of each message."""
-        return self._levels.scores(messages)
+        parts = zip(self._tables.parts(messages), self._tables.columns, strict=True)
+        return np.asarray(sum((part - column.lowest) // self._step for part, column in parts))
 
     def share_at_least(self, level: int) -> float:
         """The share of all messages at ``level`` or above."""
@@ -66,16 +69,17 @@ class MessageScores:
         Take the smallest ``n`` at which the columns' n-th best levels sum to less than ``bar``.
         A message that is no better than n-th in every column cannot reach it.
         """
+        columns = self._tables.columns
         if bar <= 0:
-            return [list(range(len(table))) for table in self._levels.columns]
+            return [list(range(len(column.scores))) for column in columns]
         at_least = [np.cumsum(counts[::-1]) for counts in self._counts]
 
         def nth_best(n: int) -> list[int]:
             return [max(0, len(tail) - 1 - int(np.searchsorted(tail, n))) for tail in at_least]
 
-        ranks = range(1, max(len(table) for table in self._levels.columns) + 1)
+        ranks = range(1, max(len(column.scores) for column in columns) + 1)
         cuts = nth_best(ranks[bisect_left(ranks, True, key=lambda n: sum(nth_best(n)) < bar)])
         return [
-            np.flatnonzero(table > cut).tolist()
-            for table, cut in zip(self._levels.columns, cuts, strict=True)
+            np.flatnonzero(column.scores >= column.lowest + (cut + 1) * self._step).tolist()
+            for column, cut in zip(columns, cuts, strict=True)
         ]

@@ -16,6 +16,7 @@ class Marker:
             raise InputError(f"The message does not fit in this profile's {bits} bits.")
         self.prf = prf
         self.message = message
+        self._tokens: list[int]
         self._restart()
 
     def context_after(self, completion: Sequence[int]) -> Context | None:
@@ -35,5 +36,5 @@ class Marker:
 
     def _restart(self) -> None:
         self._tracker = ContextTracker(self.prf.profile)
-        self._tokens: list[int] = []
+        self._tokens = []
         self._context = self._tracker.take(self._tokens, 0)

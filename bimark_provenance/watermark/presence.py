@@ -25,12 +25,11 @@ def presence_evidence(votes: Votes, tables: ScoreTables) -> float:
     weight_counts = np.bincount(votes.weights.ravel())
     slopes = _STRENGTHS[:, None] / (len(weight_counts) - 1)
     log_ratios = -np.log(np.cosh(slopes * np.arange(len(weight_counts)))) @ weight_counts
-    for table in tables.columns:
-        best = table.max()
-        counts = np.bincount(best - table)
-        gaps = np.flatnonzero(counts)
-        mean = np.exp(-slopes * gaps) @ counts[gaps] / len(table)
-        log_ratios += slopes[:, 0] * best + np.log(mean)
+    for column in tables.columns:
+        steps = np.flatnonzero(column.counts)
+        scores = column.lowest + 2 * steps
+        mean = np.exp(slopes * (scores - scores[-1])) @ column.counts[steps] / len(column.scores)
+        log_ratios += slopes[:, 0] * scores[-1] + np.log(mean)
     return float(np.logaddexp.reduce(log_ratios) - math.log(len(_STRENGTHS))) / math.log(2)
 
 

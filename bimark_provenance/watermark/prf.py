@@ -38,8 +38,7 @@ class Checks(NamedTuple):
     def coins(self, messages: int | NDArray[np.uint64]) -> NDArray[np.uint8]:
         """``parity(mask AND block) XOR pad``, for one message or a ``[contexts, 1]`` array."""
         blocks = np.asarray(messages, dtype=np.uint64) >> self.shifts
-        coins: NDArray[np.uint8] = (np.bitwise_count(blocks & self.masks) & 1) ^ self.pads
-        return coins
+        return np.asarray(np.bitwise_count(blocks & self.masks) & 1 ^ self.pads, dtype=np.uint8)
 
 
 class Prf:
@@ -61,7 +60,7 @@ class Prf:
         blocks = np.full((len(tokens), 2), _SIDES_DOMAIN, dtype="<u8")
         blocks[:, 1] = tokens
         words = np.frombuffer(self._encrypt(blocks.tobytes()), dtype="<u8")[::2]
-        return words & np.uint64((1 << self.profile.layers) - 1)
+        return np.asarray(words & np.uint64((1 << self.profile.layers) - 1), dtype=np.uint64)
 
     def vocabulary_sides(self, size: int) -> NDArray[np.uint64]:
         """:meth:`sides` of the ids below ``size``, computed once."""

@@ -71,7 +71,7 @@ def _group_factors(masses: Floats, coins: NDArray[np.uint8], delta: float) -> Fl
 
 def _directions(coins: NDArray[np.uint8]) -> Floats:
     """``[layers, rows, 2]``: +1 for the side that the coin favours and -1 for the other."""
-    return (2.0 * coins.T - 1.0)[:, :, None] * np.array([-1.0, 1.0])
+    return np.where(coins.T[:, :, None] == np.arange(2), 1.0, -1.0)
 
 
 def _side_factors(masses: Floats, direction: Floats, delta: float) -> Floats:

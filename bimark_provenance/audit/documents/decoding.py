@@ -74,6 +74,11 @@ def _unmarked_utf16(sample: bytes) -> str | None:
 def _guess(data: bytes) -> str:
     from charset_normalizer import from_bytes
 
+    # Shift JIS is also valid, if meaningless, Korean. Hiragana gives it away.
+    japanese = data[:_SAMPLE].decode("cp932", "replace")
+    wide = [char for char in japanese if not char.isascii()]
+    if sum("\u3041" <= char <= "\u3096" for char in wide) * 4 > len(wide):
+        return "cp932"
     fits = list(from_bytes(data, cp_isolation=list(_LEGACY)))
     if not fits:
         return _LEGACY[0]

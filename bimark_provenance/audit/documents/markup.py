@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from typing import Any
 
 from lxml import etree
 
@@ -23,7 +24,8 @@ def read_html(data: bytes, encoding: str | None, declared: str | None = None) ->
         declared = found[1].decode()
     source = decode(data, encoding, declared)
     # Parsing into a target builds no tree, so deep nesting loses no text.
-    parser = etree.HTMLParser(target=_Layout(), encoding="utf-8", no_network=True, huge_tree=True)
+    layout: Any = _Layout()
+    parser = etree.HTMLParser(target=layout, encoding="utf-8", no_network=True, huge_tree=True)
     parser.feed(source.text.encode("utf-8", "replace") or b" ")
     return replace(source, text=str(parser.close()), format="html")
 

@@ -29,7 +29,7 @@ _HUB_OPTIONS = (
     "gguf_file",
 )
 
-_log = logging.getLogger("bimark_provenance")
+_log = logging.getLogger(__name__)
 #: transformers patches torch's globals while it loads, so two threads must not load at once.
 LOADING = threading.RLock()
 

@@ -1,0 +1,135 @@
+"""The paper's experiments with the ``paper`` profile, always from decoded text."""
+
+import random
+import statistics
+from functools import cache, partial
+
+import numpy as np
+import torch
+from transformers import SynthIDTextWatermarkingConfig, WatermarkDetector, WatermarkingConfig
+
+from benchmarks import mpac
+from benchmarks.corpus import ABLATION, CELLS, SOFT_RED_LIST, SYNTHID, corpus_for
+from benchmarks.output import percent, table
+from bimark_provenance.evaluation.edits import EDITS
+from bimark_provenance.watermark import Profile, ScoreTables, Votes
+from bimark_provenance.watermark.presence import presence_evidence
+
+METHODS = {"BiMark": "paper", "MPAC (1)": "mpac1.0", "MPAC (1.5)": "mpac1.5"}
+LENGTHS = (50, 100, 200, 300)
+NEGATIVES = 2000
+
+
+def _accuracy(corpus, cell, bits, texts):
+    """Bit accuracy and whole-message rate. A tie counts as a coin toss."""
+    prf, rng, shares = corpus.prf(Profile.paper(bits)), np.random.default_rng(0), []
+    for text, message in texts:
+        ids = corpus.stored_tokenizer.encode(text).ids
+        if cell == "paper":
+            matrix = Votes.read(prf, ids).matrix()
+        else:
+            matrix = mpac.voting_matrix(ids, bits, len(corpus.tokenizer))
+        extracted = (matrix + rng.random(matrix.shape)).argmax(axis=1)
+        shares.append(np.mean(extracted == [message >> bit % 8 & 1 for bit in range(bits)]))
+    return f"{100 * statistics.fmean(shares):.1f} / {percent(share == 1 for share in shares)[:-1]}"
+
+
+def extraction(options):
+    corpus = corpus_for(options)
+    rows = (
+        [bits, method, *(_accuracy(corpus, cell, bits, corpus.texts(cell, n)) for n in LENGTHS)]
+        for bits in (8, 16, 32)
+        for method, cell in METHODS.items()
+    )
+    table(["Bits", "Method", *LENGTHS], rows)
+
+
+def robustness(options):
+    corpus, rng = corpus_for(options), random.Random(0)
+
+    def edited(cell, tokens, edit):
+        return _accuracy(
+            corpus, cell, 8, [(edit(text, rng), m) for text, m in corpus.texts(cell, tokens)]
+        )
+
+    rows = (
+        [name, method, *(edited(cell, tokens, edit) for tokens in LENGTHS)]
+        for name, edit in list(EDITS.items())[:5]
+        for method, cell in METHODS.items()
+    )
+    table(["Edit", "Method", *LENGTHS], rows)
+    pairs = zip(corpus.texts("paper-rewrite"), corpus.texts("paper"), strict=True)
+    print(
+        "\nBiMark, 100 tokens, rewritten:",
+        _accuracy(corpus, "paper", 8, [(t, m) for (t, _), (_, m) in pairs]),
+    )
+
+
+@cache
+def _human(corpus, tokens):
+    ids = corpus.stored_tokenizer.encode(" ".join(a["article"] for a in corpus.articles)).ids
+    return [ids[start : start + tokens] for start in range(0, NEGATIVES * 40, 40)]
+
+
+def _detected(corpus, cell, score, tokens, edit=lambda text, rng: text):
+    """The share of marked texts above the score that 1% of human passages exceed."""
+    rng, encode = random.Random(0), corpus.stored_tokenizer.encode
+    bar = np.quantile([score(ids) for ids in _human(corpus, tokens)], 0.99, method="higher")
+    return percent(
+        score(encode(edit(text, rng)).ids) > bar for text, _ in corpus.texts(cell, tokens)
+    )
+
+
+def _bimark(prf, ids):
+    votes = Votes.read(prf, ids)
+    return presence_evidence(votes, ScoreTables.of(votes))
+
+
+def zero_bit(options):
+    corpus = corpus_for(options)
+    config = corpus.model.config
+    red_list = WatermarkDetector(
+        config, "cpu", WatermarkingConfig(**SOFT_RED_LIST), max_cache_size=1
+    )
+    synthid = SynthIDTextWatermarkingConfig(**SYNTHID).construct_processor(config.vocab_size, "cpu")
+
+    def mean_g(ids):
+        batch = torch.tensor([ids])
+        fresh = synthid.compute_context_repetition_mask(batch)[0].bool()
+        votes = synthid.compute_g_values(batch)[0][fresh] - 0.5
+        return float(votes.sum() / votes.numel() ** 0.5)
+
+    scores = {
+        "BiMark, 1 bit": ("paper1", partial(_bimark, corpus.prf(Profile.paper(1)))),
+        "Soft Red List": (
+            "soft-red-list",
+            lambda ids: red_list(torch.tensor([ids]), return_dict=True).z_score[0],
+        ),
+        "SynthID": ("synthid", mean_g),
+    }
+    lengths = (8, 15, 25)
+    rows = (
+        [name, *(_detected(corpus, *pair, n) for n in lengths)] for name, pair in scores.items()
+    )
+    table(["Detected at 1% false positives", *lengths], rows)
+
+
+def ablation(options):
+    corpus = corpus_for(options)
+
+    def row(name):
+        profile = CELLS[name].profile
+        detected = partial(_detected, corpus, name, partial(_bimark, corpus.prf(profile)))
+        return [
+            profile.layers,
+            profile.delta,
+            detected(10),
+            detected(25),
+            detected(25, EDITS["10% of words replaced"]),
+        ]
+
+    names = sorted([*ABLATION, "paper1"], key=lambda name: CELLS[name].profile.layers)
+    table(["Layers", "δ̃", "10 tokens", "25 tokens", "25, 10% replaced"], map(row, names))
+
+
+PARTS = [extraction, robustness, zero_bit, ablation]

@@ -1,0 +1,141 @@
+import io
+import json
+import os
+import zipfile
+
+import pytest
+
+from bimark_provenance import InputError, read_document, read_file
+from bimark_provenance.audit.documents import read_items
+from tests.support.files import SAVED, as_docx, as_mail, as_pdf
+
+TEXT = "The café’s “naïve” owner paid €5 – then left <early> & never came back to Zürich again."
+
+
+@pytest.mark.parametrize("name", SAVED)
+def test_every_format_gives_the_same_words(name):
+    assert read_document(SAVED[name](TEXT), name).text.split() == TEXT.split()
+
+
+@pytest.mark.parametrize(
+    ("encoding", "text"),
+    [
+        ("cp1251", "Вчера вечером мы долго гуляли по городу и говорили о том, что будет дальше."),
+        ("cp932", "昨日の夜、私たちは長い間町を歩きながら、これからのことについて話しました。"),
+        ("gb18030", "昨天晚上我们在城里走了很久，谈论了接下来会发生什么事情，然后就回家了。"),
+        ("cp1252", "Gestern Abend gingen wir über die Brücke und aßen später Käse mit Äpfeln."),
+    ],
+)
+def test_a_legacy_code_page_is_guessed_and_the_guess_is_stated(encoding, text):
+    document = read_document(text.encode(encoding) * 3)
+    assert document.text == text * 3
+    assert encoding in document.notes[0]
+    assert read_document(text.encode(encoding), encoding=encoding).notes == ()
+
+
+def test_a_text_file_keeps_its_line_ends_so_offsets_hold():
+    assert read_document(b"one\r\ntwo\rthree\n", "a.txt").text == "one\r\ntwo\rthree\n"
+
+
+def test_html_keeps_its_paragraphs_however_deeply_nested():
+    page = b"<div>" * 3000 + b"<p>One<br>two</p><ul><li>a</li><li>b</li></ul><pre> x\n  y</pre>"
+    assert read_document(page, "a.html").text == "One\ntwo\n\na\nb\n\n x\n  y"
+
+
+def test_an_unreadable_attachment_is_noted_and_the_body_is_kept():
+    document = read_document(as_mail(TEXT, attachment=("scan.pdf", as_pdf(""))), "a.eml")
+    assert document.text.strip() == TEXT
+    assert "scan.pdf" in document.notes[0]
+
+
+def archive(name, size):
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as file:
+        file.writestr(name, bytes(size))
+    return buffer.getvalue()
+
+
+REFUSED = {
+    "scan.pdf": (lambda: as_pdf(""), "no text, probably a scan"),
+    "locked.pdf": (lambda: as_pdf(TEXT, encrypt="secret"), "encrypted"),
+    "cut.pdf": (lambda: as_pdf(TEXT)[:300], "corrupt"),
+    "long.pdf": (lambda: as_pdf("x", pages=501), "501 pages"),
+    "cut.docx": (lambda: as_docx(TEXT)[:900], "corrupt"),
+    "locked.docx": (lambda: b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1" + bytes(500), "encrypted"),
+    "bomb.docx": (lambda: archive("word/document.xml", 101 * 2**20), "expands past"),
+    "sheet.xlsx": (lambda: archive("xl/workbook.xml", 9), "not a .docx"),
+    "photo.png": (lambda: b"\x89PNG\r\n\x1a\n", "image"),
+    "program": (lambda: bytes(range(256)) * 9, "binary"),
+    "empty.txt": (lambda: b" \n", "no text"),
+    "empty.html": (lambda: b"", "no text"),
+    "wordy.txt": (lambda: b"a " * 1_000_001, "2,000,000 characters"),
+}
+
+
+@pytest.mark.parametrize("name", REFUSED)
+def test_an_unreadable_file_gets_a_message_that_names_the_cause(name):
+    make, cause = REFUSED[name]
+    with pytest.raises(InputError, match=cause):
+        read_document(make(), name)
+
+
+def test_a_huge_file_is_refused_without_being_read(tmp_path):
+    with (tmp_path / "huge.txt").open("wb") as file:
+        file.truncate(2**36)
+    with pytest.raises(InputError, match="25 MiB"):
+        read_file(tmp_path / "huge.txt")
+
+
+def outcomes(path, **options):
+    return [item.error or item.document.text for item in read_items(path, **options)]
+
+
+@pytest.mark.parametrize(
+    "contents",
+    [
+        'id,text\n1,"Ä, b"\n2,"c\nd"\n'.encode(),
+        'sep=;\r\nID; Text \r\n1;Ä, b\r\n;\r\n2;"c\nd"\r\n'.encode("utf-8-sig"),
+        'Export of replies\n\ntext\tid\nÄ, b\t1\n"c\nd"\t2'.encode("utf-16"),
+        'text\nÄ, b\n"c\nd"\n'.encode(),
+    ],
+)
+def test_a_table_reads_however_a_spreadsheet_saved_it(tmp_path, contents):
+    (tmp_path / "a.csv").write_bytes(contents)
+    assert outcomes(tmp_path / "a.csv") == ["Ä, b", "c\nd"]
+
+
+def test_one_bad_row_does_not_lose_the_others(tmp_path):
+    (tmp_path / "a.csv").write_text('id,text\n1,one\n2,"unclosed\n3,three\n4,a,b\n5,\n6,six\n')
+    assert [o[:6] for o in outcomes(tmp_path / "a.csv")] == [
+        "one",
+        "Line 3",
+        "three",
+        "Line 5",
+        "Its 't",
+        "six",
+    ]
+    lines = [
+        json.dumps({"body": "a\u2028b"}, ensure_ascii=False),
+        "{broken",
+        "[1]",
+        '{"body": 5}',
+        '{"body": "z"}',
+    ]
+    (tmp_path / "a.jsonl").write_text("\n".join(lines))
+    found = outcomes(tmp_path / "a.jsonl", column="body")
+    assert [o[:6] for o in found] == ["a\u2028b", "Line 2", "Line 3", "Line 4", "z"]
+
+
+def test_a_missing_column_is_named(tmp_path):
+    (tmp_path / "a.csv").write_text("id,body\n1,one\n")
+    with pytest.raises(InputError, match="no column 'text'; it starts 'id,body'"):
+        outcomes(tmp_path / "a.csv")
+
+
+def test_a_folder_is_read_through_whatever_it_holds(tmp_path):
+    (tmp_path / "sub").mkdir()
+    (tmp_path / "a.pdf").write_bytes(b"%PDF-broken")
+    os.mkfifo(tmp_path / "b.txt")
+    (tmp_path / "sub" / "c.txt").write_text("kept")
+    (tmp_path / "sub" / "loop").symlink_to(tmp_path)
+    assert outcomes(tmp_path) == ["It is a corrupt PDF.", "It is not a regular file.", "kept"]

@@ -1,0 +1,102 @@
+import os
+
+import pytest
+import sqlalchemy as sa
+
+from bimark_provenance import Provenance
+from bimark_provenance.registry import sealer
+from bimark_provenance.registry.database import Database
+
+os.environ["HF_HUB_OFFLINE"] = "1"
+os.environ["LANGSMITH_TRACING"] = "false"
+for name in [name for name in os.environ if name.startswith("BIMARK_") and name != "BIMARK_CACHE"]:
+    del os.environ[name]
+
+
+@pytest.fixture(autouse=True)
+def home(tmp_path, monkeypatch):
+    """No test can reach a real home."""
+    monkeypatch.setenv("BIMARK_HOME", str(tmp_path / "home"))
+    return tmp_path / "home"
+
+
+@pytest.fixture
+def provenance():
+    with Provenance.open() as opened:
+        yield opened
+
+
+@pytest.fixture(scope="session")
+def postgres():
+    from tests.support.postgres import Postgres
+
+    with Postgres() as server:
+        yield server
+        sealer._flush_all()  # Or each open registry would try once the server has gone.
+
+
+@pytest.fixture(params=["sqlite", "postgresql"])
+def database_url(request, home, monkeypatch):
+    if request.param == "sqlite":
+        url = f"sqlite:///{home / 'registry.db'}"
+    else:
+        url = request.getfixturevalue("postgres").new_database()
+    monkeypatch.setenv("BIMARK_DATABASE_URL", url)
+    return url
+
+
+@pytest.fixture
+def registry(database_url):
+    """A ``Provenance`` on each database in turn."""
+    with Provenance.open() as opened:
+        yield opened
+
+
+@pytest.fixture
+def sql(home):
+    """Run a statement as a database administrator would, and return any rows."""
+
+    def run(statement, **parameters):
+        database = Database(
+            os.environ.get("BIMARK_DATABASE_URL") or f"sqlite:///{home}/registry.db"
+        )
+        with database.write() as connection:
+            result = connection.execute(sa.text(statement), parameters)
+            rows = result.all() if result.returns_rows else None
+        database.close()
+        return rows
+
+    return run
+
+
+@pytest.fixture
+def break_on(sql):
+    """Make SQLite refuse a kind of write, such as ``INSERT ON bimark_records``."""
+    return lambda when: sql(
+        f"CREATE TRIGGER t BEFORE {when} BEGIN SELECT RAISE(FAIL, 'broken'); END"
+    )
+
+
+@pytest.fixture(scope="session")
+def tiny():
+    """The arguments for a tiny loaded model."""
+    from tests.support.models import tiny_model, tiny_tokenizer
+
+    return {"model": tiny_model(), "tokenizer": tiny_tokenizer(), "model_id": "tiny"}
+
+
+@pytest.fixture(scope="session")
+def tiny_folder(tiny, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("tiny")
+    tiny["model"].save_pretrained(folder)
+    tiny["tokenizer"].save_pretrained(folder)
+    return folder
+
+
+@pytest.fixture(scope="session")
+def real():
+    """The arguments for the real small model, loaded once."""
+    from bimark_provenance.backends.transformers.loading import Source
+
+    source = Source("demo", {})
+    return {"model": source.model(), "tokenizer": source.tokenizer(), "model_id": source.model_id}

@@ -1,0 +1,157 @@
+import io
+import json
+import zipfile
+
+import httpx
+from fastapi.testclient import TestClient
+
+from bimark_provenance import verify_signed
+from bimark_provenance.service import create_app
+from tests.support.files import as_pdf
+from tests.support.writer import human_text, write
+
+CLOSED = [
+    "/",
+    "/records",
+    "/report",
+    "/metrics",
+    "/openapi.json",
+    "/v1/records",
+    "/v1/public-keys",
+    "/nowhere",
+]
+
+
+def test_it_listens_on_loopback_and_only_health_is_open(service):
+    assert service.url.startswith("http://127.0.0.1:")
+    assert httpx.get(f"{service.url}/health").json() == {"status": "ok"}
+    assert {httpx.get(service.url + path).status_code for path in CLOSED} == {401}
+    forged = {"authorization": service.client().headers["authorization"][:-4] + "AAAA"}
+    assert (
+        httpx.post(f"{service.url}/v1/audit", json={"text": "x"}, headers=forged).status_code == 401
+    )
+
+
+def test_a_detector_learns_only_whether_the_text_is_ours(service):
+    detector = service.client("detector")
+    answer = detector.post("/v1/audit", json={"text": service.text}).json()
+    assert (answer["answer"], answer["technique"], answer["result"]) == ("ours", "watermark", None)
+    statement = service.provenance.public_keys().verify(answer["signed"]).statement
+    assert set(statement) == {"type", "detector", "issued_at", "content", "result"}
+    assert set(statement["result"]) == {"answer", "meaning", "technique"}
+    record_id = service.provenance.records()[0].id
+    paths = ["/v1/records", f"/v1/records/{record_id}", "/v1/report", "/records", "/report"]
+    assert {detector.get(path).status_code for path in paths} == {403}
+
+
+def test_an_auditor_sees_records_and_each_access_is_logged(service):
+    auditor = service.client()
+    answer = auditor.post("/v1/audit/file?name=a.pdf", content=as_pdf(service.text)).json()
+    record = answer["result"]["matches"][0]["record"]
+    assert auditor.get(f"/v1/records/{record['id']}").json() == record
+    first = auditor.get("/v1/records", params={"user": "alice", "limit": 1}).json()
+    rest = auditor.get("/v1/records", params={"user": "alice", "after": first["next"]}).json()
+    assert (rest["records"], rest["next"]) == ([record], None)
+
+    actor = service.provenance.tokens()[-1].actor
+    logged = [event for event in service.provenance.events() if event.actor == actor]
+    assert [event.kind for event in logged] == ["audit", "access", "access", "access"]
+    assert "alice" not in json.dumps([event.details for event in logged])
+
+
+def test_a_token_is_confined_to_its_tenant(service):
+    outsider, record_id = service.client(tenant="other"), service.provenance.records()[0].id
+    assert outsider.post("/v1/audit", json={"text": service.text}).json()["answer"] != "ours"
+    assert outsider.get(f"/v1/records/{record_id}").status_code == 404
+    assert [r["user_id"] for r in outsider.get("/v1/records?tenant=default").json()["records"]] == [
+        "stranger"
+    ]
+
+
+def test_a_downloaded_csv_report_verifies(service, tmp_path):
+    response = service.client().get("/v1/report?format=csv&since=2026&time_zone=Asia/Tokyo")
+    zipfile.ZipFile(io.BytesIO(response.content)).extractall(tmp_path)
+    verified = verify_signed(tmp_path / "report.csv", service.provenance.public_keys())
+    assert verified.statement["scope"]["since"] == "2025-12-31T15:00:00.000000Z"
+
+
+def test_size_and_rate_are_limited(service):
+    client = service.client("detector")
+    assert client.post("/v1/audit/file", content=bytes(4 * 2**20)).status_code == 413
+    assert (
+        client.post("/v1/audit/file", content=(bytes(2**20) for _ in range(4))).status_code == 413
+    )
+    responses = (client.get("/v1/public-keys") for _ in range(400))
+    assert int(next(r for r in responses if r.status_code == 429).headers["retry-after"]) >= 1
+    assert service.client("detector").get("/v1/public-keys").status_code == 200
+
+
+def test_submitted_text_is_kept_nowhere(service):
+    client, secret = service.client(), "zanzibar" + "quokka"
+    large = f"{secret} {human_text(50)}".encode().ljust(2 * 2**20)
+    responses = [
+        client.post("/v1/audit", json={"text": f"{secret} {service.text}"}),
+        client.post("/v1/audit", json={"text": [secret]}),
+        client.post("/v1/audit/file", content=f"%PDF-1.4 {secret}".encode()),
+        client.post("/", files={"file": ("a.html", large)}),
+        client.get("/v1/records", params={"user": secret}),
+    ]
+    assert [response.status_code for response in responses] == [200, 422, 400, 200, 200]
+    assert secret not in responses[1].text
+    kept = b"".join(path.read_bytes() for path in service.folder.rglob("*") if path.is_file())
+    assert b"POST /v1/audit 200" in kept
+    assert secret.encode() not in kept
+    assert client.headers["authorization"][-43:].encode() not in kept
+
+
+def test_a_large_upload_never_touches_a_temporary_file(provenance, monkeypatch):
+    write(provenance)
+    monkeypatch.delattr("tempfile.SpooledTemporaryFile.rollover")
+    headers = {"authorization": f"Bearer {provenance.create_token('t', 'detector')}"}
+    upload = {"file": ("a.html", b"<p>Some words.".ljust(3 * 2**20))}
+    assert (
+        TestClient(create_app(provenance)).post("/", files=upload, headers=headers).status_code
+        == 200
+    )
+
+
+def test_a_form_from_another_site_is_refused(service):
+    token = service.provenance.create_token("t", "auditor")
+    headers = {"cookie": f"bimark_token={token}", "origin": "https://elsewhere.example"}
+    assert httpx.post(service.url, files={"text": (None, "x")}, headers=headers).status_code == 403
+
+
+def test_openapi_and_metrics(service):
+    client = service.client("detector")
+    assert {"/v1/audit", "/v1/records", "/v1/report", "/health"} <= set(
+        client.get("/openapi.json").json()["paths"]
+    )
+    assert (
+        'bimark_requests_total{route="/metrics",status="200"}'
+        in [client.get("/metrics") for _ in "ab"][1].text
+    )
+
+
+def test_a_token_stops_working_when_revoked_or_tampered_with(registry, sql):
+    registry.initialize()
+    revoked, promoted, old_key = (registry.create_token(name, "detector") for name in "abc")
+    registry.revoke_token(registry.authenticate(revoked).id)
+    sql("UPDATE bimark_tokens SET revoked_at = NULL")
+    sql("UPDATE bimark_tokens SET role = 'auditor' WHERE name = 'b'")
+    assert [bool(registry.authenticate(token)) for token in (revoked, promoted, old_key)] == [
+        False,
+        False,
+        True,
+    ]
+    registry.revoke_key(registry.keys()[0].id)
+    assert registry.authenticate(old_key) is None
+
+
+def test_without_its_log_an_auditor_sees_nothing(provenance, break_on):
+    _, text = write(provenance)
+    headers = {"authorization": f"Bearer {provenance.create_token('t', 'auditor')}"}
+    client = TestClient(create_app(provenance), headers=headers)
+    break_on("INSERT ON bimark_events")
+    for response in (client.get("/v1/records"), client.post("/v1/audit", json={"text": text})):
+        assert response.status_code == 503
+        assert str(provenance.home) not in response.text

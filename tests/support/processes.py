@@ -1,0 +1,44 @@
+"""Run the command line, and wait for things that happen in the background."""
+
+import io
+import subprocess
+import sys
+import time
+from contextlib import redirect_stderr, redirect_stdout
+from pathlib import Path
+from unittest import mock
+
+from bimark_provenance.cli import main
+
+ROOT = Path(__file__).parents[2]
+BIMARK = [sys.executable, "-m", "bimark_provenance.cli"]
+
+
+def bimark(*arguments, stdin=b""):
+    """Run a command in this process, which saves starting Python for each."""
+    out, err = (io.TextIOWrapper(io.BytesIO(), "utf-8", write_through=True) for _ in range(2))
+    given = {"argv": ["bimark", *map(str, arguments)], "stdin": io.TextIOWrapper(io.BytesIO(stdin))}
+    code = None
+    with mock.patch.multiple(sys, **given), redirect_stdout(out), redirect_stderr(err):
+        try:
+            main()
+        except SystemExit as exit_:
+            code = exit_.code
+    return subprocess.CompletedProcess(
+        arguments, code, out.buffer.getvalue().decode(), err.buffer.getvalue().decode()
+    )
+
+
+def python(source, *arguments, **options):
+    """Start a script in another process, with the tests' helpers importable."""
+    command = [sys.executable, "-c", source, *map(str, arguments)]
+    return subprocess.Popen(command, cwd=ROOT, stdout=subprocess.PIPE, text=True, **options)
+
+
+def eventually(condition, seconds=60):
+    """The condition's first true value. The limit only keeps a failure from hanging."""
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline, "The condition never came true."
+        time.sleep(0.02)
+    return value

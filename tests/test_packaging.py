@@ -1,0 +1,51 @@
+"""Installed outside the checkout, the package runs the main job."""
+
+import os
+import shutil
+import subprocess
+import sys
+
+import pytest
+
+from tests.support.processes import ROOT
+
+MAIN_JOB = """
+import sys
+import bimark_provenance
+from bimark_provenance import ChatBiMark, Provenance
+
+assert bimark_provenance.__file__.startswith(sys.argv[2])
+reply = ChatBiMark(model=sys.argv[1], max_tokens=60).invoke("Hi", {"metadata": {"user_id": "u-17"}})
+Provenance.open().report().save("report.html")
+print(Provenance.open().audit(reply.text).matches[0].record.user_id)
+"""
+
+
+def run(*command, **options):
+    return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True, **options).stdout
+
+
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_an_installed_copy_runs_the_main_job(source, tmp_path, tiny_folder):
+    checkout, site = tmp_path / "checkout", tmp_path / "site"
+    shutil.copytree(ROOT, checkout, ignore=shutil.ignore_patterns(".*", "__pycache__"))
+    if source == "wheel":  # By way of the source distribution, as a release would be.
+        run(sys.executable, "-m", "build", "--no-isolation", "--outdir", tmp_path, checkout)
+        [requirement] = tmp_path.glob("*.whl")
+    else:
+        identity = ["-c", "user.name=test", "-c", "user.email=test@example.org"]
+        for command in (["init", "-q"], ["add", "."], [*identity, "commit", "-qm", "Test"]):
+            run("git", *command, cwd=checkout)
+        requirement = f"git+{checkout.as_uri()}"
+    offline = ["--no-deps", "--no-build-isolation", "--no-index", "--no-compile"]
+    run(sys.executable, "-m", "pip", "install", *offline, "--target", site, requirement)
+    shutil.rmtree(checkout)
+
+    assert (site / "bimark_provenance" / "py.typed").exists()
+    assert (site / "bimark_provenance" / "service" / "templates" / "site.js").exists()
+    environment = os.environ | {"PYTHONPATH": str(site)}
+    assert (
+        run(sys.executable, "-c", MAIN_JOB, tiny_folder, site, cwd=tmp_path, env=environment)
+        == "u-17\n"
+    )
+    assert run(sys.executable, site / "bin" / "bimark", "verify", env=environment).startswith("OK")
