@@ -104,7 +104,7 @@ def _measure(home, url):
         audits = [f"{median_ms(provenance.audit, texts):.0f} ms" for texts in (marked[5:], human)]
         recording = median_ms(lambda text: _record(provenance, text), _replies(300, total))
         print(
-            f"At {total:,}: audit {audits[0]} marked, {audits[1]} not; recording {recording:.1f} ms",
+            f"{total:,}: audit {audits[0]} marked, {audits[1]} not; recording {recording:.1f} ms",
             flush=True,
         )
         provenance.close()

@@ -30,6 +30,10 @@ class Demo:
     supports_model_override = False  # One instance is one set of weights.
 
     @property
+    def standard_chat_model_params(self):
+        return {"temperature": 0, "max_tokens": 12, "timeout": 300, "stop": [], "max_retries": 2}
+
+    @property
     def chat_model_params(self):
         # The model's own template is this one without the tools.
         return {"model": "demo", "chat_template": TOOL_TEMPLATE}
