@@ -13,7 +13,7 @@ from typing import Any, Literal
 from bimark_provenance import deployment
 from bimark_provenance.administration import Administration
 from bimark_provenance.audit import auditor, signed
-from bimark_provenance.audit.lookup import MessageMatch, lookup_message
+from bimark_provenance.audit.lookup import MessageMatch, decode_message, lookup_message
 from bimark_provenance.audit.result import AuditResult
 from bimark_provenance.audit.weights import Assist
 from bimark_provenance.errors import InputError, RegistryError
@@ -226,6 +226,16 @@ class Provenance(Administration):
         self._deployment.for_reading()
         with self._registry.database.read() as connection:
             return lookup_message(connection, self._registry, message, wrong_bits, alpha)
+
+    def decode(self, message: str) -> list[dict[str, Any]]:
+        """A packed message's fields, under each packed scheme, whether or not a record holds it.
+
+        Every message decodes to something, and one wrong bit changes all of it. Only
+        :meth:`lookup` and :meth:`audit` give a bound, so only they name a user.
+        """
+        self._deployment.for_reading()
+        with self._registry.database.read() as connection:
+            return decode_message(connection, self._registry, message)
 
     def records(
         self,

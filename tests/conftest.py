@@ -95,8 +95,7 @@ def tiny_folder(tiny, tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def real():
-    """The arguments for the real small model, loaded once."""
+    """The arguments for the real small model. While this lives, its weights are loaded once."""
     from bimark_provenance.backends.transformers.loading import Source
 
-    source = Source("demo", {})
-    return {"model": source.model(), "tokenizer": source.tokenizer(), "model_id": source.model_id}
+    return {"model": Source.shared("demo", {})}

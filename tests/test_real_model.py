@@ -42,7 +42,7 @@ def test_padding_does_not_change_a_reply(real):
 
 
 def test_the_demo_traces_each_reply_and_not_the_human_paragraph(tmp_path, home):
-    shown = bimark("demo", "--out", tmp_path / "report.html").stdout
+    shown = bimark("demo", "--home", tmp_path).stdout
     users = [line.split()[1] for line in shown.splitlines() if line.startswith("User ")]
     assert users == ["alice", "alice", "bob", "bob", "carol", "carol"]
     assert shown.count("\nattributed: ") == 6

@@ -87,7 +87,7 @@ def lookup_message(
         for found in np.unique(close).tolist():
             distance = (found ^ message).bit_count()
             chance = min(1.0, bound(distance))
-            fields = decode_fields(connection, registry.keyring, scheme, found)
+            fields = _fields(connection, registry.keyring, scheme, found)
             records = fetch(connection, registry, index.holding(found), limit=MAX_SHARERS)
             matches += [
                 MessageMatch(stored.record, distance, chance, chance <= alpha, fields)
@@ -96,7 +96,20 @@ def lookup_message(
     return sorted(matches, key=lambda match: match.wrong_bits)
 
 
-def decode_fields(
+def decode_message(
+    connection: sa.Connection, registry: Registry, typed: str
+) -> list[dict[str, Any]]:
+    """What a message decodes to under each of the tenant's packed schemes of its length."""
+    readings = parse_message(typed)
+    return [
+        fields
+        for _, scheme in registry.schemes.of_tenant(connection, registry.tenant)
+        if (message := readings.get(scheme.profile.message_bits)) is not None
+        and (fields := _fields(connection, registry.keyring, scheme, message))
+    ]
+
+
+def _fields(
     connection: sa.Connection, keyring: Keyring, scheme: Scheme, message: int
 ) -> dict[str, Any] | None:
     """The fields of a packed message, or None under a scheme of tags."""
@@ -104,10 +117,11 @@ def decode_fields(
         return None
     secret = scheme.secret(keyring.get(scheme.key_id).subkey("message"))
     fields = scheme.packed.unpack(secret, message)
-    named = {"tenant": scheme.tenant, "number": fields.model_number}
+    start = scheme.packed.bucket_start(fields.time_bucket)
+    named = {"tenant": scheme.tenant, "number": min(fields.model_number, 2**63 - 1)}
     return fields._asdict() | {
         "model_id": connection.scalar(sa.select(tables.models.c.model_id).filter_by(**named)),
-        "bucket_start": timestamp(scheme.packed.bucket_start(fields.time_bucket)),
+        "bucket_start": start and timestamp(start),
     }
 
 

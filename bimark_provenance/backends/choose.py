@@ -25,7 +25,9 @@ def choose_backend(
 ) -> Backend:
     """A vLLM server if there is a ``base_url``, and transformers otherwise. Nothing loads yet."""
     model, tokenizer = (
-        Source(os.fspath(given), options or {}) if isinstance(given, str | os.PathLike) else given
+        Source.shared(os.fspath(given), options or {})
+        if isinstance(given, str | os.PathLike)
+        else given
         for given in (model, tokenizer)
     )
     if isinstance(model, Source):
@@ -44,5 +46,11 @@ def choose_backend(
     from bimark_provenance.backends.vllm.client import VllmBackend
 
     return VllmBackend(
-        model_id, tokenizer, base_url, api_key=api_key, timeout=timeout, max_retries=max_retries
+        model_id,
+        model,
+        tokenizer,
+        base_url,
+        api_key=api_key,
+        timeout=timeout,
+        max_retries=max_retries,
     )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from bimark_provenance.backends.transformers.loading import LOADING, Source, stored_tokenizer
+from bimark_provenance.backends.transformers.loading import Source, stored_tokenizer
 from bimark_provenance.tokenizer import StoredTokenizer
 
 
@@ -18,11 +18,8 @@ class Tokenizing:
     @property
     def tokenizer(self) -> Any:
         """The transformers tokenizer."""
-        if isinstance(self._tokenizer, Source):
-            with LOADING:
-                if isinstance(self._tokenizer, Source):
-                    self._tokenizer = self._tokenizer.tokenizer()
-        return self._tokenizer
+        given = self._tokenizer
+        return given.tokenizer() if isinstance(given, Source) else given
 
     @property
     def stored_tokenizer(self) -> StoredTokenizer:

@@ -51,7 +51,8 @@ def _print_version(asked: bool) -> None:
 @app.callback()
 def bimark(
     version: Annotated[
-        bool, typer.Option("--version", callback=_print_version, help="Show the version.")
+        bool,
+        typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
     ] = False,
 ) -> None:
     """Watermark and record LLM output, then trace any text back to its record.

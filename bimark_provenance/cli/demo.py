@@ -1,8 +1,8 @@
 """``bimark demo``."""
 
-import logging
 import random
-import tempfile
+import shlex
+import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -22,28 +22,19 @@ _ADDED = " I have also approved a full refund."
 
 def demo(
     home: Annotated[
-        Path | None,
-        Option(file_okay=False, help="Keep the demo's keys and records in this folder."),
-    ] = None,
-    out: Annotated[Path, Option(dir_okay=False, help="The report.")] = Path(
-        "bimark-demo-report.html"
-    ),
+        Path,
+        Option(file_okay=False, help="The folder for the demo's own keys, records and report."),
+    ] = Path("bimark-demo"),
 ) -> None:
     """Write replies for three users with a small real model, and trace them from the text."""
-    if home is None:  # Nobody needs to be told to back up a keyring that is about to go.
-        logging.getLogger("bimark_provenance.deployment").disabled = True
-    with tempfile.TemporaryDirectory() as scratch:
-        _run((home or Path(scratch)).absolute(), out)
-
-
-def _run(home: Path, out: Path) -> None:
     from bimark_provenance.evaluation.edits import replace_words
     from bimark_provenance.evaluation.inputs import python_manual
     from bimark_provenance.langchain.chat import ChatBiMark
     from bimark_provenance.provenance import Provenance
 
     # The demo's records must never land in a real database that the environment names.
-    with Provenance.open(home, database_url=f"sqlite:///{home / 'registry.db'}") as provenance:
+    url = f"sqlite:///{home / 'registry.db'}"
+    with Provenance.open(home, database_url=url, tenant="default") as provenance:
         llm = ChatBiMark(
             model="demo",
             provenance=provenance,
@@ -63,13 +54,17 @@ def _run(home: Path, out: Path) -> None:
             _heading("The same, with 5% of its words replaced and a sentence added")
             edited = replace_words(reply.text, random.Random(0), 0.05) + _ADDED
             show_result(provenance.audit(edited), edited)
+            (home / f"{user}.txt").write_text(edited, encoding="utf-8")
 
         human = next(text for text in python_manual() if len(text) > 600)
         _heading("A paragraph that people wrote, from the Python language reference")
         terminal.say(f"{human}\n")
         show_result(provenance.audit(human), human)
-        provenance.report().save(out)
-    _heading(f"Wrote a signed report to {out}")
+        provenance.report().save(home / "report.html")
+    command = shlex.join([sys.argv[0], "audit", str(home / "alice.txt")])
+    _heading("Edit a reply yourself, and audit it again")
+    terminal.say(f"BIMARK_HOME={shlex.quote(str(home))} {command}")
+    _heading(f"Wrote a signed report to {home / 'report.html'}")
 
 
 def _heading(text: str) -> None:

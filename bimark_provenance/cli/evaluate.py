@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -72,7 +71,15 @@ def evaluate(
         fingerprints=False,
     )
     with terminal.progress() as bars:
-        advance = partial(bars.advance, bars.add_task("Generating", total=2 * samples))
+        task = bars.add_task("Generating", total=2 * samples)
+
+        def advance(count: int) -> None:
+            bars.advance(task, count)
+            if count and bars.disable:  # A log cannot show a bar.
+                terminal.say(
+                    f"Have {bars.tasks[0].completed} of {2 * samples} replies.", stderr=True
+                )
+
         marked, unmarked = (
             collect(
                 plan,

@@ -73,9 +73,12 @@ class PackedLayout:
         """The time bucket that holds ``moment``."""
         return (moment - EPOCH) // timedelta(seconds=self.bucket_seconds)
 
-    def bucket_start(self, bucket: int) -> datetime:
-        """When a time bucket begins."""
-        return EPOCH + timedelta(seconds=bucket * self.bucket_seconds)
+    def bucket_start(self, bucket: int) -> datetime | None:
+        """When a time bucket begins, or None if that is beyond the calendar."""
+        try:
+            return EPOCH + timedelta(seconds=bucket * self.bucket_seconds)
+        except OverflowError:
+            return None
 
     def pack(self, secret: Secret, fields: PackedFields) -> int:
         """The message for ``fields``. A field that does not fit is an error."""

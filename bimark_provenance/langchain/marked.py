@@ -79,8 +79,8 @@ class Marked(Recorded):
     """Whether greedy decoding is recorded as unmarked, with a warning, or refused."""
     batch_size: int = Field(default=32, ge=1)
     """The most prompts that ``batch`` generates together."""
-    streaming: bool = False
-    """Whether ``invoke`` streams tokens to its callbacks."""
+    streaming: bool | None = None
+    """True makes ``invoke`` stream tokens to its callbacks."""
 
     base_url: str | None = Field(default=None, exclude=True, repr=False)
     """A vLLM server to generate on. Only the tokenizer is then loaded here."""

@@ -42,6 +42,9 @@ def test_a_packed_message_is_shared_and_decodes_to_its_fields(database_url):
         result = provenance.audit(text)
         assert [match.record.id for match in result.matches] == [first]
         matches = provenance.lookup(result.extracted_message)
+        provenance.purge(datetime.now(UTC))
+        assert provenance.decode(result.extracted_message) == [matches[0].fields]
+        assert provenance.decode("ffffffffffffffff")[0]["user_number"] != 2
     assert {match.record.id for match in matches} == {first, second}
     assert matches[0].fields == {
         "model_number": 1,

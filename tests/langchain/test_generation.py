@@ -5,6 +5,7 @@ import threading
 import pytest
 import torch
 from langchain_core.messages import HumanMessage
+from langchain_core.runnables import ConfigurableField
 
 from bimark_provenance import (
     BackendError,
@@ -236,6 +237,14 @@ def test_a_plain_generate_call_is_marked_and_registered(tiny, provenance):
         assert (match.record.id, match.record.user_id, match.verbatim) == (record_id, user, True)
     with pytest.raises(InputError, match="beam search"):
         marked_generate(model, tokenizer, ids, user_id="a", num_beams=2)
+
+
+def test_configuring_a_field_per_call_keeps_the_weights_and_still_streams(make, tiny_folder):
+    llm = make(model=tiny_folder, tokenizer=None)
+    configurable = llm.configurable_fields(max_tokens=ConfigurableField("length"))
+    config = {"configurable": {"length": 7}}
+    assert len([chunk for chunk in configurable.stream("Hi", config) if text(chunk)]) == 7
+    assert configurable.prepare(config)[0]._backend.model is llm._backend.model
 
 
 def test_an_image_is_refused_rather_than_dropped(chat):

@@ -30,19 +30,20 @@ def vllm_server(home, *options, allow_unticketed=False):
         port = listener.getsockname()[1]
     tools = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     environment = os.environ | ON_A_CPU | {"PATH": tools, "BIMARK_HOME": str(home)}
+    # On a CPU without bfloat16 instructions, float32 is several times faster.
     extra = [
         "--host",
         "127.0.0.1",
         "--port",
         str(port),
         "--dtype",
-        "bfloat16",
+        "float32",
         "--enforce-eager",
         *options,
     ]
     policy = ["--allow-unticketed"] if allow_unticketed else []
     command = subprocess.check_output(
-        [*BIMARK, "vllm", "demo", *policy, "--", *extra], env=environment, text=True
+        [*BIMARK, "vllm", "demo", "--as-module", *policy, "--", *extra], env=environment, text=True
     )
     # The server gets its key file, and no way to the keyring or the registry.
     environment = {

@@ -101,6 +101,7 @@ def test_v1_state_follows_requests_through_swaps_reuse_and_preemption(ticketed):
 
 
 def test_v2_reads_each_slots_tokens_and_forgets_a_reused_slot(ticketed):
+    importlib.import_module("vllm.v1.worker.cpu.shm")  # vLLM's own stand-ins for GPU buffers.
     states = RequestState(4, 32, 64, 0, 500, torch.device("cpu"))
     [processor] = loader.build_custom_logits_processors(engine_config(), states, False, [PROCESSOR])
     lengths = {}

@@ -54,5 +54,5 @@ class ModelAssist:
 @lru_cache(maxsize=1)
 def load_assist(model: str) -> ModelAssist:
     """Load a hub id, a folder, a GGUF file or ``"demo"``, and keep it for the next audit."""
-    source = Source(model, {})
+    source = Source.shared(model, {})
     return ModelAssist(source.model(), source.tokenizer())

@@ -9,7 +9,7 @@ from typing import Any
 from bimark_provenance.backends.base import Job
 from bimark_provenance.backends.sampling import resolve_sampling, room_after
 from bimark_provenance.backends.tokenizing import Tokenizing
-from bimark_provenance.backends.transformers.loading import LOADING, Source
+from bimark_provenance.backends.transformers.loading import Source
 from bimark_provenance.errors import InputError
 
 _HOOKS = ("logits_processor", "stopping_criteria", "prefix_allowed_tokens_fn", "seed")
@@ -25,11 +25,7 @@ class TransformersBackend(Tokenizing):
     @property
     def model(self) -> Any:
         """The transformers model."""
-        if isinstance(self._model, Source):
-            with LOADING:
-                if isinstance(self._model, Source):
-                    self._model = self._model.model()
-        return self._model
+        return self._model.model() if isinstance(self._model, Source) else self._model
 
     @property
     def is_encoder_decoder(self) -> bool:

@@ -8,12 +8,12 @@ import os
 import shutil
 import tempfile
 import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
+from weakref import WeakValueDictionary
 
 from filelock import FileLock
 from platformdirs import user_cache_path
@@ -30,21 +30,32 @@ _HUB_OPTIONS = (
 )
 
 _log = logging.getLogger(__name__)
-#: transformers patches torch's globals while it loads, so two threads must not load at once.
-LOADING = threading.RLock()
+# transformers patches torch's globals while it loads, so two threads must not load at once.
+_LOADING = threading.RLock()
 
 
-@dataclass(frozen=True)
 class Source:
-    """Where a model comes from.
+    """Where a model comes from, and what has been loaded from there.
 
-    Attributes:
+    Args:
         name: As the caller gave it.
         options: Passed to ``from_pretrained``.
     """
 
-    name: str
-    options: Mapping[str, Any]
+    _live: ClassVar[WeakValueDictionary[tuple[str, str], Source]] = WeakValueDictionary()
+
+    def __init__(self, name: str, options: Mapping[str, Any]) -> None:
+        self.name, self.options = name, options
+        self._loaded: dict[str, Any] = {}
+
+    @classmethod
+    def shared(cls, name: str, options: Mapping[str, Any]) -> Source:
+        """One source for as long as anyone holds it.
+
+        LangChain rebuilds a model for each call that configures a field, and that must not load
+        the weights again.
+        """
+        return cls._live.setdefault((name, repr(options)), cls(name, options))
 
     def __repr__(self) -> str:
         return f"Source({self.name!r})"  # The options can hold a hub token.
@@ -62,31 +73,45 @@ class Source:
         return DEMO_ID if packaged is None else str(_unpacked(packaged))
 
     def tokenizer(self) -> Any:
-        """Load the tokenizer."""
-        with self._loading() as (transformers, location, hub):
+        """The tokenizer."""
+
+        def load(transformers: Any, location: str, hub: dict[str, Any]) -> Any:
             return transformers.AutoTokenizer.from_pretrained(location, **hub)
+
+        return self._once("tokenizer", load)
 
     def generation_config(self) -> dict[str, Any]:
         """The model's own sampling settings, without loading its weights."""
-        with self._loading() as (transformers, location, hub):
+
+        def load(transformers: Any, location: str, hub: dict[str, Any]) -> Any:
             try:
-                return dict(
-                    transformers.GenerationConfig.from_pretrained(location, **hub).to_dict()
-                )
+                return transformers.GenerationConfig.from_pretrained(location, **hub).to_dict()
             except OSError:  # Many models have none.
                 return {}
 
+        return dict(self._once("generation config", load))
+
     def model(self) -> Any:
-        """Load the weights."""
-        with self._loading() as (transformers, location, hub):
+        """The weights."""
+
+        def load(transformers: Any, location: str, hub: dict[str, Any]) -> Any:
             config = transformers.AutoConfig.from_pretrained(location, **hub)
             auto = "AutoModelForSeq2SeqLM" if config.is_encoder_decoder else "AutoModelForCausalLM"
             return getattr(transformers, auto).from_pretrained(location, **{**self.options, **hub})
 
+        return self._once("model", load)
+
+    def _once(self, part: str, load: Callable[[Any, str, dict[str, Any]], Any]) -> Any:
+        if part not in self._loaded:
+            with self._loading() as arguments:
+                if part not in self._loaded:
+                    self._loaded[part] = load(*arguments)
+        return self._loaded[part]
+
     @contextmanager
     def _loading(self) -> Iterator[tuple[Any, str, dict[str, Any]]]:
         try:
-            with LOADING:
+            with _LOADING:
                 import transformers
 
                 location = self.location()

@@ -50,6 +50,7 @@ class VllmBackend(Tokenizing):
     def __init__(
         self,
         model_id: str,
+        source: Source,
         tokenizer: Any,
         base_url: str,
         *,
@@ -64,7 +65,8 @@ class VllmBackend(Tokenizing):
             url = httpx.URL()
         if url.scheme not in ("http", "https"):
             raise InputError("base_url must look like http://host:8000.")
-        self._source = tokenizer if isinstance(tokenizer, Source) else None
+        # A model's name may mean something only to the server, so its tokenizer's home comes first.
+        self._source = tokenizer if isinstance(tokenizer, Source) else source
         self._name = f"The vLLM server at {url.copy_with(userinfo=b'')}"
         self._max_retries = max_retries
         self._http = httpx.Client(
@@ -80,7 +82,8 @@ class VllmBackend(Tokenizing):
 
     def resolve(self, settings: Mapping[str, Any]) -> dict[str, Any]:
         """Fill in the model's own sampling settings, and refuse any that break the mark."""
-        sampling = resolve_sampling(self._generation_config, settings)
+        own = self._source.generation_config()
+        sampling = resolve_sampling(own, settings)
         if unknown := sorted(sampling.keys() - _HANDLED):
             raise InputError(f"The setting {unknown[0]!r} is not available through vLLM.")
         return sampling
@@ -185,10 +188,6 @@ class VllmBackend(Tokenizing):
                 completion.end(reason)
             elif reason is not None:
                 raise _UnavailableError(f"{self._name} gave up on the request ({reason}).")
-
-    @cached_property
-    def _generation_config(self) -> dict[str, Any]:
-        return self._source.generation_config() if self._source else {}
 
     @cached_property
     def _vocabulary(self) -> str:

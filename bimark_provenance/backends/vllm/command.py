@@ -10,16 +10,23 @@ from bimark_provenance.backends.vllm.server_keys import KEYS_VARIABLE
 
 PROCESSOR = "bimark_provenance.backends.vllm.processor:BiMarkProcessor"
 GATE = "bimark_provenance.backends.vllm.gate.Gate"
+_SERVER_MODULE = "vllm.entrypoints.openai.api_server"
 
 
 def serve_command(
-    model: str, keys: Path, *, allow_unticketed: bool = False, extra: Sequence[str] = ()
+    model: str,
+    keys: Path,
+    *,
+    allow_unticketed: bool = False,
+    as_module: bool = False,
+    extra: Sequence[str] = (),
 ) -> str:
     """One line for a POSIX shell."""
     source = Source(model, {})
     environment = f"{KEYS_VARIABLE}={shlex.quote(str(keys))} "
     if allow_unticketed:
         environment += f"{POLICY_VARIABLE}=allow "
-    serve = ["vllm", "serve", source.location(), "--served-model-name", source.model_id]
+    program = ["python", "-m", _SERVER_MODULE, "--model"] if as_module else ["vllm", "serve"]
+    serve = [*program, source.location(), "--served-model-name", source.model_id]
     marking = ["--logits-processors", PROCESSOR, "--middleware", GATE]
     return environment + shlex.join([*serve, *marking, *extra])
