@@ -12,6 +12,7 @@ UNSPACED = r"\p{Han}\p{Hiragana}\p{Katakana}ー\p{Thai}\p{Lao}\p{Khmer}\p{Myanma
 _WIDE = rf"{UNSPACED}\u3001-\u303f\uff01-\uff60"
 
 _ENTITY = regex.compile(r"&(?:amp;)?(?:#\d{1,7}|#[xX][0-9a-fA-F]{1,6}|[a-zA-Z][a-zA-Z0-9]{1,30});")
+_TERMINAL_COLOUR = regex.compile(r"\x1b\[[0-9;]{0,40}m")
 _INVISIBLE = regex.compile(
     r"[\u00ad\u034f\u180e\u200b\u200e\u200f\u202a-\u202e\u2060-\u2064\u2066-\u2069\ufeff]+"
 )
@@ -49,6 +50,7 @@ def repaired_variants(text: str) -> list[MappedText]:
 def decode_characters(mapped: MappedText) -> MappedText:
     """Resolve entities, drop invisible characters and compose accents."""
     mapped = mapped.sub(_ENTITY, lambda match: html.unescape(html.unescape(match[0])))
+    mapped = mapped.sub(_TERMINAL_COLOUR, "")
     if mapped.text.isascii():
         return mapped
     mapped = mapped.sub(_INVISIBLE, "").sub(_STRAY_JOINER, "").sub(_STYLED, _compatible)

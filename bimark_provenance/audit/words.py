@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import re
 import unicodedata
 from functools import cached_property
 
@@ -23,6 +24,8 @@ _WORD = regex.compile(
     rf"|(?=[\p{{L}}\p{{N}}]){_SPACED}+(?:['’‘]{_SPACED}+)*",
     regex.VERSION1,
 )
+_ASCII_WORD = re.compile(rb"[a-z0-9]+")
+_APOSTROPHE = re.compile(rb"'(?<=[a-z0-9]')(?=[a-z0-9])")
 _IGNORED = str.maketrans("", "", "'’‘\u200c\u200d")
 # How much of a word each unit counts for, when judging whether a passage is long enough.
 _WORTH = {"han": 0.8, "sign": 0.4}
@@ -35,12 +38,19 @@ class Words:
 
     def __init__(self, text: str) -> None:
         self._mapped = decode_characters(MappedText.of(text))
-        self._matches = list(_WORD.finditer(self._mapped.text))
-        self._folded = [_fold(match[0]) for match in self._matches]
+        plain = self._mapped.text
+        if plain.isascii():  # The same words, several times sooner.
+            self._folded = _ASCII_WORD.findall(_APOSTROPHE.sub(b"", plain.lower().encode()))
+        else:
+            self._folded = [_fold(match[0]) for match in self._matches]
         self._digests: dict[int, bytes] = {}
 
     def __len__(self) -> int:
         return len(self._folded)
+
+    @cached_property
+    def _matches(self) -> list[regex.Match[str]]:
+        return list(_WORD.finditer(self._mapped.text))
 
     @cached_property
     def worth(self) -> NDArray[np.float64]:

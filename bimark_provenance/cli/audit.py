@@ -104,6 +104,7 @@ def _audit_batch(
     items: Iterable[Item], run: Callable[[Document], AuditResult], as_json: bool
 ) -> None:
     done = failed = 0
+    noted: set[tuple[str, str]] = set()
     with terminal.progress() as bars:
         for item in bars.track(items, description="Auditing"):
             outcome, summary = {"error": item.error}, f"error: {item.error}"
@@ -119,6 +120,10 @@ def _audit_batch(
                 terminal.print_json(place | outcome, one_line=True)
             else:
                 terminal.say(f"{item.label}: {summary}")
+                for note in item.document.notes if item.document else ():
+                    if (item.source, note) not in noted:
+                        noted.add((item.source, note))
+                        terminal.say(f"{item.source}: {note}", "yellow", stderr=True)
     if not done:
         raise InputError("It holds nothing to audit.")
     terminal.say(f"Audited {done - failed} of {done}.", stderr=True)

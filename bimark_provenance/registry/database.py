@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import selectors
 import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -17,6 +18,7 @@ from bimark_provenance.errors import InputError, RegistryError
 #: How long to wait for a lock or a connection before failing the call.
 WAIT_SECONDS = 30
 
+_RECYCLE_SECONDS = 120  # Sooner than a firewall forgets an idle connection.
 _ADVISORY_LOCK = int.from_bytes(b"bimark", "big")
 
 
@@ -144,7 +146,7 @@ def _postgresql_engine(url: sa.URL) -> sa.Engine:
             url,
             connect_args={} if "connect_timeout" in url.query else {"connect_timeout": 10},
             hide_parameters=True,
-            pool_pre_ping=True,
+            pool_recycle=_RECYCLE_SECONDS,
             pool_timeout=WAIT_SECONDS,
         )
     except ImportError:
@@ -164,6 +166,14 @@ def _postgresql_engine(url: sa.URL) -> sa.Engine:
             "WHERE current_setting('synchronous_commit') = 'off'"
         )
         connection.commit()
+
+    @event.listens_for(engine, "checkout")
+    def notice_a_restart(connection: Any, *_: object) -> None:
+        # A server that hangs up makes an idle socket readable, which shows with no round trip.
+        with selectors.DefaultSelector() as selector:
+            selector.register(connection.fileno(), selectors.EVENT_READ)
+            if selector.select(0):
+                raise exc.DisconnectionError
 
     return engine
 

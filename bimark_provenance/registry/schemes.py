@@ -41,18 +41,15 @@ class SchemeCatalogue:
                 connection.execute(
                     tables.tokenizers.insert().values(digest=tokenizer.digest, definition=packed)
                 )
-            if self.id_of(connection, scheme) is None:
+            if not connection.scalar(
+                sa.select(tables.schemes.c.id).filter_by(digest=scheme.digest)
+            ):
                 definition = canonical_json(scheme.to_dict()).decode()
                 connection.execute(
                     tables.schemes.insert().values(
                         digest=scheme.digest, tenant=scheme.tenant, definition=definition
                     )
                 )
-
-    def id_of(self, connection: sa.Connection, scheme: Scheme) -> int | None:
-        """The scheme's row number. Not cached, since a database can be restored or replaced."""
-        found: int | None = connection.scalar(_ID_BY_DIGEST, {"digest": scheme.digest})
-        return found
 
     def of_tenant(self, connection: sa.Connection, tenant: str) -> list[StoredScheme]:
         """Every scheme that the tenant has used, newest first."""
@@ -90,11 +87,6 @@ class SchemeCatalogue:
         if scheme.digest not in self._prfs:
             self._prfs[scheme.digest] = scheme.prf(keyring.get(scheme.key_id).subkey("watermark"))
         return self._prfs[scheme.digest]
-
-
-_ID_BY_DIGEST = sa.select(tables.schemes.c.id).where(
-    tables.schemes.c.digest == sa.bindparam("digest")
-)
 
 
 def read_tokenizer(connection: sa.Connection, digest: str) -> StoredTokenizer | None:

@@ -26,10 +26,22 @@ MAX_JSON_BYTES = 16_384
 _ATTEMPTS = 8
 _TAG_DRAWS = 4096
 
-_INSERT = tables.records.insert().returning(tables.records.c.seq)
+# A scheme's row number is never cached, since a database can be restored or replaced.
+_SCHEME_ID = (
+    sa.select(tables.schemes.c.id).filter_by(digest=sa.bindparam("scheme")).scalar_subquery()
+)
+_INSERT = (
+    tables.records.insert()
+    .values(scheme_id=_SCHEME_ID)
+    .returning(tables.records.c.seq, tables.records.c.scheme_id)
+)
 _FINISH = tables.records.update().where(
     tables.records.c.id == sa.bindparam("record_id"), tables.records.c.finished_at.is_(None)
 )
+
+
+class _NewSchemeError(Exception):
+    """The draft's scheme has to be stored first."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -82,9 +94,9 @@ def start_record(registry: Registry, keyring: Keyring, draft: Draft, now: dateti
     while True:
         try:
             with registry.database.write() as connection:
-                scheme_id = draft.scheme and registry.schemes.id_of(connection, draft.scheme)
-                if draft.scheme is None or scheme_id is not None:
-                    return _insert(connection, keyring, draft, row | {"scheme_id": scheme_id})
+                return _insert(connection, keyring, draft, dict(row))
+        except _NewSchemeError:
+            assert draft.scheme is not None
             assert draft.tokenizer is not None
             registry.schemes.register(registry.database, draft.scheme, draft.tokenizer)
         except ConflictError:  # The same tag, or the same new user, in two writers at once.
@@ -137,9 +149,12 @@ def _insert(
         ),
         "details_commitment": statements.details_commitment(key, row, user),
     }
-    digest = canonical.digest(statements.start_statement(row, scheme.digest if scheme else None))
+    row["scheme"] = scheme.digest if scheme else None
+    digest = canonical.digest(statements.start_statement(row, row["scheme"]))
     row["stamp"] = keyring.stamp("record", digest.hex())
-    seq = connection.execute(_INSERT, row).scalar_one()
+    seq, scheme_id = connection.execute(_INSERT, row).one()
+    if scheme is not None and scheme_id is None:
+        raise _NewSchemeError
     enqueue(connection, statements.STARTED, row["id"], digest)
     return Started(seq, row["id"], message, digest)
 
@@ -171,12 +186,18 @@ def _choose_message(
             nonce=secrets.token_bytes(16),
         )
         # The unique index has the last word. Asking first only pays when tags are short.
-        columns = statements.message_columns(tag) | {"scheme_id": row["scheme_id"]}
-        if bits > 48 or not connection.scalar(sa.select(tables.records.c.seq).filter_by(**columns)):
+        if bits > 48 or not _is_taken(connection, scheme, tag):
             return tag
     raise RegistryError(
         f"The {bits}-bit tags under this key are used up. Use a longer message, or rotate the key."
     )
+
+
+def _is_taken(connection: sa.Connection, scheme: Scheme, tag: int) -> bool:
+    holder = sa.select(tables.records.c.seq).filter_by(
+        scheme_id=_SCHEME_ID, **statements.message_columns(tag)
+    )
+    return connection.scalar(holder, {"scheme": scheme.digest}) is not None
 
 
 def _model_number(connection: sa.Connection, tenant: str, model_id: str) -> int:

@@ -159,7 +159,7 @@ def test_the_repair_leaves_sound_text_in_other_scripts_alone(text):
 
 
 def test_typography_and_wrapping_are_restored_with_their_offsets():
-    text = "> “It’s ﬁne” — a well-\r\n> known&nbsp;cаfe\u0301.\r\n> - item"
+    text = "> “It’s \x1b[1;31mﬁne\x1b[0m” — a well-\r\n> known&nbsp;cаfe\u0301.\r\n> - item"
     repaired = repaired_variants(text)[-1]
     assert repaired.text == '"It\'s fine" -- a well-known café.\n- item'
     start = repaired.text.index("café")

@@ -23,6 +23,7 @@ def test_every_format_gives_the_same_words(name):
         ("cp1251", "Вчера вечером мы долго гуляли по городу и говорили о том, что будет дальше."),
         ("cp932", "昨日の夜、私たちは長い間町を歩きながら、これからのことについて話しました。"),
         ("gb18030", "昨天晚上我们在城里走了很久，谈论了接下来会发生什么事情，然后就回家了。"),
+        ("cp1252", "Zoë wrote: " + "The train left the station a little after nine. " * 4),
         ("cp1252", "Gestern Abend gingen wir über die Brücke und aßen später Käse mit Äpfeln."),
     ],
 )
@@ -31,6 +32,13 @@ def test_a_legacy_code_page_is_guessed_and_the_guess_is_stated(encoding, text):
     assert document.text == text * 3
     assert encoding in document.notes[0]
     assert read_document(text.encode(encoding), encoding=encoding).notes == ()
+
+
+@pytest.mark.parametrize("line_end", [b"\r", b"\r\n", b" \t\n"])
+def test_soft_line_breaks_in_mail_survive_any_line_end(line_end):
+    head, _, body = SAVED["quoted-printable.eml"](TEXT).partition(b"\n\n")
+    mail = head + b"\n\n" + body.replace(b"\n", line_end)
+    assert read_document(mail, "a.eml").text.split() == TEXT.split()
 
 
 def test_a_text_file_keeps_its_line_ends_so_offsets_hold():

@@ -4,6 +4,7 @@ import pytest
 
 from benchmarks.damage import DAMAGE
 from bimark_provenance import Provenance
+from bimark_provenance.audit.words import Words
 from tests.support.writer import human_text, named, write
 
 GREEDY = {"unmarked_reason": "greedy"}
@@ -109,6 +110,13 @@ def test_fingerprints_can_be_switched_off(monkeypatch, sql):
     _, text = write(provenance, **GREEDY)
     assert provenance.audit(text).matches == []
     assert sql("SELECT fingerprints FROM bimark_records") == [(None,)]
+
+
+def test_plain_and_accented_text_are_cut_into_the_same_words():
+    rng = random.Random(0)
+    for _ in range(300):
+        text = "".join(rng.choices("aB1'' _-.\n", k=30))
+        assert Words(text).digests(1) == Words(f"{text} é").digests(1)[:-16]
 
 
 def test_repetitive_text_aligns(provenance):

@@ -179,6 +179,8 @@ def test_postgresql_can_crash_and_restart_under_a_running_process():
             write(provenance)
         server.start()
         underway.finish("It survived.")
+        server.stop()
+        server.start()  # This time no call fails, though the pool holds a dead connection.
         _, after = write(provenance, "carol")
         assert named(provenance.audit(before + after)) in (["alice", "carol"], ["carol", "alice"])
         assert (provenance.verify().ok, provenance.verify().records) == (True, 3)

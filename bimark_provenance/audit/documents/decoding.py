@@ -1,6 +1,7 @@
 """Bytes to characters. Every reader comes through here."""
 
 import codecs
+import re
 
 from bimark_provenance.audit.documents.document import Document
 from bimark_provenance.errors import InputError
@@ -74,8 +75,13 @@ def _unmarked_utf16(sample: bytes) -> str | None:
 def _guess(data: bytes) -> str:
     from charset_normalizer import from_bytes
 
+    # A few accents among plain letters are too little to go on, and are nearly always Western.
+    sample = data[:_SAMPLE]
+    runs = re.findall(rb"[\x80-\xff]+", sample)
+    if len(runs) * 100 < len(sample) and all(len(run) <= 2 for run in runs):
+        return _LEGACY[0]
     # Shift JIS is also valid, if meaningless, Korean. Hiragana gives it away.
-    japanese = data[:_SAMPLE].decode("cp932", "replace")
+    japanese = sample.decode("cp932", "replace")
     wide = [char for char in japanese if not char.isascii()]
     if sum("\u3041" <= char <= "\u3096" for char in wide) * 4 > len(wide):
         return "cp932"

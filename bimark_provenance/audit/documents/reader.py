@@ -97,6 +97,9 @@ def _read_mail(data: bytes, encoding: str | None) -> Document:
     for part in parts:
         kind, name = part.get_content_type(), part.get_filename() or ""
         suffix = Path(name).suffix.lower() or {"text/html": ".html", "text/plain": ".txt"}.get(kind)
+        if "quoted-printable" in str(part.get("content-transfer-encoding")).lower():
+            # Python's decoder misses a soft line break that ends in padding or in a lone CR.
+            part.set_payload(re.sub(r"=[ \t]*\r\n?|=[ \t]+\n", "=\n", vars(part)["_payload"]))
         payload = part.get_payload(decode=True)
         try:
             if "pkcs7-mime" in kind or "pgp-encrypted" in kind:
