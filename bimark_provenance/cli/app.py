@@ -2,8 +2,7 @@
 
 import sys
 import warnings
-from collections.abc import Callable
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -26,7 +25,7 @@ from bimark_provenance.version import VERSION
 # A traceback with local variables would print keys.
 app = typer.Typer(no_args_is_help=True, pretty_exceptions_enable=False, add_completion=False)
 
-_PANELS: dict[str, list[Callable[..., None]]] = {
+_PANELS: dict[str, list[Any]] = {
     "Generate": [demo.demo, generate.init, generate.generate, generate.vllm],
     "Trace": [audit.audit, records.lookup, records.records],
     "Show evidence": [report.report, ledger.verify, ledger.seal, ledger.prove, ledger.events],

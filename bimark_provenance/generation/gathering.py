@@ -5,17 +5,20 @@ from __future__ import annotations
 import threading
 from concurrent.futures import Future
 
+from bimark_provenance.errors import BackendError
 from bimark_provenance.generation.background import in_background
 from bimark_provenance.generation.runner import Output, Request, Runner
 
 
 class Gathering:
-    """Runs the batch once every expected call has either joined or given up."""
+    """A batch that can run once every expected call has either joined or given up."""
 
     def __init__(self, runner: Runner, size: int) -> None:
         self.runner = runner
         self._expected = set(range(size))
         self._joined: dict[int, tuple[Request, Future[Output]]] = {}
+        self._complete: Future[None] = Future()
+        self._abandoned = False
         self._lock = threading.Lock()
 
     def join(self, seat: int, request: Request) -> Future[Output] | None:
@@ -23,6 +26,8 @@ class Gathering:
         future: Future[Output] = Future()
         future.set_running_or_notify_cancel()
         with self._lock:
+            if self._abandoned:
+                raise _interrupted()
             if seat not in self._expected or seat in self._joined:
                 return None
             self._joined[seat] = request, future
@@ -34,24 +39,46 @@ class Gathering:
         with self._lock:
             last = self._expected == {seat}
             self._expected.discard(seat)
-        if last and self._joined:
-            requests, futures = zip(
-                *(self._joined[seat] for seat in sorted(self._joined)), strict=True
-            )
-            batch = in_background(lambda: self.runner.batch(requests), requests)
-            batch.add_done_callback(lambda done: _hand_out(done, futures))
+        if last:
+            self._complete.set_result(None)
 
-    def cancel(self) -> None:
-        """Stop generating for all who joined."""
+    def run(self) -> None:
+        """Wait for the calls, generate in this thread, and hand each call its result."""
+        self._complete.result()
+        if not self._joined:
+            return
+        requests, futures = zip(*(self._joined[seat] for seat in sorted(self._joined)), strict=True)
+        try:
+            results = self.runner.batch(requests)
+        except Exception as error:
+            results = [error] * len(futures)
+        for future, result in zip(futures, results, strict=True):
+            if isinstance(result, Output):
+                future.set_result(result)
+            else:
+                future.set_exception(result)
+
+    def run_in_background(self) -> None:
+        """:meth:`run` in a thread of its own, once the calls have gathered."""
+
+        def work() -> None:
+            try:
+                self.run()
+            finally:
+                self.abandon()
+
+        self._complete.add_done_callback(
+            lambda _: in_background(work, [request for request, _ in self._joined.values()])
+        )
+
+    def abandon(self) -> None:
+        """Fail the calls that have no result, and any still to come. Call it after :meth:`run`."""
         with self._lock:
-            for request, _ in self._joined.values():
-                request.cancelled.set()
+            self._abandoned = True
+        for _, future in self._joined.values():
+            if not future.done():
+                future.set_exception(_interrupted())
 
 
-def _hand_out(batch: Future[list[Output | Exception]], futures: tuple[Future[Output], ...]) -> None:
-    for index, future in enumerate(futures):
-        result = batch.exception() or batch.result()[index]
-        if isinstance(result, Output):
-            future.set_result(result)
-        else:
-            future.set_exception(result)
+def _interrupted() -> BackendError:
+    return BackendError("The batch was interrupted.")

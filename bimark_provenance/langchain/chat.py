@@ -123,10 +123,8 @@ class ChatBiMark(Marked, RecordedChatModel):
 
     def _get_ls_params(self, stop: list[str] | None = None, **kwargs: Any) -> LangSmithParams:
         params = super()._get_ls_params(stop=stop, **kwargs)
-        params["ls_provider"], params["ls_model_name"] = (
-            "bimark",
-            kwargs.get("model", self.model_id),
-        )
+        params["ls_provider"] = "bimark"
+        params["ls_model_name"] = kwargs.get("model") or self._backend.model_id
         return params
 
     @property

@@ -159,16 +159,19 @@ class Marked(Recorded):
         for chunk in self._chunks(inputs, config):
             gathering = Gathering(self._runner, len(chunk))
             with ThreadPoolExecutor(len(chunk)) as pool:
-                calls = [
-                    pool.submit(
-                        contextvars.copy_context().run, partial(call, gathering, seat, *item)
-                    )
-                    for seat, item in enumerate(chunk)
-                ]
                 try:
-                    results += _checked([call.result() for call in calls], return_exceptions)
+                    calls = [
+                        pool.submit(
+                            contextvars.copy_context().run, partial(call, gathering, seat, *item)
+                        )
+                        for seat, item in enumerate(chunk)
+                    ]
+                    # Another thread would lose the caller's torch settings, such as autocast, and
+                    # start a second team of OpenMP threads, which slows generation on a CPU.
+                    gathering.run()
                 finally:
-                    gathering.cancel()
+                    gathering.abandon()
+            results += _checked([call.result() for call in calls], return_exceptions)
         return results
 
     async def abatch(
@@ -191,6 +194,7 @@ class Marked(Recorded):
         results: list[Any] = []
         for chunk in self._chunks(inputs, config):
             gathering = Gathering(self._runner, len(chunk))
+            gathering.run_in_background()
             calls = (call(gathering, seat, *item) for seat, item in enumerate(chunk))
             results += _checked(
                 await asyncio.gather(*calls, return_exceptions=True), return_exceptions

@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextvars import ContextVar
 
 import pytest
+import torch
 from langchain.agents import create_agent
 from langchain_core.caches import InMemoryCache
 from langchain_core.callbacks import BaseCallbackHandler
@@ -179,6 +180,27 @@ async def test_one_bad_item_does_not_lose_its_batch(make, provenance, method):
     first, too_long, nobody, last = await results if method == "abatch" else results
     assert (type(too_long), type(nobody)) == (InputError, PolicyError)
     assert_each_names_its_user(provenance, [text(first), text(last)], ["a", "d"])
+
+
+def test_a_batch_keeps_the_callers_torch_settings(make):
+    autocast = []
+
+    def note(input_ids, scores):
+        autocast.append(torch.is_autocast_enabled("cpu"))
+        return scores
+
+    with torch.autocast("cpu"):
+        make().batch(["Hi", "Ho"], logits_processor=[note])
+    assert set(autocast) == {True}
+
+
+def test_interrupting_a_batch_ends_each_record(make, provenance):
+    def interrupt(input_ids, scores):
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        make().batch(["Hi", "Ho"], logits_processor=[interrupt])
+    assert [record.status for record in provenance.records()] == ["interrupted"] * 2
 
 
 def test_streams_read_in_turn_by_one_thread_keep_their_users(make, provenance):

@@ -56,6 +56,8 @@ def sealed(registry):
 
 
 BOB = "(SELECT max(seq) FROM bimark_users)"
+LAST = "(SELECT max(seq) FROM bimark_records)"
+FIRST_INDEXED = "(SELECT min(record_seq) FROM bimark_passages)"
 EDITS = {
     "model_id = 'another'": "altered",
     "created_at = '2026-01-01T00:00:00.000000Z'": "altered",
@@ -102,8 +104,8 @@ def test_moving_a_message_or_a_user_row_blames_nobody(registry, sealed, sql):
     )
     sql("DELETE FROM bimark_records WHERE id = :id", id=record_id)
     moved = ", ".join(f"block_{index} = {value}" for index, value in enumerate(blocks))
-    sql(f"UPDATE bimark_records SET {moved} WHERE seq = 2")
-    sql("UPDATE bimark_passages SET record_seq = 3 WHERE record_seq = 1")
+    sql(f"UPDATE bimark_records SET {moved} WHERE seq = (SELECT min(seq) FROM bimark_records)")
+    sql(f"UPDATE bimark_passages SET record_seq = {LAST} WHERE record_seq = {FIRST_INDEXED}")
     assert named(registry.audit(text)) == []
 
 
@@ -131,7 +133,7 @@ def test_deleted_and_inserted_records_are_named(registry, sealed, sql, database_
         ("UPDATE bimark_checkpoints SET envelope = 'x' || envelope", "checkpoint"),
         ("UPDATE bimark_events SET actor = 'someone else'", "event"),
         ("DELETE FROM bimark_events", "event"),
-        ("DELETE FROM bimark_passages WHERE record_seq = 1", "passage index"),
+        (f"DELETE FROM bimark_passages WHERE record_seq = {FIRST_INDEXED}", "passage index"),
         ("UPDATE bimark_schemes SET definition = replace(definition, 'coded', 'other')", "scheme"),
         ("DELETE FROM bimark_tokenizers", "tokenizer"),
     ],
