@@ -55,6 +55,7 @@ def grow(url, total, *, passages=0):
         )
         for index in records.indexes:
             index.create(connection)
+        print(f"Grew to {connection.scalar(sa.select(sa.func.count(records.c.seq))):,} records")
         if passages:  # Evenly spread hashes, which load in index order.
             half = passages // 2
             connection.execute(

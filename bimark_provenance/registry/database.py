@@ -69,6 +69,14 @@ class Database:
             yield connection
             connection.commit()
 
+    @contextmanager
+    def write_each(self) -> Iterator[sa.Connection]:
+        """As :meth:`write`, but PostgreSQL commits each statement, which saves two round trips."""
+        with self.write() as connection:
+            if not self.is_sqlite:
+                connection.execution_options(isolation_level="AUTOCOMMIT")
+            yield connection
+
     def pragma(self, setting: str) -> Any:
         """Run a SQLite pragma outside a transaction, and return its first value."""
         with self._connect() as connection:

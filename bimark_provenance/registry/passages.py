@@ -1,4 +1,4 @@
-"""Store passage fingerprints, and find the records that hold a fingerprint."""
+"""The stored form of passage fingerprints, and finding the records that hold one."""
 
 from __future__ import annotations
 
@@ -39,20 +39,6 @@ class Fingerprints:
         _, count = _HEADER.unpack_from(stored)
         hashes = struct.unpack_from(f"<{count}q", stored, _HEADER.size)
         return cls(hashes, stored[_HEADER.size + 8 * count :])
-
-
-def index_passages(connection: sa.Connection, record_seq: int, hashes: Sequence[int]) -> None:
-    """Add a record's hashes to the index."""
-    if not hashes:
-        return
-    if connection.dialect.name == "postgresql":  # One statement, where psycopg would send many.
-        connection.exec_driver_sql(
-            f"INSERT INTO {passages.name} (hash, record_seq) SELECT unnest(%s::bigint[]), %s",
-            (list(hashes), record_seq),
-        )
-    else:
-        rows = [{"hash": value, "record_seq": record_seq} for value in hashes]
-        connection.execute(passages.insert(), rows)
 
 
 def holders(connection: sa.Connection, hashes: Sequence[int], most: int) -> dict[int, list[int]]:

@@ -16,8 +16,8 @@ from bimark_provenance.keys import Keyring, PackedFields, Scheme
 from bimark_provenance.keys.messages import make_tag
 from bimark_provenance.registry import statements, tables
 from bimark_provenance.registry.database import ConflictError
-from bimark_provenance.registry.ledger import enqueue
-from bimark_provenance.registry.passages import Fingerprints, index_passages
+from bimark_provenance.registry.passages import Fingerprints
+from bimark_provenance.registry.record_rows import SCHEME_ID, finish_row, insert_row
 from bimark_provenance.registry.registry import Registry, check_name, new_id
 from bimark_provenance.registry.users import User, ensure_user, next_number
 from bimark_provenance.tokenizer import StoredTokenizer
@@ -25,19 +25,6 @@ from bimark_provenance.tokenizer import StoredTokenizer
 MAX_JSON_BYTES = 16_384
 _ATTEMPTS = 8
 _TAG_DRAWS = 4096
-
-# A scheme's row number is never cached, since a database can be restored or replaced.
-_SCHEME_ID = (
-    sa.select(tables.schemes.c.id).filter_by(digest=sa.bindparam("scheme")).scalar_subquery()
-)
-_INSERT = (
-    tables.records.insert()
-    .values(scheme_id=_SCHEME_ID)
-    .returning(tables.records.c.seq, tables.records.c.scheme_id)
-)
-_FINISH = tables.records.update().where(
-    tables.records.c.id == sa.bindparam("record_id"), tables.records.c.finished_at.is_(None)
-)
 
 
 class _NewSchemeError(Exception):
@@ -65,7 +52,6 @@ class Draft:
 class Started:
     """A committed record that awaits its output."""
 
-    seq: int
     id: str
     message: int | None
     digest: bytes
@@ -125,12 +111,11 @@ def finish_record(
         "fingerprints": fingerprints and fingerprints.to_bytes(),
     }
     digest = canonical.digest(statements.finish_statement(row, started.digest))
-    row |= {"record_id": started.id, "stamp": registry.keyring.stamp("record", digest.hex())}
-    with registry.database.write() as connection:
-        if connection.execute(_FINISH, row).rowcount != 1:
+    row["stamp"] = registry.keyring.stamp("record", digest.hex())
+    hashes = fingerprints.hashes if fingerprints else ()
+    with registry.database.write_each() as connection:
+        if not finish_row(connection, started.id, row, hashes, digest):
             raise RegistryError(f"Record {started.id} was already finished, or has been removed.")
-        index_passages(connection, started.seq, fingerprints.hashes if fingerprints else ())
-        enqueue(connection, statements.FINISHED, started.id, digest)
 
 
 def _insert(
@@ -149,14 +134,12 @@ def _insert(
         ),
         "details_commitment": statements.details_commitment(key, row, user),
     }
-    row["scheme"] = scheme.digest if scheme else None
-    digest = canonical.digest(statements.start_statement(row, row["scheme"]))
+    scheme_digest = scheme.digest if scheme else None
+    digest = canonical.digest(statements.start_statement(row, scheme_digest))
     row["stamp"] = keyring.stamp("record", digest.hex())
-    seq, scheme_id = connection.execute(_INSERT, row).one()
-    if scheme is not None and scheme_id is None:
+    if not insert_row(connection, row, scheme_digest, digest):
         raise _NewSchemeError
-    enqueue(connection, statements.STARTED, row["id"], digest)
-    return Started(seq, row["id"], message, digest)
+    return Started(row["id"], message, digest)
 
 
 def _choose_message(
@@ -195,7 +178,7 @@ def _choose_message(
 
 def _is_taken(connection: sa.Connection, scheme: Scheme, tag: int) -> bool:
     holder = sa.select(tables.records.c.seq).filter_by(
-        scheme_id=_SCHEME_ID, **statements.message_columns(tag)
+        scheme_id=SCHEME_ID, **statements.message_columns(tag)
     )
     return connection.scalar(holder, {"scheme": scheme.digest}) is not None
 

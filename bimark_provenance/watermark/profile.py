@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any, Literal
 
 from bimark_provenance.errors import InputError
@@ -124,7 +124,7 @@ class Profile:
 
     def to_dict(self) -> dict[str, Any]:
         """The stored form."""
-        return {**asdict(self), "weights": list(self.weights)}
+        return {**vars(self), "weights": list(self.weights)}
 
     @property
     def layers(self) -> int:
