@@ -117,6 +117,8 @@ def _small_text(path: Path) -> str:
 
 
 def _verify_registry(checkpoints: list[str], as_json: bool) -> bool:
+    from bimark_provenance.reports.findings import counted
+
     with terminal.progress() as bars:
         task = bars.add_task("Checking records", total=None)
         found = options.opened().verify(checkpoints, progress=lambda rows: bars.advance(task, rows))
@@ -126,10 +128,10 @@ def _verify_registry(checkpoints: list[str], as_json: bool) -> bool:
     for problem in found.problems:
         terminal.say(f"{problem.kind}: {problem.subject}: {problem.detail}", "red")
     covered = (
-        f"Checked {found.records:,} records and {found.events:,} events against {found.sealed:,} "
-        f"sealed and {found.unsealed:,} queued ledger entries."
+        f"Checked {counted(found.records, 'record')} and {counted(found.events, 'event')} against "
+        f"{found.sealed:,} sealed and {found.unsealed:,} queued ledger entries."
     )
-    verdict = "OK." if found.ok else f"FAILED: {found.problem_count:,} problem(s)."
+    verdict = "OK." if found.ok else f"FAILED: {counted(found.problem_count, 'problem')}."
     terminal.say(f"{verdict} {covered}", "bold green" if found.ok else "bold red")
     if found.ok and not checkpoints:
         terminal.say("To rule out a rollback too, pass a --checkpoint that was kept elsewhere.")

@@ -1,6 +1,7 @@
 """Keyring format 1: JSON, either plain or encrypted under a passphrase."""
 
 import json
+import operator
 import secrets
 import unicodedata
 from datetime import datetime
@@ -41,7 +42,7 @@ def load_keyring(contents: bytes, passphrase: str | None, where: str) -> tuple[K
     """Read a keyring file, and say whether it was encrypted. ``where`` names it in errors."""
     try:
         body = json.loads(contents)
-        if body["bimark_keyring"] != FORMAT:
+        if operator.index(body["bimark_keyring"]) > FORMAT:
             raise KeyringError(
                 f"The keyring {where} has a newer format than this release reads. "
                 "Upgrade bimark-provenance."

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import os
 import threading
 import warnings
@@ -125,7 +126,10 @@ def _passphrase_from_environment() -> str | None:
     if not path:
         return os.environ.get("BIMARK_PASSPHRASE") or None
     try:
-        return Path(path).read_text(encoding="utf-8-sig").rstrip("\r\n")
+        contents = Path(path).read_bytes()
+        return contents.decode(json.detect_encoding(contents)).rstrip("\r\n")
     except (OSError, UnicodeDecodeError):
         pass  # A decoding error would carry the passphrase.
-    raise KeyringError(f"BIMARK_PASSPHRASE_FILE names {path}, which is not a readable UTF-8 file.")
+    raise KeyringError(
+        f"BIMARK_PASSPHRASE_FILE names {path}, which is not a readable UTF-8 or UTF-16 file."
+    )

@@ -109,6 +109,25 @@ def test_the_keyring_can_be_supplied_from_outside(
     assert not (home / "keyring.json").exists()
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_a_passphrase_file_opens_as_any_editor_saves_it(tmp_path, monkeypatch, encoding):
+    with Provenance.open(passphrase="café noir") as protected:
+        _, text = write(protected)
+    (tmp_path / "passphrase").write_bytes("café noir\r\n".encode(encoding))
+    monkeypatch.setenv("BIMARK_PASSPHRASE_FILE", str(tmp_path / "passphrase"))
+    assert named(Provenance.open().audit(text)) == ["alice"]
+
+
+@pytest.mark.parametrize(("version", "cause"), [(2, "newer"), (None, "damaged"), ("1", "damaged")])
+def test_only_a_later_format_asks_for_an_upgrade(provenance, home, version, cause):
+    write(provenance)
+    provenance.close()
+    path = home / "keyring.json"
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"bimark_keyring": version}))
+    with pytest.raises(KeyringError, match=cause):
+        Provenance.open().audit("Some text.")
+
+
 def test_a_failed_write_leaves_the_keyring_as_it_was(provenance, home, monkeypatch):
     write(provenance)
     before = (home / "keyring.json").read_bytes()
