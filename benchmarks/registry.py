@@ -15,10 +15,10 @@ from pathlib import Path
 
 import sqlalchemy as sa
 
-from benchmarks import filler
 from benchmarks.output import median_ms, seconds
 from bimark_provenance import Provenance
 from bimark_provenance.registry.database import Database
+from tests.support import filler
 from tests.support.postgres import Postgres
 from tests.support.writer import human_text, language, write
 

@@ -7,7 +7,6 @@ import tracemalloc
 from functools import cache
 from unittest import mock
 
-from benchmarks import filler
 from benchmarks.corpus import CELLS, KEY, corpus_for
 from benchmarks.damage import DAMAGE
 from benchmarks.output import median_ms, percent, seconds, table
@@ -22,6 +21,7 @@ from bimark_provenance.evaluation.statistics import rate
 from bimark_provenance.keys import Keyring
 from bimark_provenance.keys.keyring_file import dump_keyring
 from bimark_provenance.watermark import Profile, ScoreTables, Votes
+from tests.support import filler
 
 RECORDS = 10**6
 LENGTHS = (25, 50, 75, 100, 150, 200)

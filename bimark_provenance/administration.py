@@ -19,7 +19,7 @@ from bimark_provenance.registry import erasure, holds, ledger, proofs, retention
 from bimark_provenance.registry.events import Event, EventKind, log_event, read_events
 from bimark_provenance.registry.holds import Hold
 from bimark_provenance.registry.key_history import KeyInfo, key_history
-from bimark_provenance.registry.reader import RecordFilter, StoredRecord, fetch
+from bimark_provenance.registry.reader import RecordFilter, StoredRecord, fetch, of_tenant
 from bimark_provenance.registry.registry import Registry, parse_id
 from bimark_provenance.registry.tokens import Role, Token
 from bimark_provenance.registry.users import find_users
@@ -236,8 +236,7 @@ class Administration:
         return active
 
     def _checked(self, connection: sa.Connection, record_id: str) -> StoredRecord:
-        records = tables.records
-        ours = (records.c.id == parse_id("record", record_id), records.c.tenant == self.tenant)
+        ours = tables.records.c.id == parse_id("record", record_id), of_tenant(self.tenant)
         found = fetch(connection, self._registry, *ours)
         if not found:
             raise NotFoundError(f"There is no record {record_id}.")

@@ -14,7 +14,7 @@ from bimark_provenance.audit.wording import Wording
 from bimark_provenance.audit.words import Words
 from bimark_provenance.registry import tables
 from bimark_provenance.registry.passages import holders
-from bimark_provenance.registry.reader import StoredRecord, fetch
+from bimark_provenance.registry.reader import StoredRecord, fetch, of_tenant
 from bimark_provenance.registry.registry import Registry
 
 #: Wording that more records hold than this is boilerplate, and points at none of them.
@@ -72,10 +72,10 @@ def find_passages(
     seqs = {seq for seqs in proposed.values() for seq in seqs}
     if len(seqs) > MAX_CANDIDATES:  # Checking only some could make a shared passage look unique.
         return PassageFindings(truncated=True)
-    records = tables.records
-    candidates = fetch(
-        connection, registry, records.c.seq.in_(seqs), records.c.tenant == registry.tenant
-    )
+    if not seqs:
+        return found
+    ours = tables.records.c.seq.in_(seqs), of_tenant(registry.tenant)
+    candidates = fetch(connection, registry, *ours)
 
     compared = []
     held_by = np.zeros(len(words), dtype=np.intp)

@@ -9,6 +9,9 @@ from datetime import datetime
 from typing import Any
 
 import sqlalchemy as sa
+from sqlalchemy.ext.compiler import compiles
+from sqlalchemy.sql.compiler import SQLCompiler
+from sqlalchemy.sql.functions import FunctionElement
 
 from bimark_provenance import canonical
 from bimark_provenance.errors import InputError
@@ -32,6 +35,27 @@ _ROWS = sa.select(
     tables.schemes.c.digest.label("scheme_digest"),
     tables.schemes.c.definition.label("scheme_definition"),
 ).select_from(_records.outerjoin(tables.schemes))
+
+
+class _Likely(FunctionElement[Any]):
+    """A condition that most rows meet. PostgreSQL knows that from its statistics."""
+
+    inherit_cache = True
+
+
+@compiles(_Likely)
+def _compile_likely(element: _Likely, compiler: SQLCompiler, **options: Any) -> str:
+    condition = compiler.process(element.clauses, **options)
+    return f"likely({condition})" if compiler.dialect.name == "sqlite" else condition
+
+
+def of_tenant(tenant: str) -> sa.ColumnElement[bool]:
+    """The condition for a tenant's records.
+
+    SQLite takes a plain comparison to leave a few rows, and so reads them all by the tenant's
+    index in preference to one that would find the rows wanted.
+    """
+    return _Likely(_records.c.tenant == tenant)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,7 +82,7 @@ class RecordFilter:
         self, connection: sa.Connection, registry: Registry
     ) -> list[sa.ColumnElement[bool]]:
         """The filter as SQL, always within the tenant."""
-        conditions = [_records.c.tenant == registry.tenant]
+        conditions = [of_tenant(registry.tenant)]
         if self.user_id is not None:
             users = find_users(connection, registry.keyring, registry.tenant, self.user_id)
             conditions.append(_records.c.user_seq.in_([user.seq for user in users]))

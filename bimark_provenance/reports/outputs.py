@@ -18,11 +18,13 @@ from bimark_provenance.registry.search import MessageIndex
 from bimark_provenance.registry.tables import records
 from bimark_provenance.registry.users import load_users
 from bimark_provenance.reports.model import LONG_TOKENS, REASONS, Reason
+from bimark_provenance.watermark.profile import MAX_MESSAGE_BITS
 
 _PAGE = 5000
 _NAMES_KEPT = 200_000
+_ID = sa.cast(records.c.id, sa.Text).label("record_id")  # Parsing each UUID is slow.
 _COLUMNS = (
-    *("id", "created_at", "model_id", "key_id", "unmarked_reason", "finish_reason"),
+    *("created_at", "model_id", "key_id", "unmarked_reason", "finish_reason"),
     *("completion_tokens", "strength", "user_seq", "erasure_stamp", "tags"),
 )
 
@@ -56,7 +58,7 @@ class Outputs:
         self._connection, self._keyring, self._naming = connection, registry.keyring, naming
         self._names: dict[int, str] = {}
         self._query = (
-            sa.select(*(records.c[name] for name in _COLUMNS))
+            sa.select(_ID, *(records.c[name] for name in _COLUMNS))
             .where(*where.conditions(connection, registry))
             .order_by(records.c.created_at, records.c.id)
             .execution_options(yield_per=_PAGE)
@@ -67,8 +69,17 @@ class Outputs:
 
     def pages(self) -> Iterator[list[Output]]:
         """Oldest first."""
-        for rows in self._connection.execute(self._query).partitions(_PAGE):
-            yield [self._judge(*row) for row in rows]
+        return self._pages(self._query)
+
+    def exceptions(self) -> Iterator[list[Output]]:
+        """Only the outputs that have a ``reason``. The database skips the plainly sound ones."""
+        sound = sa.and_(
+            records.c.unmarked_reason.is_(None),
+            records.c.finish_reason.in_(["stop", "length"]),
+            records.c.strength.between(self.bits_needed, MAX_MESSAGE_BITS),
+        )
+        for page in self._pages(self._query.where(sound.is_not(True))):
+            yield [output for output in page if output.reason]
 
     def named(self, outputs: Sequence[Output]) -> Iterator[tuple[Output, str]]:
         """Pair each of a page's outputs with how the report names its user."""
@@ -83,6 +94,10 @@ class Outputs:
                 yield output, "(erased)" if output.erased else "(anonymous)"
             else:
                 yield output, self._names.get(output.user_seq, "(withheld)")
+
+    def _pages(self, query: sa.Executable) -> Iterator[list[Output]]:
+        for rows in self._connection.execute(query).partitions(_PAGE):
+            yield [self._judge(*row) for row in rows]
 
     def _judge(
         self,

@@ -197,14 +197,14 @@ def _exceptions(outputs: Outputs, page: Sequence[Output]) -> list[dict[str, Any]
             "tokens": output.tokens,
             "reason": output.reason,
         }
-        for output, user in outputs.named([output for output in page if output.reason])
+        for output, user in outputs.named(page)
     ]
 
 
 def _json(summary: model.Summary, outputs: Outputs) -> Iterator[bytes]:
     yield summary.model_dump_json(indent=1).removesuffix("\n}").encode() + b',\n"exceptions": ['
     separator = "\n"
-    for page in outputs.pages():
+    for page in outputs.exceptions():
         if entries := _exceptions(outputs, page):
             yield (separator + json.dumps(entries)[1:-1]).encode()
             separator = ",\n"

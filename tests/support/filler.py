@@ -35,8 +35,10 @@ def grow(url, total, *, passages=0):
         present = connection.scalar(sa.select(sa.func.max(records.c.seq)))
         if present >= total:
             return
-        real = connection.scalar(
-            sa.select(sa.func.count()).where(records.c.fingerprints.is_not(None))
+        real = connection.scalar(  # Those before the first copy.
+            sa.select(sa.func.coalesce(sa.func.min(records.c.seq) - 1, present)).where(
+                records.c.fingerprints.is_(None)
+            )
         )
         changed = {"seq": "n", "id": sql["id"], "created_at": sql["time"], "fingerprints": "NULL"}
         changed |= dict.fromkeys(tables.BLOCKS, sql["block"])
@@ -55,7 +57,7 @@ def grow(url, total, *, passages=0):
         )
         for index in records.indexes:
             index.create(connection)
-        print(f"Grew to {connection.scalar(sa.select(sa.func.count(records.c.seq))):,} records")
+        assert connection.scalar(sa.select(sa.func.count(records.c.seq))) == total
         if passages:  # Evenly spread hashes, which load in index order.
             half = passages // 2
             connection.execute(
