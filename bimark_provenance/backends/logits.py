@@ -16,7 +16,10 @@ _FEW_SURVIVORS = 2048
 
 
 def mark_logits(
-    logits: torch.Tensor, markers: Sequence[Marker | None], completions: Sequence[Sequence[int]]
+    logits: torch.Tensor,
+    markers: Sequence[Marker | None],
+    completions: Sequence[Sequence[int]],
+    tokens: torch.Tensor | None = None,
 ) -> torch.Tensor:
     """Reweight each row with its own message. Nothing may reshape the result before sampling.
 
@@ -25,6 +28,7 @@ def mark_logits(
             type and on any device. Tokens that were cut are ``-inf``. It is not modified.
         markers: One per row, or None for a row to leave as it is.
         completions: The tokens that each row has generated so far, without its prompt.
+        tokens: The token behind each logit, if ``logits`` holds only each row's candidates.
 
     Returns:
         float32 logits on the same device. Half precision would round the bias back in.
@@ -42,7 +46,13 @@ def mark_logits(
     for prf, entries in by_prf.items():
         rows, contexts, messages = zip(*entries, strict=True)
         coins = prf.checks(contexts).coins(np.array(messages, dtype=np.uint64)[:, None])
-        _mark_rows(marked, rows, prf, coins)
+        if tokens is None:
+            _mark_rows(marked, rows, prf, coins)
+        else:
+            here = list(rows)
+            ids = tokens.cpu().numpy()[here]
+            sides = prf.sides(ids.ravel()).reshape(ids.shape)
+            marked[here] = _log(reweight(_exp(marked[here]), sides, coins, prf.profile.delta))
     return torch.from_numpy(marked).to(logits.device)
 
 

@@ -19,7 +19,7 @@ from bimark_provenance.backends.logits import mark_logits
 from bimark_provenance.backends.vllm.admission import Admissions
 from bimark_provenance.backends.vllm.command import PROCESSOR
 from bimark_provenance.backends.vllm.processor import BiMarkProcessor
-from bimark_provenance.backends.vllm.rows import Shaping
+from bimark_provenance.backends.vllm.rows import Row, Shaping, mark_rows
 from bimark_provenance.backends.vllm.server_keys import write_server_keys
 from bimark_provenance.backends.vllm.ticket import ARGUMENT, Ticket
 from bimark_provenance.canonical import to_base64
@@ -78,6 +78,16 @@ def test_shaping_keeps_the_tokens_that_vllm_would(top_k, top_p, min_p):
         expected, torch.full((3,), top_k or 500), torch.full((3,), float(top_p))
     )
     torch.testing.assert_close(Shaping(0.7, min_p, top_k, top_p).apply(LOGITS), expected)
+
+
+@pytest.mark.parametrize("step", [0.001, 0.5, 100])
+@pytest.mark.parametrize("shaping", [Shaping(0.7, 0.02, 30, 0.9), Shaping(top_k=9), Shaping()])
+def test_marking_only_the_candidates_changes_nothing_even_with_ties(ticketed, shaping, step):
+    logits, marks = (LOGITS / step).round() * step, [ticketed()[0] for _ in LOGITS]
+    outputs = [[index] for index in range(len(marks))]
+    expected = mark_logits(shaping.apply(logits), [mark.marker() for mark in marks], outputs)
+    rows = {index: (Row(marks[index].marker(), shaping), outputs[index]) for index in (2, 0, 1)}
+    torch.testing.assert_close(mark_rows(logits, rows).softmax(1), expected.softmax(1))
 
 
 def test_v1_state_follows_requests_through_swaps_reuse_and_preemption(ticketed):

@@ -15,6 +15,10 @@ from bimark_provenance.backends.vllm.ticket import ARGUMENT, Ticket
 from bimark_provenance.keys import Scheme
 from bimark_provenance.watermark import Marker, Prf
 
+# Tokens that tie with the k-th best survive too, and half-precision logits often tie.
+_ROOM_FOR_TIES = 32
+_MOST_CANDIDATES = 2048
+
 
 @dataclass(frozen=True)
 class Shaping:
@@ -25,8 +29,17 @@ class Shaping:
     top_k: int = 0
     top_p: float = 1.0
 
+    def candidates(self, logits: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor | None]:
+        """The few logits that could survive, with their tokens; or all of them, with None."""
+        count = self.top_k + _ROOM_FOR_TIES
+        if self.top_k > 0 and count <= min(_MOST_CANDIDATES, logits.shape[1]):
+            best, tokens = logits.topk(count)
+            if (best[:, -1] < best[:, self.top_k - 1]).all():
+                return best, tokens
+        return logits, None
+
     def apply(self, logits: torch.Tensor) -> torch.Tensor:
-        """``[rows, vocabulary]`` in float32, with the tokens that are cut at ``-inf``."""
+        """``[rows, tokens]`` in float32, with the tokens that are cut at ``-inf``."""
         logits = logits.float() / self.temperature
         size = logits.shape[1]
         floor = logits.amax(1, keepdim=True) + torch.tensor(self.min_p).log().item()
@@ -79,10 +92,18 @@ class Rows:
 def mark_rows(logits: torch.Tensor, rows: Mapping[int, tuple[Row, Sequence[int]]]) -> torch.Tensor:
     """Apply each listed row's settings and then its mark, given its output so far, in place."""
     alike = defaultdict(list)
-    for index, (row, _) in rows.items():
-        alike[row.shaping].append(index)
+    for index in sorted(rows):
+        alike[rows[index][0].shaping].append(index)
     for shaping, indexes in alike.items():
         markers = [rows[index][0].marker for index in indexes]
         outputs = [rows[index][1] for index in indexes]
-        logits[indexes] = mark_logits(shaping.apply(logits[indexes]), markers, outputs)
+        # A slice saves copying the batch when, as is usual, all of it is alike.
+        here = slice(None) if len(indexes) == len(logits) else indexes
+        candidates, tokens = shaping.candidates(logits[here])
+        marked = mark_logits(shaping.apply(candidates), markers, outputs, tokens)
+        if tokens is None:
+            logits[here] = marked
+        else:
+            logits[here] = -torch.inf
+            logits[torch.tensor(indexes, device=logits.device)[:, None], tokens] = marked
     return logits
