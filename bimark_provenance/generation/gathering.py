@@ -26,10 +26,10 @@ class Gathering:
         future: Future[Output] = Future()
         future.set_running_or_notify_cancel()
         with self._lock:
-            if self._abandoned:
-                raise _interrupted()
             if seat not in self._expected or seat in self._joined:
                 return None
+            if self._abandoned:
+                raise _interrupted()
             self._joined[seat] = request, future
         self.leave(seat)
         return future

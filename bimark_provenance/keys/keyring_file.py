@@ -47,6 +47,8 @@ def load_keyring(contents: bytes, passphrase: str | None, where: str) -> tuple[K
                 f"The keyring {where} has a newer format than this release reads. "
                 "Upgrade bimark-provenance."
             )
+        if body["bimark_keyring"] != FORMAT:
+            raise ValueError("No release wrote this format.")
         encrypted = "sealed" in body
         entries = (_unseal(body, passphrase, where) if encrypted else body)["keys"]
         keyring = Keyring(tuple(_read_key(entry, where) for entry in entries))

@@ -118,7 +118,9 @@ def test_a_passphrase_file_opens_as_any_editor_saves_it(tmp_path, monkeypatch, e
     assert named(Provenance.open().audit(text)) == ["alice"]
 
 
-@pytest.mark.parametrize(("version", "cause"), [(2, "newer"), (None, "damaged"), ("1", "damaged")])
+@pytest.mark.parametrize(
+    ("version", "cause"), [(2, "newer"), (0, "damaged"), (None, "damaged"), ("1", "damaged")]
+)
 def test_only_a_later_format_asks_for_an_upgrade(provenance, home, version, cause):
     write(provenance)
     provenance.close()

@@ -194,6 +194,21 @@ def test_a_batch_keeps_the_callers_torch_settings(make):
     assert set(autocast) == {True}
 
 
+@pytest.mark.parametrize("method", ["batch", "abatch"])
+async def test_a_callback_can_call_the_model_after_its_batch(make, provenance, method):
+    llm = make()
+
+    class FollowUp(BaseCallbackHandler):
+        raise_error = True
+
+        def on_llm_end(self, response, **kwargs):
+            llm.invoke("Again", as_user("follower", callbacks=[]))
+
+    results = getattr(llm, method)(["Hi", "Ho"], as_user("first", callbacks=[FollowUp()]))
+    assert len(await results if method == "abatch" else results) == 2
+    assert sorted(r.user_id for r in provenance.records()) == ["first"] * 2 + ["follower"] * 2
+
+
 def test_interrupting_a_batch_ends_each_record(make, provenance):
     def interrupt(input_ids, scores):
         raise KeyboardInterrupt
