@@ -72,8 +72,6 @@ def find_passages(
     seqs = {seq for seqs in proposed.values() for seq in seqs}
     if len(seqs) > MAX_CANDIDATES:  # Checking only some could make a shared passage look unique.
         return PassageFindings(truncated=True)
-    if not seqs:
-        return found
     ours = tables.records.c.seq.in_(seqs), of_tenant(registry.tenant)
     candidates = fetch(connection, registry, *ours)
 

@@ -12,7 +12,7 @@ from bimark_provenance.watermark.contexts import Context
 from bimark_provenance.watermark.reweight import reweight, reweight_vocabulary
 
 # With more surviving tokens than this in a row, grouping the whole vocabulary is quicker.
-_FEW_SURVIVORS = 2048
+FEW_SURVIVORS = 2048
 
 
 def mark_logits(
@@ -64,7 +64,7 @@ def _mark_rows(
     for index, row in enumerate(rows):
         alive = logits[row] > -np.inf
         survivors = np.count_nonzero(alive)
-        if survivors > _FEW_SURVIVORS:
+        if survivors > FEW_SURVIVORS:
             weights = _exp(logits[row : row + 1])
             logits[row] = _log(reweight_vocabulary(weights, sides, coins[index : index + 1], delta))
         elif survivors > 1:

@@ -9,7 +9,7 @@ from typing import Any
 
 import torch
 
-from bimark_provenance.backends.logits import mark_logits
+from bimark_provenance.backends.logits import FEW_SURVIVORS, mark_logits
 from bimark_provenance.backends.vllm.server_keys import server_keys
 from bimark_provenance.backends.vllm.ticket import ARGUMENT, Ticket
 from bimark_provenance.keys import Scheme
@@ -17,7 +17,6 @@ from bimark_provenance.watermark import Marker, Prf
 
 # Tokens that tie with the k-th best survive too, and half-precision logits often tie.
 _ROOM_FOR_TIES = 32
-_MOST_CANDIDATES = 2048
 
 
 @dataclass(frozen=True)
@@ -32,7 +31,7 @@ class Shaping:
     def candidates(self, logits: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor | None]:
         """The few logits that could survive, with their tokens; or all of them, with None."""
         count = self.top_k + _ROOM_FOR_TIES
-        if self.top_k > 0 and count <= min(_MOST_CANDIDATES, logits.shape[1]):
+        if self.top_k > 0 and count <= min(FEW_SURVIVORS, logits.shape[1]):
             best, tokens = logits.topk(count)
             if (best[:, -1] < best[:, self.top_k - 1]).all():
                 return best, tokens
