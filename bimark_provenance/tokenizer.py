@@ -45,6 +45,16 @@ class StoredTokenizer:
         """The text of some tokens, without special ones."""
         return str(self._tokenizer.decode(list(tokens), skip_special_tokens=True))
 
+    def pieces(self, tokens: Sequence[int]) -> list[str]:
+        """The text of each token by itself. That of a special token is empty."""
+        decode = self._tokenizer.decode
+        return [decode([token], skip_special_tokens=True) for token in tokens]
+
+    @cached_property
+    def vocabulary(self) -> dict[str, int]:
+        """Each token's id. Unlike the digest, it is the same under any version of the library."""
+        return dict(self._tokenizer.get_vocab())
+
     @cached_property
     def _tokenizer(self) -> Tokenizer:
         return Tokenizer.from_buffer(self.definition)

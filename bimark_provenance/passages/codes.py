@@ -1,0 +1,45 @@
+"""The short code that stands for a token in a record's draws.
+
+Tokens that differ only in case, spacing or Markdown's marks share a code, and tokens with nothing
+else in them are blank. Wrapping, quoting and rendering therefore leave most codes as they were.
+"""
+
+from __future__ import annotations
+
+import re
+import zlib
+from collections.abc import Sequence
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bimark_provenance.tokenizer import StoredTokenizer
+
+Codes = NDArray[np.intp]
+
+CODE_BITS = 8
+BLANK = 0
+
+_LAYOUT = re.compile(r"[\s*`]+")
+_PART_OF_A_CHARACTER = "\ufffd"
+
+
+def codes_of(tokenizer: StoredTokenizer, tokens: Sequence[int]) -> Codes:
+    """The code of each token. Special tokens, and ids that the tokenizer lacks, are blank."""
+    distinct, places = np.unique(np.asarray(tokens, dtype=np.intp), return_inverse=True)
+    ids: list[int] = distinct.tolist()
+    codes = map(_code, ids, tokenizer.pieces(ids))
+    return np.fromiter(codes, dtype=np.intp, count=len(ids))[places]
+
+
+@lru_cache(maxsize=8)
+def vocabulary_codes(tokenizer: StoredTokenizer, size: int) -> Codes:
+    """:func:`codes_of` the ids below ``size``, computed once."""
+    return codes_of(tokenizer, range(size))
+
+
+def _code(token: int, piece: str) -> int:
+    # Every token that holds part of a character decodes alike, so its id has to tell it apart.
+    name = str(token) if _PART_OF_A_CHARACTER in piece else _LAYOUT.sub("", piece).casefold()
+    return 1 + zlib.crc32(name.encode()) % ((1 << CODE_BITS) - 1) if name else BLANK

@@ -1,0 +1,88 @@
+"""A draw: two bytes that say which code a token had, and how likely that code was.
+
+From the top, its bits are the code (8), whether the model was *sure* at that step (1), and the
+code's surprisal as one of 128 levels (7).
+
+The probability is that of the code, summed over every token that has it, and given that the token
+is not blank. The token's own probability would be too small whenever another candidate shares its
+code, and no fixed allowance makes up for that on a flat distribution.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bimark_provenance.keys import Secret
+from bimark_provenance.passages.codes import BLANK, CODE_BITS, Codes
+
+#: A step is sure if one code has this much of the probability, whichever is then drawn.
+SURE = 0.9
+
+_LEVEL_BITS = 7
+_SURE_BIT = 1 << _LEVEL_BITS
+_CODE_SHIFT = _LEVEL_BITS + 1
+# Level n is (n / 44) ** 2 bits. Most surprisals are small, so the steps are finest there.
+_LEVELS_PER_ROOT_BIT = 44
+_FORMAT = "draws/1"
+
+
+def note_draw(weights: NDArray[np.float64], codes: Codes, chosen: int) -> int:
+    """The draw of one step, which is 0 for a blank token.
+
+    Args:
+        weights: ``[candidates]``, proportional to their probabilities before the mark.
+        codes: ``[candidates]``.
+        chosen: Which of the candidates was drawn.
+    """
+    code = int(codes[chosen])
+    if code == BLANK:
+        return 0
+    masses = np.bincount(codes, weights, 1 << CODE_BITS)
+    masses[BLANK] = 0
+    total = float(masses.sum())
+    surprisal = max(0.0, math.log2(total) - math.log2(masses[code]))
+    # Rounding down overstates the probability, which can only weaken a match.
+    level = min(int(_LEVELS_PER_ROOT_BIT * math.sqrt(surprisal)), _SURE_BIT - 1)
+    return code << _CODE_SHIFT | _SURE_BIT * bool(masses.max() >= SURE * total) | level
+
+
+@dataclass(frozen=True, repr=False)
+class Draws:
+    """One reply's draws in order, less the blank ones. Each property has shape ``[draws]``."""
+
+    packed: NDArray[np.uint16]
+
+    @classmethod
+    def of(cls, noted: Sequence[int]) -> Draws:
+        """Collect what :func:`note_draw` returned at each step."""
+        return cls(np.array([draw for draw in noted if draw], dtype="<u2"))
+
+    @classmethod
+    def decrypt(cls, secret: Secret, stored: bytes) -> Draws | None:
+        """Undo :meth:`encrypt`, or return None if the secret or the bytes are not the same."""
+        plain = secret.decrypt(stored, _FORMAT)
+        return None if plain is None else cls(np.frombuffer(plain, dtype="<u2"))
+
+    def encrypt(self, secret: Secret) -> bytes:
+        """The stored form."""
+        return secret.encrypt(self.packed.tobytes(), _FORMAT)
+
+    @property
+    def codes(self) -> Codes:
+        """The code of each token."""
+        return (self.packed >> _CODE_SHIFT).astype(np.intp)
+
+    @property
+    def sure(self) -> NDArray[np.bool_]:
+        """Whether each step was sure. That was settled before its token was drawn."""
+        return np.asarray(self.packed & _SURE_BIT, dtype=np.bool_)
+
+    @property
+    def surprisals(self) -> NDArray[np.float64]:
+        """In bits, and never more than the true ones."""
+        return np.square((self.packed & _SURE_BIT - 1) / _LEVELS_PER_ROOT_BIT, dtype=np.float64)
