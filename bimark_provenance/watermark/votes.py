@@ -35,7 +35,12 @@ class Votes:
 
     @classmethod
     def read(
-        cls, prf: Prf, tokens: Sequence[int], token_weights: NDArray[np.float64] | None = None
+        cls,
+        prf: Prf,
+        tokens: Sequence[int],
+        token_weights: NDArray[np.float64] | None = None,
+        *,
+        layer_weights: NDArray[np.int64] | None = None,
     ) -> Votes:
         """Collect the votes of ``tokens``, taken as a completion from its first token.
 
@@ -44,13 +49,17 @@ class Votes:
             tokens: Token ids.
             token_weights: ``[tokens]``, from 0 to 1, scaling each token's votes. Every bound
                 stays valid if these depend on neither the key nor a record.
+            layer_weights: ``[tokens, layers]``, in place of the profile's. These may depend on
+                the tokens' sides, but not on a coin or a record.
         """
         profile = prf.profile
         tracker = ContextTracker(profile)
         taken = [tracker.take(tokens, position) for position in range(len(tokens))]
         positions = np.flatnonzero([context is not None for context in taken])
         weights = np.tile(np.array(profile.weights), (len(positions), 1))
-        if token_weights is not None:
+        if layer_weights is not None:
+            weights = layer_weights[positions]
+        elif token_weights is not None:
             # Profiles with small weights are scaled up, or rounding would leave only 0 and 1.
             scale = max(1, 16 // max(profile.weights))
             weights = np.rint(weights * scale * token_weights[positions, None]).astype(np.int64)
