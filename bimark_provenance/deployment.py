@@ -19,6 +19,7 @@ from bimark_provenance.registry.database import Database
 from bimark_provenance.registry.key_history import register_keys, registered_keys, require_keys
 from bimark_provenance.registry.registry import Registry
 from bimark_provenance.registry.sealer import Sealer
+from bimark_provenance.registry.search import RecentCounts
 
 DATABASE_FILE = "registry.db"
 _RECHECK_SECONDS = 1.0
@@ -52,6 +53,7 @@ class Deployment:
         self.home = home
         self.registry = Registry(Database(url), KeyringStore(home, passphrase=passphrase))
         self.sealer = Sealer(self.registry)
+        self.counts = RecentCounts()
         self._actor = actor
         self._lock = threading.Lock()
         self._migrated = False
@@ -62,14 +64,18 @@ class Deployment:
         """Check that the registry exists and that the keyring reads all of it. Creates nothing."""
         database = self.registry.database
         if not self._migrated or self._file_is_gone():
-            if migrate.current_revision(database) is None:
+            if (revision := migrate.current_revision(database)) is None:
                 raise RegistryError(
                     f"There is no registry at {database.name}. Point BIMARK_HOME (or "
                     "BIMARK_DATABASE_URL) at the one that generated the text, or run "
                     "`bimark init` to start a new one."
                 )
-            migrate.upgrade(database)
-            self._migrated = True
+            try:
+                self._upgrade()
+            except RegistryError:
+                if revision not in migrate.LACKING:
+                    raise
+                database.lacking = migrate.LACKING[revision]  # A read-only copy must still open.
         with database.read() as connection:
             return require_keys(self.registry, registered_keys(connection))
 
@@ -122,8 +128,12 @@ class Deployment:
                 )
         elif is_new and keys.load():
             _log.warning("Starting an empty registry at %s.", database.name)
-        migrate.upgrade(database)
+        self._upgrade()
         migrate.prepare_file(database)  # A restored backup is not in write-ahead mode yet.
+
+    def _upgrade(self) -> None:
+        migrate.upgrade(self.registry.database)
+        self.registry.database.lacking = frozenset()
         self._migrated = True
 
     def _refuse_revoked(self, keyring: Keyring) -> None:

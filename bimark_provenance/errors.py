@@ -35,3 +35,7 @@ class BackendError(BiMarkError):
 
 class UnmarkedOutputWarning(UserWarning):
     """An output is recorded but carries no watermark."""
+
+
+class MissingDrawsWarning(UserWarning):
+    """An output is marked and recorded, but its server returned no draws for it."""

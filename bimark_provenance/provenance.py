@@ -13,9 +13,10 @@ from typing import Any, Literal
 from bimark_provenance import deployment
 from bimark_provenance.administration import Administration
 from bimark_provenance.audit import auditor, signed
+from bimark_provenance.audit.budget import DEFAULT_ALPHA
 from bimark_provenance.audit.lookup import MessageMatch, decode_message, lookup_message
 from bimark_provenance.audit.result import AuditResult
-from bimark_provenance.audit.weights import Assist
+from bimark_provenance.audit.weights import Assist, LayerAssist
 from bimark_provenance.errors import InputError, RegistryError
 from bimark_provenance.keys import PackedLayout, Scheme
 from bimark_provenance.keys.scheme import check_layout
@@ -70,8 +71,8 @@ class Provenance(Administration):
             tenant: Whose records to write and read (``BIMARK_TENANT``).
             profile: The watermark for new text. Audits try every profile that was used.
             message_form: How new messages are made.
-            fingerprints: Whether new records keep passage fingerprints. They do unless
-                ``BIMARK_FINGERPRINTS`` is ``off``.
+            fingerprints: Whether new records keep passage fingerprints and draws. They do
+                unless ``BIMARK_FINGERPRINTS`` is ``off``.
             passphrase: Opens a protected keyring (``BIMARK_PASSPHRASE``).
             actor: Who to log audits and administration under (``BIMARK_ACTOR``).
         """
@@ -142,6 +143,7 @@ class Provenance(Administration):
             started,
             fingerprints=marking.fingerprints,
             on_write=wake,
+            counts=self._deployment.counts,
         )
 
     def audit(
@@ -149,12 +151,14 @@ class Provenance(Administration):
         text: str,
         *,
         technique: auditor.Techniques = "all",
-        alpha: float = auditor.DEFAULT_ALPHA,
+        alpha: float = DEFAULT_ALPHA,
         assist: str | Assist | None = None,
         model_id: str | None = None,
         since: datetime | None = None,
         until: datetime | None = None,
         must_log: bool = False,
+        request: str | None = None,
+        weak_leads: bool = False,
     ) -> AuditResult:
         """Find which records produced a text, or any part of it. The text is not kept.
 
@@ -162,20 +166,19 @@ class Provenance(Administration):
             text: The text as it was found.
             technique: ``watermark``, ``passage`` or ``all``.
             alpha: The largest false-match bound to accept.
-            assist: A local model whose surprise weighs the votes. This loads torch.
+            assist: A local model that says which votes had anything to decide. This loads torch.
             model_id: Only match records of this model.
             since: Only match records from this time on.
             until: Only match records from before this time.
             must_log: Fail if the audit cannot be logged. Otherwise, as on a read-only copy of
                 the registry, the result carries a note.
+            request: What the model was asked, if that is known. It makes ``assist`` stronger.
+            weak_leads: Also list the leads that would be withheld as proving too little.
         """
         auditor.check_request(text, technique, alpha)
         where = RecordFilter(model_id=model_id, since=since, until=until)
         keyring = self._deployment.for_reading()
-        if isinstance(assist, str):
-            from bimark_provenance.backends.transformers.assist import load_assist
-
-            assist = load_assist(assist)
+        assist = _assist(assist, request)
         with self._registry.database.read() as connection:
             result = auditor.audit_text(
                 connection,
@@ -185,9 +188,12 @@ class Provenance(Administration):
                 alpha=alpha,
                 assist=assist,
                 where=where,
+                weak_leads=weak_leads,
             )
         details = {
             "verdict": result.verdict,
+            "technique": result.technique,
+            "standing": result.standing,
             "records": [match.record.id for match in result.matches],
             "text_digest": statements.text_digest(keyring.active, self.tenant, "audit", text).hex(),
         }
@@ -217,7 +223,7 @@ class Provenance(Administration):
         )
 
     def lookup(
-        self, message: str, *, wrong_bits: int | None = None, alpha: float = auditor.DEFAULT_ALPHA
+        self, message: str, *, wrong_bits: int | None = None, alpha: float = DEFAULT_ALPHA
     ) -> list[MessageMatch]:
         """The records whose message is near a hexadecimal or ``0b`` binary one, nearest first.
 
@@ -270,6 +276,22 @@ class Provenance(Administration):
         self._deployment.for_reading()
         with self._registry.database.read() as connection:
             return self._checked(connection, record_id).record
+
+
+def _assist(assist: str | Assist | None, request: str | None) -> Assist | None:
+    if isinstance(assist, str):
+        from bimark_provenance.backends.transformers.assist import load_assist
+
+        assist = load_assist(assist)
+    if request is None:
+        return assist
+    if not isinstance(assist, LayerAssist):
+        raise InputError("A request is only of use to an assisting model. Pass assist= as well.")
+    if not isinstance(request, str) or len(request) > auditor.MAX_CHARACTERS:
+        raise InputError(
+            f"The request must be text of up to {auditor.MAX_CHARACTERS:,} characters."
+        )
+    return assist.knowing(request)
 
 
 def _marking(

@@ -2,15 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
+from bimark_provenance.audit.budget import BitsNeeded
 from bimark_provenance.audit.fingerprints import take_fingerprints
+from bimark_provenance.audit.result import Technique
 from bimark_provenance.audit.weights import novelty_weights
 from bimark_provenance.backends.base import Mark
+from bimark_provenance.errors import RegistryError
 from bimark_provenance.keys import Keyring
+from bimark_provenance.passages import bound
+from bimark_provenance.passages.codes import codes_of
+from bimark_provenance.passages.draws import Draws
 from bimark_provenance.registry import statements
 from bimark_provenance.registry.registry import Registry
+from bimark_provenance.registry.search import RecentCounts
 from bimark_provenance.registry.writer import Draft, Started, finish_record
 from bimark_provenance.watermark import Votes
 
@@ -21,7 +29,8 @@ class Recording:
     Attributes:
         record_id: The record's id.
         mark: What a backend needs to mark the output, or None if it is record-only.
-        strength: The output's estimated evidence in bits, once finished and if marked.
+        strength: The watermark's estimated evidence in bits, once finished and if marked.
+        passage_strength: The same for its draws, if it has any.
     """
 
     def __init__(
@@ -33,33 +42,59 @@ class Recording:
         *,
         fingerprints: bool,
         on_write: Callable[[], None],
+        counts: RecentCounts,
     ) -> None:
         self._registry, self._key, self._draft = registry, keyring.active, draft
         self._started, self._fingerprints, self._on_write = started, fingerprints, on_write
+        self._counts = counts
         self.record_id = started.id
         self.strength: float | None = None
+        self.passage_strength: float | None = None
         self.mark: Mark | None = None
         if draft.scheme is not None:
             prf = registry.schemes.prf(keyring, draft.scheme)
-            self.mark = Mark(draft.scheme, prf, started.message, self._key.subkey("ticket"))
+            keeps_draws = (
+                fingerprints
+                and started.message is not None
+                and "seed" not in draft.sampling
+                and bound.has_margin(prf.profile)
+            )
+            ticket = self._key.subkey("ticket")
+            self.mark = Mark(draft.scheme, prf, started.message, ticket, keeps_draws)
 
     def finish(
-        self, text: str, *, completion_tokens: int | None = None, finish_reason: str = "stop"
+        self,
+        text: str,
+        *,
+        completion_tokens: int | None = None,
+        finish_reason: str = "stop",
+        draws: Sequence[int] = (),
     ) -> None:
-        """Commit the output's digest, strength and fingerprints. The text itself is not kept."""
-        key, tenant, draft = self._key, self._registry.tenant, self._draft
-        message = self._started.message
+        """Commit the output's digest, strength, fingerprints and draws. The text is not kept.
+
+        Args:
+            text: The output.
+            completion_tokens: How many tokens were generated.
+            finish_reason: Why it ended.
+            draws: What the backend noted for each token, from the first on.
+        """
+        key, tenant, draft, mark = self._key, self._registry.tenant, self._draft, self.mark
+        fingerprints = kept = None
+        if self._fingerprints:
+            secret = key.subkey("passage", tenant)
+            fingerprints = take_fingerprints(secret, self.record_id, text, draft.prompt)
         if draft.tokenizer is not None:
             # Measured on the text rather than the sampled ids, because an auditor has only text.
             ids = draft.tokenizer.encode(text).ids
             completion_tokens = len(ids) if completion_tokens is None else completion_tokens
-            if self.mark is not None and message is not None:
-                votes = Votes.read(self.mark.prf, ids, novelty_weights(ids))
-                self.strength = round(votes.strength(message), 1)
-        fingerprints = None
-        if self._fingerprints:
-            secret = key.subkey("passage", tenant)
-            fingerprints = take_fingerprints(secret, self.record_id, text, draft.prompt)
+            if mark is not None and mark.message is not None:
+                votes = Votes.read(mark.prf, ids, novelty_weights(ids))
+                self.strength = round(votes.strength(mark.message), 1)
+            if mark is not None and mark.keeps_draws and draws:
+                kept, self.passage_strength = Draws.of(draws), 0.0
+                if fingerprints and fingerprints.hashes:  # Or the index could not propose it.
+                    bits = bound.strength(kept, codes_of(draft.tokenizer, ids), mark.prf.profile)
+                    self.passage_strength = math.floor(10 * bits) / 10
         finish_record(
             self._registry,
             self._started,
@@ -68,14 +103,31 @@ class Recording:
             strength=self.strength,
             output_digest=statements.text_digest(key, tenant, f"output {self.record_id}", text),
             fingerprints=fingerprints,
+            draws=kept,
+            passage_strength=self.passage_strength,
         )
         self._on_write()
 
     def summary(self) -> dict[str, Any]:
-        """What callers find under ``response_metadata["provenance"]``."""
+        """What callers find under ``response_metadata["provenance"]``.
+
+        ``attributable_by`` names the techniques that would attribute the output as it was
+        written, at the default alpha and among as many records as the tenant has now. It and
+        ``attributable`` are None if those records could not be counted.
+        """
+        techniques: list[Technique] | None = []
+        try:
+            if self.strength or self.passage_strength:
+                needed = BitsNeeded.among(self._counts.of(self._registry))
+                techniques = needed.met_by(self.strength, self.passage_strength)
+        except RegistryError:  # The record is committed, so its reply must not be lost over this.
+            techniques = None
         return {
             "record_id": self.record_id,
             "watermarked": self._started.message is not None,
             "unmarked_reason": self._draft.unmarked_reason,
             "strength": self.strength,
+            "passage_strength": self.passage_strength,
+            "attributable": None if techniques is None else bool(techniques),
+            "attributable_by": techniques,
         }

@@ -8,15 +8,27 @@ import sqlite3
 from datetime import UTC, datetime
 from pathlib import Path
 
+import pytest
+import sqlalchemy as sa
+from alembic import command
+from alembic.config import Config
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
+from tokenizers import Tokenizer, models
 
 from bimark_provenance import PackedLayout, Profile, Provenance, verify_signed
 from bimark_provenance.audit.fingerprints import take_fingerprints
 from bimark_provenance.keys import Key, Keyring, PackedFields, Scheme, Secret
 from bimark_provenance.keys.messages import make_tag
 from bimark_provenance.keys.signing import PublicKeys
+from bimark_provenance.passages.codes import codes_of
+from bimark_provenance.passages.draws import Draws
+from bimark_provenance.registry import migrate, statements, tables
+from bimark_provenance.registry.database import Database
 from bimark_provenance.registry.ledger import entry_hash
+from bimark_provenance.tokenizer import StoredTokenizer
 from bimark_provenance.watermark import Prf, Votes
+from tests.support.assistant import answer
+from tests.support.postgres import read_only_url
 
 VECTORS = Path(__file__).parent / "vectors"
 MOMENT = datetime(2026, 1, 31, 9, 30, tzinfo=UTC)
@@ -76,16 +88,54 @@ def test_the_documented_constructions_give_the_same_values():
     assert tuple(values[0, 3] for values in prf.checks([(5, 6)])) == expected
 
 
-def test_a_home_written_in_format_1_opens_whole(home):
+def test_codes_and_draws_are_frozen():
+    pieces = [" Tide", "tide", " **", "\n", " Straße", "_", "#", "\ufffd"]
+    vocabulary = {piece: token for token, piece in enumerate(pieces)}
+    tokenizer = StoredTokenizer.of(Tokenizer(models.WordLevel(vocabulary, "tide")))
+    assert codes_of(tokenizer, [0, 1, 2, 3, 4, 7]).tolist() == [69, 69, 0, 0, 184, 247]
+
+    stored = bytes.fromhex("339ddec735d407796f06391418555610515e8b61bf42bc46c6fb7a9abde1e752")
+    draws = Draws.decrypt(Secret(MASTER), stored)
+    assert (draws.codes.tolist(), draws.sure.tolist()) == ([17, 5], [False, True])
+    assert draws.surprisals.tolist() == [(62 / 44) ** 2, (11 / 44) ** 2]
+    secret = statements.draws_secret(KEY, {"id": "id", "tenant": "acme"}, None)
+    info = b'["bimark/1","draws","id"]\x01'
+    assert secret.reveal() == hmac.digest(KEY.subkey("digest", "acme").reveal(), info, "sha256")
+
+
+@pytest.fixture
+def format_1(home, database_url):
+    """The frozen home, not yet migrated, on each database in turn. Returns its folder."""
     stored = VECTORS / "home-1"
     home.mkdir()
     (home / "keyring.json").touch(0o600)
     shutil.copyfile(stored / "keyring.json", home / "keyring.json")
     sqlite3.connect(home / "registry.db").executescript((stored / "registry.sql").read_text())
-    expected, provenance = (
-        json.loads((stored / "expected.json").read_text()),
-        Provenance.open(passphrase="test vector"),
-    )
+    if database_url.startswith("postgresql"):
+        copy_to_postgresql(Database(f"sqlite:///{home / 'registry.db'}"), Database(database_url))
+    return stored
+
+
+def copy_to_postgresql(source, target):
+    config = Config()
+    config.set_main_option("script_location", str(migrate.script_folder()))
+    with source.read() as reading, target.write() as writing:
+        config.attributes["connection"] = writing
+        command.upgrade(config, "0001")
+        for table in tables.metadata.sorted_tables:
+            columns = [own for own in table.c if own.name not in migrate.LACKING["0001"]]
+            for row in reading.execute(sa.select(*columns)).mappings():
+                writing.execute(table.insert().values(**row))
+            if (serial := table.autoincrement_column) is not None:
+                sequence = sa.func.pg_get_serial_sequence(table.name, serial.name)
+                writing.execute(sa.select(sa.func.setval(sequence, sa.func.max(serial))))
+
+
+@pytest.mark.parametrize("read_only", [False, True])
+def test_a_home_written_in_format_1_opens_whole(format_1, database_url, read_only):
+    stored, url = format_1, read_only_url(database_url) if read_only else database_url
+    expected = json.loads((stored / "expected.json").read_text())
+    provenance = Provenance.open(database_url=url, passphrase="test vector")
 
     for entry in expected["texts"]:
         result = provenance.for_tenant(entry["tenant"]).audit(entry["text"].rpartition(" ")[0])
@@ -97,3 +147,20 @@ def test_a_home_written_in_format_1_opens_whole(home):
     assert [hold.user_id for hold in provenance.holds()] == ["bob"]
     for name in ("result.jws", "report.json", "report.csv"):
         assert verify_signed(stored / name, provenance.public_keys()).revoked_at is None
+    assert migrate.current_revision(Database(database_url)) == ("0001" if read_only else "0002")
+
+    # Text that only just passed keeps its bound, since its record shares alpha with no draws.
+    for entry in json.loads((stored / "faintest.json").read_text()):
+        match = provenance.for_tenant(entry["tenant"]).audit(entry["text"]).matches[0]
+        assert (match.record.id, match.standing) == (entry["record"], "attributed")
+        assert match.false_match_bound == pytest.approx(entry["bound"], rel=1e-9, abs=0)
+
+
+def test_a_migrated_home_takes_records_with_draws_beside_its_old_ones(format_1, tmp_path):
+    with Provenance.open(passphrase="test vector") as provenance:
+        _, text = answer(provenance, "alice", marked=False)
+        assert provenance.audit(text).verdict == "attributed"
+        assert [record.has_draws for record in provenance.records(user_id="alice")] == [True, False]
+        assert provenance.verify([(format_1 / "checkpoint.jws").read_text()]).ok
+        provenance.report(evaluations=[format_1 / "evaluation.json"]).save(tmp_path / "r.html")
+    assert "Traced at 40 tokens" in (tmp_path / "r.html").read_text()

@@ -4,7 +4,8 @@ Alpha is divided among schemes and looks before any message is compared, and a m
 
     p-value x messages in its scheme / the share of alpha that the look was given.
 
-The shares sum to at most 1, so the chance that any innocent record passes is at most alpha.
+``budget`` has the shares. The bounds here take the watermark to have all of alpha.
+
 Windows are chosen by how marked they look under *any* message. That tells nothing about an
 innocent record's message, so only the windows compared with the registry have to be paid for.
 """
@@ -19,25 +20,24 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bimark_provenance.audit import spans
+from bimark_provenance.audit.budget import PLAIN_SHARE, REPAIRS_SHARE, WINDOWS_SHARE, record_costs
 from bimark_provenance.audit.looks import Look, Tokenized
 from bimark_provenance.audit.mapped import MappedText
 from bimark_provenance.audit.repair import repaired_variants
-from bimark_provenance.audit.weights import Assist
+from bimark_provenance.audit.weights import Assist, Choices, LayerAssist
+from bimark_provenance.passages.bound import has_margin
 from bimark_provenance.tokenizer import StoredTokenizer
 from bimark_provenance.watermark import MessageScores, Prf, ScoreTables
 from bimark_provenance.watermark.presence import bound_from_evidence, presence_evidence
 
-PLAIN_SHARE = 0.6
-REPAIRS_SHARE = 0.25
-WINDOWS_SHARE = 0.15
-#: This much of alpha goes to the schemes equally, so that a large one cannot drown a small one.
-EQUAL_SHARE = 0.1
 #: A record that passes only this looser bound is never named, but makes an audit inconclusive.
 NEAR_MISS_BOUND = 1e-3
 
 _PROMISING_BITS = 2.0
 _TOKENS_PER_EXTRA_WINDOW = 250
 _NEGLIGIBLE_CHARACTERS = 100
+_SHORTLISTED = 3
+_SHORTLIST_ROWS_PER_COLUMN = 400
 
 
 class Messages(Protocol):
@@ -53,11 +53,12 @@ class Messages(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Target:
-    """One scheme to search."""
+    """One scheme to search. An assist uses the ``temperature`` that it usually samples at."""
 
     prf: Prf
     tokenizer: StoredTokenizer
     messages: Messages
+    temperature: float | None = None
 
 
 @dataclass
@@ -80,6 +81,7 @@ class Findings:
         extracted: The best message of the most clearly marked look, and its length in bits.
         near_miss: Whether, failing a hit, some record passed the looser bound.
         out_of_reach: Whether the most clearly marked look could not have passed with any message.
+        shortlist: Failing a hit, and if asked for, a few registered messages that score highly.
     """
 
     hits: list[Hit] = field(default_factory=list)
@@ -87,10 +89,16 @@ class Findings:
     extracted: tuple[int, int] | None = None
     near_miss: bool = False
     out_of_reach: bool = False
+    shortlist: list[tuple[Target, int]] = field(default_factory=list)
 
 
 def find_messages(
-    text: str, targets: Sequence[Target], alpha: float, assist: Assist | None = None
+    text: str,
+    targets: Sequence[Target],
+    alpha: float,
+    assist: Assist | None = None,
+    *,
+    shortlist: bool = False,
 ) -> Findings:
     """Look at the text as it is, then repaired, then in windows, until all of it is explained."""
     search = _Search(targets, alpha, assist)
@@ -98,7 +106,7 @@ def find_messages(
     for target in targets:
         search.whole(target, plain, PLAIN_SHARE)
     if search.explained((0, len(text))):
-        return search.findings()
+        return search.findings(shortlist)
 
     repairs = repaired_variants(text)
     for variant in repairs:
@@ -107,7 +115,7 @@ def find_messages(
     for target in targets:
         if not search.explained((0, len(text))):
             search.windows(target, [plain, *repairs[-1:]])
-    return search.findings()
+    return search.findings(shortlist)
 
 
 def passing_messages(
@@ -122,17 +130,28 @@ def passing_messages(
     return {message: scores.p_value(message) for message in passed}
 
 
+def likeliest_messages(tables: ScoreTables, messages: Messages) -> list[int]:
+    """A few registered messages that score highly, from a fixed amount of reading."""
+    shortlists = []
+    for column in tables.columns:
+        values = len(column.scores)
+        count = values * _SHORTLIST_ROWS_PER_COLUMN // max(1, messages.count)
+        count = min(max(1, count), _SHORTLIST_ROWS_PER_COLUMN, values)
+        shortlists.append(column.scores.argpartition(-count)[-count:].tolist())
+    candidates = np.unique(messages.candidates(shortlists))
+    return list(candidates[tables.scores(candidates).argsort()[-_SHORTLISTED:]].tolist())
+
+
 class _Search:
     def __init__(self, targets: Sequence[Target], alpha: float, assist: Assist | None) -> None:
         self._alpha, self._assist = alpha, assist
         self._targets = targets
-        total = max(1, sum(target.messages.count for target in targets))
-        self._shares = {
-            target: (1 - EQUAL_SHARE) * target.messages.count / total + EQUAL_SHARE / len(targets)
-            for target in targets
-        }
+        costs = record_costs([target.messages.count for target in targets])
+        self._costs = dict(zip(targets, costs, strict=True))
         self._tokenized: dict[tuple[str, str], Tokenized] = {}
         self._log_probabilities: dict[str, NDArray[np.float64]] = {}
+        self._choices: dict[tuple[str, str], Choices | None] = {}
+        self._by_layer: dict[tuple[Target, str], Tokenized] = {}
         self._hits: dict[tuple[Target, int], Hit] = {}
         self._explained: list[spans.Span] = []
         self._first_looks: dict[Target, Look] = {}
@@ -163,7 +182,7 @@ class _Search:
         covered = spans.overlap(span, self._explained)
         return covered > 0 and span[1] - span[0] - covered < _NEGLIGIBLE_CHARACTERS
 
-    def findings(self) -> Findings:
+    def findings(self, shortlist: bool) -> Findings:
         """Sum up."""
         found = Findings(sorted(self._hits.values(), key=lambda hit: hit.bound))
         if self._most_marked is None:
@@ -177,16 +196,27 @@ class _Search:
             found.out_of_reach = MessageScores(tables).bar(strict) is None
             last_looks = {*self._first_looks.items(), (target, look)}
             found.near_miss = any(self._nearly_passes(*pair) for pair in last_looks)
+            if shortlist and has_margin(target.prf.profile):
+                likeliest = likeliest_messages(tables, target.messages)
+                found.shortlist = [(target, message) for message in likeliest]
         return found
 
     def _tokenize(self, target: Target, variant: MappedText) -> Tokenized:
         key = target.tokenizer.digest, variant.text
         if key not in self._tokenized:
-            if self._assist is not None and variant.text not in self._log_probabilities:
-                self._log_probabilities[variant.text] = self._assist(variant.text)
-            surprise = self._log_probabilities.get(variant.text)
-            self._tokenized[key] = Tokenized(variant, target.tokenizer, surprise)
-        return self._tokenized[key]
+            tokens = self._tokenized[key] = Tokenized(variant, target.tokenizer)
+            if isinstance(self._assist, LayerAssist):
+                self._choices[key] = self._assist.choices(target.tokenizer, tokens.ids)
+            if self._assist is not None and self._choices.get(key) is None:
+                if variant.text not in self._log_probabilities:
+                    self._log_probabilities[variant.text] = self._assist(variant.text)
+                self._tokenized[key] = tokens.by_surprise(self._log_probabilities[variant.text])
+        if (choices := self._choices.get(key)) is None:
+            return self._tokenized[key]
+        if (target, variant.text) not in self._by_layer:  # These weights depend on the key.
+            weights = choices.layer_weights(target.prf, target.temperature)
+            self._by_layer[target, variant.text] = self._tokenized[key].by_layer(weights)
+        return self._by_layer[target, variant.text]
 
     def _measure(self, target: Target, look: Look, share: float) -> tuple[float, ScoreTables]:
         """The evidence that a look is marked at all. Here every look counts, compared or not."""
@@ -200,7 +230,7 @@ class _Search:
 
     def _cost(self, target: Target, share: float) -> float:
         """What turns a p-value into a false-match bound."""
-        return max(1, target.messages.count) / (self._shares[target] * share)
+        return self._costs[target] / share
 
     def _compare(self, target: Target, look: Look, tables: ScoreTables, share: float) -> None:
         cost = self._cost(target, share)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -21,21 +22,27 @@ _GAP_NATS = 10.0
 
 
 class Tokenized:
-    """One variant of the text under one tokenizer."""
+    """One variant of the text under one tokenizer, with any weights that an assist gave it."""
 
-    def __init__(
-        self,
-        variant: MappedText,
-        tokenizer: StoredTokenizer,
-        log_probabilities: NDArray[np.float64] | None,
-    ) -> None:
+    def __init__(self, variant: MappedText, tokenizer: StoredTokenizer) -> None:
         encoding = tokenizer.encode(variant.text)
         self.variant = variant
         self.ids: list[int] = encoding.ids
         self.offsets = np.array(encoding.offsets, dtype=np.int64).reshape(-1, 2)
-        self.surprise = (
-            None if log_probabilities is None else surprise_weights(log_probabilities, self.offsets)
-        )
+        self.surprise: NDArray[np.float64] | None = None
+        self.layer_weights: NDArray[np.int64] | None = None
+
+    def by_surprise(self, log_probabilities: NDArray[np.float64]) -> Tokenized:
+        """A copy with one weight for each token, from what an ``Assist`` returned."""
+        weighed = copy.copy(self)
+        weighed.surprise = surprise_weights(log_probabilities, self.offsets)
+        return weighed
+
+    def by_layer(self, weights: NDArray[np.int64]) -> Tokenized:
+        """A copy with a weight for each vote, which serves only the key that they are for."""
+        weighed = copy.copy(self)
+        weighed.layer_weights = weights
+        return weighed
 
     def whole(self) -> Look:
         """The look at all of it."""
@@ -69,6 +76,8 @@ class Look:
     def votes(self, prf: Prf) -> Votes:
         """Read the look as if a completion began at its first token."""
         ids, surprise = self.tokens.ids[self.start : self.end], self.tokens.surprise
+        if (by_layer := self.tokens.layer_weights) is not None:
+            return Votes.read(prf, ids, layer_weights=by_layer[self.start : self.end])
         weights = novelty_weights(ids) if surprise is None else surprise[self.start : self.end]
         return Votes.read(prf, ids, weights)
 

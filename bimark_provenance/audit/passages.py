@@ -6,26 +6,17 @@ from collections.abc import Collection
 from dataclasses import dataclass, field
 
 import numpy as np
-import sqlalchemy as sa
 from numpy.typing import NDArray
 
-from bimark_provenance.audit.fingerprints import SURE_WORDS, index_hashes, winnow
+from bimark_provenance.audit.candidates import MAX_HOLDERS, Candidates
+from bimark_provenance.audit.fingerprints import SURE_WORDS
 from bimark_provenance.audit.wording import Wording
 from bimark_provenance.audit.words import Words
-from bimark_provenance.registry import tables
-from bimark_provenance.registry.passages import holders
-from bimark_provenance.registry.reader import StoredRecord, fetch, of_tenant
-from bimark_provenance.registry.registry import Registry
+from bimark_provenance.keys import Keyring
+from bimark_provenance.registry.reader import StoredRecord
 
-#: Wording that more records hold than this is boilerplate, and points at none of them.
-MAX_HOLDERS = 5
 #: An output shorter than a passage still matches from this length, if it is most of the text.
 SHORTEST_OUTPUT = 10
-MAX_CANDIDATES = 2000
-
-_MOST_OF_THE_TEXT = 0.8
-# A short output's one hash may not survive winnowing of a longer text, so short texts try all.
-_UNWINNOWED_WORDS = 2 * SURE_WORDS
 
 
 @dataclass(frozen=True)
@@ -57,27 +48,16 @@ class PassageFindings:
 
 
 def find_passages(
-    connection: sa.Connection, registry: Registry, words: Words, attributed: Collection[str]
+    keyring: Keyring, candidates: Candidates, words: Words, attributed: Collection[str]
 ) -> PassageFindings:
-    """Ask the index for candidates, confirm each by its sketch, and count who else holds what.
+    """Confirm each candidate by its sketch, and count who else holds what.
 
-    The records that are ``attributed`` by watermark get no hit, and account for their own words.
+    The records that are ``attributed`` already get no hit, and account for their own words.
     """
-    keyring, found = registry.keyring, PassageFindings()
-    hashes: set[int] = set()
-    for key in keyring.keys:
-        own = index_hashes(key.subkey("passage", registry.tenant), words)
-        hashes.update((own if len(words) <= _UNWINNOWED_WORDS else own[winnow(own)]).tolist())
-    proposed = holders(connection, sorted(hashes), MAX_HOLDERS + 1)
-    seqs = {seq for seqs in proposed.values() for seq in seqs}
-    if len(seqs) > MAX_CANDIDATES:  # Checking only some could make a shared passage look unique.
-        return PassageFindings(truncated=True)
-    ours = tables.records.c.seq.in_(seqs), of_tenant(registry.tenant)
-    candidates = fetch(connection, registry, *ours)
-
+    found = PassageFindings(truncated=candidates.truncated)
     compared = []
     held_by = np.zeros(len(words), dtype=np.intp)
-    for stored in candidates:
+    for stored in candidates.holders:
         if stored.record.problems:
             found.damaged.append(stored)
         elif (wording := Wording.compare(keyring, stored, words)) is not None:
@@ -109,7 +89,7 @@ def _fewest_holders(wording: Wording, held_by: NDArray[np.intp]) -> int | None:
     """The least n for which a passage has enough words that at most n records hold."""
     worth = wording.words.worth
     needed = SURE_WORDS
-    if wording.is_whole_output() and worth[wording.found].sum() >= _MOST_OF_THE_TEXT * worth.sum():
+    if wording.is_whole_output() and wording.is_most_of_the_text():
         needed = SHORTEST_OUTPUT
     counts = []
     for passage in wording.passages:

@@ -13,9 +13,24 @@ from bimark_provenance.registry.record import Record
 Verdict = Literal["attributed", "passage_match", "unregistered", "inconclusive", "no_evidence"]
 Technique = Literal["watermark", "passage"]
 
+Standing = Literal["attributed", "lead", "weak_lead", "unbounded_lead"]
+
+#: A record whose bound is above this is a weak lead, and is listed only for a reason.
+LEAD_BOUND = 1e-3
+
+STANDINGS: dict[Standing, str] = {
+    "attributed": "The evidence names this record, within the false-match bound.",
+    "lead": "A lead, not an attribution. Chance is an unlikely cause of the shared wording, but "
+    "not unlikely enough to name anyone.",
+    "weak_lead": "A weak lead, which proves little. The model was likely to write these words, so "
+    "anyone who asked the same thing could have got them.",
+    "unbounded_lead": "A lead with no bound. The record does not say how likely its words were, "
+    "and anyone who asked the same thing could have got the same words.",
+}
+_BY_PASSAGE = "The wording of this text names a record: it is too unlikely to be shared by chance."
 MEANINGS: dict[Verdict, str] = {
     "attributed": "The watermark in this text names a record.",
-    "passage_match": "No watermark names a record, but a recorded output holds these passages.",
+    "passage_match": "No record is named. A recorded output holds these passages, which is a lead.",
     "unregistered": "This text carries our watermark, but no record fits it.",
     "inconclusive": "There is too little evidence to say either way.",
     "no_evidence": "Nothing ties this text to our records. That does not mean a person wrote it.",
@@ -28,8 +43,8 @@ class Match:
 
     Attributes:
         technique: What the match rests on.
-        false_match_bound: For a watermark, a bound on the chance that any record which did not
-            produce the text would match this well. Passages carry no bound.
+        false_match_bound: A bound on the chance that any record which did not produce the text
+            would match this well. A passage has none if its record has no draws.
         record: The record. It has passed its integrity check.
         spans: The parts of the text that come from the record.
         wording_checked: Whether ``spans`` was confirmed word for word. If not, it only outlines
@@ -38,6 +53,7 @@ class Match:
         verbatim: Whether the text is the whole recorded output and nothing else. None if the
             record never finished.
         holders: How many records fit equally well. Above 1, this one is not singled out.
+        attributed: Whether the bound is at most alpha. If not, the match is only a lead.
     """
 
     technique: Technique
@@ -48,6 +64,21 @@ class Match:
     unmatched_spans: list[Span] | None
     verbatim: bool | None
     holders: int = 1
+    attributed: bool = False
+
+    @property
+    def standing(self) -> Standing:
+        """How far the match can be relied on. See ``STANDINGS``."""
+        if self.false_match_bound is None:
+            return "unbounded_lead"
+        if self.attributed:
+            return "attributed"
+        return "lead" if self.false_match_bound <= LEAD_BOUND else "weak_lead"
+
+    @property
+    def explanation(self) -> str:
+        """The standing in plain words."""
+        return STANDINGS[self.standing]
 
     @property
     def wording(self) -> str:
@@ -64,6 +95,8 @@ class Match:
         """The match as JSON values."""
         unmatched = self.unmatched_spans
         return vars(self) | {
+            "standing": self.standing,
+            "explanation": self.explanation,
             "record": self.record.to_dict(),
             "spans": [list(span) for span in self.spans],
             "unmatched_spans": None if unmatched is None else [list(span) for span in unmatched],
@@ -76,7 +109,8 @@ class AuditResult:
 
     Attributes:
         verdict: See ``MEANINGS``.
-        matches: Watermark matches, strongest first, then passage matches.
+        matches: Watermark matches, then passage matches, each strongest first. Leads come last.
+        withheld_leads: How many weak leads were left out of ``matches``.
         notes: Cautions, and what would help an inconclusive audit.
         damaged_records: Records that fit but failed their integrity check, with how.
         alpha: The largest false-match bound that was accepted.
@@ -90,6 +124,7 @@ class AuditResult:
 
     verdict: Verdict
     matches: list[Match] = field(default_factory=list)
+    withheld_leads: int = 0
     notes: list[str] = field(default_factory=list)
     damaged_records: dict[str, list[str]] = field(default_factory=dict)
     alpha: float
@@ -103,12 +138,27 @@ class AuditResult:
     @property
     def meaning(self) -> str:
         """The verdict in plain words."""
-        return MEANINGS[self.verdict]
+        by_passage = self.verdict == "attributed" and self.technique == "passage"
+        return _BY_PASSAGE if by_passage else MEANINGS[self.verdict]
+
+    @property
+    def technique(self) -> Technique | None:
+        """What the verdict rests on, if anything was found."""
+        if self.matches:
+            return self.matches[0].technique
+        return "watermark" if self.verdict == "unregistered" else None
+
+    @property
+    def standing(self) -> Standing | None:
+        """That of the strongest match, if there is one."""
+        return self.matches[0].standing if self.matches else None
 
     def to_dict(self) -> dict[str, Any]:
         """The result as JSON values."""
         return vars(self) | {
             "meaning": self.meaning,
+            "technique": self.technique,
+            "standing": self.standing,
             "matches": [match.to_dict() for match in self.matches],
             "audited_at": timestamp(self.audited_at),
         }

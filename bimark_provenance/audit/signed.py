@@ -15,13 +15,14 @@ from bimark_provenance.version import VERSION
 AUDIT_RESULT = "bimark.audit-result.v1"
 DETECTION = "bimark.detection.v1"
 
-_ANSWERS: dict[Verdict, tuple[str, str | None]] = {
-    "attributed": ("ours", "watermark"),
-    "unregistered": ("ours", "watermark"),
-    "passage_match": ("ours", "passage"),
-    "inconclusive": ("inconclusive", None),
-    "no_evidence": ("no_evidence", None),
+_ANSWERS: dict[Verdict, str] = {
+    "attributed": "ours",
+    "unregistered": "ours",
+    "passage_match": "ours",
+    "inconclusive": "inconclusive",
+    "no_evidence": "no_evidence",
 }
+_ONLY_A_LEAD = "Our AI system once wrote some of the same words."
 ANSWER_MEANINGS = {
     "ours": "This text contains output from our AI system.",
     "inconclusive": "There is too little evidence to say. A longer, unedited text may help.",
@@ -36,8 +37,16 @@ def detector_id(keyring: Keyring) -> str:
 
 def detection(result: AuditResult) -> dict[str, Any]:
     """Only whether the text is ours. Identities, spans and scores would all help a forger."""
-    answer, technique = _ANSWERS[result.verdict]
-    return {"answer": answer, "meaning": ANSWER_MEANINGS[answer], "technique": technique}
+    answer = _ANSWERS[result.verdict]
+    meaning = ANSWER_MEANINGS[answer]
+    if result.verdict == "passage_match" and result.matches:
+        meaning = f"{_ONLY_A_LEAD} {result.matches[0].explanation}"
+    return {
+        "answer": answer,
+        "meaning": meaning,
+        "technique": result.technique,
+        "standing": result.standing,
+    }
 
 
 def statement(

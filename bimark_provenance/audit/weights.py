@@ -1,19 +1,70 @@
 """Weigh each token's votes by how much choice the model is likely to have had.
 
 A token that was nearly certain carries no mark, so its votes are only noise. The weights depend on
-neither a key nor a record, which leaves every bound exact.
+no coin and no record, which leaves every bound exact.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 from numpy.typing import NDArray
+
+from bimark_provenance.tokenizer import StoredTokenizer
+from bimark_provenance.watermark import Prf
+from bimark_provenance.watermark.leans import layer_weights
 
 #: Gives a text's log-probability under some model, spread over its characters.
 Assist = Callable[[str], NDArray[np.float64]]
 
 # By the length of the longest run of tokens, ending at this one, that the text has already had.
 _BY_REPEAT = np.array([1.0, 0.85, 0.75, 0.55, 0.35])
+# An assisting model is less sure than the writer was, so sharpening it further than this misleads.
+_COOLEST = 0.5
+_USUAL_TEMPERATURE = 0.7
+# Without the request, the model needs about this many tokens to find out what a reply is about.
+_WARM_UP_TOKENS = 6
+
+
+@dataclass(frozen=True, repr=False)
+class Choices:
+    """What a model would have chosen among, at each token of a text.
+
+    Attributes:
+        tokens: ``[tokens, candidates]``, with the token that was written first.
+        logits: The same shape.
+        asked: Whether the model was told the request.
+    """
+
+    tokens: NDArray[np.int64]
+    logits: NDArray[np.float32]
+    asked: bool
+
+    def layer_weights(self, prf: Prf, temperature: float | None) -> NDArray[np.int64]:
+        """``[tokens, layers]``: the weight of each vote under a key."""
+        logits = self.logits.astype(np.float64) / max(_COOLEST, temperature or _USUAL_TEMPERATURE)
+        probabilities = np.exp(logits - np.logaddexp.reduce(logits, axis=1, keepdims=True))
+        seen = np.arange(1, len(logits) + 1)
+        trust = seen / (seen + (0 if self.asked else _WARM_UP_TOKENS))
+        sides = prf.sides(self.tokens.ravel()).reshape(self.tokens.shape)
+        return layer_weights(probabilities, sides, trust, prf.profile)
+
+
+@runtime_checkable
+class LayerAssist(Protocol):
+    """An ``Assist`` that can also name the candidates at each token, and be told the request."""
+
+    def __call__(self, text: str, /) -> NDArray[np.float64]:
+        """As an ``Assist``."""
+
+    def choices(self, tokenizer: StoredTokenizer, ids: Sequence[int]) -> Choices | None:
+        """The candidates at each of these tokens, or None if the model has another tokenizer."""
+
+    def knowing(self, request: str) -> LayerAssist:
+        """The same model, reading every text as a reply to this request."""
 
 
 def novelty_weights(tokens: Sequence[int]) -> NDArray[np.float64]:

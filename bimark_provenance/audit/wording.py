@@ -18,6 +18,7 @@ from bimark_provenance.registry.reader import StoredRecord
 
 # Runs this close together are one passage with small edits.
 _MAX_GAP_WORDS = 6
+_MOST_OF_THE_TEXT = 0.8
 
 
 @dataclass(frozen=True, repr=False)
@@ -35,7 +36,7 @@ class Wording:
         """None if the record has no fingerprints.
 
         A few common words turn up in any long text, so a short passage is only kept if it is
-        ``near`` the record's watermark.
+        ``near`` where the record's watermark or its draws were found.
         """
         record = stored.record
         if not stored.row["fingerprints"] or record.problems:
@@ -74,6 +75,11 @@ class Wording:
         """Whether one run is all of the output."""
         runs = (run for runs in self.passages for run in runs)
         return any(run.last - run.first == len(self.echoed) for run in runs)
+
+    def is_most_of_the_text(self) -> bool:
+        """Whether the shared words are at least four fifths of the text."""
+        worth = self.words.worth
+        return bool(worth[self.found].sum() >= _MOST_OF_THE_TEXT * worth.sum())
 
     def spans(self) -> list[Span]:
         """Where the shared words lie. Runs stay apart wherever something was cut or moved."""

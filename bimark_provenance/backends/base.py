@@ -14,12 +14,16 @@ from bimark_provenance.watermark import Marker, Prf
 
 @dataclass(frozen=True, repr=False)
 class Mark:
-    """The right to generate one record's output. It has no message if decoding is greedy."""
+    """The right to generate one record's output. It has no message if decoding is greedy.
+
+    If it ``keeps_draws``, the backend notes the draw of each token, unless the call is seeded.
+    """
 
     scheme: Scheme
     prf: Prf
     message: int | None
     ticket_secret: Secret
+    keeps_draws: bool = False
 
     def marker(self) -> Marker | None:
         """Fresh state for marking one completion."""

@@ -40,6 +40,7 @@ class Completion:
         self.max_tokens = max_tokens
         self.text = ""
         self.tokens = 0
+        self.draws: list[int] = []
         self.finish_reason: str | None = None
         self.error: Exception | None = None
         self._decode, self._stop = tokenizer.decode, [text for text in stop if text]
@@ -60,10 +61,13 @@ class Completion:
             )
         return self.finish_reason is not None
 
-    def add(self, token: int) -> None:
-        """Take the next token, unless the output has ended."""
+    def add(self, token: int, draw: int | None = None) -> None:
+        """Take the next token and its draw, unless the output has ended."""
         if self.done:
             return
+        # A bet may end early, but it may not skip a step.
+        if draw is not None and len(self.draws) == self.tokens:
+            self.draws.append(draw)
         self.tokens += 1
         self._undecoded.append(token)
         piece = self._pending_text()

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import takewhile
 from typing import Any
 
@@ -18,11 +18,15 @@ from bimark_provenance.registry.record import CANCELLED, ERROR
 
 @dataclass(frozen=True)
 class MarkedOutput:
-    """What ``generate()`` returned, with each row's new text and record."""
+    """What ``generate()`` returned, with each row's new text, record and ``provenance``.
+
+    The last is what LangChain's replies carry under ``response_metadata["provenance"]``.
+    """
 
     output: Any
     texts: list[str]
     record_ids: list[str]
+    provenance: list[dict[str, Any]] = field(default_factory=list)
 
 
 def marked_generate(
@@ -52,7 +56,7 @@ def marked_generate(
         on_greedy: Whether greedy decoding warns or is refused.
         **kwargs: Passed to ``generate``.
     """
-    from bimark_provenance.backends.transformers.decoding import end_tokens
+    from bimark_provenance.backends.transformers.decoding import end_tokens, watermark_for
     from bimark_provenance.backends.transformers.processor import BiMarkConfig
 
     users = [user_id] * len(input_ids) if user_id is None or isinstance(user_id, str) else user_id
@@ -74,8 +78,10 @@ def marked_generate(
             recordings.append(
                 caller.start(name, stored.decode(prompt), settings, stored, len(prompt))
             )
-        markers = [recording.mark.marker() if recording.mark else None for recording in recordings]
-        watermark = BiMarkConfig(markers, seed=settings.pop("seed", None))
+        marks = [recording.mark for recording in recordings if recording.mark]
+        watermark = watermark_for(marks, tokenizer, settings.pop("seed", None))
+        if settings.get("output_scores", model.generation_config.output_scores):
+            watermark.processor.scores = []
         if settings.get("stop_strings"):
             settings["tokenizer"] = tokenizer
         output = model.generate(input_ids, **settings, watermarking_config=watermark)
@@ -88,13 +94,22 @@ def marked_generate(
             recording.finish("", completion_tokens=watermark.processor.steps, finish_reason=reason)
         raise
 
+    processor = watermark.processor
+    if processor.scores and getattr(output, "scores", None):
+        output.scores = tuple(processor.scores)  # transformers saw only the token that was drawn.
     configured = settings.get("eos_token_id", model.generation_config.eos_token_id)
     ends = end_tokens(configured)
     texts = []
-    rows = getattr(output, "sequences", output)[:, watermark.processor.prompt_length :].tolist()
-    for recording, row_ids in zip(recordings, rows, strict=True):
+    rows = getattr(output, "sequences", output)[:, processor.prompt_length :].tolist()
+    for row, (recording, row_ids) in enumerate(zip(recordings, rows, strict=True)):
         ids = list(takewhile(lambda token: token not in ends, row_ids))
         texts.append(stored.decode(ids))
         reason = "length" if len(ids) == len(row_ids) else "stop"
-        recording.finish(texts[-1], completion_tokens=len(ids), finish_reason=reason)
-    return MarkedOutput(output, texts, [recording.record_id for recording in recordings])
+        draws = []
+        for step, token in enumerate(ids):
+            if (draw := processor.draw_of(row, step, token)) is None:  # Padding, after a stop.
+                break
+            draws.append(draw)
+        recording.finish(texts[-1], completion_tokens=len(ids), finish_reason=reason, draws=draws)
+    summaries = [recording.summary() for recording in recordings]
+    return MarkedOutput(output, texts, [own["record_id"] for own in summaries], summaries)

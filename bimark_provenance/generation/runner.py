@@ -133,7 +133,9 @@ def _finish(request: Request, job: Job, recording: Recording) -> Output | Except
     completion = job.completion
     text, reason = request.prefill + completion.text, completion.finish_reason or CANCELLED
     try:
-        recording.finish(text, completion_tokens=completion.tokens, finish_reason=reason)
+        recording.finish(
+            text, completion_tokens=completion.tokens, finish_reason=reason, draws=completion.draws
+        )
     except Exception as error:
         return error
     return completion.error or Output(

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import selectors
 import weakref
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -27,7 +27,11 @@ class ConflictError(RegistryError):
 
 
 class Database:
-    """One database. Nothing connects until a transaction is asked for."""
+    """One database. Nothing connects until a transaction is asked for.
+
+    Attributes:
+        lacking: The columns that it has not got, if it is an old one that could not be migrated.
+    """
 
     def __init__(self, url: str | sa.URL) -> None:
         self.url = parse_url(url)
@@ -35,6 +39,7 @@ class Database:
         # Query parameters can hold a password too.
         self.name = str(self.path) if self.is_sqlite else str(self.url.set(query={}))
         self._engine = _sqlite_engine(self.url) if self.is_sqlite else _postgresql_engine(self.url)
+        self.lacking: frozenset[str] = frozenset()
         self._pid = os.getpid()
         weakref.finalize(self, _dispose, self._engine, self._pid)
 
@@ -42,6 +47,10 @@ class Database:
     def path(self) -> Path | None:
         """The SQLite file, or None for a server."""
         return Path(str(self.url.database).removeprefix("file:")) if self.is_sqlite else None
+
+    def readable(self, columns: Iterable[sa.Column[Any]]) -> list[sa.ColumnElement[Any]]:
+        """The columns to select, with NULL in the place of any that are ``lacking``."""
+        return [sa.null().label(own.name) if own.name in self.lacking else own for own in columns]
 
     @contextmanager
     def read(self) -> Iterator[sa.Connection]:

@@ -17,7 +17,7 @@ from bimark_provenance.registry.users import find_users
 
 
 def erase_user(registry: Registry, user_id: str, actor: str) -> int:
-    """Unlink the user's records and destroy the user's secret. Returns how many records."""
+    """Unlink the user's records, and destroy their secret and draws. Returns how many records."""
     keyring, records = registry.keyring, tables.records
     with registry.database.write(alone=True) as connection:
         seqs = [user.seq for user in find_users(connection, keyring, registry.tenant, user_id)]
@@ -35,7 +35,7 @@ def erase_user(registry: Registry, user_id: str, actor: str) -> int:
                 "`bimark holds list` shows the holds, and `bimark holds release` ends one."
             )
 
-        cleared = dict.fromkeys(("user_seq", *statements.DETAILS))
+        cleared = dict.fromkeys(("user_seq", "draws", *statements.DETAILS))
         update = records.update().where(records.c.seq == sa.bindparam("target"))
         count = 0
         for page in pages(connection, registry, theirs):

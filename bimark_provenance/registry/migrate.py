@@ -14,7 +14,9 @@ from bimark_provenance.registry.database import Database
 from bimark_provenance.registry.tables import PREFIX, VERSION_TABLE, metadata
 
 #: Every revision in ``migrations/``, oldest first. Knowing them spares most runs loading Alembic.
-REVISIONS = ("0001",)
+REVISIONS = ("0001", "0002")
+#: The columns of ``records`` that each older revision lacks.
+LACKING = {"0001": frozenset({"draws", "draws_digest", "passage_strength"})}
 
 _ALEMBIC = threading.Lock()  # Alembic keeps the running migration in module globals.
 

@@ -17,6 +17,7 @@ from bimark_provenance import canonical
 from bimark_provenance.errors import InputError
 from bimark_provenance.keys import Keyring, Scheme
 from bimark_provenance.keys.messages import format_message
+from bimark_provenance.passages.draws import Draws
 from bimark_provenance.registry import statements, tables
 from bimark_provenance.registry.key_history import key_history
 from bimark_provenance.registry.record import Record, UserState, is_watermarked, status_of
@@ -28,13 +29,14 @@ PAGE = 500
 ALTERED = "altered: its contents are not what a key holder wrote"
 REPOINTED = "re-pointed: it no longer leads to the user that it was written for"
 DETAILS_ALTERED = "altered: its tags, run id or prompt digest were changed"
+DRAWS_ALTERED = "altered: its draws were changed or removed"
 
 _records = tables.records
-_ROWS = sa.select(
-    _records,
+_SCHEME = (
     tables.schemes.c.digest.label("scheme_digest"),
     tables.schemes.c.definition.label("scheme_definition"),
-).select_from(_records.outerjoin(tables.schemes))
+)
+_WITH_SCHEME = _records.outerjoin(tables.schemes)
 
 
 class _Likely(FunctionElement[Any]):
@@ -121,6 +123,13 @@ class StoredRecord:
     user: User | None
     statements: dict[str, dict[str, Any]]
 
+    def draws(self, keyring: Keyring) -> Draws | None:
+        """The record's draws, if it is sound and has any."""
+        if self.record.problems or not self.record.has_draws:
+            return None
+        secret = statements.draws_secret(keyring.get(self.record.key_id), self.row, self.user)
+        return Draws.decrypt(secret, self.row["draws"])
+
     def failing(self, problems: Sequence[str]) -> StoredRecord:
         """Add problems. A record with any names nobody."""
         if not problems:
@@ -143,7 +152,8 @@ def fetch(
     limit: int | None = None,
 ) -> list[StoredRecord]:
     """Load and check the matching rows, of any tenant unless a condition says otherwise."""
-    rows = connection.execute(_ROWS.where(*conditions).order_by(*order).limit(limit)).all()
+    query = sa.select(*registry.database.readable(_records.c), *_SCHEME).select_from(_WITH_SCHEME)
+    rows = connection.execute(query.where(*conditions).order_by(*order).limit(limit)).all()
     if not rows:
         return []
     keyring = registry.keyring
@@ -212,7 +222,7 @@ def _open(
     except (TypeError, ValueError, AttributeError):  # SQLite lets any column hold any type.
         claims, last = {}, b""
     stamped = bool(claims) and keyring.stamped(row["stamp"], "record", last.hex())
-    problems = _check_personal(keyring, row, user) if stamped else [ALTERED]
+    problems = (_check_personal(keyring, row, user) or _check_draws(row)) if stamped else [ALTERED]
 
     state: UserState = "erased" if row["erasure_stamp"] else "known" if user else "anonymous"
     message = statements.message_of(row) if stamped else None
@@ -235,6 +245,7 @@ def _open(
         tags=json.loads(row["tags"]) if row["tags"] and not problems else {},
         prompt_digest=_hex(row["prompt_digest"]),
         output_digest=_hex(row["output_digest"]),
+        has_draws=row["draws"] is not None and row["erasure_stamp"] is None,
     )
     return StoredRecord(record, row, user, claims).failing(problems)
 
@@ -242,6 +253,7 @@ def _open(
 _COPIED = (
     *("id", "tenant", "model_id", "created_at", "unmarked_reason", "key_id", "prompt_tokens"),
     *("completion_tokens", "strength", "finish_reason", "finished_at", "run_id", "group_id"),
+    "passage_strength",
 )
 
 
@@ -257,6 +269,15 @@ def _check_personal(keyring: Keyring, row: dict[str, Any], user: User | None) ->
     if row["details_commitment"] != statements.details_commitment(key, row, user):
         return [DETAILS_ALTERED]
     return []
+
+
+def _check_draws(row: dict[str, Any]) -> list[str]:
+    draws, digest = row["draws"], row["draws_digest"]
+    if draws is None:
+        sound = digest is None or row["erasure_stamp"] is not None
+    else:
+        sound = isinstance(draws, bytes) and statements.draws_digest(draws) == digest
+    return [] if sound else [DRAWS_ALTERED]
 
 
 def _hex(value: object) -> str | None:

@@ -57,6 +57,8 @@ class Record:
         prompt_tokens: The prompt's length, if known.
         completion_tokens: The output's length, once it has ended.
         strength: An estimate of the watermark evidence in the unedited output, in bits.
+        has_draws: Whether the record says how likely its tokens were, which bounds a passage.
+        passage_strength: The evidence that its draws gave for the unedited output, in bits.
         status: How generation ended.
         finish_reason: ``stop``, ``length``, ``cancelled``, ``error``, or a provider's own word.
         finished_at: When generation ended.
@@ -96,6 +98,8 @@ class Record:
     prompt_digest: str | None
     output_digest: str | None
     problems: tuple[str, ...] = ()
+    has_draws: bool = False
+    passage_strength: float | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """The record as JSON values."""

@@ -66,9 +66,11 @@ def _insert(names: tuple[str, ...]) -> sa.Insert:
 @cache
 def _finish(names: tuple[str, ...]) -> sa.Update:
     update = records.update().filter_by(id=sa.bindparam("record_id"), finished_at=None)
-    return update.values({name: _new(name) for name in names}).returning(
-        records.c.seq, records.c.id
-    )
+    values: dict[str, Any] = {name: _new(name) for name in names}
+    # The user may have been erased while the reply was being written.
+    draws = sa.cast(values["draws"], sa.LargeBinary)
+    values["draws"] = sa.case((records.c.erasure_stamp.is_(None), draws))
+    return update.values(values).returning(records.c.seq, records.c.id)
 
 
 @cache

@@ -2,7 +2,12 @@
 
 from __future__ import annotations
 
+import json
+import math
+import statistics
+import time
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import cached_property
 from itertools import chain
 
@@ -10,6 +15,7 @@ import numpy as np
 import sqlalchemy as sa
 from numpy.typing import NDArray
 
+from bimark_provenance.registry.registry import Registry
 from bimark_provenance.registry.statements import message_columns
 from bimark_provenance.registry.tables import BLOCKS, records
 from bimark_provenance.watermark.profile import COLUMN_BITS
@@ -17,6 +23,8 @@ from bimark_provenance.watermark.profile import COLUMN_BITS
 #: Up to this many records, a scheme is counted exactly and its messages are scanned.
 SCAN_LIMIT = 5000
 
+_LATEST = 200
+_RECOUNT_SECONDS = 10
 _VALUES_PER_QUERY = 4096
 _SHIFTS = np.arange(len(BLOCKS), dtype=np.uint64) * np.uint64(COLUMN_BITS)
 
@@ -25,7 +33,7 @@ class MessageIndex:
     """One scheme's messages, within one snapshot of the database."""
 
     def __init__(self, connection: sa.Connection, scheme_id: int) -> None:
-        self._connection = connection
+        self._connection, self.scheme_id = connection, scheme_id
         self._in_scheme = records.c.scheme_id == scheme_id
         self._blocks = sa.select(*(records.c[name] for name in BLOCKS)).where(self._in_scheme)
         self._marked = self._blocks.where(records.c[BLOCKS[0]] >= 0)
@@ -56,6 +64,16 @@ class MessageIndex:
         ]
         return np.concatenate(found) if found else np.empty(0, dtype=np.uint64)
 
+    def usual_temperature(self) -> float | None:
+        """The median temperature of the latest records, which says nothing of their messages."""
+        latest = sa.select(records.c.sampling).where(self._in_scheme).order_by(records.c.seq.desc())
+        temperatures = []
+        for sampling in self._connection.scalars(latest.limit(_LATEST)):
+            with suppress(ValueError, TypeError, KeyError):  # Greedy, or altered.
+                temperatures.append(float(json.loads(sampling)["temperature"]))
+        usable = [value for value in temperatures if 0 < value < math.inf]
+        return statistics.median(usable) if usable else None
+
     def holding(self, message: int) -> sa.ColumnElement[bool]:
         """The condition for the records that hold ``message``."""
         columns = message_columns(message)
@@ -77,3 +95,25 @@ class MessageIndex:
         words = blocks.reshape(-1, len(BLOCKS)).astype(np.uint64) << _SHIFTS
         messages: NDArray[np.uint64] = words.sum(axis=1, dtype=np.uint64)
         return messages
+
+
+def message_counts(connection: sa.Connection, registry: Registry) -> list[int]:
+    """``MessageIndex.count`` for each of the tenant's schemes."""
+    schemes = registry.schemes.of_tenant(connection, registry.tenant)
+    return [MessageIndex(connection, stored.id).count for stored in schemes]
+
+
+class RecentCounts:
+    """:func:`message_counts` for a writer, which asks after every reply and needs no precision."""
+
+    def __init__(self) -> None:
+        self._known: dict[str, tuple[list[int], float, int]] = {}
+
+    def of(self, registry: Registry) -> list[int]:
+        """The counts, read again once they are old or may have grown by a fiftieth."""
+        counts, read_at, uses = self._known.get(registry.tenant, ([], 0.0, 0))
+        if uses >= sum(counts) // 50 or time.monotonic() - read_at > _RECOUNT_SECONDS:
+            with registry.database.read() as connection:
+                counts, read_at, uses = message_counts(connection, registry), time.monotonic(), 0
+        self._known[registry.tenant] = counts, read_at, uses + 1
+        return counts

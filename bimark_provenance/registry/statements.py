@@ -21,6 +21,7 @@ Columns = Mapping[str, Any]
 STARTED = "start"
 FINISHED = "finish"
 DETAILS = ("run_id", "group_id", "tags", "prompt_digest")
+_OF_DRAWS = ("draws_digest", "passage_strength")
 
 
 def message_columns(message: int | None) -> dict[str, int | None]:
@@ -54,6 +55,16 @@ def details_commitment(key: Key, row: Columns, user: User | None) -> bytes:
     return _personal_secret(key, row, user).mac("details", row["id"], *details)[:16]
 
 
+def draws_secret(key: Key, row: Columns, user: User | None) -> Secret:
+    """What one record's draws are encrypted under. It goes with the user."""
+    return _personal_secret(key, row, user).derive("draws", row["id"])
+
+
+def draws_digest(stored: bytes) -> bytes:
+    """What the ledger knows of the encrypted draws. It stays when they are erased."""
+    return hashlib.sha256(stored).digest()[:16]
+
+
 def text_digest(key: Key, tenant: str, label: str, text: str) -> bytes:
     """A keyed digest that ignores line-ending style and surrounding white space."""
     plain = hashlib.sha256(canonical.utf8(text.replace("\r\n", "\n").strip())).hexdigest()
@@ -74,7 +85,9 @@ def start_statement(row: Columns, scheme_digest: str | None) -> dict[str, Any]:
 
 def finish_statement(row: Columns, start_digest: bytes) -> dict[str, Any]:
     """The facts of the output, chained to the start."""
-    names = ("finish_reason", "completion_tokens", "strength", "output_digest")
+    names: tuple[str, ...] = ("finish_reason", "completion_tokens", "strength", "output_digest")
+    if any(row[name] is not None for name in _OF_DRAWS):  # Without them it is as in format 1.
+        names += _OF_DRAWS
     return {
         "start": start_digest.hex(),
         "finished_at": canonical.timestamp(row["finished_at"]),
@@ -87,7 +100,7 @@ def statements_of(row: Columns, scheme_digest: str | None) -> dict[str, dict[str
     """The record's statements so far, in order, by their kind in the ledger."""
     start = start_statement(row, scheme_digest)
     ended = ("finished_at", "finish_reason", "completion_tokens", "strength", "output_digest")
-    if all(row[name] is None for name in (*ended, "fingerprints")):
+    if all(row[name] is None for name in (*ended, "fingerprints", *_OF_DRAWS)):
         return {STARTED: start}
     return {STARTED: start, FINISHED: finish_statement(row, canonical.digest(start))}
 

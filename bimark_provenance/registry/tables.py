@@ -139,6 +139,9 @@ records = Table(
     Column("output_digest", LargeBinary),
     Column("fingerprints", LargeBinary),
     Column("stamp", LargeBinary, nullable=False),
+    Column("draws", LargeBinary),  # Cleared by erasure, so the ledger covers only their digest.
+    Column("draws_digest", LargeBinary),
+    Column("passage_strength", sa.Double),
     # Each of these holds the whole message, so that a search reads no table rows.
     Index("bimark_records_by_block_0", "scheme_id", *BLOCKS, "exclusive", unique=True),
     *(

@@ -12,8 +12,9 @@ import sqlalchemy as sa
 
 from bimark_provenance import canonical
 from bimark_provenance.errors import InputError, RegistryError
-from bimark_provenance.keys import Keyring, PackedFields, Scheme
+from bimark_provenance.keys import Keyring, PackedFields, Scheme, Secret
 from bimark_provenance.keys.messages import make_tag
+from bimark_provenance.passages.draws import Draws
 from bimark_provenance.registry import statements, tables
 from bimark_provenance.registry.database import ConflictError
 from bimark_provenance.registry.passages import Fingerprints
@@ -55,6 +56,7 @@ class Started:
     id: str
     message: int | None
     digest: bytes
+    draws_secret: Secret
 
 
 def start_record(registry: Registry, keyring: Keyring, draft: Draft, now: datetime) -> Started:
@@ -100,8 +102,11 @@ def finish_record(
     strength: float | None,
     output_digest: bytes,
     fingerprints: Fingerprints | None,
+    draws: Draws | None,
+    passage_strength: float | None,
 ) -> None:
     """Commit what is known of the output."""
+    encrypted = draws and draws.encrypt(started.draws_secret)
     row: dict[str, Any] = {
         "finished_at": datetime.now(UTC),
         "finish_reason": check_name("finish reason", finish_reason, 128),
@@ -109,6 +114,9 @@ def finish_record(
         "strength": strength,
         "output_digest": output_digest,
         "fingerprints": fingerprints and fingerprints.to_bytes(),
+        "draws": encrypted,
+        "draws_digest": encrypted and statements.draws_digest(encrypted),
+        "passage_strength": passage_strength,
     }
     digest = canonical.digest(statements.finish_statement(row, started.digest))
     row["stamp"] = registry.keyring.stamp("record", digest.hex())
@@ -139,7 +147,7 @@ def _insert(
     row["stamp"] = keyring.stamp("record", digest.hex())
     if not insert_row(connection, row, scheme_digest, digest):
         raise _NewSchemeError
-    return Started(row["id"], message, digest)
+    return Started(row["id"], message, digest, statements.draws_secret(key, row, user))
 
 
 def _choose_message(

@@ -47,7 +47,7 @@ class Comparison(BaseModel):
 
 
 class Evaluation(BaseModel):
-    """How well one model's text can be traced, by the watermark alone."""
+    """How well one model's text can be traced. Figures by length are for the watermark alone."""
 
     type: Literal["bimark.evaluation.v1"]
     created_at: str
@@ -63,6 +63,12 @@ class Evaluation(BaseModel):
     wrong_record: Rate = Field(description="Audits of marked text that named another record.")
     false_matches: Rate = Field(description="Audits of human text that found a mark.")
     quality: dict[str, Comparison]
+    whole_replies: dict[str, Rate] = Field(
+        {}, description="The share attributed by a full audit, as written and after each edit."
+    )
+    strangers: Rate | None = Field(
+        None, description="Unmarked replies to the same prompts that a full audit attributed."
+    )
 
 
 def load_evaluation(path: str | os.PathLike[str]) -> Evaluation:

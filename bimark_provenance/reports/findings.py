@@ -117,7 +117,8 @@ def measures(summary: Summary) -> list[Measure]:
             "2.3",
             "Results are clear and accessible, and say which technique they rest on.",
             detection,
-            f"Each result gives its verdict in words and names watermark or passage. {performed} "
+            "Each result gives its verdict in words, names watermark or passage, and tells an "
+            f"attribution from a lead. {performed} "
             "The registry holds no accessibility assessment.",
         ),
         (

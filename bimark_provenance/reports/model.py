@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 from pydantic import BaseModel, Field
 
+from bimark_provenance.audit.result import Technique
 from bimark_provenance.reports.evaluation import Evaluation
 
 REPORT = "bimark.report.v1"
@@ -19,6 +20,15 @@ REASONS: dict[Reason, str] = {
     "unmarked": "Left unmarked by the application, for a reason of its own",
     "interrupted": "Cancelled, failed, or not finished when the report was made",
     "weak": "Watermarked, but too short or too predictable to trace by the mark alone",
+}
+Finding = Literal["watermark", "passage", "lead", "weak_lead", "unbounded_lead"]
+FINDINGS: dict[Finding, str] = {
+    "watermark": "attributed by watermark",
+    "passage": "attributed by passage",
+    "lead": "a lead within a bound of one in a thousand",
+    "weak_lead": "a weak lead, whose words anyone who asked the same thing could have got",
+    "unbounded_lead": "a lead with no bound, whose words anyone who asked the same thing could "
+    "have got",
 }
 
 
@@ -41,8 +51,12 @@ class Coverage(BaseModel):
     watermarked: int = 0
     long: int = 0
     long_watermarked: int = 0
-    long_traceable: int = Field(0, description="Strong enough to attribute if found unedited.")
+    long_traceable: int = Field(0, description="Attributable by watermark if found unedited.")
     unmarked_of_unknown_length: int = Field(0, description="Their model reported no token count.")
+    attributable: int = Field(0, description="By either technique, if found unedited.")
+    attributable_by_watermark: int = 0
+    attributable_by_passage: int = 0
+    without_draws: int = Field(0, description="Their passages are leads with no bound.")
 
 
 class Volume(BaseModel):
@@ -69,6 +83,7 @@ class ExceptionEntry(BaseModel):
     user: str
     tokens: int | None
     reason: Reason
+    attributable_by: list[Technique] = Field([], description="If it were found unedited.")
 
 
 class KeyEntry(BaseModel):
@@ -85,6 +100,7 @@ class Activity(BaseModel):
     """The tenant's administration in the period, whatever the model and user filters."""
 
     audits: dict[str, int] = Field(description="By verdict.")
+    findings: dict[Finding, int] = Field({}, description="Audits by their strongest match.")
     auditors: dict[str, int] = Field(description="Audits by who performed them.")
     record_accesses: int
     erasures: int
@@ -123,6 +139,7 @@ class Summary(BaseModel):
     attention: list[str]
     coverage: Coverage
     traceable_from_bits: float = Field(description="The strength that attribution takes here.")
+    passage_from_bits: float | None = Field(None, description="The same for a passage.")
     by_model: dict[str, Coverage]
     volume: list[Volume]
     exception_counts: dict[Reason, ReasonCount]

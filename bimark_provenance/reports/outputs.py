@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator, Sequence
 from datetime import datetime
 from typing import NamedTuple
 
 import sqlalchemy as sa
 
-from bimark_provenance.audit.attribution import EQUAL_SHARE, PLAIN_SHARE
-from bimark_provenance.audit.auditor import DEFAULT_ALPHA
+from bimark_provenance.audit.budget import BitsNeeded
+from bimark_provenance.audit.result import Technique
 from bimark_provenance.registry.reader import RecordFilter
 from bimark_provenance.registry.record import is_watermarked, status_of
 from bimark_provenance.registry.registry import Registry
-from bimark_provenance.registry.search import MessageIndex
+from bimark_provenance.registry.search import message_counts
 from bimark_provenance.registry.tables import records
 from bimark_provenance.registry.users import load_users
 from bimark_provenance.reports.model import LONG_TOKENS, REASONS, Reason
@@ -25,7 +24,7 @@ _NAMES_KEPT = 200_000
 _ID = sa.cast(records.c.id, sa.Text).label("record_id")  # Parsing each UUID is slow.
 _COLUMNS = (
     *("created_at", "model_id", "key_id", "unmarked_reason", "finish_reason"),
-    *("completion_tokens", "strength", "user_seq", "erasure_stamp", "tags"),
+    *("completion_tokens", "strength", "user_seq", "erasure_stamp", "tags", "passage_strength"),
 )
 
 
@@ -46,6 +45,8 @@ class Output(NamedTuple):
     user_seq: int | None
     erased: bool
     tags: str | None
+    passage_strength: float | None
+    attributable_by: tuple[Technique, ...]
 
 
 class Outputs:
@@ -58,14 +59,12 @@ class Outputs:
         self._connection, self._keyring, self._naming = connection, registry.keyring, naming
         self._names: dict[int, str] = {}
         self._query = (
-            sa.select(_ID, *(records.c[name] for name in _COLUMNS))
+            sa.select(_ID, *registry.database.readable(records.c[name] for name in _COLUMNS))
             .where(*where.conditions(connection, registry))
             .order_by(records.c.created_at, records.c.id)
             .execution_options(yield_per=_PAGE)
         )
-        schemes = registry.schemes.of_tenant(connection, registry.tenant)
-        searched = max(1, sum(MessageIndex(connection, stored.id).count for stored in schemes))
-        self.bits_needed = math.log2(searched / (DEFAULT_ALPHA * PLAIN_SHARE * (1 - EQUAL_SHARE)))
+        self.bits_needed = BitsNeeded.among(message_counts(connection, registry))
 
     def pages(self) -> Iterator[list[Output]]:
         """Oldest first."""
@@ -76,7 +75,7 @@ class Outputs:
         sound = sa.and_(
             records.c.unmarked_reason.is_(None),
             records.c.finish_reason.in_(["stop", "length"]),
-            records.c.strength.between(self.bits_needed, MAX_MESSAGE_BITS),
+            records.c.strength.between(self.bits_needed.watermark, MAX_MESSAGE_BITS),
         )
         for page in self._pages(self._query.where(sound.is_not(True))):
             yield [output for output in page if output.reason]
@@ -112,12 +111,16 @@ class Outputs:
         user_seq: int | None,
         erasure_stamp: bytes | None,
         tags: str | None,
+        passage_strength: float | None,
     ) -> Output:
         # An altered SQLite row can hold anything, and the report must still say so.
         tokens = tokens if isinstance(tokens, int) else None
         strength = strength if isinstance(strength, float) else None
         status, marked = status_of(finish_reason), is_watermarked(unmarked, finish_reason, tokens)
-        traceable = marked and (strength or 0.0) >= self.bits_needed
+        if erasure_stamp is not None or not isinstance(passage_strength, float):
+            passage_strength = None  # Erasure destroys the draws.
+        techniques = tuple(self.bits_needed.met_by(strength, passage_strength)) if marked else ()
+        traceable = "watermark" in techniques
         reason: Reason | None = None if traceable else "weak"
         if unmarked is not None:
             reason = unmarked if unmarked in REASONS else "unmarked"
@@ -126,5 +129,5 @@ class Outputs:
         return Output(
             *(record_id, created_at, str(model_id), key_id, status, tokens),
             *((tokens or 0) > LONG_TOKENS, marked, strength, traceable, reason),
-            *(user_seq, erasure_stamp is not None, tags),
+            *(user_seq, erasure_stamp is not None, tags, passage_strength, techniques),
         )

@@ -36,6 +36,8 @@ def odds(bound: float) -> str:
     for name, size in (("trillion", 1e12), ("billion", 1e9), ("million", 1e6)):
         if bound <= 1 / size:
             return f"at most one in a {name}"
+    if bound > 0.5:
+        return "it could well be chance"
     return f"at most one in {int(1 / bound):,}"
 
 

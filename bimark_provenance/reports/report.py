@@ -37,6 +37,7 @@ FORMATS: tuple[Format, ...] = get_args(Format)
 _CSV_HEADER = (
     *("record_id", "created_at_utc", "model_id", "user", "status", "tokens", "over_200_tokens"),
     *("watermarked", "strength_bits", "traceable", "exception", "key_id", "ledger", "tags"),
+    *("passage_strength_bits", "attributable_by"),
 )
 _YES_NO = ("no", "yes")
 
@@ -147,7 +148,8 @@ class Report:
             headline=findings.headline(coverage),
             attention=[],
             coverage=coverage,
-            traceable_from_bits=round(outputs.bits_needed, 1),
+            traceable_from_bits=round(outputs.bits_needed.watermark, 1),
+            passage_from_bits=round(outputs.bits_needed.passage, 1),
             by_model=by_model,
             volume=tally.volume(),
             exception_counts=tally.exception_counts(),
@@ -182,6 +184,7 @@ class Report:
                     *(_YES_NO[o.watermarked], o.strength, _YES_NO[o.traceable], o.reason),
                     # Tags are the caller's own, and may say who someone is.
                     *(o.key_id, ledger.status, o.tags if self._show_users else None),
+                    *(o.passage_strength, " and ".join(o.attributable_by)),
                 )
                 for o, user in outputs.named(page)
             )
@@ -196,6 +199,7 @@ def _exceptions(outputs: Outputs, page: Sequence[Output]) -> list[dict[str, Any]
             "user": user,
             "tokens": output.tokens,
             "reason": output.reason,
+            "attributable_by": output.attributable_by,
         }
         for output, user in outputs.named(page)
     ]
@@ -219,6 +223,7 @@ def _html(summary: model.Summary, outputs: Outputs, tally: Tally) -> Iterator[by
             report=summary,
             exceptions=_exceptions(outputs, tally.first_exceptions),
             reasons=model.REASONS,
+            findings=model.FINDINGS,
             long_tokens=model.LONG_TOKENS,
             chart=chart.volume_chart(summary),
             chart_size=(chart.WIDTH, chart.HEIGHT),

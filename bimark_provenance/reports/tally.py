@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from collections import Counter, defaultdict
+from collections.abc import Mapping
 from datetime import date, tzinfo
+from typing import Any, cast
 
 import sqlalchemy as sa
 
@@ -12,7 +14,7 @@ from bimark_provenance.registry.events import read_events
 from bimark_provenance.registry.holds import read_holds
 from bimark_provenance.registry.reader import RecordFilter
 from bimark_provenance.registry.registry import Registry
-from bimark_provenance.reports.model import Activity, Coverage, Reason, ReasonCount, Volume
+from bimark_provenance.reports.model import Activity, Coverage, Finding, Reason, ReasonCount, Volume
 from bimark_provenance.reports.outputs import Output, Outputs
 
 #: The page lists this many exceptions, long outputs first. JSON and CSV list them all.
@@ -26,6 +28,7 @@ class Tally:
         self.by_key: Counter[str] = Counter()
         self._days: Counter[tuple[date, str]] = Counter()
         self._kinds: Counter[tuple[str, bool, bool, bool, bool, Reason | None]] = Counter()
+        self._reach: Counter[tuple[str, tuple[str, ...], bool]] = Counter()
         listed: dict[bool, list[Output]] = {True: [], False: []}
         for page in outputs.pages():
             self.by_key.update(output.key_id for output in page)
@@ -33,6 +36,9 @@ class Tally:
             self._kinds.update(
                 (o.model_id, o.long, o.watermarked, o.traceable, o.tokens is None, o.reason)
                 for o in page
+            )
+            self._reach.update(
+                (o.model_id, o.attributable_by, o.passage_strength is None) for o in page
             )
             for output in page:
                 if output.reason and len(listed[output.long]) < LISTED_EXCEPTIONS:
@@ -50,6 +56,12 @@ class Tally:
                 coverage.long_watermarked += count * (long and marked)
                 coverage.long_traceable += count * (long and traceable)
                 coverage.unmarked_of_unknown_length += count * (unknown and not marked)
+        for (model_id, techniques, without_draws), count in self._reach.items():
+            for coverage in (total, by_model[model_id]):
+                coverage.attributable += count * bool(techniques)
+                coverage.attributable_by_watermark += count * ("watermark" in techniques)
+                coverage.attributable_by_passage += count * ("passage" in techniques)
+                coverage.without_draws += count * without_draws
         return total, dict(sorted(by_model.items(), key=lambda item: -item[1].outputs))
 
     def exception_counts(self) -> dict[Reason, ReasonCount]:
@@ -75,7 +87,7 @@ def tally_activity(connection: sa.Connection, registry: Registry, where: RecordF
     period = [moment >= where.since] if where.since else []
     period += [moment < where.until] if where.until else []
     kinds, records, verdicts, auditors = (Counter[str]() for _ in range(4))
-    cut_off = ""
+    findings, cut_off = Counter[Finding](), ""
     for event in read_events(connection, keyring, registry.tenant, *period):
         if not event.intact:
             continue  # The ledger check reports it.
@@ -83,11 +95,14 @@ def tally_activity(connection: sa.Connection, registry: Registry, where: RecordF
         if event.kind == "audit":
             verdicts[event.details["verdict"]] += 1
             auditors[event.actor] += 1
+            if finding := _finding(event.details):
+                findings[finding] += 1
         elif event.kind in ("erasure", "purge"):
             records[event.kind] += event.details["records"]
             cut_off = max(cut_off, event.details.get("before", ""))
     return Activity(
         audits=dict(verdicts.most_common()),
+        findings=dict(findings.most_common()),
         auditors=dict(auditors.most_common()),
         record_accesses=kinds["access"],
         erasures=kinds["erasure"],
@@ -96,3 +111,14 @@ def tally_activity(connection: sa.Connection, registry: Registry, where: RecordF
         purged_before=cut_off or None,
         legal_holds=len(read_holds(connection, keyring, registry.tenant)[0]),
     )
+
+
+def _finding(audit: Mapping[str, Any]) -> Finding | None:
+    if "standing" not in audit:  # In format 1, a watermark attributed and a passage had no bound.
+        by_verdict: dict[str, Finding] = {
+            "attributed": "watermark",
+            "passage_match": "unbounded_lead",
+        }
+        return by_verdict.get(audit["verdict"])
+    standing = audit["standing"]
+    return cast(Finding | None, audit["technique"] if standing == "attributed" else standing)

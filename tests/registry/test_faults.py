@@ -12,7 +12,7 @@ import pytest
 
 from bimark_provenance import Provenance, RegistryError
 from bimark_provenance.registry.database import Database
-from tests.support.postgres import Postgres
+from tests.support.postgres import Postgres, read_only_url
 from tests.support.processes import python
 from tests.support.writer import named, write
 
@@ -108,11 +108,7 @@ def test_a_locked_database_fails_the_call_and_then_recovers(database_url):
 def test_a_read_only_database_fails_generation_but_can_be_audited(registry, database_url):
     _, text = write(registry)
     registry.close()
-    if database_url.startswith("sqlite"):
-        url = database_url.replace("///", "///file:", 1) + "?mode=ro&uri=true"
-    else:
-        url = database_url + "?options=-c%20default_transaction_read_only%3Don"
-    read_only = Provenance.open(database_url=url)
+    read_only = Provenance.open(database_url=read_only_url(database_url))
     with pytest.raises(RegistryError, match=r"read-?only"):
         write(read_only)
     result = read_only.audit(text)

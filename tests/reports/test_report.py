@@ -47,6 +47,10 @@ def test_a_report_accounts_for_every_output_and_event(registry):
         "long_watermarked": 3,
         "long_traceable": 2,
         "unmarked_of_unknown_length": 1,
+        "attributable": 3,
+        "attributable_by_watermark": 3,
+        "attributable_by_passage": 0,
+        "without_draws": 7,
     }
     assert report["headline"] == "1 of 4 outputs over 200 tokens was not watermarked."
     assert [entry["reason"] for entry in report["exceptions"]] == [

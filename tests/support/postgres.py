@@ -75,3 +75,10 @@ class Postgres:
         subprocess.run(
             command, user=self.user, cwd=self.folder, check=True, stdout=subprocess.DEVNULL
         )
+
+
+def read_only_url(url):
+    """The same database, SQLite or PostgreSQL, for a user who cannot write to it."""
+    if url.startswith("sqlite"):
+        return url.replace("///", "///file:", 1) + "?mode=ro&uri=true"
+    return url + "?options=-c%20default_transaction_read_only%3Don"

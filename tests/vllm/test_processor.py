@@ -9,20 +9,22 @@ import pytest
 import torch
 from vllm import SamplingParams
 from vllm.v1.sample.logits_processor import BatchUpdate, MoveDirectionality
-from vllm.v1.sample.ops.topk_topp_sampler import apply_top_k_top_p_pytorch
+from vllm.v1.sample.ops.topk_topp_sampler import TopKTopPSampler, apply_top_k_top_p_pytorch
 from vllm.v1.worker.gpu.sample.logits_processor import loader
 from vllm.v1.worker.gpu.sample.logits_processor.interface import LogitsContext
 from vllm.v1.worker.gpu.states import RequestState
 
 from bimark_provenance import BackendError, Provenance
-from bimark_provenance.backends.logits import mark_logits
+from bimark_provenance.backends.logits import draw_tokens, mark_logits
 from bimark_provenance.backends.vllm.admission import Admissions
 from bimark_provenance.backends.vllm.command import PROCESSOR
 from bimark_provenance.backends.vllm.processor import BiMarkProcessor
+from bimark_provenance.backends.vllm.returned_draws import LOGPROBS_TO_ASK, draws_in
 from bimark_provenance.backends.vllm.rows import Row, Shaping, mark_rows
 from bimark_provenance.backends.vllm.server_keys import write_server_keys
 from bimark_provenance.backends.vllm.ticket import ARGUMENT, Ticket
 from bimark_provenance.canonical import to_base64
+from bimark_provenance.passages.codes import vocabulary_codes
 from tests.support.writer import language
 
 SHAPING = {"temperature": 0.7, "top_k": 30, "top_p": 0.9}
@@ -30,7 +32,10 @@ LOGITS = torch.randn(3, 500, generator=torch.Generator().manual_seed(0)) * 2
 
 
 def engine_config(**changes):
-    model_config = SimpleNamespace(logits_processors=changes.pop("logits_processors", [PROCESSOR]))
+    model_config = SimpleNamespace(
+        logits_processors=changes.pop("logits_processors", [PROCESSOR]),
+        logprobs_mode="raw_logprobs",
+    )
     return SimpleNamespace(**{"speculative_config": None, "model_config": model_config} | changes)
 
 
@@ -88,6 +93,24 @@ def test_marking_only_the_candidates_changes_nothing_even_with_ties(ticketed, sh
     expected = mark_logits(shaping.apply(logits), [mark.marker() for mark in marks], outputs)
     rows = {index: (Row(marks[index].marker(), shaping), outputs[index]) for index in (2, 0, 1)}
     torch.testing.assert_close(mark_rows(logits, rows).softmax(1), expected.softmax(1))
+
+
+@pytest.mark.parametrize("shaping", [Shaping(**SHAPING), Shaping()])
+@pytest.mark.parametrize("mode", LOGPROBS_TO_ASK)
+def test_a_draw_comes_back_through_vllms_own_sampler(ticketed, mode, shaping):
+    marks, codes = [ticketed()[0] for _ in LOGITS], vocabulary_codes(language().tokenizer, 500)
+    rows = {index: (Row(marks[index].marker(), shaping, seed=index), [4]) for index in (0, 2)}
+    rows[1] = Row(marks[1].marker(), shaping), [4]  # A client that asked for no draws.
+    forced = mark_rows(LOGITS.clone(), rows, codes)
+    sampled, reported = TopKTopPSampler(mode).forward_native(forced, {}, None, None)
+    best = reported.topk(max(1, LOGPROBS_TO_ASK[mode])).values.tolist()
+    choice = {"token_ids": sampled.tolist()}
+    choice["logprobs"] = {"top_logprobs": [dict(enumerate(values)) for values in best]}
+
+    markers = [mark.marker() for mark in marks]
+    drawn = draw_tokens(shaping.apply(LOGITS), markers, [[4]] * 3, codes=codes, seeds=range(3))
+    assert draws_in(choice) == [drawn[0].draw, None, drawn[2].draw]
+    assert sampled[[0, 2]].tolist() == [drawn[0].token, drawn[2].token]
 
 
 def test_v1_state_follows_requests_through_swaps_reuse_and_preemption(ticketed):

@@ -10,12 +10,24 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import httpx
 import pytest
+import torch
 
-from bimark_provenance import BackendError, BiMarkLLM, ChatBiMark, InputError, Provenance
+from bimark_provenance import (
+    BackendError,
+    BiMarkLLM,
+    ChatBiMark,
+    InputError,
+    MissingDrawsWarning,
+    Provenance,
+)
 from bimark_provenance.backends.base import Job
 from bimark_provenance.backends.choose import choose_backend
 from bimark_provenance.backends.completion import Completion
+from bimark_provenance.backends.transformers.loading import Source
 from bimark_provenance.backends.vllm import ticket
+from bimark_provenance.backends.vllm.rows import Shaping
+from bimark_provenance.passages.codes import vocabulary_codes
+from bimark_provenance.passages.draws import Draws, note_draw
 from tests.support.models import TOOL_TEMPLATE, as_user
 from tests.support.processes import bimark, eventually, python
 from tests.support.writer import named
@@ -58,8 +70,38 @@ def test_32_concurrent_users_from_two_processes_are_each_traced(url, provenance)
         [match] = provenance.audit(text, technique="watermark").matches
         assert (match.record.user_id, match.verbatim) == (user, True)
         assert len(provenance.records(user_id=user)) == 1
+        [match] = provenance.audit(text, technique="passage").matches
+        assert (match.record.user_id, match.standing) == (user, "attributed")
     assert metric(url, "num_preemptions_total") > 0
     assert provenance.verify().ok
+
+
+def test_the_servers_draws_are_those_of_the_model(url, provenance):
+    """The same model, run here, gives each token the probability that the server reported."""
+    prompt, shaping = "The harbour town", {"temperature": 0.7, "top_k": 20}
+    backend = choose_backend("demo", base_url=url)
+    tokenizer, ids = backend.stored_tokenizer, backend.tokenizer(prompt).input_ids
+    mark = provenance.start(model_id="m", user_id="u", prompt="", tokenizer=tokenizer).mark
+    completion, written = Completion(tokenizer, 25), []
+    add = completion.add
+    completion.add = lambda token, draw: (written.append(token), add(token, draw))
+    backend.generate([Job(ids, mark, completion)], backend.resolve(shaping))
+
+    with torch.inference_mode():
+        logits = Source("demo", {}).model()(torch.tensor([ids + written[:-1]])).logits[0]
+    weights = Shaping(**shaping).apply(logits[len(ids) - 1 :]).softmax(1).double().numpy()
+    codes = vocabulary_codes(tokenizer, weights.shape[1])
+    expected = Draws.of(
+        [note_draw(row, codes, token) for row, token in zip(weights, written, strict=True)]
+    )
+    returned = Draws.of(completion.draws)
+    assert returned.codes.tolist() == expected.codes.tolist()
+    assert returned.surprisals == pytest.approx(expected.surprisals, abs=0.15)
+
+
+def test_a_seeded_reply_has_no_draws(url, provenance):
+    reply = ChatBiMark(model="demo", base_url=url, max_tokens=8, seed=1).invoke("Hi")
+    assert reply.response_metadata["provenance"]["passage_strength"] is None
 
 
 def test_each_of_n_outputs_has_its_own_message(url, provenance):
@@ -202,6 +244,10 @@ def balancer(url):
                     ticket.RECEIPT_HEADER, answer.headers.get(ticket.RECEIPT_HEADER, "")
                 )
             self.end_headers()
+            if fault == "raw logprobs":
+                return self.wfile.write(
+                    re.sub(rb'(token_id:\d+":)[\d.]+', rb"\1-1.5", answer.content)
+                )
             return self.wfile.write(
                 answer.content[: len(answer.content) // 2 if fault == "cut" else None]
             )
@@ -227,6 +273,16 @@ def test_retries_leave_one_record_for_one_reply(balancer, provenance):
         8,
     )
     assert faults == []
+
+
+def test_a_replica_that_returns_no_draws_is_warned_about(balancer, provenance):
+    address, faults = balancer
+    faults.append("raw logprobs")
+    llm = ChatBiMark(model="demo", base_url=address, min_tokens=8, max_tokens=8)
+    with pytest.warns(MissingDrawsWarning, match="no bound"):
+        llm.invoke("Hi", as_user("no draws"))
+    [record] = provenance.records(user_id="no draws")
+    assert (record.watermarked, record.has_draws) == (True, False)
 
 
 @pytest.mark.parametrize(

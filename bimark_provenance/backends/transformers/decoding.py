@@ -8,7 +8,8 @@ from typing import Any
 import torch
 from transformers import StoppingCriteria, StoppingCriteriaList
 
-from bimark_provenance.backends.base import Job
+from bimark_provenance.backends.base import Job, Mark
+from bimark_provenance.backends.transformers.loading import stored_tokenizer
 from bimark_provenance.backends.transformers.processor import BiMarkConfig
 from bimark_provenance.errors import BackendError
 
@@ -21,7 +22,7 @@ def decode_batch(
     configured = settings.get("eos_token_id", model.generation_config.eos_token_id)
     ends = end_tokens(configured) + end_tokens(tokenizer.eos_token_id)
     pad = next(token for token in (tokenizer.pad_token_id, *ends, 0) if token is not None)
-    watermark = BiMarkConfig([job.mark.marker() for job in jobs], seed=settings.pop("seed", None))
+    watermark = watermark_for([job.mark for job in jobs], tokenizer, settings.pop("seed", None))
     feeder = _Feeder(jobs, ends, watermark)
     settings |= {
         "max_new_tokens": jobs[0].completion.max_tokens,
@@ -39,6 +40,12 @@ def decode_batch(
     )
     for job in jobs:
         job.completion.end("stop")
+
+
+def watermark_for(marks: Sequence[Mark], tokenizer: Any, seed: int | None) -> BiMarkConfig:
+    """The ``watermarking_config`` of a call with one row for each mark."""
+    noted = stored_tokenizer(tokenizer) if any(mark.keeps_draws for mark in marks) else None
+    return BiMarkConfig([mark.marker() for mark in marks], seed=seed, draws_under=noted)
 
 
 def end_tokens(configured: int | Sequence[int] | None) -> list[int]:
@@ -69,14 +76,16 @@ class _Feeder(StoppingCriteria):
         self._ends, self._watermark = ends, watermark
 
     def __call__(self, input_ids: torch.Tensor, scores: Any, **kwargs: Any) -> Any:
-        if self._marked and not self._watermark.processor.steps:
+        processor = self._watermark.processor
+        if self._marked and not processor.steps:
             raise BackendError(
                 "This model's generate() ignores watermarking_config, so it cannot be marked."
             )
-        for completion, token in zip(self._completions, input_ids[:, -1].tolist(), strict=True):
+        rows = zip(self._completions, input_ids[:, -1].tolist(), strict=True)
+        for row, (completion, token) in enumerate(rows):
             if token in self._ends:
                 completion.end("stop")
             else:
-                completion.add(token)
+                completion.add(token, processor.draw_of(row, completion.tokens, token))
         done = [completion.done for completion in self._completions]
         return torch.tensor(done, device=input_ids.device)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import secrets
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,16 +10,32 @@ import torch
 from transformers import LogitsProcessor
 from transformers.generation.configuration_utils import BaseWatermarkingConfig
 
-from bimark_provenance.backends.logits import mark_logits
+from bimark_provenance.backends.logits import Drawn, draw_tokens, mark_logits
 from bimark_provenance.errors import BackendError
+from bimark_provenance.passages.codes import vocabulary_codes
+from bimark_provenance.tokenizer import StoredTokenizer
 from bimark_provenance.watermark import Marker
 
 
 class BiMarkLogitsProcessor(LogitsProcessor):
-    """Marks each row of one ``generate()`` call. Pass it through :class:`BiMarkConfig`."""
+    """Marks each row of one ``generate()`` call. Pass it through :class:`BiMarkConfig`.
 
-    def __init__(self, markers: Sequence[Marker | None], seed: int | None = None) -> None:
+    Attributes:
+        drawn: For each step, the rows that were sampled here with a draw.
+        scores: If it is set to a list, each step's marked log-probabilities are added to it.
+    """
+
+    def __init__(
+        self,
+        markers: Sequence[Marker | None],
+        seed: int | None = None,
+        draws_under: StoredTokenizer | None = None,
+    ) -> None:
         self._markers = markers
+        self._draws_under = draws_under if seed is None else None
+        self._seeds = [secrets.randbits(128) for _ in markers]
+        self.drawn: list[dict[int, Drawn]] = []
+        self.scores: list[torch.Tensor] | None = None
         # torch's global generator is shared between threads, so a seed gets its own, per row.
         seeds = [] if seed is None else [seed] * len(markers)
         self._generators = [torch.Generator().manual_seed(value) for value in seeds]
@@ -35,14 +52,33 @@ class BiMarkLogitsProcessor(LogitsProcessor):
                 "and so does reusing a watermark for a second generate() call."
             )
         self.steps += 1
-        marked = mark_logits(scores, self._markers, input_ids[:, self.prompt_length :].tolist())
-        return self._drawn(marked) if self._generators else marked
+        step = scores, self._markers, input_ids[:, self.prompt_length :].tolist()
+        if self.scores is not None:
+            self.scores.append(mark_logits(*step).log_softmax(-1))
+        if self._draws_under is not None:
+            codes = vocabulary_codes(self._draws_under, scores.shape[1])
+            self.drawn.append(draw_tokens(*step, codes=codes, seeds=self._seeds))
+            return _leaving_only(scores, {row: own.token for row, own in self.drawn[-1].items()})
+        marked = mark_logits(*step)
+        if not self._generators:
+            return marked
+        rows = zip(marked.softmax(-1).cpu(), self._generators, strict=True)
+        tokens = [int(row.multinomial(1, generator=generator)) for row, generator in rows]
+        return _leaving_only(marked, dict(enumerate(tokens)))
 
-    def _drawn(self, logits: torch.Tensor) -> torch.Tensor:
-        """Sample here, and leave transformers only that token to choose."""
-        rows = zip(logits.softmax(-1).cpu(), self._generators, strict=True)
-        tokens = torch.stack([row.multinomial(1, generator=generator) for row, generator in rows])
-        return torch.full_like(logits, -torch.inf).scatter_(1, tokens.to(logits.device), 0.0)
+    def draw_of(self, row: int, step: int, token: int) -> int | None:
+        """The draw of the token that a row got at a step, if that token was sampled here."""
+        drawn = self.drawn[step].get(row) if step < len(self.drawn) else None
+        return drawn.draw if drawn is not None and drawn.token == token else None
+
+
+def _leaving_only(logits: torch.Tensor, tokens: dict[int, int]) -> torch.Tensor:
+    """Leave transformers only one token to choose, in each row that has been sampled already."""
+    forced = torch.full_like(logits, -torch.inf)
+    forced[list(tokens), list(tokens.values())] = 0
+    if others := [row for row in range(len(logits)) if row not in tokens]:
+        forced[others] = logits[others]
+    return forced
 
 
 class BiMarkConfig(BaseWatermarkingConfig):
@@ -50,13 +86,24 @@ class BiMarkConfig(BaseWatermarkingConfig):
 
     A processor given as ``logits_processor=`` runs before temperature, top-k and top-p, which
     would bias the text. This hook runs after them.
+
+    Args:
+        markers: One for each row, or None for a row to leave unmarked.
+        seed: Makes sampling repeatable. Seeded replies repeat each other, so they have no draws.
+        draws_under: The model's tokenizer, if draws are to be noted.
     """
 
     # The base class prints and serialises ``__dict__``, and a slot is not part of it.
     __slots__ = ("processor",)
 
-    def __init__(self, markers: Sequence[Marker | None], *, seed: int | None = None) -> None:
-        self.processor = BiMarkLogitsProcessor(markers, seed)
+    def __init__(
+        self,
+        markers: Sequence[Marker | None],
+        *,
+        seed: int | None = None,
+        draws_under: StoredTokenizer | None = None,
+    ) -> None:
+        self.processor = BiMarkLogitsProcessor(markers, seed, draws_under)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> BiMarkConfig:
         # generate() copies its configuration, and the caller must see the processor that ran.

@@ -6,11 +6,12 @@ import hmac
 import json
 import secrets
 import time
+import warnings
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import httpx
 
@@ -19,7 +20,8 @@ from bimark_provenance.backends.sampling import resolve_sampling, room_after
 from bimark_provenance.backends.tokenizing import Tokenizing
 from bimark_provenance.backends.transformers.loading import Source
 from bimark_provenance.backends.vllm import ticket as tickets
-from bimark_provenance.errors import BackendError, InputError
+from bimark_provenance.backends.vllm.returned_draws import LOGPROBS_TO_ASK, draws_in
+from bimark_provenance.errors import BackendError, InputError, MissingDrawsWarning
 
 DEFAULT_TIMEOUT = 600.0
 
@@ -40,6 +42,13 @@ _T = TypeVar("_T")
 
 class _UnavailableError(BackendError):
     """Trying again may help."""
+
+
+class _Server(NamedTuple):
+    """What a server says of itself. ``logprobs`` is what to ask it for, if it returns draws."""
+
+    context: int | None
+    logprobs: int | None
 
 
 class VllmBackend(Tokenizing):
@@ -78,7 +87,7 @@ class VllmBackend(Tokenizing):
 
     def token_limit(self, prompt_tokens: int) -> int | None:
         """How many tokens may follow a prompt. A prompt that does not fit is an error."""
-        return room_after(prompt_tokens, self._context)
+        return room_after(prompt_tokens, self._server.context)
 
     def resolve(self, settings: Mapping[str, Any]) -> dict[str, Any]:
         """Fill in the model's own sampling settings, and refuse any that break the mark."""
@@ -100,10 +109,21 @@ class VllmBackend(Tokenizing):
             requests[alike].append(job)
         if len(requests) == 1:
             self._run(jobs, sampling)
-            return
+        else:
+            self._run_each(list(requests.values()), sampling)
+        short = [job for job in jobs if len(job.completion.draws) < job.completion.tokens]
+        if _wants_draws(short, sampling):
+            warnings.warn(
+                f"{self._name} did not return the draws of a reply. It is marked and recorded, "
+                f"but its passages have no bound. {_NOT_MARKING}",
+                MissingDrawsWarning,
+                stacklevel=2,
+            )
+
+    def _run_each(self, requests: Sequence[Sequence[Job]], sampling: Mapping[str, Any]) -> None:
         pool = ThreadPoolExecutor(len(requests))
         try:
-            list(pool.map(lambda group: self._run(group, sampling), requests.values()))
+            list(pool.map(lambda group: self._run(group, sampling), requests))
         finally:
             pool.shutdown(wait=False)  # After an interrupt, the threads stop at their next token.
 
@@ -129,6 +149,8 @@ class VllmBackend(Tokenizing):
             **{theirs: sampling[ours] for ours, theirs in _FORWARDED.items() if ours in sampling},
             "vllm_xargs": {},
         }
+        if _wants_draws(jobs, sampling) and self._server.logprobs is not None:
+            body |= {"logprobs": self._server.logprobs, "return_tokens_as_token_ids": True}
         body = json.loads(json.dumps(body))  # As the server will see it, with keys as strings.
         ticket = tickets.Ticket(
             nonce=secrets.token_hex(16),
@@ -181,9 +203,9 @@ class VllmBackend(Tokenizing):
             raise BackendError(f"{self._name} did not apply the watermark. {_NOT_MARKING}")
         for choice in event["choices"]:
             completion, reason = jobs[choice["index"]].completion, choice["finish_reason"]
-            tokens = choice["token_ids"] or []
-            for token in tokens[:-1] if reason == "stop" else tokens:  # Less the end token.
-                completion.add(token)
+            steps = list(zip(choice["token_ids"] or [], draws_in(choice), strict=True))
+            for token, draw in steps[:-1] if reason == "stop" else steps:  # Less the end token.
+                completion.add(token, draw)
             if reason in ("stop", "length"):
                 completion.end(reason)
             elif reason is not None:
@@ -194,11 +216,11 @@ class VllmBackend(Tokenizing):
         return tickets.vocabulary_digest(self.tokenizer)
 
     @cached_property
-    def _context(self) -> int | None:
+    def _server(self) -> _Server:
         """Meet the server once, so that a wrong one is noticed before any record is written."""
         return self._retrying(self._meet, lambda: True)
 
-    def _meet(self) -> int | None:
+    def _meet(self) -> _Server:
         served = {
             model["id"]: model for model in self._check(self._http.get("/v1/models")).json()["data"]
         }
@@ -207,12 +229,13 @@ class VllmBackend(Tokenizing):
         info = self._http.get(tickets.INFO_PATH)
         if info.status_code == httpx.codes.NOT_FOUND:
             raise BackendError(f"{self._name} does not apply the watermark. {_NOT_MARKING}")
-        if self._check(info).json()["vocabulary"] != self._vocabulary:
+        about = self._check(info).json()
+        if about["vocabulary"] != self._vocabulary:
             raise BackendError(
                 f"{self._name} has another tokenizer, so no audit could read its text."
             )
-        context: int | None = served[self.model_id].get("max_model_len")
-        return context
+        context = served[self.model_id].get("max_model_len")
+        return _Server(context, LOGPROBS_TO_ASK.get(about.get("logprobs_mode")))
 
     def _check(self, response: httpx.Response) -> httpx.Response:
         if response.is_success:
@@ -241,6 +264,10 @@ class VllmBackend(Tokenizing):
                 ) from None
             time.sleep(min(8.0, 0.25 * 2**retries))
             retries += 1
+
+
+def _wants_draws(jobs: Sequence[Job], sampling: Mapping[str, Any]) -> bool:
+    return "seed" not in sampling and any(job.mark.keeps_draws for job in jobs)
 
 
 def _message(body: Any) -> str:

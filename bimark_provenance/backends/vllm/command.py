@@ -29,4 +29,6 @@ def serve_command(
     program = ["python", "-m", _SERVER_MODULE, "--model"] if as_module else ["vllm", "serve"]
     serve = [*program, source.location(), "--served-model-name", source.model_id]
     marking = ["--logits-processors", PROCESSOR, "--middleware", GATE]
-    return environment + shlex.join([*serve, *marking, *extra])
+    # Either mode returns draws. Logits cost less, but other callers expect log-probabilities.
+    draws = ["--logprobs-mode", "processed_logprobs" if allow_unticketed else "processed_logits"]
+    return environment + shlex.join([*serve, *marking, *draws, *extra])

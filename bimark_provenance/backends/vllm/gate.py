@@ -35,7 +35,9 @@ class Gate:
             scope.get("path", "").removeprefix(scope.get("root_path", "")),
         )
         if route == ("GET", INFO_PATH):
-            await JSONResponse({"vocabulary": self._own_vocabulary(scope)})(scope, receive, send)
+            mode = scope["app"].state.engine_client.model_config.logprobs_mode
+            info = {"vocabulary": self._own_vocabulary(scope), "logprobs_mode": mode}
+            await JSONResponse(info)(scope, receive, send)
         elif route == ("POST", COMPLETIONS_PATH):
             await self._complete(scope, receive, send)
         else:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import torch
+from vllm.tokenizers import cached_tokenizer_from_config
 from vllm.v1.sample.logits_processor import LogitsProcessor as RunnerV1Processor
 from vllm.v1.sample.logits_processor.builtin import process_dict_updates
 from vllm.v1.worker.gpu.sample.logits_processor.interface import (
@@ -12,8 +13,11 @@ from vllm.v1.worker.gpu.sample.logits_processor.interface import (
 )
 
 from bimark_provenance.backends.vllm.admission import ADMISSIONS, allows_unticketed
+from bimark_provenance.backends.vllm.returned_draws import LOGPROBS_TO_ASK
 from bimark_provenance.backends.vllm.rows import Row, Rows, mark_rows
-from bimark_provenance.errors import BackendError, BiMarkError
+from bimark_provenance.errors import BackendError, BiMarkError, InputError
+from bimark_provenance.passages.codes import vocabulary_codes
+from bimark_provenance.tokenizer import StoredTokenizer
 
 
 class BiMarkProcessor(RunnerV1Processor, RunnerV2Processor):  # type: ignore[misc]
@@ -29,6 +33,7 @@ class BiMarkProcessor(RunnerV1Processor, RunnerV2Processor):  # type: ignore[mis
         _refuse_unsafe_engine(vllm_config)
         allows_unticketed()  # A mistyped policy should stop the server now.
         self._rows = Rows()
+        self._tokenizer = _tokenizer_for_draws(vllm_config.model_config)
         self._by_position: dict[int, tuple[Row, list[int]]] = {}  # V1
         self._by_slot: dict[int, Row] = {}  # V2
         self._states = device_or_states
@@ -63,7 +68,10 @@ class BiMarkProcessor(RunnerV1Processor, RunnerV2Processor):  # type: ignore[mis
 
     def apply(self, logits: torch.Tensor, ctx: Any = None) -> torch.Tensor:
         """Shape and mark one step's logits."""
-        return mark_rows(logits, self._by_position if ctx is None else self._read_slots(ctx))
+        rows = self._by_position if ctx is None else self._read_slots(ctx)
+        tokenizer = self._tokenizer
+        codes = None if tokenizer is None else vocabulary_codes(tokenizer, logits.shape[1])
+        return mark_rows(logits, rows, codes)
 
     def _read_slots(self, ctx: Any) -> dict[int, tuple[Row, list[int]]]:
         slots = ctx.expanded_idx_mapping.tolist()
@@ -74,6 +82,16 @@ class BiMarkProcessor(RunnerV1Processor, RunnerV2Processor):  # type: ignore[mis
             index: (self._by_slot[slot], tokens[slot, starts[slot] : lengths[index]].tolist())
             for index, slot in marked
         }
+
+
+def _tokenizer_for_draws(model: Any) -> StoredTokenizer | None:
+    """None if this server has no way to return a draw. Its clients then warn of that."""
+    if model.logprobs_mode not in LOGPROBS_TO_ASK:
+        return None
+    try:
+        return StoredTokenizer.of(cached_tokenizer_from_config(model))
+    except InputError:  # As with --tokenizer-mode mistral.
+        return None
 
 
 def _refuse_unsafe_engine(config: Any) -> None:

@@ -9,10 +9,12 @@ from typing import Any
 
 import torch
 
-from bimark_provenance.backends.logits import FEW_SURVIVORS, mark_logits
+from bimark_provenance.backends.logits import FEW_SURVIVORS, Drawn, draw_tokens, mark_logits
+from bimark_provenance.backends.vllm.returned_draws import as_logit
 from bimark_provenance.backends.vllm.server_keys import server_keys
 from bimark_provenance.backends.vllm.ticket import ARGUMENT, Ticket
 from bimark_provenance.keys import Scheme
+from bimark_provenance.passages.codes import Codes
 from bimark_provenance.watermark import Marker, Prf
 
 # Tokens that tie with the k-th best survive too, and half-precision logits often tie.
@@ -54,10 +56,11 @@ class Shaping:
 
 @dataclass(frozen=True, repr=False)
 class Row:
-    """The state of one output."""
+    """The state of one output. It has a ``seed`` if the client asked for its draws."""
 
     marker: Marker
     shaping: Shaping
+    seed: int | None = None
 
 
 class Rows:
@@ -85,24 +88,44 @@ class Rows:
             self._prfs[scheme.digest] = scheme.prf(self._keys[scheme.key_id].watermark)
         message = ticket.messages[params.seed - ticket.seed]
         settings: dict[str, Any] = ticket.shaping
-        return Row(Marker(self._prfs[scheme.digest], message), Shaping(**settings))
+        seed = None if params.logprobs is None else params.seed
+        return Row(Marker(self._prfs[scheme.digest], message), Shaping(**settings), seed)
 
 
-def mark_rows(logits: torch.Tensor, rows: Mapping[int, tuple[Row, Sequence[int]]]) -> torch.Tensor:
-    """Apply each listed row's settings and then its mark, given its output so far, in place."""
+def mark_rows(
+    logits: torch.Tensor, rows: Mapping[int, tuple[Row, Sequence[int]]], codes: Codes | None = None
+) -> torch.Tensor:
+    """Apply each listed row's settings and then its mark, given its output so far, in place.
+
+    With the vocabulary's ``codes``, the rows that have a seed are sampled here, with a draw.
+    """
     alike = defaultdict(list)
     for index in sorted(rows):
-        alike[rows[index][0].shaping].append(index)
-    for shaping, indexes in alike.items():
+        row = rows[index][0]
+        alike[row.shaping, row.seed is not None].append(index)
+    for (shaping, wants_draws), indexes in alike.items():
         markers = [rows[index][0].marker for index in indexes]
         outputs = [rows[index][1] for index in indexes]
         # A slice saves copying the batch when, as is usual, all of it is alike.
         here = slice(None) if len(indexes) == len(logits) else indexes
         candidates, tokens = shaping.candidates(logits[here])
-        marked = mark_logits(shaping.apply(candidates), markers, outputs, tokens)
-        if tokens is None:
-            logits[here] = marked
+        step = shaping.apply(candidates), markers, outputs, tokens
+        if wants_draws and codes is not None:
+            seeds = [rows[index][0].seed or 0 for index in indexes]
+            drawn = draw_tokens(*step, codes=codes, seeds=seeds)
+            _force(logits, {indexes[slot]: own for slot, own in drawn.items()})
+        elif tokens is None:
+            logits[here] = mark_logits(*step)
         else:
+            marked = mark_logits(*step)
             logits[here] = -torch.inf
             logits[torch.tensor(indexes, device=logits.device)[:, None], tokens] = marked
     return logits
+
+
+def _force(logits: torch.Tensor, drawn: Mapping[int, Drawn]) -> None:
+    """Leave the engine no choice but each row's token, in the form of ``returned_draws``."""
+    rows, tokens = list(drawn), [own.token for own in drawn.values()]
+    logits[slice(None) if len(rows) == len(logits) else rows] = -torch.inf
+    logits[rows, tokens] = logits.new_tensor([as_logit(own.draw) for own in drawn.values()])
+    logits[rows, [0 if token else 1 for token in tokens]] = 0

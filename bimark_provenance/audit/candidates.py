@@ -1,0 +1,86 @@
+"""Ask the passage index which records are worth comparing with a text.
+
+A bound counts every record, compared or not, so candidates may be chosen in any way.
+"""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import sqlalchemy as sa
+
+from bimark_provenance.audit.fingerprints import SURE_WORDS, index_hashes, winnow
+from bimark_provenance.audit.words import Words
+from bimark_provenance.registry.passages import holders
+from bimark_provenance.registry.reader import StoredRecord, fetch, of_tenant
+from bimark_provenance.registry.registry import Registry
+from bimark_provenance.registry.tables import records
+
+#: Wording that more records hold than this is boilerplate, and points at none of them.
+MAX_HOLDERS = 5
+MAX_CANDIDATES = 2000
+
+# A short output's one hash may not survive winnowing of a longer text, so short texts try all.
+_UNWINNOWED_WORDS = 2 * SURE_WORDS
+# Edits change which hashes winnowing keeps, so up to this length draws get the benefit of all.
+_EVERY_HASH_WORDS = 5000
+_HOLDERS_READ = 32
+_LIKELIEST = 12
+_WORDS_PER_EXTRA_RECORD = 40
+_SHORTLISTED = 50
+
+
+@dataclass(frozen=True)
+class Candidates:
+    """The records to compare.
+
+    Attributes:
+        holders: Enough of the records that hold each passage to tell whether it is boilerplate.
+        likeliest: Records with draws that hold the rarest wording, or that the watermark favours.
+        truncated: Whether there were too many ``holders`` to read, which leaves that list empty.
+    """
+
+    holders: list[StoredRecord]
+    likeliest: list[StoredRecord]
+    truncated: bool
+
+
+def propose(
+    connection: sa.Connection,
+    registry: Registry,
+    words: Words,
+    shortlist: Sequence[sa.ColumnElement[bool]],
+) -> Candidates:
+    """``shortlist`` has a condition for each message that the watermark favours."""
+    winnowed: set[int] = set()
+    asked: set[int] = set()
+    for key in registry.keyring.keys:
+        own = index_hashes(key.subkey("passage", registry.tenant), words)
+        kept = own if len(words) <= _UNWINNOWED_WORDS else own[winnow(own)]
+        winnowed.update(kept.tolist())
+        asked.update((own if len(words) <= _EVERY_HASH_WORDS else kept).tolist())
+    proposed = holders(connection, sorted(asked), _HOLDERS_READ)
+
+    holding = {seq for value in winnowed for seq in proposed.get(value, [])[: MAX_HOLDERS + 1]}
+    truncated = len(holding) > MAX_CANDIDATES
+    if truncated:  # Checking only some could make a shared passage look unique.
+        holding = set()
+    rarity = Counter[int]()
+    for seqs in proposed.values():
+        rarity.update(dict.fromkeys(seqs, _HOLDERS_READ // len(seqs)))
+    wanted = min(MAX_CANDIDATES, _LIKELIEST + len(words) // _WORDS_PER_EXTRA_RECORD)
+    rarest = {seq for seq, _ in rarity.most_common(wanted)}
+
+    ours = of_tenant(registry.tenant)
+    indexed = fetch(connection, registry, records.c.seq.in_(holding | rarest), ours)
+    likeliest = {stored.row["seq"]: stored for stored in indexed if stored.row["seq"] in rarest}
+    for condition in shortlist:
+        favoured = fetch(connection, registry, condition, ours, limit=_SHORTLISTED)
+        likeliest |= {stored.row["seq"]: stored for stored in favoured}
+    return Candidates(
+        [stored for stored in indexed if stored.row["seq"] in holding],
+        [stored for stored in likeliest.values() if stored.record.has_draws],
+        truncated,
+    )

@@ -1,0 +1,164 @@
+"""From what each technique found to the matches that a result lists."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import sqlalchemy as sa
+
+from bimark_provenance.audit.attribution import Hit
+from bimark_provenance.audit.bets import Bet, Bets
+from bimark_provenance.audit.candidates import Candidates
+from bimark_provenance.audit.passages import PassageFindings, find_passages
+from bimark_provenance.audit.result import LEAD_BOUND, Match, Technique
+from bimark_provenance.audit.spans import Span
+from bimark_provenance.audit.wording import Wording
+from bimark_provenance.audit.words import Words
+from bimark_provenance.registry import statements
+from bimark_provenance.registry.proofs import check_in_ledger
+from bimark_provenance.registry.reader import RecordFilter, StoredRecord, fetch
+from bimark_provenance.registry.registry import Registry
+from bimark_provenance.registry.search import MessageIndex
+
+#: How many of the records that share one packed message are compared with the text.
+MAX_SHARERS = 200
+
+
+class Matching:
+    """One audit's matches, and what was kept out of them.
+
+    Attributes:
+        words: The text's words.
+        matches: In the order that they were added.
+        damaged: Records that fit but failed their integrity check, with how.
+        filtered_out: Whether a record that fits lies outside the filters.
+        fell_short: The hits that would have passed had they not shared alpha with draws.
+        withheld: How many weak leads were left out.
+    """
+
+    def __init__(
+        self,
+        connection: sa.Connection,
+        registry: Registry,
+        text: str,
+        where: RecordFilter,
+        alpha: float,
+    ) -> None:
+        self._connection, self._registry, self._keyring = connection, registry, registry.keyring
+        self._text, self._where, self._alpha = text, where, alpha
+        self._messages: set[tuple[int, str | None]] = set()
+        self.words = Words(text)
+        self.matches: list[Match] = []
+        self.damaged: dict[str, list[str]] = {}
+        self.filtered_out = False
+        self.fell_short: list[Hit] = []
+        self.withheld = 0
+
+    def add_watermark(self, hit: Hit, index: MessageIndex, share: float) -> None:
+        """Add the records behind a message. Those with draws have only ``share`` of alpha."""
+        holding = index.holding(hit.message)
+        sharers = fetch(self._connection, self._registry, holding, limit=MAX_SHARERS)
+        bound = hit.bound / share if any(own.record.has_draws for own in sharers) else hit.bound
+        if bound > self._alpha:
+            self.fell_short.append(hit)
+            return
+        compared = [
+            (stored, Wording.compare(self._keyring, stored, self.words, hit.outline))
+            for stored in self._sound(sharers)
+        ]
+        # Records that share a packed message share a user. Their wording may tell them apart.
+        most = max((len(wording.found) for _, wording in compared if wording), default=0)
+        best = [pair for pair in compared if pair[1] is None or len(pair[1].found) == most]
+        for stored, wording in best:
+            self._add("watermark", stored, wording, len(best), bound, hit.outline)
+            self._messages.add(_message(stored))
+
+    def add_passages(self, candidates: Candidates, bets: Bets, weak_leads: bool) -> PassageFindings:
+        """Add the records that the wording attributes, then those that it only leads to."""
+        attributed = {match.record.id for match in self.matches}
+        strong = self._strongest(candidates.likeliest, bets)
+        attributed |= {stored.record.id for stored, bet, _ in strong if bet.bound <= self._alpha}
+        found = find_passages(self._keyring, candidates, self.words, attributed)
+        hits = {hit.stored.record.id: hit for hit in found.hits}
+
+        self._sound(found.damaged)
+        for stored, bet, equals in strong:
+            hit = hits.pop(stored.record.id, None)
+            if self._sound([stored]):
+                wording = Wording.compare(self._keyring, stored, self.words, bet.outline)
+                holders = hit.holders if hit else equals
+                self._add("passage", stored, wording, holders, bet.bound, bet.outline)
+        self._messages.update(_message(stored) for stored, _, _ in strong)
+        for hit in hits.values():
+            # The bound tells messages apart, and not records that share one.
+            own = None if _message(hit.stored) in self._messages else bets.on(hit.stored)
+            bound = None if own is None else own.bound
+            weak = bound is not None and bound > max(self._alpha, LEAD_BOUND)
+            if weak and not weak_leads and not hit.wording.is_most_of_the_text():
+                self.withheld += self._where.admits(hit.stored.record)
+            elif self._sound([hit.stored]):
+                self._add("passage", hit.stored, hit.wording, hit.holders, bound, [])
+        return found
+
+    def _strongest(
+        self, records: Sequence[StoredRecord], bets: Bets
+    ) -> list[tuple[StoredRecord, Bet, int]]:
+        """The records that their draws alone get listed, each with how many fit as well as it."""
+        by_message: dict[tuple[int, str | None], list[tuple[StoredRecord, Bet]]] = {}
+        for stored in records:
+            bet = None if _message(stored) in self._messages else bets.on(stored)
+            if bet is not None and bet.bound <= max(self._alpha, LEAD_BOUND):
+                by_message.setdefault(_message(stored), []).append((stored, bet))
+        strongest = []
+        for sharers in by_message.values():
+            most = max(bet.bits for _, bet in sharers)
+            best = [(stored, bet) for stored, bet in sharers if bet.bits == most]
+            strongest += [(stored, bet, len(best)) for stored, bet in best]
+        return strongest
+
+    def _sound(self, found: Sequence[StoredRecord]) -> list[StoredRecord]:
+        """The records that pass the ledger check and the filters."""
+        sound = []
+        for stored in check_in_ledger(self._connection, self._keyring, found) if found else ():
+            if stored.record.problems:
+                self.damaged[stored.record.id] = list(stored.record.problems)
+            elif self._where.admits(stored.record):
+                sound.append(stored)
+            else:
+                self.filtered_out = True
+        return sound
+
+    def _add(
+        self,
+        technique: Technique,
+        stored: StoredRecord,
+        wording: Wording | None,
+        holders: int,
+        bound: float | None,
+        outline: list[Span],
+    ) -> None:
+        record, text = stored.record, self._text
+        key = self._keyring.get(record.key_id)
+        digest = statements.text_digest(key, record.tenant, f"output {record.id}", text).hex()
+        verbatim = None if record.output_digest is None else digest == record.output_digest
+        spans, unmatched = outline, None
+        if verbatim:
+            spans, unmatched = [(0, len(text))], []
+        elif wording is not None:
+            spans, unmatched = wording.spans(), wording.unmatched_spans()
+        match = Match(
+            technique=technique,
+            false_match_bound=bound,
+            record=record,
+            spans=spans,
+            wording_checked=unmatched is not None,
+            unmatched_spans=unmatched,
+            verbatim=verbatim,
+            holders=holders,
+            attributed=bound is not None and bound <= self._alpha,
+        )
+        self.matches.append(match)
+
+
+def _message(stored: StoredRecord) -> tuple[int, str | None]:
+    return stored.row["scheme_id"], stored.record.message

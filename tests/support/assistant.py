@@ -1,0 +1,45 @@
+"""A stand-in for a predictable model: replies to one request differ only at a few steps."""
+
+import random
+
+import numpy as np
+
+from bimark_provenance.passages.codes import codes_of
+from bimark_provenance.passages.draws import note_draw
+from bimark_provenance.watermark.reweight import reweight
+from tests.support.writer import language
+
+
+def compose(request, rng, marker=None, *, tokens=120, open_every=3, choices=4, lang="english"):
+    """A reply's text and draws. One step in ``open_every`` picks evenly among ``choices`` words."""
+    tongue, script = language(lang), random.Random(request)
+    ids, draws = [], []
+    for step in range(tokens):
+        candidates = script.sample(tongue.words, choices if step % open_every == 0 else 1)
+        before = after = np.ones(len(candidates))
+        if marker is not None and (context := marker.context_after(ids)) is not None:
+            prf = marker.prf
+            coins = prf.checks([context]).coins(marker.message)
+            [after] = reweight(before[None], prf.sides(candidates)[None], coins, prf.profile.delta)
+        [chosen] = rng.choices(range(len(candidates)), after)
+        ids.append(candidates[chosen])
+        draws.append(note_draw(before, codes_of(tongue.tokenizer, candidates), chosen))
+    return tongue.raw.decode(ids), draws
+
+
+def answer(provenance, user_id="alice", request="Write.", *, marked=True, sampling=None, **style):
+    """Record a reply with its draws, and return its recording and its text.
+
+    With ``marked=False`` the watermark is left out, so that only the draws can find the reply.
+    """
+    recording = provenance.start(
+        model_id="stand-in",
+        user_id=user_id,
+        prompt=request,
+        tokenizer=language(style.get("lang", "english")).tokenizer,
+        sampling=sampling,
+    )
+    marker = recording.mark.marker() if marked else None
+    text, draws = compose(request, random.Random(f"{user_id} {request}"), marker, **style)
+    recording.finish(text, draws=draws)
+    return recording, text
