@@ -9,6 +9,7 @@ from pydantic import BaseModel, Field
 from starlette.concurrency import run_in_threadpool
 
 from bimark_provenance.audit.documents import Document, read_document
+from bimark_provenance.audit.result import Standing
 from bimark_provenance.canonical import canonical_json
 from bimark_provenance.service.desk import CurrentDesk, Desk, RecordQuery, ReportQuery
 
@@ -22,6 +23,7 @@ class Submission(BaseModel):
     """A text to check. It is not kept."""
 
     text: str
+    weak_leads: bool = Field(False, description="For auditors: also list the weak leads.")
 
 
 class Answer(BaseModel):
@@ -30,6 +32,7 @@ class Answer(BaseModel):
     answer: Literal["ours", "inconclusive", "no_evidence"]
     meaning: str
     technique: Literal["watermark", "passage"] | None
+    standing: Standing | None = Field(description="Anything but `attributed` is only a lead.")
     file_notes: list[str] = Field(description="What was guessed or left unread in a file.")
     signed: str = Field(description="This result as a JWS, for `bimark verify`.")
     result: dict[str, Any] | None = Field(description="For auditors: as `bimark audit --json`.")
@@ -38,18 +41,22 @@ class Answer(BaseModel):
 @router.post("/audit", response_model=Answer)
 def audit_text(submission: Submission, desk: CurrentDesk) -> Response:
     """Check a text."""
-    return _answer(desk, Document(submission.text))
+    return _answer(desk, Document(submission.text), submission.weak_leads)
 
 
 @router.post(
     "/audit/file", response_model=Answer, openapi_extra={"requestBody": {"content": _BINARY}}
 )
 async def audit_file(
-    request: Request, desk: CurrentDesk, name: str = "", encoding: str | None = None
+    request: Request,
+    desk: CurrentDesk,
+    name: str = "",
+    encoding: str | None = None,
+    weak_leads: bool = False,
 ) -> Response:
     """Check a file, sent as the body. Its name helps to tell its format."""
     document = await run_in_threadpool(read_document, await request.body(), name, encoding=encoding)
-    return await run_in_threadpool(_answer, desk, document)
+    return await run_in_threadpool(_answer, desk, document, weak_leads)
 
 
 @router.get("/records")
@@ -77,8 +84,8 @@ def public_keys(desk: CurrentDesk) -> Response:
     return _json(desk.provenance.public_keys().jwks)
 
 
-def _answer(desk: Desk, document: Document) -> Response:
-    checked = desk.check(document)
+def _answer(desk: Desk, document: Document, weak_leads: bool) -> Response:
+    checked = desk.check(document, weak_leads)
     result = checked.result and checked.result.to_dict()
     return _json(
         checked.detection

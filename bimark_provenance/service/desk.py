@@ -77,9 +77,11 @@ class Desk:
     token: Token
     evaluations: Sequence[Path]
 
-    def check(self, document: Document) -> Checked:
-        """Audit a text."""
-        result = self.provenance.audit(document.text, must_log=True)
+    def check(self, document: Document, weak_leads: bool = False) -> Checked:
+        """Audit a text. Only an auditor may ask for weak leads."""
+        if weak_leads:
+            self.require_auditor()
+        result = self.provenance.audit(document.text, must_log=True, weak_leads=weak_leads)
         limited = self.token.role != "auditor"
         signed = self.provenance.sign_result(
             result, detection_only=limited, file_sha256=document.sha256

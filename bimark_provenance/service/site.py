@@ -75,8 +75,9 @@ async def check(request: Request, desk: CurrentDesk) -> Response:
         if isinstance(upload, UploadFile) and upload.filename
         else None
     )
+    weak_leads = "weak_leads" in form
     await form.close()
-    return await run_in_threadpool(_verdict_page, request, desk, text, file)
+    return await run_in_threadpool(_verdict_page, request, desk, text, file, weak_leads)
 
 
 @router.get("/records")
@@ -111,13 +112,13 @@ def report(request: Request, query: Annotated[ReportQuery, Query()], desk: Curre
 
 
 def _verdict_page(
-    request: Request, desk: Desk, text: str, file: tuple[str, bytes] | None
+    request: Request, desk: Desk, text: str, file: tuple[str, bytes] | None, weak_leads: bool
 ) -> Response:
     try:
         if bool(file) == bool(text.strip()):
             raise InputError("Paste a text or choose a file, but not both.")
         document = _read(*file) if file else Document(text)
-        checked = desk.check(document)
+        checked = desk.check(document, weak_leads)
     except InputError as error:
         return page(request, "check.html", 400, message=str(error), text=text)
 

@@ -7,6 +7,7 @@ from fastapi.testclient import TestClient
 
 from bimark_provenance import verify_signed
 from bimark_provenance.service import create_app
+from tests.support import assistant
 from tests.support.files import as_pdf
 from tests.support.writer import human_text, write
 
@@ -38,10 +39,25 @@ def test_a_detector_learns_only_whether_the_text_is_ours(service):
     assert (answer["answer"], answer["technique"], answer["result"]) == ("ours", "watermark", None)
     statement = service.provenance.public_keys().verify(answer["signed"]).statement
     assert set(statement) == {"type", "detector", "issued_at", "content", "result"}
-    assert set(statement["result"]) == {"answer", "meaning", "technique"}
+    assert set(statement["result"]) == {"answer", "meaning", "technique", "standing"}
     record_id = service.provenance.records()[0].id
     paths = ["/v1/records", f"/v1/records/{record_id}", "/v1/report", "/records", "/report"]
     assert {detector.get(path).status_code for path in paths} == {403}
+
+
+def test_only_an_auditor_can_ask_for_weak_leads(service):
+    _, recital = assistant.answer(service.provenance.for_tenant("leads"), choices=1)
+    text = f"{recital} {human_text(100)}"
+    auditor, detector = (service.client(role, "leads") for role in ("auditor", "detector"))
+    plain = auditor.post("/v1/audit", json={"text": text}).json()
+    assert (plain["answer"], plain["result"]["withheld_leads"]) == ("inconclusive", 1)
+    for shown in (
+        auditor.post("/v1/audit", json={"text": text, "weak_leads": True}),
+        auditor.post("/v1/audit/file?weak_leads=true", content=text),
+    ):
+        assert shown.json()["standing"] == "weak_lead"
+    assert detector.post("/v1/audit", json={"text": text, "weak_leads": True}).status_code == 403
+    assert "proves little" in detector.post("/v1/audit", json={"text": recital}).json()["meaning"]
 
 
 def test_an_auditor_sees_records_and_each_access_is_logged(service):

@@ -2,9 +2,11 @@ import pytest
 from playwright.sync_api import expect
 
 from bimark_provenance import verify_signed
+from tests.support.assistant import answer
 from tests.support.browser import chromium
 from tests.support.files import as_docx
 from tests.support.history import HOSTILE_TAGS, HOSTILE_USER
+from tests.support.writer import human_text, write
 
 MARKUP = "</textarea><script>alert(3)</script><img src=x onerror=alert(4)> =1+1 "
 
@@ -35,10 +37,12 @@ def page(browser, service):
     assert faults == []
 
 
-def sign_in(page, service, role):
+def sign_in(page, service, role, tenant="default"):
     page.goto(service.url)
     expect(page.get_by_label("Access token")).to_be_focused()
-    page.keyboard.insert_text(service.provenance.create_token("<i>tester</i>", role))
+    page.keyboard.insert_text(
+        service.provenance.for_tenant(tenant).create_token("<i>tester</i>", role)
+    )
     page.keyboard.press("Enter")
     expect(page.get_by_label("Text", exact=True)).to_be_focused()
 
@@ -65,6 +69,28 @@ def test_an_auditor_checks_a_text_by_keyboard_and_downloads_the_result(page, ser
     download.value.save_as(tmp_path / "result.jws")
     statement = verify_signed(tmp_path / "result.jws", service.provenance.public_keys()).statement
     assert statement["result"]["matches"][0]["record"]["user_id"] == "alice"
+
+
+def test_an_attribution_by_wording_and_each_kind_of_lead_read_differently(page, service):
+    ours = service.provenance.for_tenant("wording")
+    traced, recital = answer(ours, marked=False)[1], answer(ours, "bob", "Recite.", choices=1)[1]
+    greedy = write(ours, "carol", unmarked_reason="greedy")[1]
+    sign_in(page, service, "auditor", "wording")
+
+    def check(text, weak_leads=False):
+        page.goto(service.url)
+        page.get_by_label("Text", exact=True).fill(text)
+        page.get_by_label("Also show weak leads").set_checked(weak_leads)
+        page.get_by_role("button", name="Check").click()
+        return page.locator("main")
+
+    expect(check(traced)).to_contain_text("Traced by its wording")
+    expect(check(greedy)).to_contain_text("Lead with no bound")
+    expect(page.get_by_role("heading", level=1)).to_contain_text("only a lead")
+    expect(check(recital + human_text(100))).to_contain_text("1 weaker lead(s) were withheld")
+    expect(page.locator("main")).not_to_contain_text("bob")
+    for fact in ("Weak lead", "bob", "It could well be chance"):
+        expect(check(recital + human_text(100), weak_leads=True)).to_contain_text(fact)
 
 
 def test_a_detector_drops_a_file_and_sees_no_identity(page, service):
