@@ -41,12 +41,14 @@ def test_padding_does_not_change_a_reply(real):
     assert [reply.text for reply in llm.batch(prompts)] == [llm.invoke(p).text for p in prompts]
 
 
-def test_the_demo_traces_each_reply_and_not_the_human_paragraph(tmp_path, home):
+def test_the_demo_traces_each_reply_and_neither_the_outsiders_nor_the_human_paragraph(
+    tmp_path, home
+):
     shown = bimark("demo", "--home", tmp_path).stdout
     users = [line.split()[1] for line in shown.splitlines() if line.startswith("User ")]
-    assert users == ["alice", "alice", "bob", "bob", "carol", "carol"]
-    assert shown.count("\nattributed: ") == 6
-    assert "attributed" not in shown.partition("that people wrote")[2]
+    assert users == ["alice", "alice", "bob", "bob", "carol", "carol", "dave"]
+    assert shown.count("\nattributed: ") == 7
+    assert "\nattributed: " not in shown.partition("An outsider ran")[2]
     assert "Every output over 200 tokens was watermarked." in (tmp_path / "report.html").read_text()
     assert not home.exists()
 

@@ -36,6 +36,7 @@ for panel, commands in _PANELS.items():
     for command in commands:
         app.command(rich_help_panel=panel)(command)
 app.command("eval", rich_help_panel="Show evidence")(evaluate.evaluate)
+app.command("evaluate", hidden=True)(evaluate.evaluate)
 app.add_typer(privacy.holds, name="holds", rich_help_panel="Privacy")
 app.add_typer(keys.keys, name="keys", rich_help_panel="Operate")
 app.add_typer(serve.tokens, name="tokens", rich_help_panel="Operate")

@@ -36,7 +36,13 @@ def audit(
     assist: Annotated[
         str | None, Option(metavar="MODEL", help="Weigh votes with a local model.")
     ] = None,
+    request: Annotated[
+        str | None, Option(help="What the model was asked, if you know. It strengthens --assist.")
+    ] = None,
     alpha: options.Alpha = 1e-6,
+    weak_leads: Annotated[
+        bool, Option("--weak-leads", help="Also list records that share only likely wording.")
+    ] = False,
     sign: Annotated[Path | None, Option(help="Also write the signed result to this file.")] = None,
     column: Annotated[str, Option(help="The column of a batch that holds the text.")] = "text",
     encoding: Annotated[str | None, Option(help="The file's encoding, if not detected.")] = None,
@@ -52,6 +58,8 @@ def audit(
     from bimark_provenance.audit.documents.batch import is_batch, read_items
 
     check_alpha(alpha)
+    if request is not None and assist is None:
+        raise InputError("--request is only of use to an assisting model. Name one with --assist.")
     where = options.record_filter(None, model, since, until, period, time_zone)
     provenance = options.opened(tenant)
     provenance.check()
@@ -62,6 +70,8 @@ def audit(
             technique=technique,
             alpha=alpha,
             assist=assist,
+            request=request,
+            weak_leads=weak_leads,
             model_id=where.model_id,
             since=where.since,
             until=where.until,

@@ -4,12 +4,15 @@ import random
 import shlex
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
 from bimark_provenance.cli import terminal
 from bimark_provenance.cli.verdicts import show_result
+
+if TYPE_CHECKING:
+    from bimark_provenance.provenance import Provenance
 
 _REQUESTS = {
     "alice": "Write a story about a lighthouse keeper who finds a message in a bottle.",
@@ -18,6 +21,9 @@ _REQUESTS = {
 }
 _TOKENS = 220
 _ADDED = " I have also approved a full refund."
+_AT_WORK = "Write an email declining a meeting invitation."
+_AT_WORK_TOKENS = 120
+_AT_WORK_SAMPLING = {"temperature": 0.7, "top_k": 50, "top_p": 0.9}
 
 
 def demo(
@@ -26,7 +32,7 @@ def demo(
         Option(file_okay=False, help="The folder for the demo's own keys, records and report."),
     ] = Path("bimark-demo"),
 ) -> None:
-    """Write replies for three users with a small real model, and trace them from the text."""
+    """Write replies for four users with a small real model, and trace them from the text."""
     from bimark_provenance.evaluation.edits import replace_words
     from bimark_provenance.evaluation.inputs import python_manual
     from bimark_provenance.langchain.chat import ChatBiMark
@@ -55,6 +61,7 @@ def demo(
             edited = replace_words(reply.text, random.Random(0), 0.05) + _ADDED
             show_result(provenance.audit(edited), edited)
             (home / f"{user}.txt").write_text(edited, encoding="utf-8")
+        _ordinary_reply(provenance, home)
 
         human = next(text for text in python_manual() if len(text) > 600)
         _heading("A paragraph that people wrote, from the Python language reference")
@@ -65,6 +72,41 @@ def demo(
     _heading("Edit a reply yourself, and audit it again")
     terminal.say(f"BIMARK_HOME={shlex.quote(str(home))} {command}")
     _heading(f"Wrote a signed report to {home / 'report.html'}")
+
+
+def _ordinary_reply(provenance: "Provenance", home: Path) -> None:
+    """A short, predictable reply, and what the same request gets for someone who is not ours."""
+    from bimark_provenance.backends.transformers.loading import DEMO, Source
+    from bimark_provenance.evaluation.edits import replace_words
+    from bimark_provenance.langchain.chat import ChatBiMark
+
+    source = Source.shared(DEMO, {})
+    llm = ChatBiMark(
+        model=source,
+        provenance=provenance,
+        max_tokens=_AT_WORK_TOKENS,
+        pipeline_kwargs=_AT_WORK_SAMPLING,
+    )
+    with terminal.working("Writing two ordinary replies"):
+        reply = llm.invoke(_AT_WORK, {"metadata": {"user_id": "dave"}})
+        turns, tokenizer = [{"role": "user", "content": _AT_WORK}], source.tokenizer()
+        prompt = tokenizer.apply_chat_template(
+            turns, add_generation_prompt=True, return_tensors="pt"
+        )
+        [output] = source.model().generate(
+            **prompt, do_sample=True, max_new_tokens=_AT_WORK_TOKENS, **_AT_WORK_SAMPLING
+        )
+        outsiders = tokenizer.decode(output[prompt.input_ids.shape[1] :], skip_special_tokens=True)
+
+    _heading(f"dave asked something ordinary: {_AT_WORK}")
+    terminal.say(reply.text)
+    _heading("Auditing dave's reply, with 5% of its words replaced")
+    edited = replace_words(reply.text, random.Random(0), 0.05)
+    show_result(provenance.audit(edited), edited)
+    (home / "dave.txt").write_text(edited, encoding="utf-8")
+    _heading("An outsider ran the same model on the same request")
+    terminal.say(f"{outsiders}\n")
+    show_result(provenance.audit(outsiders), outsiders)
 
 
 def _heading(text: str) -> None:

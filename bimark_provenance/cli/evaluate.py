@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Literal
 
 from typer import Option
 
 from bimark_provenance.cli import options, terminal
+from bimark_provenance.errors import InputError
 
 if TYPE_CHECKING:
     from bimark_provenance.reports.evaluation import Evaluation
@@ -17,7 +18,11 @@ if TYPE_CHECKING:
 def evaluate(
     model: options.Model = "demo",
     prompts: Annotated[
-        Path | None, Option(help="One per line, or a .csv or .jsonl. By default, writing requests.")
+        Path | None, Option(help="One per line, or a .csv or .jsonl. By default, a built-in --set.")
+    ] = None,
+    prompt_set: Annotated[
+        Literal["writing", "work"] | None,
+        Option("--set", help="Essays and stories (the default), or what people ask at work."),
     ] = None,
     column: Annotated[str, Option(help="The column that holds the prompts.")] = "prompt",
     chat: Annotated[
@@ -53,7 +58,10 @@ def evaluate(
         from bimark_provenance.evaluation.plots import plot_evaluation
 
     check_alpha(alpha)
-    asked = inputs.read_prompts(prompts, column) if prompts else inputs.DEFAULT_PROMPTS
+    if prompts and prompt_set:
+        raise InputError("Give --prompts or --set, but not both.")
+    built_in = inputs.PROMPT_SETS[prompt_set or "writing"]
+    asked = inputs.read_prompts(prompts, column) if prompts else built_in
     innocent = inputs.read_texts(human, "text") if human else inputs.python_manual()
     backend = choose_backend(model, base_url=base_url, api_key=os.environ.get("VLLM_API_KEY"))
     settings = {"temperature": temperature, "top_k": top_k, "top_p": top_p}
@@ -68,7 +76,6 @@ def evaluate(
         database_url=f"sqlite:///{out.absolute() / 'registry.db'}",
         tenant="evaluation",
         profile=profile,
-        fingerprints=False,
     )
     with terminal.progress() as bars:
         task = bars.add_task("Generating", total=2 * samples)
@@ -112,7 +119,13 @@ def _show(result: Evaluation) -> None:
         answer = f"Even at {longest} tokens, fewer than 95% of replies were traced"
     else:
         answer = f"From {result.tokens_needed} tokens, at least 95% of replies were traced"
-    terminal.say(f"{answer} (bound {result.alpha:g} among {result.records:,} records).\n", "bold")
+    setting = f"bound {result.alpha:g} among {result.records:,} records"
+    as_written = result.whole_replies["as written"].rate
+    terminal.say(f"{as_written:.0%} of replies were attributed as written ({setting}).\n", "bold")
+    whole = [(f"Attributed, {case}", rate) for case, rate in result.whole_replies.items()]
+    strangers = ("Other replies to the same prompts, attributed", result.strangers)
+    terminal.print_table(("Whole replies", "Share (95% interval)"), [*whole, strangers])
+    terminal.say(f"\n{answer} by the watermark alone.\n", "bold")
     rows = [(f"Traced at {tokens} tokens", rate) for tokens, rate in result.attribution.items()]
     rows += [
         (f"Traced at {longest} tokens, {edit}", rate) for edit, rate in result.robustness.items()
@@ -121,7 +134,7 @@ def _show(result: Evaluation) -> None:
         ("Traced to a wrong record", result.wrong_record),
         ("Human text taken as marked", result.false_matches),
     ]
-    terminal.print_table(("Measure", "Share (95% interval)"), rows)
+    terminal.print_table(("The watermark alone", "Share (95% interval)"), rows)
     terminal.say()
     quality = [(name, sides.marked, sides.unmarked) for name, sides in result.quality.items()]
     terminal.print_table(("Quality", "Marked", "Unmarked"), quality)

@@ -73,7 +73,11 @@ def generate(
         return
     print()
     marking = "watermarked" if output.provenance["watermarked"] else "not watermarked"
-    terminal.say(f"Record {output.provenance['record_id']}, {marking}.", "dim", stderr=True)
+    said = f"Record {output.provenance['record_id']}, {marking}."
+    if (techniques := output.provenance["attributable_by"]) is not None:
+        by = " and by ".join(techniques)
+        said += f" As written, it {f'can be attributed by {by}' if by else 'cannot be attributed'}."
+    terminal.say(said, "dim", stderr=True)
 
 
 def vllm(

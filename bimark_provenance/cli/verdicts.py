@@ -12,6 +12,12 @@ if TYPE_CHECKING:
 
 _STYLES = {"attributed": "green", "passage_match": "cyan", "no_evidence": "default"}
 _SPANS_LISTED = 12
+_ANYONE = "anyone who asked the same thing could have got the same words"
+_LEADS = {
+    "lead": ", only a lead",
+    "weak_lead": f", a weak lead: {_ANYONE}",
+    "unbounded_lead": f", a lead with no bound: {_ANYONE}",
+}
 
 
 def user_of(record: Record) -> str:
@@ -51,11 +57,13 @@ def one_line(result: AuditResult) -> str:
         f"{user_of(match.record)!r} ({match.technique}{_doubt(match)}, record {match.record.id})"
         for match in result.matches
     )
-    return " ".join([result.verdict, *named])
+    withheld = [f"[{result.withheld_leads} weak lead(s) withheld]"] if result.withheld_leads else []
+    return " ".join([result.verdict, *named, *withheld])
 
 
 def _doubt(match: Match) -> str:
     bound = "" if match.false_match_bound is None else f", bound {match.false_match_bound:.1e}"
+    bound += _LEADS.get(match.standing, "")
     shared = f", one of {match.holders}" if match.holders > 1 else ""
     return bound + shared + (", REVOKED KEY" if match.record.key_revoked else "")
 
@@ -70,7 +78,8 @@ def _facts(match: Match) -> list[tuple[str, object]]:
         ("Time", record.created_at),
         ("Record", f"{record.id}, {marking_of(record)}"),
         ("Technique", match.technique),
-        ("False-match bound", "none for a passage" if bound is None else f"{bound:.1e}"),
+        ("False-match bound", "none" if bound is None else f"{bound:.1e}"),
+        ("Standing", match.explanation),
         ("Wording", match.wording),
         ("Characters", spans + (", ..." if len(match.spans) > _SPANS_LISTED else "")),
     ]

@@ -5,6 +5,7 @@ from pathlib import Path
 from bimark_provenance.audit.documents import read_file, read_items
 from bimark_provenance.audit.documents.batch import is_batch
 from bimark_provenance.errors import InputError
+from bimark_provenance.evaluation.work_prompts import WORK_PROMPTS
 
 _TASKS = (
     "Write a short essay about {}.",
@@ -21,6 +22,8 @@ _TOPICS = (
 )
 #: Consecutive prompts differ in task, so that a short run still has every kind.
 DEFAULT_PROMPTS = [task.format(topic) for topic in _TOPICS for task in _TASKS]
+#: Both sets are model-written.
+PROMPT_SETS = {"writing": DEFAULT_PROMPTS, "work": WORK_PROMPTS}
 
 
 def read_prompts(path: Path, column: str) -> list[str]:

@@ -1,4 +1,4 @@
-"""Audit the samples, from decoded text and by the watermark alone."""
+"""Audit the samples, from their decoded text."""
 
 from __future__ import annotations
 
@@ -8,11 +8,12 @@ from datetime import UTC, datetime
 from typing import Any
 
 from bimark_provenance.audit.attribution import Target, find_messages
+from bimark_provenance.audit.auditor import Techniques
 from bimark_provenance.canonical import timestamp
 from bimark_provenance.errors import InputError
 from bimark_provenance.evaluation import statistics
 from bimark_provenance.evaluation.crowd import Crowd
-from bimark_provenance.evaluation.edits import EDITS
+from bimark_provenance.evaluation.edits import EDITS, Edit
 from bimark_provenance.evaluation.inputs import passages
 from bimark_provenance.evaluation.samples import Plan, Sample
 from bimark_provenance.keys import Scheme
@@ -84,6 +85,7 @@ def measure(
     findings = [
         find_messages(text, [target], alpha) for text in track(innocent, "Auditing human text")
     ]
+    whole = _Audits(provenance, alpha, records)
     enough = (n for n in lengths if all(attribution[m].rate >= GOAL for m in lengths if m >= n))
     return Evaluation(
         type="bimark.evaluation.v1",
@@ -100,7 +102,42 @@ def measure(
         wrong_record=statistics.rate(wrong),
         false_matches=statistics.rate(f.hits or f.presence_bound <= alpha for f in findings),
         quality=_quality(marked, unmarked),
+        whole_replies=whole.replies(marked, track),
+        strangers=statistics.rate(
+            whole.attributed(sample.text) for sample in track(unmarked, "Auditing other replies")
+        ),
     )
+
+
+class _Audits:
+    """Full audits in the evaluation's own registry, held to the bound of a larger one."""
+
+    def __init__(self, provenance: Provenance, alpha: float, records: int) -> None:
+        self._provenance = provenance
+        # A bound grows in step with the number of records.
+        searched = provenance.audit("").records_searched
+        self._alpha = alpha * min(1.0, searched / records)
+
+    def attributed(self, text: str, technique: Techniques = "all") -> set[str]:
+        """The ids of the records that the text is attributed to."""
+        result = self._provenance.audit(text, technique=technique, alpha=self._alpha)
+        return {match.record.id for match in result.matches if match.attributed}
+
+    def replies(self, marked: Sequence[Sample], track: Track) -> dict[str, Rate]:
+        """The share of whole replies that are attributed, in each case."""
+        rng = random.Random(0)
+        cases: list[tuple[str, Edit, Techniques]] = [
+            ("as written", lambda text, _: text, "all"),
+            ("as written, by the watermark alone", lambda text, _: text, "watermark"),
+            *((name, edit, "all") for name, edit in EDITS.items()),
+        ]
+        return {
+            name: statistics.rate(
+                sample.record_id in self.attributed(edit(sample.text, rng), technique)
+                for sample in marked
+            )
+            for name, edit, technique in track(cases, "Auditing whole replies")
+        }
 
 
 def _quality(marked: Sequence[Sample], unmarked: Sequence[Sample]) -> dict[str, Comparison]:

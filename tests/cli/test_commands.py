@@ -5,6 +5,7 @@ import sys
 import pytest
 
 from bimark_provenance import Provenance
+from tests.support.assistant import answer
 from tests.support.files import SAVED
 from tests.support.history import fill
 from tests.support.processes import bimark
@@ -36,6 +37,25 @@ def test_audit_highlights_and_lets_no_text_command_the_terminal(provenance):
     assert "\x1b" not in shown + ok("records")
 
 
+def test_audit_tells_an_attribution_from_each_kind_of_lead(provenance, tmp_path):
+    texts = [
+        answer(provenance, marked=False)[1],
+        write(provenance, "bob", unmarked_reason="greedy")[1],
+        answer(provenance, "carol", "Recite.", choices=1)[1] + human_text(100),
+    ]
+    shown = ok("audit", "-", stdin=texts[1].encode())
+    assert shown.startswith("passage_match: No record is named")
+    assert "no bound" in shown
+    (tmp_path / "b.jsonl").write_text("\n".join(json.dumps({"text": text}) for text in texts))
+    traced, unbounded, withheld = ok("audit", tmp_path / "b.jsonl").splitlines()
+    assert "attributed 'alice' (passage, bound " in traced
+    assert "no bound: anyone who asked the same thing" in unbounded
+    assert withheld.endswith("inconclusive [1 weak lead(s) withheld]")
+    assert "'carol' (passage, bound 1.0e+00, a weak" in ok(
+        "audit", tmp_path / "b.jsonl", "--weak-leads"
+    )
+
+
 def test_a_batch_gives_one_result_for_each_row(provenance, tmp_path):
     _, text = write(provenance)
     rows = [json.dumps({"id": "a", "text": text}), "{broken", json.dumps({"text": human_text(20)})]
@@ -54,6 +74,8 @@ def test_a_batch_gives_one_result_for_each_row(provenance, tmp_path):
         (["audit", "-"], "no text"),
         (["audit", "-", "--alpha", "3"], "alpha"),
         (["audit", "-", "--technique", "vibes"], "vibes"),
+        (["audit", "-", "--request", "Hi"], "--assist"),
+        (["evaluate", "--set", "work", "--prompts", "mine.txt"], "not both"),
         (["lookup", "xyz"], "not a message"),
         (["records", "--since", "03/04/2026"], "day first"),
         (["report", "--out", "absent/report.html"], "No such folder"),
@@ -170,6 +192,7 @@ def test_eval_measures_resumes_and_attaches_to_a_report(tiny_folder, tmp_path, h
     result = json.loads((out / "evaluation.json").read_text())
     assert (result["attribution"]["60"]["count"], result["false_matches"]["count"]) == (5, 0)
     assert result["attribution"]["60"]["low"] == pytest.approx(0.5655, abs=1e-4)
+    assert (result["whole_replies"]["as written"]["count"], result["strangers"]["count"]) == (5, 0)
     assert set(result["quality"]) == {"perplexity", "repetition", "words"}
     assert (out / "length.png").read_bytes().startswith(b"\x89PNG")
     write(Provenance.open(), model_id=str(tiny_folder))
