@@ -6,6 +6,8 @@ from platformdirs import user_cache_path
 
 BENCHMARKS = {
     "speed": "the logits processor beside its peers, and the whole call",
+    "work": "ordinary replies: attribution, strangers, and the cost of an audit",
+    "draws": "false matches by draws against alpha",
     "tracing": "attribution by length, after edits and damage, and inside documents",
     "paper": "the paper's experiments, with MPAC, Soft Red List and SynthID",
     "quality": "marked text beside unmarked",

@@ -2,6 +2,9 @@
 
 import statistics
 import tempfile
+import time
+from contextlib import ExitStack
+from unittest import mock
 
 import torch
 from transformers import SynthIDTextWatermarkingConfig, TopKLogitsWarper, WatermarkingConfig
@@ -10,7 +13,8 @@ from benchmarks.corpus import SOFT_RED_LIST, SYNTHID
 from benchmarks.output import seconds, table
 from bimark_provenance import BiMarkLLM, Profile, Provenance
 from bimark_provenance.backends.transformers.loading import Source
-from bimark_provenance.backends.transformers.processor import BiMarkConfig
+from bimark_provenance.backends.transformers.processor import BiMarkConfig, BiMarkLogitsProcessor
+from bimark_provenance.recording import Recording
 from bimark_provenance.watermark import Marker, Prf
 
 _BUDGET_SECONDS = 1.5
@@ -113,4 +117,54 @@ def whole_call(options):
         )
 
 
-PARTS = [processor, whole_call]
+def _own_seconds(call, with_draws):
+    """How long a call takes, and how much of that is spent where draws make any difference."""
+    spent = []
+
+    def timed(method):
+        def run(*arguments, **options):
+            began = time.perf_counter()
+            result = method(*arguments, **options)
+            spent.append(time.perf_counter() - began)
+            return result
+
+        return run
+
+    with ExitStack() as stack:
+        for owner, name in (
+            (BiMarkLogitsProcessor, "__call__"),
+            (Recording, "finish"),
+            (Recording, "summary"),
+        ):
+            stack.enter_context(mock.patch.object(owner, name, timed(getattr(owner, name))))
+        margin = "bimark_provenance.passages.bound.has_margin"
+        stack.enter_context(mock.patch(margin, return_value=with_draws))
+        return seconds(call), sum(spent)
+
+
+def draws(options):
+    """What draws add to a marked call. Whole calls vary too much to show it, so parts are timed."""
+    with (
+        tempfile.TemporaryDirectory() as home,
+        Provenance.open(home, database_url=f"sqlite:///{home}/r.db") as provenance,
+    ):
+        llm = BiMarkLLM(model=options.model, provenance=provenance, min_tokens=100, max_tokens=100)
+        llm.invoke("Warm up.", max_tokens=2, min_tokens=2)
+
+        def row(batch, top_k, pairs):
+            def call():
+                llm.batch(["The harbour town had not seen a storm like it"] * batch, top_k=top_k)
+
+            times = [
+                {on: _own_seconds(call, on) for on in (True, False)[:: 1 if n % 2 else -1]}
+                for n in range(pairs)
+            ]
+            added = [100 * (pair[True][1] - pair[False][1]) / pair[False][0] for pair in times]
+            spread = f"{statistics.median(added):+.2f}% ({min(added):+.2f} to {max(added):+.2f})"
+            return [batch, top_k or "none", spread, pairs]
+
+        cases = [(1, 50, 5), (16, 50, 3), (1, 0, 5), (16, 0, 3)]
+        table(["Batch", "Top-k", "Added: median (range)", "Pairs"], (row(*case) for case in cases))
+
+
+PARTS = [processor, whole_call, draws]

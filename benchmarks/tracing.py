@@ -27,28 +27,39 @@ RECORDS = 10**6
 LENGTHS = (25, 50, 75, 100, 150, 200)
 
 
-@cache
-def _registry(corpus):
-    home = corpus.cache / "home"
+def fresh_registry(home):
+    """An empty registry under the benchmarks' key, and its URL."""
     shutil.rmtree(home, ignore_errors=True)
-    home.mkdir()
+    home.mkdir(parents=True)
     (home / "keyring.json").touch(0o600)
     (home / "keyring.json").write_bytes(dump_keyring(Keyring((KEY,))))
     url = f"sqlite:///{home / 'registry.db'}"
-    provenance = Provenance.open(home, database_url=url)
+    return Provenance.open(home, database_url=url), url
+
+
+def register(provenance, corpus, prompt, text, message, sampling=None, draws=()):
+    """Record a cached text, for a user who is named after its message."""
+    # The cached text already carries its message, so the record must be given that one.
+    with mock.patch("bimark_provenance.registry.writer.make_tag", return_value=message):
+        recording = provenance.start(
+            model_id="demo",
+            user_id=str(message),
+            prompt=corpus.tokenizer.decode(prompt),
+            tokenizer=corpus.stored_tokenizer,
+            sampling=sampling,
+        )
+    recording.finish(text, draws=draws)
+    return recording
+
+
+@cache
+def _registry(corpus):
+    provenance, url = fresh_registry(corpus.cache / "home")
     for name in ("coded", "coded-chat"):
         for (text, message), prompt in zip(
             corpus.texts(name), corpus.prompts(CELLS[name].task), strict=True
         ):
-            # The cached text already carries its message, so the record must be given that one.
-            with mock.patch("bimark_provenance.registry.writer.make_tag", return_value=message):
-                asked = corpus.tokenizer.decode(prompt)
-                provenance.start(
-                    model_id="demo",
-                    user_id=str(message),
-                    prompt=asked,
-                    tokenizer=corpus.stored_tokenizer,
-                ).finish(text)
+            register(provenance, corpus, prompt, text, message)
     filler.grow(url, RECORDS)
     return provenance
 
@@ -166,7 +177,7 @@ def locate(options):
             f"{before} {text.strip()} {after}",
             (len(before) + 1, len(before) + 1 + len(text.strip())),
         )
-        with mock.patch("bimark_provenance.audit.auditor.Wording.compare", return_value=None):
+        with mock.patch("bimark_provenance.audit.wording.Wording.compare", return_value=None):
             match = own_match(provenance, document, message)
         found.append(match is not None)
         for overlaps, spans in (

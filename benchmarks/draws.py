@@ -1,0 +1,173 @@
+"""How often an innocent record's draws pass, against the bound that they were held to.
+
+Every trial bets one text against one record's draws. No margin is allowed for, except between
+records that are made to share blocks.
+"""
+
+import itertools
+import random
+
+import numpy as np
+import torch
+
+from benchmarks.corpus import corpus_for
+from benchmarks.output import table
+from benchmarks.replies import PROFILE, Ask, chat_prompt, replies, shaping, work_replies
+from bimark_provenance.backends.logits import draw_tokens
+from bimark_provenance.evaluation.work_prompts import WORK_PROMPTS
+from bimark_provenance.passages.bet import evidence
+from bimark_provenance.passages.bound import allowance
+from bimark_provenance.passages.codes import codes_of, vocabulary_codes
+from bimark_provenance.passages.draws import Draws
+from bimark_provenance.passages.tracker import Tracker
+from bimark_provenance.watermark import Marker, Prf
+
+ALPHAS = (1e-1, 1e-2, 1e-3, 1e-4)
+TRIALS = 100_000
+BLOCKS = 4
+SHORT = 32
+GROUP = 8
+
+
+def _bits(tracker, noted):
+    draws = Draws.of(noted)
+    return evidence(draws, list(tracker.follow(draws.codes)))
+
+
+def _tracker(corpus, text):
+    tokenizer = corpus.stored_tokenizer
+    return Tracker(codes_of(tokenizer, tokenizer.encode(text).ids))
+
+
+def _each_pair(corpus, group):
+    """Each reply as the found text, against every other reply's draws."""
+    trackers = [Tracker(codes_of(corpus.stored_tokenizer, row["ids"])) for row in group]
+    pairs = itertools.permutations(range(len(group)), 2)
+    return [_bits(trackers[found], group[record]["draws"]) for found, record in pairs]
+
+
+def _groups(rows, size):
+    return [rows[start : start + size] for start in range(0, len(rows), size)]
+
+
+def _show(cases):
+    """``cases`` gives a name, the evidence of each trial, and how many blocks were shared."""
+
+    def row(name, bits, shared=0):
+        chances = np.array([allowance(own, shared, BLOCKS) for own in bits])
+        counts = (int((chances <= alpha).sum()) for alpha in ALPHAS)
+        return [name, f"{len(bits):,}", *(f"{count:,}" for count in counts)]
+
+    table(["False matches at α =", "Trials", *ALPHAS], (row(*case) for case in cases))
+
+
+def _sharing(rng, shared):
+    """The messages of a group, which have ``shared`` blocks in common and no more."""
+    common = rng.getrandbits(16 * shared)
+    own = [rng.sample(range(1 << 16), GROUP) for _ in range(shared, BLOCKS)]
+    return [
+        common + sum(value << 16 * block for block, value in enumerate(values, start=shared))
+        for values in zip(*own, strict=True)
+    ]
+
+
+def _distributions(corpus, request, ids):
+    """``[steps, 50]`` shaped logits and their tokens, as the model had them along one reply."""
+    with torch.inference_mode():
+        sequence = torch.tensor([chat_prompt(corpus, request) + ids[:-1]])
+        best, tokens = corpus.model(sequence, logits_to_keep=len(ids)).logits[0].topk(50)
+    return shaping(0.7).apply(best), tokens
+
+
+def _replay(corpus, distributions, messages, rng):
+    """Mark and sample a group under a fresh key, from stored distributions.
+
+    Each step's distribution stays the same whatever came before. The replies therefore never drift
+    apart, which gives them more chances to agree than real ones have.
+    """
+    prf, count = Prf(rng.randbytes(32), PROFILE), len(messages)
+    markers, seeds = [Marker(prf, own) for own in messages], [rng.getrandbits(64) for _ in messages]
+    codes = vocabulary_codes(corpus.stored_tokenizer, corpus.model.config.vocab_size)
+    group = [{"ids": [], "draws": []} for _ in messages]
+    for logits, tokens in zip(*distributions, strict=True):
+        step = logits.expand(count, -1), markers, [row["ids"] for row in group]
+        for row, own in draw_tokens(
+            *step, tokens.expand(count, -1), codes=codes, seeds=seeds
+        ).items():
+            group[row]["ids"].append(own.token)
+            group[row]["draws"].append(own.draw)
+    return group
+
+
+def human(options):
+    corpus = corpus_for(options)
+    rows = work_replies(corpus, 0.7, range(6)) + work_replies(corpus, 0.3, range(6))
+    texts = [" ".join(article["article"].split()[:150]) for article in corpus.articles[:100]]
+    trackers = [_tracker(corpus, text) for text in texts]
+    _show([("Human text", [_bits(own, row["draws"]) for own in trackers for row in rows])])
+
+
+def same_request(options):
+    corpus = corpus_for(options)
+
+    def whole(temperature):
+        rows = work_replies(corpus, temperature, range(6))
+        groups = (rows[first :: len(WORK_PROMPTS)] for first in range(len(WORK_PROMPTS)))
+        bits = [own for group in groups for own in _each_pair(corpus, group)]
+        return f"Whole replies to the same request, T = {temperature}", bits
+
+    rng, each = random.Random("same-request"), 160
+    asks = [Ask(request, rng.getrandbits(64)) for request in WORK_PROMPTS[:4] for _ in range(each)]
+    groups = _groups(replies(corpus, "same-request", asks, tokens=SHORT), each)
+    openings = [own for group in groups for own in _each_pair(corpus, group)]
+    _show([whole(0.7), whole(0.3), ("Openings of replies to the same request", openings)])
+
+
+def copied(options):
+    corpus, rng = corpus_for(options), random.Random("copied")
+    encode, decode = corpus.stored_tokenizer.encode, corpus.stored_tokenizer.decode
+    texts = [decode(encode(article["highlights"]).ids[:SHORT]) for article in corpus.articles[:100]]
+    requests = [f"Repeat this text exactly.\n\n{text}" for text in texts]
+    trackers = [_tracker(corpus, text) for text in texts]
+    asks = [Ask(request, rng.getrandbits(64)) for request in requests * 2]
+    rows = replies(corpus, "copied", asks, tokens=SHORT + 8)
+    real = [_bits(own, row["draws"]) for own, row in zip(trackers * 2, rows, strict=True)]
+    copies = sum(text[:60] in row["text"] for text, row in zip(texts * 2, rows, strict=True))
+    print(f"{copies} of {len(rows)} real replies copied the first 60 characters of the text.")
+
+    replayed = []
+    for request, text, tracker in zip(requests, texts, trackers, strict=True):
+        messages = [rng.getrandbits(64) for _ in range(TRIALS // len(texts))]
+        group = _replay(corpus, _distributions(corpus, request, encode(text).ids), messages, rng)
+        replayed += [_bits(tracker, row["draws"]) for row in group]
+    _show([("Copied from the prompt", real), ("Copied from the prompt, replayed", replayed)])
+
+
+def shared_blocks(options):
+    corpus = corpus_for(options)
+    stored = [
+        _distributions(corpus, row["request"], row["ids"][:SHORT])
+        for row in work_replies(corpus, 0.7)
+    ]
+
+    def cases(shared):
+        rng, asks = random.Random(f"shared-{shared}"), []
+        for request in WORK_PROMPTS[:25]:
+            key = rng.randbytes(32)
+            asks += [Ask(request, message, key) for message in _sharing(rng, shared)]
+        groups = _groups(replies(corpus, f"shared-{shared}", asks, tokens=SHORT), GROUP)
+        yield f"{shared} shared", [b for own in groups for b in _each_pair(corpus, own)], shared
+
+        count = -(-TRIALS // (GROUP * (GROUP - 1)))
+        groups = (
+            _replay(corpus, stored[n % len(stored)], _sharing(rng, shared), rng)
+            for n in range(count)
+        )
+        replayed = [bits for group in groups for bits in _each_pair(corpus, group)]
+        yield f"{shared} shared, replayed", replayed, shared
+        yield f"{shared} shared, replayed, if there were no margin", replayed
+
+    _show(case for shared in (1, 2, 3) for case in cases(shared))
+
+
+PARTS = [human, same_request, copied, shared_blocks]
