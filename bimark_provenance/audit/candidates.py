@@ -69,7 +69,8 @@ def propose(
         holding = set()
     rarity = Counter[int]()
     for seqs in proposed.values():
-        rarity.update(dict.fromkeys(seqs, _HOLDERS_READ // len(seqs)))
+        # Squared, so that one run which a record alone holds outweighs a page of boilerplate.
+        rarity.update(dict.fromkeys(seqs, (_HOLDERS_READ // len(seqs)) ** 2))
     wanted = min(MAX_CANDIDATES, _LIKELIEST + len(words) // _WORDS_PER_EXTRA_RECORD)
     rarest = {seq for seq, _ in rarity.most_common(wanted)}
 

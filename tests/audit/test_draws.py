@@ -92,6 +92,25 @@ def test_the_right_reply_is_picked_from_many_to_the_same_request(provenance):
         assert standings(result) == [(f"user-{n}", "passage", "attributed")]
 
 
+def test_a_few_unlikely_words_single_out_one_of_many_form_letters(provenance):
+    tokenizer = language().tokenizer
+    for number in range(45):
+        rng = random.Random(number)
+        parts = [
+            compose("Opening.", rng, tokens=400, choices=1),
+            compose("Reference.", rng, tokens=8, open_every=1, choices=200),
+            compose("Close.", rng, tokens=400, choices=1),
+        ]
+        text, draws = "".join(part[0] for part in parts), [d for part in parts for d in part[1]]
+        recording = provenance.start(
+            model_id="m", user_id=f"u{number}", prompt="", tokenizer=tokenizer
+        )
+        recording.finish(text, draws=draws)
+    assert standings(provenance.audit(text, technique="passage")) == [
+        ("u44", "passage", "attributed")
+    ]
+
+
 def test_a_strangers_reply_to_the_same_request_names_nobody(provenance):
     _, ours = answer(provenance, **RECITAL)
     theirs = f"{' '.join(ours.split()[:45])} {human_text(45)}"
