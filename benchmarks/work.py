@@ -15,6 +15,7 @@ from benchmarks.tracing import RECORDS, fresh_registry, human_words, register
 from bimark_provenance.backends.transformers.assist import ModelAssist
 from bimark_provenance.evaluation.edits import EDITS
 from bimark_provenance.evaluation.work_prompts import KINDS
+from bimark_provenance.passages.draws import Draws
 from bimark_provenance.registry.database import Database
 from bimark_provenance.registry.tables import records
 from tests.support import filler
@@ -23,7 +24,7 @@ TEMPERATURES = (0.7, 0.3)
 STRANGERS = range(1, 6)
 #: A reply is 2 ** surprisal times likelier from its record than from another, and no more.
 CEILING_BITS = math.log2(RECORDS / 1e-6)
-EDITS_OF_EACH = 5
+EDITS_OF_EACH = 3
 
 
 @cache
@@ -38,6 +39,7 @@ def _registry(corpus, temperature):
         )
         for row in work_replies(corpus, temperature)
     ]
+    provenance.close()
     # The passage index has its full size where audits are timed.
     passages = filler.FINGERPRINTS_PER_RECORD * RECORDS * (temperature == TEMPERATURES[0])
     filler.grow(url, RECORDS, passages=passages)
@@ -99,10 +101,12 @@ def attribution(options):
     for temperature in TEMPERATURES:
         rows, found = work_replies(corpus, temperature), outcomes(corpus, temperature)
         tokens = [len(row["ids"]) for row in rows]
+        bits = sum(row["surprisal"] for row in rows)
+        kept = sum(Draws.of(row["draws"]).surprisals.sum() for row in rows)
         print(
             f"\nT = {temperature}: median {statistics.median(tokens)} tokens, "
             f"{percent(count == max(tokens) for count in tokens)} cut off, "
-            f"{sum(row['surprisal'] for row in rows) / sum(tokens):.2f} bits a token;",
+            f"{bits / sum(tokens):.2f} bits a token, of which draws keep {kept / bits:.0%};",
             {kind: percent(found[index :: len(KINDS)]) for index, kind in enumerate(KINDS)},
         )
 
