@@ -50,7 +50,7 @@ def cautions(found: Matching, passages: PassageFindings) -> list[str]:
         ),
         (
             f"{found.withheld} weaker lead(s) were withheld: records that share only wording "
-            "which the model was likely to write for anyone. Ask for weak leads (--weak-leads) "
+            "which the model could have written for anyone. Ask for weak leads (--weak-leads) "
             "to see them.",
             found.withheld,
         ),

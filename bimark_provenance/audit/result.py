@@ -22,7 +22,7 @@ STANDINGS: dict[Standing, str] = {
     "attributed": "The evidence names this record, within the false-match bound.",
     "lead": "A lead, not an attribution. Chance is an unlikely cause of the shared wording, but "
     "not unlikely enough to name anyone.",
-    "weak_lead": "A weak lead, which proves little. The model was likely to write these words, so "
+    "weak_lead": "A weak lead, which proves little. The model writes these words too readily: "
     "anyone who asked the same thing could have got them.",
     "unbounded_lead": "A lead with no bound. The record does not say how likely its words were, "
     "and anyone who asked the same thing could have got the same words.",

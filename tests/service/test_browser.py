@@ -85,11 +85,11 @@ def test_an_attribution_by_wording_and_each_kind_of_lead_read_differently(page, 
         return page.locator("main")
 
     expect(check(traced)).to_contain_text("Traced by its wording")
-    expect(check(greedy)).to_contain_text("Lead with no bound")
+    expect(check(greedy)).to_contain_text("A lead with no bound")
     expect(page.get_by_role("heading", level=1)).to_contain_text("only a lead")
     expect(check(recital + human_text(100))).to_contain_text("1 weaker lead(s) were withheld")
     expect(page.locator("main")).not_to_contain_text("bob")
-    for fact in ("Weak lead", "bob", "It could well be chance"):
+    for fact in ("A weak lead", "bob", "It could well be chance"):
         expect(check(recital + human_text(100), weak_leads=True)).to_contain_text(fact)
 
 
