@@ -125,17 +125,17 @@ def damage(options):
 def assist(options):
     corpus = corpus_for(options)
     helper = ModelAssist(corpus.model, corpus.tokenizer)
-
-    def case(**settings):
-        return lambda temperature: outcomes(corpus, temperature, technique="watermark", **settings)
-
-    _by_temperature(
-        "Watermark alone",
-        {
-            "Assisted by surprise alone": case(assist=helper.__call__),
-            "Assisted by layer": case(assist=helper),
-            "Assisted by layer, with the request": case(assist=helper, asked=True),
-        },
+    cases = {
+        "Assisted by surprise alone": {"assist": helper.__call__},
+        "Assisted by layer": {"assist": helper},
+        "Assisted by layer, with the request": {"assist": helper, "asked": True},
+    }
+    table(
+        ["Watermark alone", "Attributed, T = 0.7"],
+        (
+            [name, percent(outcomes(corpus, 0.7, technique="watermark", **settings))]
+            for name, settings in cases.items()
+        ),
     )
 
 
