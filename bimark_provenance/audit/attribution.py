@@ -23,8 +23,9 @@ from bimark_provenance.audit import spans
 from bimark_provenance.audit.budget import PLAIN_SHARE, REPAIRS_SHARE, WINDOWS_SHARE, record_costs
 from bimark_provenance.audit.looks import Look, Tokenized
 from bimark_provenance.audit.mapped import MappedText
+from bimark_provenance.audit.readings import Readings
 from bimark_provenance.audit.repair import repaired_variants
-from bimark_provenance.audit.weights import Assist, Choices, LayerAssist
+from bimark_provenance.audit.weights import Assist
 from bimark_provenance.passages.bound import has_margin
 from bimark_provenance.tokenizer import StoredTokenizer
 from bimark_provenance.watermark import MessageScores, Prf, ScoreTables
@@ -144,14 +145,10 @@ def likeliest_messages(tables: ScoreTables, messages: Messages) -> list[int]:
 
 class _Search:
     def __init__(self, targets: Sequence[Target], alpha: float, assist: Assist | None) -> None:
-        self._alpha, self._assist = alpha, assist
+        self._alpha, self._readings = alpha, Readings(assist)
         self._targets = targets
         costs = record_costs([target.messages.count for target in targets])
         self._costs = dict(zip(targets, costs, strict=True))
-        self._tokenized: dict[tuple[str, str], Tokenized] = {}
-        self._log_probabilities: dict[str, NDArray[np.float64]] = {}
-        self._choices: dict[tuple[str, str], Choices | None] = {}
-        self._by_layer: dict[tuple[Target, str], Tokenized] = {}
         self._hits: dict[tuple[Target, int], Hit] = {}
         self._explained: list[spans.Span] = []
         self._first_looks: dict[Target, Look] = {}
@@ -202,21 +199,7 @@ class _Search:
         return found
 
     def _tokenize(self, target: Target, variant: MappedText) -> Tokenized:
-        key = target.tokenizer.digest, variant.text
-        if key not in self._tokenized:
-            tokens = self._tokenized[key] = Tokenized(variant, target.tokenizer)
-            if isinstance(self._assist, LayerAssist):
-                self._choices[key] = self._assist.choices(target.tokenizer, tokens.ids)
-            if self._assist is not None and self._choices.get(key) is None:
-                if variant.text not in self._log_probabilities:
-                    self._log_probabilities[variant.text] = self._assist(variant.text)
-                self._tokenized[key] = tokens.by_surprise(self._log_probabilities[variant.text])
-        if (choices := self._choices.get(key)) is None:
-            return self._tokenized[key]
-        if (target, variant.text) not in self._by_layer:  # These weights depend on the key.
-            weights = choices.layer_weights(target.prf, target.temperature)
-            self._by_layer[target, variant.text] = self._tokenized[key].by_layer(weights)
-        return self._by_layer[target, variant.text]
+        return self._readings.of(variant, target.tokenizer, target.prf, target.temperature)
 
     def _measure(self, target: Target, look: Look, share: float) -> tuple[float, ScoreTables]:
         """The evidence that a look is marked at all. Here every look counts, compared or not."""
