@@ -37,9 +37,10 @@ class Candidates:
     """The records to compare.
 
     Attributes:
-        holders: Enough of the records that hold each passage to tell whether it is boilerplate.
+        holders: Enough of the records that hold each passage to tell whether it is boilerplate,
+            and any that the index proposed which fail their integrity check.
         likeliest: Records with draws that hold the rarest wording, or that the watermark favours.
-        truncated: Whether there were too many ``holders`` to read, which leaves that list empty.
+        truncated: Whether there were too many ``holders`` to read, so that none were.
     """
 
     holders: list[StoredRecord]
@@ -81,7 +82,7 @@ def propose(
         favoured = fetch(connection, registry, condition, ours, limit=_SHORTLISTED)
         likeliest |= {stored.row["seq"]: stored for stored in favoured}
     return Candidates(
-        [stored for stored in indexed if stored.row["seq"] in holding],
+        [stored for stored in indexed if stored.row["seq"] in holding or stored.record.problems],
         [stored for stored in likeliest.values() if stored.record.has_draws],
         truncated,
     )
