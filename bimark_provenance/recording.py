@@ -56,7 +56,7 @@ class Recording:
             keeps_draws = (
                 fingerprints
                 and started.message is not None
-                and "seed" not in draft.sampling
+                and draft.sampling.get("seed") is None
                 and bound.has_margin(prf.profile)
             )
             ticket = self._key.subkey("ticket")
