@@ -107,7 +107,6 @@ def _runs(codes: Codes) -> NDArray[np.int64]:
     """Each code with those before it as one number, the latest in the highest bits."""
     runs = np.zeros(len(codes), dtype=np.int64)
     for age in range(min(_RUNS[-1], len(codes))):
-        runs[age:] |= codes[: len(codes) - age].astype(np.int64) << CODE_BITS * (
-            _RUNS[-1] - 1 - age
-        )
+        shift = CODE_BITS * (_RUNS[-1] - 1 - age)
+        runs[age:] |= codes[: len(codes) - age].astype(np.int64) << shift
     return runs
