@@ -23,6 +23,9 @@ _TOKENS = 220
 _ADDED = " I have also approved a full refund."
 _AT_WORK = "Write an email declining a meeting invitation."
 _AT_WORK_TOKENS = 120
+# Now and then the model repeats itself or says almost nothing, and the reply says so.
+_BITS_TO_SPARE = 48
+_TRIES = 3
 _AT_WORK_SAMPLING = {"temperature": 0.7, "top_k": 50, "top_p": 0.9}
 
 
@@ -40,7 +43,7 @@ def demo(
 
     # The demo's records must never land in a real database that the environment names.
     url = f"sqlite:///{home / 'registry.db'}"
-    with Provenance.open(home, database_url=url, tenant="default") as provenance:
+    with Provenance.open(home, database_url=url, tenant="default", fingerprints=True) as provenance:
         llm = ChatBiMark(
             model="demo",
             provenance=provenance,
@@ -87,8 +90,17 @@ def _ordinary_reply(provenance: "Provenance", home: Path) -> None:
         max_tokens=_AT_WORK_TOKENS,
         pipeline_kwargs=_AT_WORK_SAMPLING,
     )
-    with terminal.working("Writing two ordinary replies"):
-        reply = llm.invoke(_AT_WORK, {"metadata": {"user_id": "dave"}})
+    _heading(f"dave asked something ordinary: {_AT_WORK}")
+    for _ in range(_TRIES):
+        with terminal.working("Writing"):
+            reply = llm.invoke(_AT_WORK, {"metadata": {"user_id": "dave"}})
+        bits = reply.response_metadata["provenance"]["passage_strength"] or 0
+        if bits >= _BITS_TO_SPARE:
+            break
+        terminal.say(
+            f"A reply's wording held only {bits} bits, too few to edit. Asking again.", "dim"
+        )
+    with terminal.working("Writing an outsider's reply"):
         turns, tokenizer = [{"role": "user", "content": _AT_WORK}], source.tokenizer()
         prompt = tokenizer.apply_chat_template(
             turns, add_generation_prompt=True, return_tensors="pt"
@@ -98,7 +110,6 @@ def _ordinary_reply(provenance: "Provenance", home: Path) -> None:
         )
         outsiders = tokenizer.decode(output[prompt.input_ids.shape[1] :], skip_special_tokens=True)
 
-    _heading(f"dave asked something ordinary: {_AT_WORK}")
     terminal.say(reply.text)
     _heading("Auditing dave's reply, with 5% of its words replaced")
     edited = replace_words(reply.text, random.Random(0), 0.05)
