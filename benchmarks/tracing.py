@@ -13,7 +13,6 @@ from benchmarks.output import median_ms, percent, seconds, table
 from bimark_provenance import Provenance
 from bimark_provenance.audit.attribution import Target, find_messages
 from bimark_provenance.audit.spans import overlap
-from bimark_provenance.backends.transformers.assist import ModelAssist
 from bimark_provenance.evaluation.crowd import Crowd
 from bimark_provenance.evaluation.edits import EDITS
 from bimark_provenance.evaluation.plots import plot_by_length
@@ -200,15 +199,6 @@ def _spans(provenance, document, message):
     return match.spans if match else []
 
 
-def assist(options):
-    corpus, provenance = setting(options)
-    helper = ModelAssist(corpus.model, corpus.tokenizer)
-    print(
-        "200 chat tokens, assisted:",
-        attributed(provenance, corpus.texts("coded-chat"), assist=helper),
-    )
-
-
 def passages(options):
     corpus, provenance = setting(options)
     rng, found = random.Random(0), []
@@ -272,4 +262,4 @@ def other_model(options):
     table([50, 75, 100, "100, 10% replaced", "Whole message, 100"], [row])
 
 
-PARTS = [length, edits, damage, locate, assist, passages, time, other_model]
+PARTS = [length, edits, damage, locate, passages, time, other_model]
