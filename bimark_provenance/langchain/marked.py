@@ -60,7 +60,7 @@ class Marked(Recorded):
     do_sample: bool | None = None
     """On unless you or the model's generation config turn it off."""
     seed: int | None = None
-    """Fixes the draws. Replies still differ when their messages do."""
+    """Fixes the sampling noise. Replies still differ when their messages do, and keep no draws."""
     max_tokens: int | None = Field(
         default=None, validation_alias=AliasChoices("max_tokens", "max_new_tokens")
     )
