@@ -151,7 +151,7 @@ def test_text_that_the_model_copied_from_its_prompt_earns_nothing(provenance):
 
 
 def test_the_two_techniques_share_alpha_only_for_a_record_that_has_draws(provenance):
-    with_draws, without = answer(provenance, choices=20)[1], write(provenance, "bob")[1]
+    with_draws, without = answer(provenance, open_every=1)[1], write(provenance, "bob")[1]
 
     def bound(text, technique):
         return provenance.audit(text, technique=technique).matches[0].false_match_bound
