@@ -46,6 +46,7 @@ class Matching:
     ) -> None:
         self._connection, self._registry, self._keyring = connection, registry, registry.keyring
         self._text, self._where, self._alpha = text, where, alpha
+        self._listed_up_to = max(alpha, LEAD_BOUND)
         self._messages: set[tuple[int, str | None]] = set()
         self.words = Words(text)
         self.matches: list[Match] = []
@@ -93,7 +94,7 @@ class Matching:
             # The bound tells messages apart, and not records that share one.
             own = None if _message(hit.stored) in self._messages else bets.on(hit.stored)
             bound = None if own is None else own.bound
-            weak = bound is not None and bound > max(self._alpha, LEAD_BOUND)
+            weak = bound is not None and bound > self._listed_up_to
             if weak and not weak_leads and not hit.wording.is_most_of_the_text():
                 self.withheld += self._where.admits(hit.stored.record)
             elif self._sound([hit.stored]):
@@ -107,7 +108,7 @@ class Matching:
         by_message: dict[tuple[int, str | None], list[tuple[StoredRecord, Bet]]] = {}
         for stored in records:
             bet = None if _message(stored) in self._messages else bets.on(stored)
-            if bet is not None and bet.bound <= max(self._alpha, LEAD_BOUND):
+            if bet is not None and bet.bound <= self._listed_up_to:
                 by_message.setdefault(_message(stored), []).append((stored, bet))
         strongest = []
         for sharers in by_message.values():
