@@ -20,7 +20,7 @@ from bimark_provenance.passages.tracker import Guess, Tracker
 from bimark_provenance.registry.reader import StoredRecord
 from bimark_provenance.tokenizer import StoredTokenizer
 
-# With this much evidence the bound is at its floor, which no repair could lower.
+# With this much evidence the bound is near its floor, so the repairs are not worth reading.
 _PLENTY_OF_BITS = 120
 _CONFIDENT = 0.5
 _MAX_GAP_TOKENS = 8
