@@ -50,7 +50,7 @@ class StoredTokenizer:
         decode = self._tokenizer.decode
         return [decode([token], skip_special_tokens=True) for token in tokens]
 
-    @cached_property
+    @property
     def vocabulary(self) -> dict[str, int]:
         """Each token's id. Unlike the digest, it is the same under any version of the library."""
         return dict(self._tokenizer.get_vocab())
