@@ -5,13 +5,13 @@ from __future__ import annotations
 import hashlib
 import json
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any
 
 from tokenizers import Encoding, Tokenizer
 
 from bimark_provenance.canonical import canonical_json
 from bimark_provenance.errors import InputError
+from bimark_provenance.forks import cached_property
 
 
 class StoredTokenizer:

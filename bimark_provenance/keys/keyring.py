@@ -5,10 +5,11 @@ from __future__ import annotations
 import hmac
 from dataclasses import dataclass, field, replace
 from datetime import datetime
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import Literal
 
 from bimark_provenance.errors import InputError, KeyringError
+from bimark_provenance.forks import cached_property
 from bimark_provenance.keys.secret import Secret
 
 Purpose = Literal[

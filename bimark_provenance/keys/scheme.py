@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
-from functools import cached_property
 from typing import Any
 
 from bimark_provenance import canonical
 from bimark_provenance.errors import InputError
+from bimark_provenance.forks import cached_property
 from bimark_provenance.keys.messages import PackedLayout
 from bimark_provenance.keys.secret import Secret
 from bimark_provenance.watermark import Prf, Profile

@@ -16,6 +16,7 @@ from filelock import FileLock
 from bimark_provenance.canonical import utf8
 from bimark_provenance.errors import KeyringError
 from bimark_provenance.files import replacing
+from bimark_provenance.forks import PerProcess, undivided
 from bimark_provenance.keys.keyring import Keyring
 from bimark_provenance.keys.keyring_file import dump_keyring, load_keyring
 
@@ -34,7 +35,7 @@ class KeyringStore:
         self.supplied = bool(self._inline or mounted)
         self.where = "in BIMARK_KEYRING" if self._inline else f"at {self.path}"
         self._passphrase = passphrase or _passphrase_from_environment()
-        self._lock = threading.Lock()
+        self._lock = PerProcess(threading.RLock)
         self._loaded: tuple[object, Keyring] | None = None
         self._encrypted = False
 
@@ -44,7 +45,7 @@ class KeyringStore:
 
     def load(self) -> Keyring:
         """The keyring as it is now. The file is read again whenever it has been replaced."""
-        with self._lock:
+        with self._lock():
             try:
                 version = self._version()
                 if self._loaded is None or self._loaded[0] != version:
@@ -112,7 +113,7 @@ class KeyringStore:
                 "file, run this with BIMARK_KEYRING_FILE instead, then update the variable."
             )
         try:
-            with FileLock(f"{self.path}.lock", timeout=60):
+            with undivided, FileLock(f"{self.path}.lock", timeout=60):
                 yield
         except OSError as error:
             raise KeyringError(

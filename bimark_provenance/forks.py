@@ -1,0 +1,141 @@
+"""Stay sound across ``fork``, which copies every lock but only the thread that called it."""
+
+from __future__ import annotations
+
+import os
+import threading
+from collections.abc import Callable
+from typing import Any, Generic, Self, TypeVar, overload
+
+#: The longest that a fork waits for other threads. It outlasts their own wait for a database.
+FORK_WAIT_SECONDS = 40.0
+
+_T = TypeVar("_T")
+_generation = 0
+
+
+def process() -> tuple[int, int]:
+    """Names this process. A pid alone may once have been an ancestor's."""
+    return os.getpid(), _generation
+
+
+class PerProcess(Generic[_T]):
+    """A value, such as a lock, that a forked child makes anew. Call it to get the value."""
+
+    def __init__(self, make: Callable[[], _T]) -> None:
+        self._make = make
+        # A parent's value is kept, so that no destructor of its runs in the child.
+        self._values: dict[tuple[int, int], _T] = {}
+
+    def __call__(self) -> _T:
+        own = process()
+        if own not in self._values:
+            self._values.setdefault(own, self._make())
+        return self._values[own]
+
+
+class cached_property(Generic[_T]):
+    """As in ``functools``, whose Python 3.11 version has a lock that a child could inherit."""
+
+    def __init__(self, compute: Callable[[Any], _T]) -> None:
+        self._compute, self.__doc__ = compute, compute.__doc__
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    @overload
+    def __get__(self, instance: None, owner: type | None = None) -> Self: ...
+    @overload
+    def __get__(self, instance: object, owner: type | None = None) -> _T: ...
+    def __get__(self, instance: object, owner: type | None = None) -> Self | _T:
+        if instance is None:
+            return self
+        value: _T = vars(instance).setdefault(self._name, self._compute(instance))
+        return value
+
+
+class _Crossing:
+    """Which threads of one process are inside a section, and which are waiting to fork."""
+
+    def __init__(self) -> None:
+        self.changed = threading.Condition()
+        self.inside: set[int] = set()
+        self.forking: set[int] = set()
+
+
+class _Thread(threading.local):
+    depth = 0
+    afterwards: Callable[[], None] | None = None
+
+
+_crossing, _thread = PerProcess(_Crossing), _Thread()
+
+
+class _Section:
+    def __enter__(self) -> None:
+        _thread.depth += 1  # First, in case a signal handler or a finalizer nests in what follows.
+        if _thread.depth > 1:
+            return
+        crossing, own = _crossing(), threading.get_ident()
+        try:
+            with crossing.changed:
+                while crossing.forking and own not in crossing.forking:
+                    crossing.changed.wait()
+                crossing.inside.add(own)
+        except BaseException:
+            self.__exit__()
+            raise
+
+    def __exit__(self, *exception: object) -> None:
+        _thread.depth -= 1
+        if not _thread.depth:
+            crossing = _crossing()
+            with crossing.changed:
+                crossing.inside.discard(threading.get_ident())
+                if crossing.forking:
+                    crossing.changed.notify_all()
+            if action := _thread.afterwards:
+                _thread.afterwards = None
+                action()
+
+
+#: ``with undivided:`` marks work that a fork in another thread must wait for. It can be nested.
+undivided = _Section()
+
+
+def when_undivided_work_ends(action: Callable[[], None]) -> None:
+    """Run ``action`` now or, if a signal has interrupted such work, as soon as that ends."""
+    if _thread.depth:
+        _thread.afterwards = action
+    else:
+        action()
+
+
+def in_every_child(action: Callable[[], None]) -> None:
+    """Run ``action`` straight after each fork, in the child."""
+    if hasattr(os, "register_at_fork"):
+        os.register_at_fork(after_in_child=action)
+
+
+def _before_fork() -> None:
+    crossing, own = _crossing(), threading.get_ident()
+    with crossing.changed:
+        crossing.forking.add(own)
+        crossing.changed.wait_for(lambda: crossing.inside <= crossing.forking, FORK_WAIT_SECONDS)
+
+
+def _in_parent() -> None:
+    crossing = _crossing()
+    with crossing.changed:
+        crossing.forking.discard(threading.get_ident())
+        crossing.changed.notify_all()
+
+
+def _in_child() -> None:
+    global _generation
+    _generation += 1
+    _thread.afterwards = None
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=_before_fork, after_in_parent=_in_parent, after_in_child=_in_child)
