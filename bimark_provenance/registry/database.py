@@ -1,47 +1,59 @@
-"""Connections and transactions on SQLite or PostgreSQL, with failures put in plain words."""
+"""Transactions on SQLite or PostgreSQL, with failures put in plain words."""
 
 from __future__ import annotations
 
-import os
-import selectors
+import atexit
+import sqlite3
+import time
 import weakref
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import sqlalchemy as sa
-from sqlalchemy import event, exc
+from sqlalchemy import exc
 
-from bimark_provenance.errors import InputError, RegistryError
+from bimark_provenance import forks
+from bimark_provenance.errors import RegistryError
+from bimark_provenance.registry import sqlite, urls
 
-#: How long to wait for a lock or a connection before failing the call.
-WAIT_SECONDS = 30
-
-_RECYCLE_SECONDS = 120  # Sooner than a firewall forgets an idle connection.
+#: One statement of a ``slow`` transaction may take this many times the usual wait.
+_SLOW = 60
 _ADVISORY_LOCK = int.from_bytes(b"bimark", "big")
+_SQLITE_POLL_SECONDS = 0.11  # A waiting SQLite writer tries again at least every 0.1 seconds.
+
+_databases: weakref.WeakSet[Database] = weakref.WeakSet()
 
 
 class ConflictError(RegistryError):
     """Another writer got there first. The transaction was rolled back and may be tried again."""
 
 
+class ReadOnlyError(RegistryError):
+    """The database is a replica or a read-only copy, or this user may only read it."""
+
+
 class Database:
     """One database. Nothing connects until a transaction is asked for.
 
     Attributes:
+        wait_seconds: How long to wait for a lock or a connection before failing the call.
         lacking: The columns that it has not got, if it is an old one that could not be migrated.
     """
 
     def __init__(self, url: str | sa.URL) -> None:
-        self.url = parse_url(url)
+        given = urls.parse_url(url)
+        self.url = given.difference_update_query(["timeout"])
+        self.wait_seconds = urls.wait_seconds(given)
         self.is_sqlite = self.url.get_backend_name() == "sqlite"
-        # Query parameters can hold a password too.
-        self.name = str(self.path) if self.is_sqlite else str(self.url.set(query={}))
-        self._engine = _sqlite_engine(self.url) if self.is_sqlite else _postgresql_engine(self.url)
+        self.name = str(self.path) if self.is_sqlite else urls.display_name(self.url)
         self.lacking: frozenset[str] = frozenset()
-        self._pid = os.getpid()
-        weakref.finalize(self, _dispose, self._engine, self._pid)
+        self._engine = forks.PerProcess(partial(_create_engine, self.url, self.wait_seconds))
+        self._engine()
+        _databases.add(self)
+        weakref.finalize(self, _close, self._engine).atexit = False
 
     @property
     def path(self) -> Path | None:
@@ -53,62 +65,109 @@ class Database:
         return [sa.null().label(own.name) if own.name in self.lacking else own for own in columns]
 
     @contextmanager
-    def read(self) -> Iterator[sa.Connection]:
-        """One consistent snapshot."""
-        with self._connect() as connection:
+    def read(self, *, slow: bool = False) -> Iterator[sa.Connection]:
+        """One snapshot, taken now, so that a keyring loaded in the block has all of its keys.
+
+        Args:
+            slow: Allow for statements that read whole tables.
+        """
+        with self._connect(slow) as connection:
             if self.is_sqlite:
                 connection.exec_driver_sql("BEGIN")
+                connection.exec_driver_sql("PRAGMA schema_version").close()
             else:
-                connection.execution_options(isolation_level="REPEATABLE READ")
+                self._begin(connection, "REPEATABLE READ", "SELECT 1")
             yield connection
+            connection.commit()  # A rollback would make psycopg forget its prepared statements.
 
     @contextmanager
-    def write(self, *, alone: bool = False) -> Iterator[sa.Connection]:
+    def write(self, *, alone: bool = False, slow: bool = False) -> Iterator[sa.Connection]:
         """A transaction that is durable once the block ends.
 
         Args:
             alone: Wait until no other ``alone`` transaction runs. SQLite always does.
+            slow: As for :meth:`read`.
         """
-        with self._connect() as connection:
-            if self.is_sqlite:
-                # A transaction that takes the write lock late fails at once instead of waiting.
-                connection.exec_driver_sql("BEGIN IMMEDIATE")
-            elif alone:
-                connection.execute(sa.select(sa.func.pg_advisory_xact_lock(_ADVISORY_LOCK)))
+        with self._connect(slow) as connection, self._writing(connection, alone):
             yield connection
-            connection.commit()
 
     @contextmanager
     def write_each(self) -> Iterator[sa.Connection]:
-        """As :meth:`write`, but PostgreSQL commits each statement, which saves two round trips."""
-        with self.write() as connection:
-            if not self.is_sqlite:
-                connection.execution_options(isolation_level="AUTOCOMMIT")
-            yield connection
+        """As :meth:`write`, but PostgreSQL may commit each statement, to save two round trips."""
+        with self._connect() as connection:
+            direct = not self.is_sqlite and _driver(connection).direct
+            with nullcontext() if direct else self._writing(connection, alone=False):
+                yield connection
 
-    def pragma(self, setting: str) -> Any:
+    @contextmanager
+    def write_page(self) -> Iterator[sa.Connection]:
+        """One ``alone`` transaction of a long job, which then lets waiting SQLite writers in."""
+        with self.write(alone=True, slow=True) as connection:
+            began = time.monotonic()
+            yield connection
+        self.give_way(time.monotonic() - began)
+
+    def give_way(self, held_seconds: float) -> None:
+        """SQLite's writers do not queue, so one that never pauses would keep the rest out."""
+        if self.is_sqlite:
+            time.sleep(min(held_seconds, _SQLITE_POLL_SECONDS))
+
+    def pragma(self, setting: str, *, wait_seconds: float | None = None) -> Any:
         """Run a SQLite pragma outside a transaction, and return its first value."""
         with self._connect() as connection:
-            return connection.exec_driver_sql(f"PRAGMA {setting}").scalar()
+            run, wait = connection.exec_driver_sql, wait_seconds or self.wait_seconds
+            run(f"PRAGMA busy_timeout={round(1000 * wait)}").close()
+            try:
+                return run(f"PRAGMA {setting}").scalar()
+            finally:
+                run(f"PRAGMA busy_timeout={round(1000 * self.wait_seconds)}").close()
 
     def close(self) -> None:
         """Close idle connections. The database reconnects if it is used again."""
-        self._engine.dispose(close=os.getpid() == self._pid)
+        _close(self._engine)
 
     @contextmanager
-    def _connect(self) -> Iterator[sa.Connection]:
-        if os.getpid() != self._pid:  # A forked child must not share its parent's sockets.
-            self.close()
-            self._pid = os.getpid()
+    def _connect(self, slow: bool = False) -> Iterator[sa.Connection]:
         try:
-            with self._engine.connect() as connection:
+            with forks.undivided if self.is_sqlite else nullcontext():
+                connection = self._engine().connect()
+            with connection:
+                if not self.is_sqlite:  # A little more, so that a lock's own timeout comes first.
+                    _driver(connection).patience = self.wait_seconds * (_SLOW if slow else 7 / 6)
                 yield connection
         except exc.IntegrityError as error:
             raise ConflictError(self._explain(error.orig)) from None
         except exc.DBAPIError as error:
-            raise RegistryError(self._explain(error.orig)) from None
+            kind = ReadOnlyError if _is_read_only(error.orig) else RegistryError
+            raise kind(self._explain(error.orig)) from None
+        except sqlite3.Error as error:
+            raise RegistryError(self._explain(error)) from None
         except exc.TimeoutError:
             raise RegistryError(self._explain("no connection became free in time")) from None
+
+    @contextmanager
+    def _writing(self, connection: sa.Connection, alone: bool) -> Iterator[None]:
+        with _driver(connection) if self.is_sqlite else nullcontext():
+            if self.is_sqlite:
+                # A transaction that takes the write lock late fails at once instead of waiting.
+                connection.exec_driver_sql("BEGIN IMMEDIATE")
+            else:
+                from bimark_provenance.registry.postgresql import safe_settings
+
+                # At any stricter level, what a transaction sees is fixed before it has its locks.
+                lock = f"; SELECT pg_advisory_xact_lock({_ADVISORY_LOCK})" if alone else ""
+                settings = safe_settings(self.wait_seconds, local=True)
+                self._begin(connection, "READ COMMITTED", settings + lock)
+            try:
+                yield
+            except BaseException:
+                if self.is_sqlite:  # Before a fork can happen.
+                    connection.rollback()
+                raise
+            connection.commit()
+
+    def _begin(self, connection: sa.Connection, isolation: str, first: str) -> None:
+        connection.exec_driver_sql(f"BEGIN ISOLATION LEVEL {isolation}; {first}")
 
     def _explain(self, cause: object) -> str:
         first_line = str(cause).strip().partition("\n")[0].rstrip(".")
@@ -118,82 +177,34 @@ class Database:
         )
 
 
-def parse_url(url: str | sa.URL) -> sa.URL:
-    """Check a database URL, and choose psycopg 3 for PostgreSQL."""
+def _create_engine(url: sa.URL, wait_seconds: float) -> sa.Engine:
+    if url.get_backend_name() == "sqlite":
+        return sqlite.create_engine(url, wait_seconds)
     try:
-        parsed = sa.make_url(url)
-    except (exc.ArgumentError, ValueError):
-        parsed = None  # The cause would show the URL, with any password.
-    if parsed is None or parsed.get_backend_name() not in ("sqlite", "postgresql", "postgres"):
-        raise InputError(
-            "The database URL must look like sqlite:////path/to/file or "
-            "postgresql://user:password@host/name."
-        )
-    if parsed.get_backend_name() != "sqlite":
-        return parsed.set(drivername="postgresql+psycopg")
-    if not parsed.database or ":memory:" in parsed.database or parsed.query.get("mode") == "memory":
-        raise InputError("An in-memory database would lose every record. Give a SQLite file.")
-    if parsed.database.startswith("file:"):
-        return parsed
-    return parsed.set(drivername="sqlite", database=str(Path(parsed.database).absolute()))
-
-
-def _sqlite_engine(url: sa.URL) -> sa.Engine:
-    engine = sa.create_engine(
-        url,
-        connect_args={
-            "timeout": float(str(url.query.get("timeout", WAIT_SECONDS))),
-            "isolation_level": None,  # Transactions are begun explicitly.
-        },
-        hide_parameters=True,
-        max_overflow=-1,
-    )
-
-    @event.listens_for(engine, "connect")
-    def configure(connection: Any, _: object) -> None:
-        for setting in ("foreign_keys=ON", "synchronous=FULL", "secure_delete=ON"):
-            connection.execute(f"PRAGMA {setting}")
-
-    return engine
-
-
-def _postgresql_engine(url: sa.URL) -> sa.Engine:
-    try:
-        engine = sa.create_engine(
-            url,
-            connect_args={} if "connect_timeout" in url.query else {"connect_timeout": 10},
-            hide_parameters=True,
-            pool_recycle=_RECYCLE_SECONDS,
-            pool_timeout=WAIT_SECONDS,
-        )
+        from bimark_provenance.registry import postgresql
     except ImportError:
         raise RegistryError(
             "PostgreSQL needs psycopg. Install this package with its 'postgres' extra."
         ) from None
-
-    @event.listens_for(engine, "connect")
-    def configure(connection: Any, _: object) -> None:
-        # Raise two unsafe defaults, and respect any stricter choice.
-        connection.execute(
-            f"SELECT set_config('lock_timeout', '{WAIT_SECONDS}s', false) "
-            "WHERE current_setting('lock_timeout') = '0'"
-        )
-        connection.execute(
-            "SELECT set_config('synchronous_commit', 'on', false) "
-            "WHERE current_setting('synchronous_commit') = 'off'"
-        )
-        connection.commit()
-
-    @event.listens_for(engine, "checkout")
-    def notice_a_restart(connection: Any, *_: object) -> None:
-        # A server that hangs up makes an idle socket readable, which shows with no round trip.
-        with selectors.DefaultSelector() as selector:
-            selector.register(connection.fileno(), selectors.EVENT_READ)
-            if selector.select(0):
-                raise exc.DisconnectionError
-
-    return engine
+    return postgresql.create_engine(url, wait_seconds)
 
 
-def _dispose(engine: sa.Engine, pid: int) -> None:
-    engine.dispose(close=os.getpid() == pid)
+def _close(engine: forks.PerProcess[sa.Engine]) -> None:
+    engine().pool.dispose()
+
+
+@atexit.register
+def _close_all() -> None:
+    """This runs after the last seal, whose exit handler is registered later."""
+    for database in list(_databases):
+        database.close()
+
+
+def _driver(connection: sa.Connection) -> Any:
+    return connection.connection.dbapi_connection
+
+
+def _is_read_only(error: BaseException | None) -> bool:
+    refused = ("25006", "42501")  # A read-only transaction, and a missing privilege.
+    sqlite_code = getattr(error, "sqlite_errorcode", 0) & 0xFF
+    return sqlite_code == sqlite3.SQLITE_READONLY or getattr(error, "sqlstate", None) in refused

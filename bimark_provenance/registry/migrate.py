@@ -10,6 +10,7 @@ import sqlalchemy as sa
 from filelock import FileLock
 
 from bimark_provenance.errors import RegistryError
+from bimark_provenance.forks import PerProcess, undivided
 from bimark_provenance.registry.database import Database
 from bimark_provenance.registry.tables import PREFIX, VERSION_TABLE, metadata
 
@@ -18,7 +19,7 @@ REVISIONS = ("0001", "0002")
 #: The columns of ``records`` that each older revision lacks.
 LACKING = {"0001": frozenset({"draws", "draws_digest", "passage_strength"})}
 
-_ALEMBIC = threading.Lock()  # Alembic keeps the running migration in module globals.
+_ALEMBIC = PerProcess(threading.Lock)  # Alembic keeps the running migration in module globals.
 
 
 def script_folder() -> Path:
@@ -59,21 +60,22 @@ def upgrade(database: Database) -> None:
     """Apply any missing migrations in one transaction. Safe in many processes at once."""
     if current_revision(database) == REVISIONS[-1]:
         return
-    from alembic import command
-    from alembic.config import Config
+    with undivided, _ALEMBIC():
+        from alembic import command
+        from alembic.config import Config
 
-    config = Config()
-    config.set_main_option("script_location", str(script_folder()).replace("%", "%%"))
-    with _ALEMBIC, migrating(database) as connection:
-        config.attributes["connection"] = connection
-        command.upgrade(config, "head")
+        config = Config()
+        config.set_main_option("script_location", str(script_folder()).replace("%", "%%"))
+        with migrating(database) as connection:
+            config.attributes["connection"] = connection
+            command.upgrade(config, "head")
 
 
 @contextmanager
 def migrating(database: Database) -> Iterator[sa.Connection]:
     """A transaction that no other process migrates beside."""
     prepare_file(database)
-    with database.write(alone=True) as connection:
+    with database.write(alone=True, slow=True) as connection:
         yield connection
 
 
@@ -85,7 +87,7 @@ def prepare_file(database: Database) -> None:
     try:
         path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
         # SQLite does not wait for its own lock when it changes the journal mode.
-        with FileLock(f"{path}.lock", timeout=60):
+        with undivided, FileLock(f"{path}.lock", timeout=60):
             if not path.exists():
                 path.touch(mode=0o600)
             database.pragma("journal_mode=WAL")

@@ -73,7 +73,7 @@ def verify_registry(
     progress: Callable[[int], None] = lambda rows: None,
 ) -> Verification:
     """Run every check. Only an ``exported`` checkpoint can expose a rollback of everything."""
-    with registry.database.read() as connection:
+    with registry.database.read(slow=True) as connection:
         check = _Check(connection, registry, progress)
         check.tree(exported)
         check.schemes()
