@@ -7,14 +7,16 @@ import logging
 import os
 import threading
 import time
+from contextlib import nullcontext
 from pathlib import Path
 
 import sqlalchemy as sa
 from platformdirs import user_data_path
 
 from bimark_provenance.errors import KeyringError, RegistryError
+from bimark_provenance.forks import PerProcess, undivided
 from bimark_provenance.keys import Keyring, KeyringStore
-from bimark_provenance.registry import migrate
+from bimark_provenance.registry import migrate, tables
 from bimark_provenance.registry.database import Database
 from bimark_provenance.registry.key_history import register_keys, registered_keys, require_keys
 from bimark_provenance.registry.registry import Registry
@@ -55,10 +57,11 @@ class Deployment:
         self.sealer = Sealer(self.registry)
         self.counts = RecentCounts()
         self._actor = actor
-        self._lock = threading.Lock()
+        self._lock = PerProcess(threading.Lock)
         self._migrated = False
         self._registered: Keyring | None = None
         self._checked_at = 0.0
+        self._looked_for_leftovers = False
 
     def for_reading(self) -> Keyring:
         """Check that the registry exists and that the keyring reads all of it. Creates nothing."""
@@ -81,22 +84,42 @@ class Deployment:
 
     def for_writing(self) -> Keyring:
         """The keyring to write with. The first call sets up whatever does not exist yet."""
-        with self._lock:
+        if self._registered is not None and self._file_is_gone():
+            raise RegistryError(  # SQLite would go on writing to the unlinked file.
+                f"The registry at {self.registry.database.name} has been removed. "
+                "Restore it, then restart this process."
+            )
+        keyring = self._registered
+        if keyring is None or keyring is not self.registry.keyring:
+            keyring = self._register()
+        if time.monotonic() - self._checked_at > _RECHECK_SECONDS:
+            self._refuse_revoked(keyring)
+            self._checked_at = time.monotonic()
+        return keyring
+
+    def seal_leftovers(self) -> None:
+        """Have the sealer take on whatever a process that was killed left in the queue."""
+        if self._looked_for_leftovers:
+            return
+        with self.registry.database.read() as connection:
+            left = connection.scalar(sa.select(tables.queue.c.seq).limit(1))
+        self._looked_for_leftovers = True
+        if left is not None:
+            self.sealer.wake()
+
+    def _register(self) -> Keyring:
+        database = self.registry.database
+        # Threads that queue here for a silent server must not each add their wait to the next.
+        with database.read() if not database.is_sqlite else nullcontext():
+            pass
+        with undivided, self._lock():
             if self._registered is None:
                 self._create_missing()
-            elif self._file_is_gone():  # SQLite would go on writing to the unlinked file.
-                raise RegistryError(
-                    f"The registry at {self.registry.database.name} has been removed. "
-                    "Restore it, then restart this process."
-                )
             keyring = self.registry.keyring
             if keyring is not self._registered:
-                keyring = self._registered = register_keys(self.registry, self._actor)
                 self._checked_at = 0.0
+                keyring = self._registered = register_keys(self.registry, self._actor)
                 self.sealer.wake()
-            if time.monotonic() - self._checked_at > _RECHECK_SECONDS:
-                self._refuse_revoked(keyring)
-                self._checked_at = time.monotonic()
             return keyring
 
     def _file_is_gone(self) -> bool:
