@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from datetime import UTC, datetime
@@ -16,6 +17,7 @@ from bimark_provenance.errors import NotFoundError
 from bimark_provenance.keys import Keyring, KeyringStore
 from bimark_provenance.keys.signing import PublicKeys
 from bimark_provenance.registry import erasure, holds, ledger, proofs, retention, tables, tokens
+from bimark_provenance.registry.database import ReadOnlyError
 from bimark_provenance.registry.events import Event, EventKind, log_event, read_events
 from bimark_provenance.registry.holds import Hold
 from bimark_provenance.registry.key_history import KeyInfo, key_history
@@ -86,6 +88,7 @@ class Administration:
     def check(self) -> None:
         """Raise unless the registry is reachable and the keyring reads all of it."""
         self._deployment.for_reading()
+        self._deployment.seal_leftovers()
 
     def close(self) -> None:
         """Seal what was written, and close idle connections."""
@@ -199,6 +202,7 @@ class Administration:
         show_users: bool = False,
         evaluations: Sequence[str | os.PathLike[str]] = (),
         check_ledger: bool = True,
+        must_log: bool = False,
     ) -> Report:
         """A compliance report, to be written with ``Report.write`` or ``Report.save``.
 
@@ -208,12 +212,21 @@ class Administration:
             show_users: Show user ids instead of pseudonyms.
             evaluations: Result files of ``bimark eval`` to attach.
             check_ledger: Whether to run :meth:`verify`, which reads the whole registry.
+            must_log: Fail on a replica or a read-only copy, where the report cannot be logged.
+                Otherwise the report says so, and there is a warning.
         """
         from bimark_provenance.reports import Report
+        from bimark_provenance.reports.findings import NOT_LOGGED
 
         where = where or RecordFilter()
         report = Report(self._ready(), where, time_zone, show_users, evaluations, check_ledger)
-        self.log_access("report", user_id=where.user_id, shows_users=show_users)
+        try:
+            self.log_access("report", user_id=where.user_id, shows_users=show_users)
+        except ReadOnlyError:
+            if must_log:
+                raise
+            report.logged = False
+            warnings.warn(NOT_LOGGED, stacklevel=2)
         return report
 
     def _ready(self) -> Registry:

@@ -76,7 +76,7 @@ def prove(
     """Print a record's inclusion proof, which names its user and verifies offline."""
     provenance = options.opened(tenant)
     proof = provenance.prove(record_id)
-    provenance.log_access("proof", records=[proof["start"]["id"]])
+    options.log_access(provenance, "proof", records=[proof["start"]["id"]])
     with terminal.output(out) as file:
         file.write(json.dumps(proof, indent=2).encode() + b"\n")
 

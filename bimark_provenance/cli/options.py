@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
-from bimark_provenance.errors import BiMarkError
+from bimark_provenance.cli import terminal
+from bimark_provenance.errors import BiMarkError, RegistryError
 
 if TYPE_CHECKING:
     from bimark_provenance.provenance import Provenance
@@ -74,3 +75,14 @@ def needing(extra: str) -> Iterator[None]:
         raise BiMarkError(
             f"This command needs {error.name}. Install this package with its {extra!r} extra."
         ) from None
+
+
+def log_access(
+    provenance: Provenance, what: str, user: str | None = None, **details: object
+) -> None:
+    """Log a read, or say that it could not be logged. A replica can still be read."""
+    provenance.check()
+    try:
+        provenance.log_access(what, user_id=user, **details)
+    except RegistryError as error:
+        terminal.say(f"This access was not logged. {error}", "yellow", stderr=True)

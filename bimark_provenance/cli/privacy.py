@@ -19,7 +19,7 @@ def export(user: User, out: options.Out = None, tenant: options.Tenant = None) -
     from bimark_provenance.registry.reader import RecordFilter
 
     provenance = options.opened(tenant)
-    provenance.log_access("export", user_id=user)
+    options.log_access(provenance, "export", user)
     with terminal.output(out) as file:
         count = write_records(file, provenance.iter_records(RecordFilter(user_id=user)))
     terminal.say(f"Exported {count:,} record(s).", stderr=True)

@@ -11,10 +11,8 @@ from typer import Argument, Option
 
 from bimark_provenance.cli import options, terminal
 from bimark_provenance.cli.verdicts import marking_of, user_of
-from bimark_provenance.errors import RegistryError
 
 if TYPE_CHECKING:
-    from bimark_provenance.provenance import Provenance
     from bimark_provenance.registry.record import Record
 
 _TABLE_ROWS = 50
@@ -34,7 +32,7 @@ def records(
     """List records, newest first."""
     where = options.record_filter(user, model, since, until, period, time_zone)
     provenance = options.opened(tenant)
-    _log_access(provenance, "records", user)
+    options.log_access(provenance, "records", user)
     if as_json:
         write_records(sys.stdout.buffer, provenance.iter_records(where, limit=limit))
         return
@@ -64,7 +62,7 @@ def lookup(
     """Find the records of an extracted message, even with a few wrong bits."""
     provenance = options.opened(tenant)
     matches = provenance.lookup(message, wrong_bits=wrong_bits, alpha=alpha)
-    _log_access(provenance, "lookup", None, records=[match.record.id for match in matches])
+    options.log_access(provenance, "lookup", records=[match.record.id for match in matches])
     if as_json:
         terminal.print_json({"matches": [match.to_dict() for match in matches]})
         return
@@ -94,11 +92,3 @@ def write_records(file: BinaryIO, found: Iterable[Record]) -> int:
         file.write((b"\n" if count == 1 else b",\n") + line.encode())
     file.write(b"\n]\n")
     return count
-
-
-def _log_access(provenance: Provenance, what: str, user: str | None, **details: object) -> None:
-    provenance.check()
-    try:
-        provenance.log_access(what, user_id=user, **details)
-    except RegistryError as error:  # A read-only copy can still be read.
-        terminal.say(f"This access was not logged. {error}", "yellow", stderr=True)

@@ -6,6 +6,7 @@ import math
 
 from bimark_provenance.reports.model import LONG_TOKENS, Coverage, Measure, Summary
 
+NOT_LOGGED = "This report was made from a read-only database, so making it was not logged."
 DISCLAIMER = (
     "This report sets out evidence from the registry. It is not legal advice and makes no claim "
     "of compliance. Text that did not pass through bimark-provenance does not appear in it."

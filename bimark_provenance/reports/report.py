@@ -58,6 +58,8 @@ class Report:
         self._time_zone, self._zone = time_zone, parse_zone(time_zone)
         self._evaluations = [load_evaluation(path) for path in evaluations]
         self._check_ledger = check_ledger
+        #: Whether the event log says that this report was made.
+        self.logged = True
 
     def save(self, path: str | os.PathLike[str], format: Format = "html") -> None:
         """Write a file, whole or not at all. A CSV file gets its signature in ``<path>.jws``."""
@@ -74,7 +76,7 @@ class Report:
         ledger, issued_at = self._ledger(), timestamp(datetime.now(UTC))
         naming = "user_id" if self._show_users else "pseudonym"
         digest, keyring = hashlib.sha256(), self._registry.keyring
-        with self._registry.database.read() as connection:
+        with self._registry.database.read(slow=True) as connection:
             # After a failed check, any row could lead to the wrong person.
             naming = "withheld" if ledger.status == "failed" else naming
             outputs = Outputs(connection, self._registry, self._where, naming)
@@ -169,7 +171,7 @@ class Report:
             measures=[],
         )
         summary.attention, summary.measures = (
-            findings.attention(summary),
+            findings.attention(summary) + ([] if self.logged else [findings.NOT_LOGGED]),
             findings.measures(summary),
         )
         return summary
