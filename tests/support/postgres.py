@@ -7,6 +7,7 @@ import socket
 import subprocess
 import tempfile
 import uuid
+from contextlib import contextmanager
 from pathlib import Path
 
 import psycopg
@@ -42,6 +43,21 @@ class Postgres:
     def stop(self):
         """As in a crash: no checkpoint, so the next start replays the log."""
         self._run("pg_ctl", "stop", "-w", "-m", "immediate")
+
+    @contextmanager
+    def replica(self):
+        """A hot standby that streams from this server."""
+        standby = Postgres()
+        source = ["-d", self.url("postgres"), "--checkpoint=fast"]
+        standby._run("pg_basebackup", *source, "--write-recovery-conf", "--no-sync")
+        standby.start()
+        try:
+            yield standby
+        finally:
+            standby.__exit__()
+
+    def promote(self):
+        self._run("pg_ctl", "promote", "-w")
 
     def own(self, path):
         if self.user:

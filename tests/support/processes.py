@@ -1,12 +1,16 @@
 """Run the command line, and wait for things that happen in the background."""
 
 import io
+import os
+import shutil
 import subprocess
 import sys
 import time
 from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
 from unittest import mock
+
+import pytest
 
 from bimark_provenance.cli import main
 
@@ -33,6 +37,14 @@ def python(source, *arguments, **options):
     """Start a script in another process, with the tests' helpers importable."""
     command = [sys.executable, "-c", source, *map(str, arguments)]
     return subprocess.Popen(command, cwd=ROOT, stdout=subprocess.PIPE, text=True, **options)
+
+
+def program(name):
+    """The path of a system program. Without it a test is skipped, except in CI."""
+    path = shutil.which(name) or shutil.which(name, path="/usr/sbin")
+    if path is None:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{name} is not installed.")
+    return path
 
 
 def eventually(condition, seconds=60):

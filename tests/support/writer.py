@@ -89,3 +89,10 @@ def human_text(words, start=0):
 def named(result):
     """The users that an audit names."""
     return [match.record.user_id for match in result.matches]
+
+
+def record(provenance, user_id="alice", text="A few words of a reply.", **details):
+    """Commit a record-only output, which needs no tokenizer, and return its id."""
+    recording = provenance.start(model_id="hosted", user_id=user_id, prompt="", **details)
+    recording.finish(text)
+    return recording.record_id
