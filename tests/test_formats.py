@@ -25,6 +25,7 @@ from bimark_provenance.passages.draws import Draws
 from bimark_provenance.registry import migrate, statements, tables
 from bimark_provenance.registry.database import Database
 from bimark_provenance.registry.ledger import entry_hash
+from bimark_provenance.registry.proofs import verify_proof
 from bimark_provenance.tokenizer import StoredTokenizer
 from bimark_provenance.watermark import Prf, Votes
 from tests.support.assistant import answer
@@ -106,24 +107,33 @@ def test_codes_and_draws_are_frozen():
 @pytest.fixture
 def format_1(home, database_url):
     """The frozen home, not yet migrated, on each database in turn. Returns its folder."""
-    stored = VECTORS / "home-1"
+    return restore(VECTORS / "home-1", "0001", home, database_url)
+
+
+@pytest.fixture
+def format_2(home, database_url):
+    return restore(VECTORS / "home-2", "0002", home, database_url)
+
+
+def restore(stored, revision, home, database_url):
     home.mkdir()
     (home / "keyring.json").touch(0o600)
     shutil.copyfile(stored / "keyring.json", home / "keyring.json")
     sqlite3.connect(home / "registry.db").executescript((stored / "registry.sql").read_text())
     if database_url.startswith("postgresql"):
-        copy_to_postgresql(Database(f"sqlite:///{home / 'registry.db'}"), Database(database_url))
+        source = Database(f"sqlite:///{home / 'registry.db'}")
+        copy_to_postgresql(source, Database(database_url), revision)
     return stored
 
 
-def copy_to_postgresql(source, target):
+def copy_to_postgresql(source, target, revision):
     config = Config()
     config.set_main_option("script_location", str(migrate.script_folder()))
     with source.read() as reading, target.write() as writing:
         config.attributes["connection"] = writing
-        command.upgrade(config, "0001")
+        command.upgrade(config, revision)
         for table in tables.metadata.sorted_tables:
-            columns = [own for own in table.c if own.name not in migrate.LACKING["0001"]]
+            columns = [own for own in table.c if own.name not in migrate.LACKING[revision]]
             for row in reading.execute(sa.select(*columns)).mappings():
                 writing.execute(table.insert().values(**row))
             if (serial := table.autoincrement_column) is not None:
@@ -147,7 +157,7 @@ def test_a_home_written_in_format_1_opens_whole(format_1, database_url, read_onl
     assert [hold.user_id for hold in provenance.holds()] == ["bob"]
     for name in ("result.jws", "report.json", "report.csv"):
         assert verify_signed(stored / name, provenance.public_keys()).revoked_at is None
-    assert migrate.current_revision(Database(database_url)) == ("0001" if read_only else "0002")
+    assert migrate.current_revision(Database(database_url)) == ("0001" if read_only else "0003")
 
     # Text that only just passed keeps its bound, since its record shares alpha with no draws.
     for entry in json.loads((stored / "faintest.json").read_text()):
@@ -164,3 +174,17 @@ def test_a_migrated_home_takes_records_with_draws_beside_its_old_ones(format_1, 
         assert provenance.verify([(format_1 / "checkpoint.jws").read_text()]).ok
         provenance.report(evaluations=[format_1 / "evaluation.json"]).save(tmp_path / "r.html")
     assert "Traced at 40 tokens" in (tmp_path / "r.html").read_text()
+
+
+@pytest.mark.parametrize("read_only", [False, True])
+def test_a_home_written_in_format_2_opens_whole(format_2, database_url, read_only):
+    url = read_only_url(database_url) if read_only else database_url
+    expected = json.loads((format_2 / "expected.json").read_text())
+    provenance = Provenance.open(database_url=url, passphrase="test vector")
+    for entry in expected["texts"]:
+        [match] = provenance.audit(entry["text"].rpartition(" ")[0]).matches
+        assert (match.record.id, match.record.user_id) == (entry["record"], entry["user_id"])
+        assert match.standing == "attributed"
+        assert verify_proof(provenance.public_keys(), provenance.prove(entry["record"]))
+    for name in ("result.jws", "proof.json"):
+        assert verify_signed(format_2 / name, provenance.public_keys()).revoked_at is None

@@ -83,3 +83,45 @@ def root_from_path(leaf: bytes, position: int, size: int, path: Sequence[bytes])
             node = node_hash(node, sibling)
         position, last = position >> 1, last >> 1
     return node if last == 0 else None
+
+
+def consistency_path(subtrees: Subtrees, old_size: int, size: int) -> list[bytes]:
+    """The hashes that show the first ``old_size`` leaves to be unchanged (section 2.1.4.1)."""
+    path, start, end = [], 0, size
+    while end > old_size:
+        middle = start + (1 << (end - start - 1).bit_length() - 1)
+        if old_size <= middle:
+            path.append(frontier(subtrees, middle, end).root())
+            end = middle
+        else:
+            path.append(frontier(subtrees, start, middle).root())
+            start = middle
+    if start:  # Otherwise this subtree is the old tree, whose root the verifier has.
+        path.append(frontier(subtrees, start, end).root())
+    return path[::-1]
+
+
+def is_consistent(
+    old_size: int, old_root: bytes, size: int, root: bytes, path: Sequence[bytes]
+) -> bool:
+    """Whether a path leads to both roots (section 2.1.4.2). Equal sizes need equal roots."""
+    if old_size == size:
+        return old_root == root and not path
+    if not 0 < old_size < size or not path or any(len(node) != len(root) for node in path):
+        return False
+    first, *siblings = [old_root, *path] if old_size.bit_count() == 1 else path
+    position, last = old_size - 1, size - 1
+    while position & 1:
+        position, last = position >> 1, last >> 1
+    old = new = first
+    for sibling in siblings:
+        if last == 0:
+            return False
+        if position & 1 or position == last:
+            old, new = node_hash(sibling, old), node_hash(sibling, new)
+            while position and not position & 1:
+                position, last = position >> 1, last >> 1
+        else:
+            new = node_hash(new, sibling)
+        position, last = position >> 1, last >> 1
+    return (old, new, last) == (old_root, root, 0)

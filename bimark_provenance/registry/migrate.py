@@ -15,9 +15,12 @@ from bimark_provenance.registry.database import Database
 from bimark_provenance.registry.tables import PREFIX, VERSION_TABLE, metadata
 
 #: Every revision in ``migrations/``, oldest first. Knowing them spares most runs loading Alembic.
-REVISIONS = ("0001", "0002")
+REVISIONS = ("0001", "0002", "0003")
 #: The columns of ``records`` that each older revision lacks.
-LACKING = {"0001": frozenset({"draws", "draws_digest", "passage_strength"})}
+LACKING = {
+    "0001": frozenset({"draws", "draws_digest", "passage_strength", "statement_format"}),
+    "0002": frozenset({"statement_format"}),
+}
 
 _ALEMBIC = PerProcess(threading.Lock)  # Alembic keeps the running migration in module globals.
 

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import sqlalchemy as sa
 
-from bimark_provenance import canonical
 from bimark_provenance.errors import RegistryError, SignatureError
 from bimark_provenance.keys import Keyring, Secret
 from bimark_provenance.keys.signing import PublicKeys
@@ -49,11 +48,6 @@ def compare(expected: Mapping[str, bytes], entries: Sequence[Entry]) -> list[str
     return [] if held == expected and len(entries) == len(expected) else [DIFFERS]
 
 
-def digests_of(stored: StoredRecord) -> dict[str, bytes]:
-    """What a record's ledger entries should be."""
-    return {kind: canonical.digest(statement) for kind, statement in stored.statements.items()}
-
-
 def check_in_ledger(
     connection: sa.Connection, keyring: Keyring, records: Sequence[StoredRecord]
 ) -> list[StoredRecord]:
@@ -67,7 +61,7 @@ def check_in_ledger(
     checked = []
     for stored in records:
         own = entries[stored.record.id]
-        problems = [] if stored.record.problems else compare(digests_of(stored), own)
+        problems = [] if stored.record.problems else compare(stored.digests, own)
         sealed = [entry for entry in own if entry.position is not None]
         if any(_path(tree, checkpoint, stored.record.id, entry) is None for entry in sealed):
             problems.append(UNPROVEN)
@@ -107,17 +101,18 @@ def verify_proof(keys: PublicKeys, proof: Mapping[str, Any]) -> Checkpoint:
         checkpoint = Checkpoint.open(keys, proof["checkpoint"])
         # 2. The statements belong together.
         start, finish, user = proof["start"], proof["finish"], proof["user"]
-        chained = finish is None or finish["start"] == canonical.digest(start).hex()
+        start_digest = statements.digest(start, start["format"])
+        chained = finish is None or finish["start"] == start_digest.hex()
         # 3. The last of them is a leaf under the checkpoint's root.
         kind = statements.STARTED if finish is None else statements.FINISHED
-        leaf = entry_hash(kind, start["id"], canonical.digest(finish or start))
+        leaf = entry_hash(kind, start["id"], statements.digest(finish or start, start["format"]))
         path = [bytes.fromhex(node) for node in proof["path"]]
         root = merkle.root_from_path(leaf, proof["position"], checkpoint.size, path)
         # 4. The user is the one that the record committed to.
         committed = user is None or start["user_commitment"] == (
             statements.user_commitment(Secret(bytes.fromhex(user["salt"])), user["id"]).hex()
         )
-    except (KeyError, TypeError, ValueError, AttributeError):
+    except (KeyError, TypeError, ValueError, AttributeError, OverflowError, RecursionError):
         raise SignatureError("The inclusion proof is malformed.") from None
     if not chained or root != checkpoint.root:
         raise SignatureError("The record in the proof is not in the signed ledger.")

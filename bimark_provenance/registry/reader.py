@@ -13,7 +13,6 @@ from sqlalchemy.ext.compiler import compiles
 from sqlalchemy.sql.compiler import SQLCompiler
 from sqlalchemy.sql.functions import FunctionElement
 
-from bimark_provenance import canonical
 from bimark_provenance.errors import InputError
 from bimark_provenance.keys import Keyring, Scheme
 from bimark_provenance.keys.messages import format_message
@@ -116,12 +115,14 @@ class StoredRecord:
         row: Its columns.
         user: Its user, if the row leads to one.
         statements: What the ledger should hold, by kind. Empty if the row is unreadable.
+        digests: The hash of each.
     """
 
     record: Record
     row: statements.Columns
     user: User | None
     statements: dict[str, dict[str, Any]]
+    digests: dict[str, bytes]
 
     def draws(self, keyring: Keyring) -> Draws | None:
         """The record's draws, if it is sound and has any."""
@@ -216,12 +217,7 @@ def newest_first(
 def _open(
     keyring: Keyring, row: dict[str, Any], scheme: Scheme | None, user: User | None, revoked: bool
 ) -> StoredRecord:
-    try:
-        claims = statements.statements_of(row, scheme.digest if scheme else None)
-        last = canonical.digest(list(claims.values())[-1])
-    except (TypeError, ValueError, AttributeError):  # SQLite lets any column hold any type.
-        claims, last = {}, b""
-    stamped = bool(claims) and keyring.stamped(row["stamp"], "record", last.hex())
+    claims, digests, stamped = _claims(keyring, row, scheme)
     problems = (_check_personal(keyring, row, user) or _check_draws(row)) if stamped else [ALTERED]
 
     state: UserState = "erased" if row["erasure_stamp"] else "known" if user else "anonymous"
@@ -247,7 +243,7 @@ def _open(
         output_digest=_hex(row["output_digest"]),
         has_draws=row["draws"] is not None and row["erasure_stamp"] is None,
     )
-    return StoredRecord(record, row, user, claims).failing(problems)
+    return StoredRecord(record, row, user, claims, digests).failing(problems)
 
 
 _COPIED = (
@@ -255,6 +251,18 @@ _COPIED = (
     *("completion_tokens", "strength", "finish_reason", "finished_at", "run_id", "group_id"),
     "passage_strength",
 )
+
+
+def _claims(
+    keyring: Keyring, row: dict[str, Any], scheme: Scheme | None
+) -> tuple[dict[str, dict[str, Any]], dict[str, bytes], bool]:
+    """The row's statements, their digests, and whether the row's stamp is on them."""
+    try:
+        claims = statements.statements_of(row, scheme.digest if scheme else None)
+        digests = statements.digests(claims)
+    except (TypeError, ValueError, AttributeError):  # SQLite lets any column hold any type.
+        return {}, {}, False
+    return claims, digests, keyring.stamped(row["stamp"], "record", [*digests.values()][-1].hex())
 
 
 def _check_personal(keyring: Keyring, row: dict[str, Any], user: User | None) -> list[str]:

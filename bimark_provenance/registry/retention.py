@@ -15,7 +15,7 @@ from bimark_provenance.registry.events import log_event
 from bimark_provenance.registry.holds import held
 from bimark_provenance.registry.ledger import seal
 from bimark_provenance.registry.passages import Fingerprints
-from bimark_provenance.registry.proofs import compare, digests_of, ledger_entries
+from bimark_provenance.registry.proofs import compare, ledger_entries
 from bimark_provenance.registry.reader import PAGE, RecordFilter, StoredRecord, fetch
 from bimark_provenance.registry.registry import Registry
 
@@ -62,7 +62,7 @@ def purge(registry: Registry, before: datetime, actor: str, *, dry_run: bool) ->
                 stored
                 for stored in page
                 if not stored.record.problems
-                and not compare(digests_of(stored), entries[stored.record.id])
+                and not compare(stored.digests, entries[stored.record.id])
             ]
             result.damaged += len(page) - len(sound)
             if not dry_run:

@@ -10,6 +10,8 @@ import hashlib
 from collections.abc import Mapping
 from typing import Any
 
+import rfc8785
+
 from bimark_provenance import canonical
 from bimark_provenance.keys import Key, Secret
 from bimark_provenance.registry.tables import BLOCKS
@@ -18,6 +20,8 @@ from bimark_provenance.watermark.profile import COLUMN_BITS
 
 Columns = Mapping[str, Any]
 
+#: From this format on, statements are hashed in the form that RFC 8785 gives them.
+FORMAT = 3
 STARTED = "start"
 FINISHED = "finish"
 DETAILS = ("run_id", "group_id", "tags", "prompt_digest")
@@ -75,7 +79,7 @@ def start_statement(row: Columns, scheme_digest: str | None) -> dict[str, Any]:
     """The facts that are fixed before generation."""
     names = ("id", "tenant", "model_id", "key_id", "unmarked_reason", "sampling", "prompt_tokens")
     return {
-        "format": 1,
+        "format": row["statement_format"] or 1,
         "created_at": canonical.timestamp(row["created_at"]),
         "scheme": scheme_digest,
         "message": [row[name] for name in BLOCKS],
@@ -102,7 +106,23 @@ def statements_of(row: Columns, scheme_digest: str | None) -> dict[str, dict[str
     ended = ("finished_at", "finish_reason", "completion_tokens", "strength", "output_digest")
     if all(row[name] is None for name in (*ended, "fingerprints", *_OF_DRAWS)):
         return {STARTED: start}
-    return {STARTED: start, FINISHED: finish_statement(row, canonical.digest(start))}
+    return {STARTED: start, FINISHED: finish_statement(row, digest(start, start["format"]))}
+
+
+def digest(statement: Mapping[str, Any], statement_format: int) -> bytes:
+    """The hash of either statement of a record, under the format that its start names."""
+    if statement_format == FORMAT:
+        return hashlib.sha256(rfc8785.dumps(statement)).digest()
+    if statement_format != 1:
+        raise ValueError("No release wrote statements in this format.")
+    # These were hashed as 64.0, which jq and JavaScript write back as 64.
+    whole = (name for name in ("strength", "passage_strength") if type(statement.get(name)) is int)
+    return canonical.digest({**statement, **{name: float(statement[name]) for name in whole}})
+
+
+def digests(statements: Mapping[str, Mapping[str, Any]]) -> dict[str, bytes]:
+    """The :func:`digest` of each of a record's statements, by kind."""
+    return {kind: digest(own, statements[STARTED]["format"]) for kind, own in statements.items()}
 
 
 def _personal_secret(key: Key, row: Columns, user: User | None) -> Secret:

@@ -142,6 +142,7 @@ records = Table(
     Column("draws", LargeBinary),  # Cleared by erasure, so the ledger covers only their digest.
     Column("draws_digest", LargeBinary),
     Column("passage_strength", sa.Double),
+    Column("statement_format", sa.SmallInteger),  # NULL before format 3.
     # Each of these holds the whole message, so that a search reads no table rows.
     Index("bimark_records_by_block_0", "scheme_id", *BLOCKS, "exclusive", unique=True),
     *(

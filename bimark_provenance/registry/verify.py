@@ -16,7 +16,7 @@ from bimark_provenance.registry.events import EVENT, event_digest, open_event
 from bimark_provenance.registry.holds import read_holds
 from bimark_provenance.registry.ledger import STORED_LEVEL_STEP, Checkpoint, entry_hash
 from bimark_provenance.registry.passages import Fingerprints
-from bimark_provenance.registry.proofs import INSERTED, compare, digests_of, ledger_entries
+from bimark_provenance.registry.proofs import INSERTED, compare, ledger_entries
 from bimark_provenance.registry.reader import ALTERED, PAGE, pages
 from bimark_provenance.registry.registry import Registry
 from bimark_provenance.registry.schemes import read_tokenizer
@@ -151,7 +151,7 @@ class _Check:
             entries = ledger_entries(self.connection, [stored.record.id for stored in page])
             for stored in page:
                 record, fingerprints = stored.record, stored.row["fingerprints"]
-                ledger = compare(digests_of(stored), entries[record.id])
+                ledger = compare(stored.digests, entries[record.id])
                 problems = ledger if INSERTED in ledger else record.problems or ledger
                 if problems:
                     self._report(f"record {record.id}", problems[0])

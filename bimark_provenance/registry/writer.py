@@ -64,6 +64,7 @@ def start_record(registry: Registry, keyring: Keyring, draft: Draft, now: dateti
     key, record_id = keyring.active, new_id()
     row = {
         "id": record_id,
+        "statement_format": statements.FORMAT,
         "tenant": registry.tenant,
         "created_at": now,
         "model_id": check_name("model id", draft.model_id),
@@ -118,7 +119,7 @@ def finish_record(
         "draws_digest": encrypted and statements.draws_digest(encrypted),
         "passage_strength": passage_strength,
     }
-    digest = canonical.digest(statements.finish_statement(row, started.digest))
+    digest = statements.digest(statements.finish_statement(row, started.digest), statements.FORMAT)
     row["stamp"] = registry.keyring.stamp("record", digest.hex())
     hashes = fingerprints.hashes if fingerprints else ()
     with registry.database.write_each() as connection:
@@ -143,7 +144,7 @@ def _insert(
         "details_commitment": statements.details_commitment(key, row, user),
     }
     scheme_digest = scheme.digest if scheme else None
-    digest = canonical.digest(statements.start_statement(row, scheme_digest))
+    digest = statements.digest(statements.start_statement(row, scheme_digest), statements.FORMAT)
     row["stamp"] = keyring.stamp("record", digest.hex())
     if not insert_row(connection, row, scheme_digest, digest):
         raise _NewSchemeError

@@ -3,7 +3,7 @@ import hashlib
 
 import pytest
 
-from bimark_provenance import PublicKeys, RegistryError, SignatureError, canonical
+from bimark_provenance import PublicKeys, RegistryError, SignatureError
 from bimark_provenance.registry import merkle, sealer, statements, tables
 from bimark_provenance.registry.database import Database
 from bimark_provenance.registry.proofs import verify_proof
@@ -151,7 +151,7 @@ def test_even_a_key_holder_cannot_edit_a_sealed_record(registry, sealed, databas
             "strength": 2.0
         }
         scheme = connection.execute(tables.schemes.select()).one().digest
-        digest = canonical.digest(statements.statements_of(row, scheme)["finish"])
+        digest = statements.digests(statements.statements_of(row, scheme))["finish"]
         stamp = registry.keyring_store.load().stamp("record", digest.hex())
         connection.execute(tables.records.update().where(own).values(strength=2.0, stamp=stamp))
         leaf = tables.leaves.update().filter_by(entry_id=record_id, kind="finish")
