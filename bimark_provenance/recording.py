@@ -17,7 +17,7 @@ from bimark_provenance.passages import bound
 from bimark_provenance.passages.codes import codes_of
 from bimark_provenance.passages.draws import Draws
 from bimark_provenance.registry import statements
-from bimark_provenance.registry.registry import Registry
+from bimark_provenance.registry.registry import Registry, token_count
 from bimark_provenance.registry.search import RecentCounts
 from bimark_provenance.registry.writer import Draft, Started, finish_record
 from bimark_provenance.watermark import Votes
@@ -79,6 +79,7 @@ class Recording:
             draws: What the backend noted for each token, from the first on.
         """
         key, tenant, draft, mark = self._key, self._registry.tenant, self._draft, self.mark
+        completion_tokens = token_count("output length", completion_tokens)
         fingerprints = kept = None
         if self._fingerprints:
             secret = key.subkey("passage", tenant)

@@ -188,3 +188,7 @@ def test_a_home_written_in_format_2_opens_whole(format_2, database_url, read_onl
         assert verify_proof(provenance.public_keys(), provenance.prove(entry["record"]))
     for name in ("result.jws", "proof.json"):
         assert verify_signed(format_2 / name, provenance.public_keys()).revoked_at is None
+    # Its counts were given as "7" and 12.0, so format 2 read its own record as altered.
+    miscounted = provenance.record(expected["miscounted"])
+    assert (miscounted.user_id, miscounted.prompt_tokens, miscounted.problems) == ("bob", 7, ())
+    assert provenance.verify([(format_2 / "checkpoint.jws").read_text()]).ok

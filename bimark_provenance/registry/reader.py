@@ -6,6 +6,7 @@ import json
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime
+from itertools import islice, product
 from typing import Any
 
 import sqlalchemy as sa
@@ -257,12 +258,28 @@ def _claims(
     keyring: Keyring, row: dict[str, Any], scheme: Scheme | None
 ) -> tuple[dict[str, dict[str, Any]], dict[str, bytes], bool]:
     """The row's statements, their digests, and whether the row's stamp is on them."""
-    try:
-        claims = statements.statements_of(row, scheme.digest if scheme else None)
-        digests = statements.digests(claims)
-    except (TypeError, ValueError, AttributeError):  # SQLite lets any column hold any type.
-        return {}, {}, False
-    return claims, digests, keyring.stamped(row["stamp"], "record", [*digests.values()][-1].hex())
+    as_stored = None
+    for variant in _as_given(row):
+        try:
+            claims = statements.statements_of(variant, scheme.digest if scheme else None)
+            digests = statements.digests(claims)
+        except (TypeError, ValueError, AttributeError):  # SQLite lets any column hold any type.
+            break
+        if keyring.stamped(row["stamp"], "record", [*digests.values()][-1].hex()):
+            return claims, digests, True
+        as_stored = as_stored or (claims, digests, False)
+    return as_stored or ({}, {}, False)
+
+
+def _as_given(row: dict[str, Any]) -> Iterator[dict[str, Any]]:
+    """Before format 3, a count given as 12.0 or "12" was stamped so, and stored as 12."""
+    yield row
+    if row["statement_format"] is None:
+        names = ("prompt_tokens", "completion_tokens")
+        counts = (row[name] for name in names)
+        forms = ([n, float(n), str(n)] if isinstance(n, int) else [n] for n in counts)
+        for given in islice(product(*forms), 1, None):
+            yield row | dict(zip(names, given, strict=True))
 
 
 def _check_personal(keyring: Keyring, row: dict[str, Any], user: User | None) -> list[str]:

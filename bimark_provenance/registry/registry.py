@@ -6,7 +6,10 @@ import re
 import secrets
 import time
 import uuid
+import warnings
+from contextlib import suppress
 from dataclasses import dataclass, field
+from typing import Any
 
 from bimark_provenance.errors import InputError
 from bimark_provenance.keys import Keyring, KeyringStore
@@ -26,7 +29,7 @@ class Registry:
     schemes: SchemeCatalogue = field(default_factory=SchemeCatalogue, repr=False)
 
     def __post_init__(self) -> None:
-        check_name("tenant", self.tenant, 128)
+        object.__setattr__(self, "tenant", check_name("tenant", self.tenant, 128))
 
     @property
     def keyring(self) -> Keyring:
@@ -40,7 +43,19 @@ def check_name(what: str, name: object, limit: int = 1024) -> str:
         raise InputError(f"The {what} must be text of 1 to {limit} characters.")
     if re.search(r"[\x00-\x1f\x7f\ud800-\udfff]", name):
         raise InputError(f"The {what} {name[:80]!r} contains a control character.")
-    return name
+    return str.__str__(name)  # Drivers store an enum by its name, and JSON by its value.
+
+
+def token_count(what: str, given: Any) -> int | None:
+    """A count as the database will return it. Providers also send 12.0 and "12"."""
+    if given is None:
+        return None
+    with suppress(TypeError, ValueError, OverflowError):
+        number = float(given)
+        if number.is_integer() and 0 <= number < 2**31 and not isinstance(given, bool):
+            return int(number)
+    warnings.warn(f"The {what} {given!r:.40} is not a count, so it is not recorded.", stacklevel=4)
+    return None
 
 
 def new_id() -> str:

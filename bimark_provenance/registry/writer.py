@@ -19,9 +19,9 @@ from bimark_provenance.registry import statements, tables
 from bimark_provenance.registry.database import ConflictError
 from bimark_provenance.registry.passages import Fingerprints
 from bimark_provenance.registry.record_rows import SCHEME_ID, finish_row, insert_row
-from bimark_provenance.registry.registry import Registry, check_name, new_id
+from bimark_provenance.registry.registry import Registry, check_name, new_id, token_count
 from bimark_provenance.registry.users import User, ensure_user, next_number
-from bimark_provenance.tokenizer import StoredTokenizer
+from bimark_provenance.tokenizer import StoredTokenizer, encodable
 
 MAX_JSON_BYTES = 16_384
 _ATTEMPTS = 8
@@ -69,11 +69,11 @@ def start_record(registry: Registry, keyring: Keyring, draft: Draft, now: dateti
         "created_at": now,
         "model_id": check_name("model id", draft.model_id),
         "key_id": key.id,
-        "unmarked_reason": draft.unmarked_reason,
+        "unmarked_reason": _text(draft.unmarked_reason),
         "sampling": _json("sampling settings", draft.sampling),
-        "prompt_tokens": draft.prompt_tokens,
-        "run_id": draft.run_id and check_name("run id", draft.run_id),
-        "group_id": draft.group_id and check_name("group id", draft.group_id),
+        "prompt_tokens": token_count("prompt length", draft.prompt_tokens),
+        "run_id": check_name("run id", draft.run_id) if draft.run_id else None,
+        "group_id": check_name("group id", draft.group_id) if draft.group_id else None,
         "tags": _json("tags", draft.tags) if draft.tags else None,
         "prompt_digest": statements.text_digest(
             key, registry.tenant, f"prompt {record_id}", draft.prompt
@@ -199,6 +199,12 @@ def _model_number(connection: sa.Connection, tenant: str, model_id: str) -> int:
         number = next_number(connection, tenant, "model") - 1
         connection.execute(tables.models.insert().values(number=number, **name))
     return number
+
+
+def _text(value: object) -> str | None:
+    if value is None:
+        return None
+    return encodable(str.__str__(value) if isinstance(value, str) else str(value))
 
 
 def _json(what: str, value: Mapping[str, Any]) -> str:

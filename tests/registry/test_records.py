@@ -1,6 +1,8 @@
 import json
 import random
 from datetime import UTC, datetime, timedelta
+from decimal import Decimal
+from enum import Enum
 
 import numpy as np
 import pytest
@@ -150,3 +152,28 @@ def test_indexed_search_returns_exactly_what_a_full_scan_does(database_url, prof
             scanned, p_value = set(every[levels >= bar].tolist()), scores.share_at_least(bar)
             assert set(passing_messages(scores, index, p_value)) == scanned
     provenance.close()
+
+
+def counted(provenance, count):
+    recording = provenance.start(model_id="m", user_id="u", prompt="", prompt_tokens=count)
+    recording.finish("Text.", completion_tokens=count)
+    record = provenance.record(recording.record_id)
+    return record.prompt_tokens, record.completion_tokens, record.problems
+
+
+def test_a_count_of_any_type_is_stored_as_it_is_stamped(registry):
+    for count in (12.0, "12", " 12.0 ", np.int64(12), np.float32(12), Decimal(12)):
+        assert counted(registry, count) == (12, 12, ())
+    for count in (12.5, "many", -1, True, float("nan"), float("inf"), 2**31, 10**400, [12]):
+        with pytest.warns(UserWarning, match="is not a count"):
+            assert counted(registry, count) == (None, None, ())
+    assert registry.verify().ok
+
+
+def test_names_of_any_type_are_stored_as_they_are_stamped(registry):
+    name = Enum("Name", {"MEMBER": "value"}, type=str).MEMBER
+    tenant = registry.for_tenant(name)
+    for given in ({"unmarked_reason": name, "run_id": name}, {"unmarked_reason": 1, "run_id": 0}):
+        tenant.start(model_id=name, user_id=name, prompt="", **given).finish("", finish_reason=name)
+    stored = [(r.tenant, r.model_id, r.finish_reason, r.user_id) for r in tenant.records()]
+    assert (stored, registry.verify().ok) == ([("value",) * 4] * 2, True)
