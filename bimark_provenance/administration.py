@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from datetime import UTC, datetime
 from pathlib import Path
@@ -17,6 +18,7 @@ from bimark_provenance.errors import NotFoundError
 from bimark_provenance.keys import Keyring, KeyringStore
 from bimark_provenance.keys.signing import PublicKeys
 from bimark_provenance.registry import erasure, holds, ledger, proofs, retention, tables, tokens
+from bimark_provenance.registry.consistency import prove_consistency
 from bimark_provenance.registry.database import ReadOnlyError
 from bimark_provenance.registry.events import Event, EventKind, log_event, read_events
 from bimark_provenance.registry.holds import Hold
@@ -129,6 +131,16 @@ class Administration:
     def prove(self, record_id: str) -> dict[str, Any]:
         """One record's inclusion proof, which ``verify_signed`` checks with the public keys."""
         return self._prove([record_id])[record_id]
+
+    def prove_consistency(self, checkpoint: str) -> dict[str, Any]:
+        """A proof that the ledger has only grown since a ``checkpoint`` that :meth:`seal` gave."""
+        registry = self._ready()
+        with suppress(ReadOnlyError):  # On a replica, the newest checkpoint there is has to do.
+            ledger.seal(registry)
+        with registry.database.read() as connection:
+            return prove_consistency(
+                connection, PublicKeys.of(registry.keyring), checkpoint.strip()
+            )
 
     def events(self, kind: EventKind | None = None) -> Iterator[Event]:
         """Stream the event log, oldest first."""

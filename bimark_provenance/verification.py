@@ -13,6 +13,8 @@ from bimark_provenance.audit.documents.document import MAX_FILE_BYTES
 from bimark_provenance.audit.signed import AUDIT_RESULT, verify_proofs
 from bimark_provenance.errors import InputError, SignatureError
 from bimark_provenance.keys.signing import PublicKeys, Verified
+from bimark_provenance.registry.consistency import CONSISTENCY_PROOF, verify_consistency
+from bimark_provenance.registry.ledger import Checkpoint
 from bimark_provenance.registry.proofs import PROOF, verify_proof
 from bimark_provenance.reports.model import REPORT
 from bimark_provenance.reports.trailer import find_trailer, sidecar
@@ -21,9 +23,31 @@ _TAIL_BYTES = 65536
 _ENVELOPE = re.compile(r"[\w-]+\.[\w-]+\.[\w-]+", re.ASCII)
 
 
-def verify_signed(path: str | os.PathLike[str], keys: PublicKeys) -> Verified:
-    """Return what a file was signed to say, or raise ``SignatureError``."""
-    path = Path(path)
+def verify_signed(
+    path: str | os.PathLike[str], keys: PublicKeys, *, checkpoint: str | None = None
+) -> Verified:
+    """Return what a file was signed to say, or raise ``SignatureError``.
+
+    Args:
+        path: A report, a signed result, a proof or a checkpoint.
+        keys: The signer's public keys.
+        checkpoint: One that you kept. The file must then be a consistency proof from it.
+    """
+    verified = _verify_file(Path(path), keys)
+    if checkpoint is not None:
+        if verified.statement["type"] != CONSISTENCY_PROOF:
+            raise InputError(
+                "Only a consistency proof is checked against a checkpoint. "
+                "`bimark prove --checkpoint` makes one."
+            )
+        kept = Checkpoint.open(keys, "".join(checkpoint.split()))
+        old = Checkpoint.open(keys, verified.statement["old_checkpoint"])
+        if (kept.size, kept.root) != (old.size, old.root):
+            raise SignatureError("It starts from another checkpoint than the one that was kept.")
+    return verified
+
+
+def _verify_file(path: Path, keys: PublicKeys) -> Verified:
     try:
         size = path.stat().st_size
         with path.open("rb") as file:
@@ -50,7 +74,7 @@ def _document(keys: PublicKeys, path: Path) -> Verified:
         return verified
     try:
         proof = json.loads(text)
-        is_proof = proof["type"] == PROOF
+        is_proof = proof["type"] in (PROOF, CONSISTENCY_PROOF)
     except (ValueError, KeyError, TypeError, RecursionError):
         is_proof = False
     if not is_proof:
@@ -58,7 +82,11 @@ def _document(keys: PublicKeys, path: Path) -> Verified:
             "It has no signature where one belongs. A report must be byte for byte as it was "
             f"written, and a CSV report needs {sidecar(path).name} beside it."
         )
-    return keys.verify(verify_proof(keys, proof).envelope)._replace(statement=proof)
+    if proof["type"] == PROOF:
+        newest = verify_proof(keys, proof)
+    else:
+        _, newest = verify_consistency(keys, proof)
+    return keys.verify(newest.envelope)._replace(statement=proof)
 
 
 def _report(keys: PublicKeys, envelope: str, path: Path, length: int) -> Verified:

@@ -28,27 +28,38 @@ def verify(
         Path | None, Option(help="The output of `bimark keys public`. Nothing else is then needed.")
     ] = None,
     checkpoint: Annotated[
-        list[Path] | None, Option(help="An exported checkpoint that the registry must extend.")
+        list[Path] | None,
+        Option(help="A checkpoint that the registry, or a consistency proof, must extend."),
     ] = None,
     as_json: options.Json = False,
 ) -> None:
     """Check the registry, or a signed file. Exits 1 if a check fails."""
+    from bimark_provenance.registry.consistency import CONSISTENCY_PROOF
     from bimark_provenance.registry.ledger import CHECKPOINT
     from bimark_provenance.verification import verify_signed
 
     checkpoints = list(checkpoint or ())
-    if public_key and (file is None or checkpoints):
+    if public_key and file is None:
         raise InputError("--public-key checks one FILE. Checking the registry takes its keyring.")
     try:
         if file is not None:
-            verified = verify_signed(file, _public_keys(public_key))
-            if public_key or verified.statement["type"] != CHECKPOINT:
-                _show_signed(verified, as_json)
+            keys = _public_keys(public_key)
+            verified = verify_signed(file, keys)
+            kind = verified.statement["type"]
+            if public_key or kind == CONSISTENCY_PROOF:
+                for path in checkpoints:
+                    verify_signed(file, keys, checkpoint=_envelope(path))
+                _show_signed(verified, keys, as_json)
+                if kind == CONSISTENCY_PROOF and not checkpoints and not as_json:
+                    terminal.say("Pass the --checkpoint that you kept, to be sure it starts there.")
+                return
+            if kind == CHECKPOINT:
+                checkpoints.append(file)
+            else:
+                _show_signed(verified, keys, as_json)
                 if not checkpoints:
                     return
-            else:
-                checkpoints.append(file)
-        ok = _verify_registry(["".join(_small_text(path).split()) for path in checkpoints], as_json)
+        ok = _verify_registry([_envelope(path) for path in checkpoints], as_json)
     except SignatureError as error:
         ok = False
         if as_json:
@@ -69,14 +80,26 @@ def seal(out: options.Out = None) -> None:
 
 
 def prove(
-    record_id: Annotated[str, Argument(help="The record.")],
+    record_id: Annotated[str | None, Argument(help="The record.")] = None,
     out: options.Out = None,
     tenant: options.Tenant = None,
+    checkpoint: Annotated[
+        Path | None, Option(help="Instead, prove that the ledger has only grown since this one.")
+    ] = None,
 ) -> None:
-    """Print a record's inclusion proof, which names its user and verifies offline."""
+    """Print a record's inclusion proof, which names its user, or a consistency proof."""
     provenance = options.opened(tenant)
-    proof = provenance.prove(record_id)
-    options.log_access(provenance, "proof", records=[proof["start"]["id"]])
+    if record_id is not None and checkpoint is None:
+        proof = provenance.prove(record_id)
+        options.log_access(provenance, "proof", records=[proof["start"]["id"]])
+    elif checkpoint is not None and record_id is None:
+        try:
+            proof = provenance.prove_consistency(_envelope(checkpoint))
+        except SignatureError as error:
+            terminal.say(f"FAILED: {checkpoint}: {error}", "bold red", stderr=True)
+            raise typer.Exit(terminal.FAILED_CHECK) from None
+    else:
+        raise InputError("Give either a record's id or a --checkpoint.")
     with terminal.output(out) as file:
         file.write(json.dumps(proof, indent=2).encode() + b"\n")
 
@@ -104,6 +127,10 @@ def _public_keys(path: Path | None) -> PublicKeys:
     if not provenance.keyring_store.exists():
         raise KeyringError("There is no keyring here. Give the signer's keys with --public-key.")
     return provenance.public_keys()
+
+
+def _envelope(path: Path) -> str:
+    return "".join(_small_text(path).split())  # Mail may have wrapped it.
 
 
 def _small_text(path: Path) -> str:
@@ -138,7 +165,7 @@ def _verify_registry(checkpoints: list[str], as_json: bool) -> bool:
     return found.ok
 
 
-def _show_signed(verified: Verified, as_json: bool) -> None:
+def _show_signed(verified: Verified, keys: PublicKeys, as_json: bool) -> None:
     statement = verified.statement
     if verified.revoked_at:  # Whoever took the key can sign anything, with any date.
         raise SignatureError(
@@ -152,11 +179,11 @@ def _show_signed(verified: Verified, as_json: bool) -> None:
         f"OK. This {statement['type']} was signed with key {verified.key_id}.", "bold green"
     )
     terminal.print_table(
-        None, [(name, value) for name, value in _facts(statement) if value is not None]
+        None, [(name, value) for name, value in _facts(statement, keys) if value is not None]
     )
 
 
-def _facts(statement: dict[str, Any]) -> list[tuple[str, Any]]:
+def _facts(statement: dict[str, Any], keys: PublicKeys) -> list[tuple[str, Any]]:
     result, content = statement.get("result", {}), statement.get("content", {})
     facts = [
         ("Issued", statement.get("issued_at")),
@@ -166,6 +193,10 @@ def _facts(statement: dict[str, Any]) -> list[tuple[str, Any]]:
         ("File SHA-256", content.get("file_sha256")),
         ("Verdict", result.get("verdict", result.get("answer"))),
     ]
+    if "old_checkpoint" in statement:
+        for label, name in (("From", "old_checkpoint"), ("Grown to", "checkpoint")):
+            signed = keys.verify(statement[name]).statement
+            facts.append((label, f"{signed['size']:,} entries at {signed['issued_at']}"))
     proofs = [statement] if "start" in statement else statement.get("proofs", {}).values()
     for proof in proofs:
         start, user = proof["start"], proof["user"]
