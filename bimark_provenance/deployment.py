@@ -16,6 +16,7 @@ from platformdirs import user_data_path
 from bimark_provenance.errors import KeyringError, RegistryError
 from bimark_provenance.forks import PerProcess, undivided
 from bimark_provenance.keys import Keyring, KeyringStore
+from bimark_provenance.keys.signing import signing_algorithm
 from bimark_provenance.registry import migrate, tables
 from bimark_provenance.registry.database import Database
 from bimark_provenance.registry.key_history import register_keys, registered_keys, require_keys
@@ -52,6 +53,7 @@ class Deployment:
     """One keyring with one database, shared by every tenant's view of them."""
 
     def __init__(self, home: Path, url: str | sa.URL, passphrase: str | None, actor: str) -> None:
+        signing_algorithm()  # A wrong setting must not wait for a seal in the background to show.
         self.home = home
         self.registry = Registry(Database(url), KeyringStore(home, passphrase=passphrase))
         self.sealer = Sealer(self.registry)

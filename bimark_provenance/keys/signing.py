@@ -1,25 +1,39 @@
-"""Ed25519 signatures in JWS compact form (RFC 7515, RFC 8037), and the public keys for them."""
+"""Ed25519 signatures in JWS compact form (RFC 7515, 8037 and 9864), and their public keys."""
 
 from __future__ import annotations
 
 import json
+import os
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
 from jwt import PyJWS, PyJWTError
+from jwt.algorithms import OKPAlgorithm
 
 from bimark_provenance.canonical import canonical_json, from_base64, timestamp, to_base64
 from bimark_provenance.errors import InputError, SignatureError
 from bimark_provenance.keys.keyring import Key, Keyring
 
-_ALGORITHM = "EdDSA"
+#: Two names for one signature. RFC 9864 prefers the second, which some libraries do not know.
+_ALGORITHMS = ("EdDSA", "Ed25519")
+_JWS = PyJWS(algorithms=[])
+for _name in _ALGORITHMS:
+    _JWS.register_algorithm(_name, OKPAlgorithm())
+
+
+def signing_algorithm() -> str:
+    """The name that new signatures carry, from ``BIMARK_JWS_ALGORITHM``."""
+    name = os.environ.get("BIMARK_JWS_ALGORITHM") or _ALGORITHMS[0]
+    if name not in _ALGORITHMS:
+        raise InputError(f"BIMARK_JWS_ALGORITHM must be 'EdDSA' or 'Ed25519', not {name!r}.")
+    return name
 
 
 def sign(key: Key, statement: dict[str, Any]) -> str:
     """Sign a statement. Its ``type`` member keeps one kind from passing as another."""
     headers = {"kid": key.id, "typ": "JOSE"}
-    return PyJWS().encode(canonical_json(statement), _private_key(key), _ALGORITHM, headers)
+    return _JWS.encode(canonical_json(statement), _private_key(key), signing_algorithm(), headers)
 
 
 class Verified(NamedTuple):
@@ -66,14 +80,14 @@ class PublicKeys:
     def verify(self, envelope: str, statement_type: str | None = None) -> Verified:
         """Check a signature, and that the statement is of the expected type."""
         try:
-            key_id = PyJWS().get_unverified_header(envelope).get("kid")
+            key_id = _JWS.get_unverified_header(envelope).get("kid")
             jwk = next((jwk for jwk in self.jwks["keys"] if jwk["kid"] == key_id), None)
             if jwk is None:
                 raise SignatureError(
                     f"It names the signing key {str(key_id)[:32]!r}, which is not among the public "
                     "keys. If the keys were rotated, export the public keys again."
                 )
-            statement = json.loads(PyJWS().decode(envelope, _public_key(jwk), [_ALGORITHM]))
+            statement = json.loads(_JWS.decode(envelope, _public_key(jwk), _ALGORITHMS))
         except (PyJWTError, ValueError, TypeError):
             raise SignatureError("Its signature does not match its contents.") from None
         if statement_type is not None and statement.get("type") != statement_type:
