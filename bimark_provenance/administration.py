@@ -113,7 +113,7 @@ class Administration:
 
     def public_keys(self) -> PublicKeys:
         """What others need to check checkpoints, proofs, signed results and reports."""
-        return PublicKeys.of(self._registry.keyring)
+        return PublicKeys.of(self._deployment.keyring_with_revocations())
 
     def seal(self) -> str | None:
         """Seal all that is queued, and return the newest checkpoint as a JWS to keep elsewhere."""

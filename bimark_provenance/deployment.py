@@ -7,6 +7,7 @@ import logging
 import os
 import threading
 import time
+import warnings
 from contextlib import nullcontext
 from pathlib import Path
 
@@ -19,7 +20,12 @@ from bimark_provenance.keys import Keyring, KeyringStore
 from bimark_provenance.keys.signing import signing_algorithm
 from bimark_provenance.registry import migrate, tables
 from bimark_provenance.registry.database import Database
-from bimark_provenance.registry.key_history import register_keys, registered_keys, require_keys
+from bimark_provenance.registry.key_history import (
+    register_keys,
+    registered_keys,
+    require_keys,
+    with_revocations,
+)
 from bimark_provenance.registry.registry import Registry
 from bimark_provenance.registry.sealer import Sealer
 from bimark_provenance.registry.search import RecentCounts
@@ -98,6 +104,18 @@ class Deployment:
             self._refuse_revoked(keyring)
             self._checked_at = time.monotonic()
         return keyring
+
+    def keyring_with_revocations(self) -> Keyring:
+        """The keyring, with what the registry knows to be revoked. A keyring alone will do."""
+        keyring, database = self.registry.keyring, self.registry.database
+        try:
+            if migrate.current_revision(database) is None:
+                return keyring
+            with database.read() as connection:
+                return with_revocations(connection, keyring)
+        except RegistryError as error:
+            warnings.warn(f"Keys revoked on other hosts are not flagged. {error}", stacklevel=3)
+            return keyring
 
     def seal_leftovers(self) -> None:
         """Have the sealer take on whatever a process that was killed left in the queue."""

@@ -96,6 +96,7 @@ def vllm(
     from bimark_provenance.backends.vllm.command import serve_command
     from bimark_provenance.backends.vllm.server_keys import write_server_keys
     from bimark_provenance.errors import InputError
+    from bimark_provenance.keys import Keyring
 
     provenance = options.opened()
     provenance.initialize()
@@ -103,7 +104,9 @@ def vllm(
     if path.resolve() == provenance.keyring_store.path.resolve():
         raise InputError("--keys names the keyring itself. Choose another file.")
     path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-    write_server_keys(provenance.keyring_store.load(), path)
+    revoked = {key.id for key in provenance.keys() if key.revoked_at}
+    ring = provenance.keyring_store.load()
+    write_server_keys(Keyring(tuple(key for key in ring.keys[-2:] if key.id not in revoked)), path)
     terminal.say(f"Wrote {path}. Keep it secret, and run this again after a rotation.", stderr=True)
     flags = {"allow_unticketed": allow_unticketed, "as_module": as_module}
     print(serve_command(model, path, **flags, extra=extra or ()))

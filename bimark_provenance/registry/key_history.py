@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 
 import sqlalchemy as sa
@@ -30,13 +30,27 @@ def registered_keys(connection: sa.Connection) -> dict[str, datetime | None]:
     return {row.id: row.revoked_at for row in connection.execute(tables.keys.select())}
 
 
+def with_revocations(connection: sa.Connection, keyring: Keyring) -> Keyring:
+    """The keyring with the revocations that were made on other hosts, which its file may lack."""
+    registered = registered_keys(connection)
+    return Keyring(
+        tuple(
+            replace(key, revoked_at=registered[key.id])
+            if registered.get(key.id) and not key.revoked_at
+            else key
+            for key in keyring.keys
+        )
+    )
+
+
 def key_history(connection: sa.Connection, keyring: Keyring) -> list[KeyInfo]:
     """Every key. One revoked in either place counts, so an old keyring cannot hide it."""
-    registered, history = registered_keys(connection), []
-    for key in keyring.keys:
-        revoked_at = key.revoked_at or registered.get(key.id)
-        state = "revoked" if revoked_at else "active" if key is keyring.active else "retired"
-        history.append(KeyInfo(key.id, state, key.created_at, revoked_at))
+    history = []
+    for key in with_revocations(connection, keyring).keys:
+        state = "active" if key.id == keyring.active.id else "retired"
+        history.append(
+            KeyInfo(key.id, "revoked" if key.revoked_at else state, key.created_at, key.revoked_at)
+        )
     return history
 
 

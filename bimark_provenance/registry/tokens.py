@@ -13,6 +13,7 @@ from typing import Any, Literal, get_args
 
 from bimark_provenance.errors import InputError
 from bimark_provenance.registry.events import log_event
+from bimark_provenance.registry.key_history import with_revocations
 from bimark_provenance.registry.registry import Registry, check_name
 from bimark_provenance.registry.tables import tokens
 
@@ -81,9 +82,9 @@ def authenticate(registry: Registry, presented: str) -> Token | None:
         return None
     with registry.database.read() as connection:
         row = connection.execute(tokens.select().filter_by(id=match[1])).mappings().first()
+        keyring = with_revocations(connection, registry.keyring)
     if row is None or row["revoked_at"] or not hmac.compare_digest(row["hash"], _hash(presented)):
         return None
-    keyring = registry.keyring
     # Whoever has a revoked key could have stamped a token of their own.
     trusted = any(not key.revoked_at and key.id == row["stamp"][:8].hex() for key in keyring.keys)
     return _token(row) if trusted and keyring.stamped(row["stamp"], *_claim(row)) else None
