@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from datetime import UTC, datetime
 from typing import Any, NamedTuple
 
@@ -9,6 +10,7 @@ import sqlalchemy as sa
 
 from bimark_provenance.canonical import canonical_json, timestamp
 from bimark_provenance.errors import RegistryError, SignatureError
+from bimark_provenance.keys import Key, Keyring
 from bimark_provenance.keys.signing import PublicKeys, sign
 from bimark_provenance.registry import merkle, tables
 from bimark_provenance.registry.database import ConflictError
@@ -84,15 +86,15 @@ class StoredTree:
 
 def seal(registry: Registry) -> Checkpoint | None:
     """Seal all that is queued now, and return the newest checkpoint. Any process may call it."""
-    keys = PublicKeys.of(registry.keyring)
     with registry.database.read() as connection:
         last_queued = connection.scalar(sa.select(sa.func.max(tables.queue.c.seq))) or 0
     queued = tables.queue.select().where(tables.queue.c.seq <= last_queued)
     lost_race_at = None
     while True:
         with registry.database.read() as connection:
+            keyring = registry.keyring  # After the snapshot, so that it has every key in there.
             try:
-                checkpoint = latest_checkpoint(connection, keys)
+                checkpoint = latest_checkpoint(connection, PublicKeys.of(keyring))
             except SignatureError as error:
                 raise _refusal(f"its newest checkpoint is not sound. {error}") from None
             entries = list(
@@ -101,20 +103,32 @@ def seal(registry: Registry) -> Checkpoint | None:
             if not entries:
                 return checkpoint
             tree = merkle.frontier(StoredTree(connection), 0, checkpoint.size if checkpoint else 0)
+            key = _signing_key(connection, keyring)
         # Signing on top of an altered tree would vouch for the alteration.
         if checkpoint is not None and tree.root() != checkpoint.root:
             raise _refusal("its tree does not match its newest checkpoint.")
         if lost_race_at == tree.size:
             raise _refusal("it has entries beyond its newest checkpoint.")
-        size = tree.size
+        size, began = tree.size, time.monotonic()
         try:
-            _extend(registry, tree, entries)
+            _extend(registry, key, tree, entries)
         except ConflictError:
             lost_race_at = size
+        if len(entries) == _SEAL_BATCH:
+            registry.database.give_way(time.monotonic() - began)
+
+
+def _signing_key(connection: sa.Connection, keyring: Keyring) -> Key:
+    """The newest key that the registry lists. Other hosts would take any later one for a forger."""
+    listed = {row.id: row.revoked_at for row in connection.execute(tables.keys.select())}
+    sound = [key for key in keyring.keys if not key.revoked_at and not listed.get(key.id)]
+    if not sound:
+        raise _refusal("every key in this host's keyring has been revoked.")
+    return next((key for key in reversed(sound) if key.id in listed), sound[-1])
 
 
 def _extend(
-    registry: Registry, tree: merkle.Frontier, entries: list[sa.Row[*tuple[Any, ...]]]
+    registry: Registry, key: Key, tree: merkle.Frontier, entries: list[sa.Row[*tuple[Any, ...]]]
 ) -> None:
     previous_size, leaves, nodes = tree.size, [], []
     for _, kind, entry_id, digest in entries:
@@ -130,7 +144,7 @@ def _extend(
         "root": tree.root().hex(),
         "issued_at": timestamp(datetime.now(UTC)),
     }
-    envelope = sign(registry.keyring.active, statement)
+    envelope = sign(key, statement)
     with registry.database.write() as connection:
         connection.execute(
             tables.checkpoints.insert(),
