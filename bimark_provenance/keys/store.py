@@ -11,12 +11,10 @@ from contextlib import contextmanager
 from datetime import UTC, datetime
 from pathlib import Path
 
-from filelock import FileLock
-
 from bimark_provenance.canonical import utf8
 from bimark_provenance.errors import KeyringError
-from bimark_provenance.files import replacing
-from bimark_provenance.forks import PerProcess, undivided
+from bimark_provenance.files import locked, replacing
+from bimark_provenance.forks import PerProcess
 from bimark_provenance.keys.keyring import Keyring
 from bimark_provenance.keys.keyring_file import dump_keyring, load_keyring
 
@@ -113,7 +111,7 @@ class KeyringStore:
                 "file, run this with BIMARK_KEYRING_FILE instead, then update the variable."
             )
         try:
-            with undivided, FileLock(f"{self.path}.lock", timeout=60):
+            with locked(self.path):
                 yield
         except OSError as error:
             raise KeyringError(

@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 
 import sqlalchemy as sa
-from filelock import FileLock
 
 from bimark_provenance.errors import RegistryError
+from bimark_provenance.files import locked
 from bimark_provenance.forks import PerProcess, undivided
 from bimark_provenance.registry.database import Database
 from bimark_provenance.registry.tables import PREFIX, VERSION_TABLE, metadata
@@ -90,7 +90,7 @@ def prepare_file(database: Database) -> None:
     try:
         path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
         # SQLite does not wait for its own lock when it changes the journal mode.
-        with undivided, FileLock(f"{path}.lock", timeout=60):
+        with locked(path):
             if not path.exists():
                 path.touch(mode=0o600)
             database.pragma("journal_mode=WAL")
