@@ -18,6 +18,8 @@ from bimark_provenance.registry.reader import RecordFilter
 from bimark_provenance.registry.registry import Registry, check_name, new_id, parse_id
 from bimark_provenance.registry.users import ensure_user, load_users
 
+_HOLD_EVENTS = tables.events.c.kind.in_(["hold-placed", "hold-released"])
+
 
 @dataclass(frozen=True)
 class Hold:
@@ -32,9 +34,9 @@ class Hold:
 
 def place_hold(registry: Registry, reason: str, where: RecordFilter, actor: str) -> Hold:
     """Place a hold. It also covers matching records that are written later."""
-    keyring, tenant = registry.keyring, registry.tenant
     hold = Hold(new_id(), check_name("reason", reason), where.user_id, where.since, where.until)
     with registry.database.write(alone=True) as connection:
+        keyring, tenant = registry.keyring, registry.tenant
         user = (
             None if hold.user_id is None else ensure_user(connection, keyring, tenant, hold.user_id)
         )
@@ -62,8 +64,7 @@ def read_holds(
 ) -> tuple[list[Hold], list[str]]:
     """The tenant's sound holds, and the ids of any that were altered or removed."""
     expected: set[str] = set()
-    kinds = tables.events.c.kind.in_(["hold-placed", "hold-released"])
-    for event in read_events(connection, keyring, tenant, kinds):
+    for event in read_events(connection, keyring, tenant, _HOLD_EVENTS):
         if event.intact:
             change = expected.add if event.kind == "hold-placed" else expected.discard
             change(event.details["hold"])
@@ -90,14 +91,35 @@ def sound_holds(connection: sa.Connection, registry: Registry) -> list[Hold]:
     return holds
 
 
-def held(connection: sa.Connection, registry: Registry) -> sa.ColumnElement[bool]:
-    """The condition for the records that some hold covers. It is never NULL."""
-    filters = [
-        RecordFilter(user_id=hold.user_id, since=hold.since, until=hold.until)
-        for hold in sound_holds(connection, registry)
-    ]
-    covered = (sa.and_(*where.conditions(connection, registry)) for where in filters)
-    return sa.func.coalesce(sa.or_(sa.false(), *covered), sa.false())
+class HoldsInForce:
+    """A tenant's holds, for a job that consults them in one transaction after another."""
+
+    def __init__(self, registry: Registry) -> None:
+        self._registry = registry
+        self._by_user: dict[str | None, list[Hold]] = {}
+        self._changes: int | None = None
+
+    def refresh(self, connection: sa.Connection) -> None:
+        """Read the holds again if any was placed or released."""
+        changes = connection.scalar(sa.select(sa.func.count()).where(_HOLD_EVENTS))
+        if changes != self._changes:
+            self._by_user = {}
+            for hold in sound_holds(connection, self._registry):
+                self._by_user.setdefault(hold.user_id, []).append(hold)
+            self._changes = changes
+
+    def names(self, user_id: str) -> bool:
+        """Whether a hold is on this user in particular, for any period."""
+        return user_id in self._by_user
+
+    def cover(self, user_id: str | None, created_at: datetime) -> bool:
+        """Whether a record of this user and time is held."""
+        return any(
+            (hold.since is None or hold.since <= created_at)
+            and (hold.until is None or created_at < hold.until)
+            for name in {None, user_id}
+            for hold in self._by_user.get(name, ())
+        )
 
 
 def _claim(row: Mapping[Any, Any]) -> list[object]:

@@ -12,12 +12,13 @@ from bimark_provenance.canonical import timestamp
 from bimark_provenance.registry import tables
 from bimark_provenance.registry.erasure import scrub
 from bimark_provenance.registry.events import log_event
-from bimark_provenance.registry.holds import held
+from bimark_provenance.registry.holds import HoldsInForce
 from bimark_provenance.registry.ledger import seal
 from bimark_provenance.registry.passages import Fingerprints
 from bimark_provenance.registry.proofs import compare, ledger_entries
 from bimark_provenance.registry.reader import PAGE, RecordFilter, StoredRecord, fetch
 from bimark_provenance.registry.registry import Registry
+from bimark_provenance.registry.users import load_users
 
 _records = tables.records
 
@@ -42,21 +43,28 @@ class PurgeResult:
 def purge(registry: Registry, before: datetime, actor: str, *, dry_run: bool) -> PurgeResult:
     """Delete the tenant's records from before ``before``, a page per transaction."""
     database, result = registry.database, PurgeResult(dry_run=dry_run)
+    holds, last_seq = HoldsInForce(registry), 0
     with database.read() as connection:
         old = RecordFilter(until=before).conditions(connection, registry)
-        count = sa.select(sa.func.count()).where(*old, held(connection, registry))
-        result.held = connection.execute(count).scalar_one()
+        holds.refresh(connection)
+    listing = sa.select(_records.c.seq, _records.c.user_seq, _records.c.created_at).where(*old)
     if not dry_run:
         seal(registry)
 
-    last_seq = 0
     while True:
-        with database.read() if dry_run else database.write(alone=True) as connection:
-            free = (_records.c.seq > last_seq, sa.not_(held(connection, registry)))
-            page = fetch(connection, registry, *old, *free, limit=PAGE)
-            if not page:
+        # Finding a page can mean reading every later record, which no writer should wait for.
+        with database.read(slow=True) as connection:
+            later = listing.where(_records.c.seq > last_seq).order_by(_records.c.seq)
+            if not (rows := connection.execute(later.limit(PAGE)).all()):
                 break
-            last_seq = page[-1].row["seq"]
+        last_seq = rows[-1].seq
+        with database.read() if dry_run else database.write_page() as connection:
+            holds.refresh(connection)
+            users = load_users(connection, registry.keyring, [row.user_seq for row in rows])
+            names = {seq: user.user_id for seq, user in users.items()}
+            free = [r.seq for r in rows if not holds.cover(names.get(r.user_seq), r.created_at)]
+            result.held += len(rows) - len(free)
+            page = fetch(connection, registry, _records.c.seq.in_(free))
             entries = ledger_entries(connection, [stored.record.id for stored in page])
             sound = [
                 stored
@@ -74,7 +82,7 @@ def purge(registry: Registry, before: datetime, actor: str, *, dry_run: bool) ->
                 ]
                 _delete(connection, registry, sound, before, actor)
             result.purged += len(sound)
-    if result.purged and not dry_run:
+    if not dry_run:
         scrub(database)
     return result
 

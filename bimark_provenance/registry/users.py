@@ -16,6 +16,7 @@ from bimark_provenance.keys.secret import SIZE
 from bimark_provenance.registry import tables
 
 MAX_USER_ID = 1024
+_ROWS_PER_QUERY = 5000  # Both databases limit a statement's parameters.
 
 _BY_LOOKUP = (
     tables.users.select()
@@ -83,11 +84,13 @@ def load_users(
     connection: sa.Connection, keyring: Keyring, seqs: Collection[int | None]
 ) -> dict[int, User]:
     """The users with these row numbers, less any that are missing or were altered."""
-    wanted = [seq for seq in set(seqs) if seq is not None]
-    if not wanted:
-        return {}
-    rows = connection.execute(tables.users.select().where(tables.users.c.seq.in_(wanted)))
-    return {user.seq: user for row in rows if (user := open_user(keyring, row)) is not None}
+    wanted, found = [seq for seq in set(seqs) if seq is not None], {}
+    for first in range(0, len(wanted), _ROWS_PER_QUERY):
+        some = tables.users.c.seq.in_(wanted[first : first + _ROWS_PER_QUERY])
+        for row in connection.execute(tables.users.select().where(some)):
+            if (user := open_user(keyring, row)) is not None:
+                found[user.seq] = user
+    return found
 
 
 def open_user(keyring: Keyring, row: sa.Row[Any]) -> User | None:

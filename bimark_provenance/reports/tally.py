@@ -91,7 +91,7 @@ def tally_activity(connection: sa.Connection, registry: Registry, where: RecordF
     for event in read_events(connection, keyring, registry.tenant, *period):
         if not event.intact:
             continue  # The ledger check reports it.
-        kinds[event.kind] += 1
+        kinds[event.kind] += not event.details.get("continues")  # A large erasure has several.
         if event.kind == "audit":
             verdicts[event.details["verdict"]] += 1
             auditors[event.actor] += 1

@@ -1,11 +1,16 @@
+import io
+import json
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime, timedelta
 
 import pytest
 
-from bimark_provenance import PolicyError, RegistryError
+from bimark_provenance import PolicyError, Provenance, RegistryError
+from bimark_provenance.registry import erasure, retention
+from bimark_provenance.registry.database import Database
 from bimark_provenance.registry.proofs import verify_proof
-from tests.support.writer import language, named, write
+from tests.support.writer import language, named, record, write
 
 TOMORROW = datetime.now(UTC) + timedelta(1)
 
@@ -22,9 +27,9 @@ def test_erased_text_is_still_ours_and_names_nobody(registry, sql):
 
     for text, verdict in ((marked, "attributed"), (greedy, "passage_match")):
         result = registry.audit(text)
-        record = result.matches[0].record
-        assert (result.verdict, record.user_state, record.user_id) == (verdict, "erased", None)
-        assert (record.tags, record.run_id, record.group_id, record.prompt_digest) == (
+        found = result.matches[0].record
+        assert (result.verdict, found.user_state, found.user_id) == (verdict, "erased", None)
+        assert (found.tags, found.run_id, found.group_id, found.prompt_digest) == (
             {},
             None,
             None,
@@ -128,3 +133,75 @@ def test_an_administrator_cannot_get_a_record_purged(registry, sql):
     with pytest.raises(RegistryError, match=hold.id):
         registry.purge(TOMORROW)
     assert f"hold {hold.id}" in [problem.subject for problem in registry.verify().problems]
+
+
+def test_a_thousand_holds_keep_just_their_own_users(provenance):
+    for user in ("leaver", "other", "custodian-7"):
+        record(provenance, user)
+    for number in range(1001):
+        provenance.place_hold("class action", user_id=f"custodian-{number}")
+    assert provenance.erase("leaver") == 1
+    with pytest.raises(PolicyError):
+        provenance.erase("custodian-1000")
+    result = provenance.purge(TOMORROW)
+    assert (result.purged, result.held) == (2, 1)
+    assert [own.user_id for own in provenance.records()] == ["custodian-7"]
+
+
+def test_an_erasure_does_not_keep_writers_waiting_for_a_reader(provenance, home):
+    record(provenance, "leaver")
+    url = f"sqlite:///{home / 'registry.db'}"
+    with (
+        ThreadPoolExecutor(1) as pool,
+        Database(url).read(),
+        warnings.catch_warnings(record=True) as seen,
+    ):
+        warnings.simplefilter("always")
+        erasing = pool.submit(provenance.erase, "leaver")
+        with Provenance.open(database_url=url + "?timeout=10") as impatient:
+            while not erasing.done():
+                record(impatient, "writer")
+    assert erasing.result() == 1
+    assert any("write-ahead log" in str(warning.message) for warning in seen)
+
+
+@pytest.fixture
+def between_pages(monkeypatch):
+    """Give pages two records, and run some actions between one and the next."""
+    actions = []
+    for module in (erasure, retention):
+        monkeypatch.setattr(module, "PAGE", 2)
+    monkeypatch.setattr(Database, "give_way", lambda *_: actions and actions.pop(0)())
+    return actions
+
+
+def test_a_large_erasure_lets_others_write_and_stops_at_a_new_hold(registry, between_pages):
+    for _ in range(5):
+        record(registry, "alice")
+    between_pages += [lambda: record(registry, "alice"), lambda: registry.place_hold("case")]
+    with pytest.raises(PolicyError, match="stopped after 4 records"):
+        registry.erase("alice")
+    assert registry.verify().ok
+    registry.release_hold(registry.holds()[0].id)
+    assert registry.erase("alice") == 2
+    assert {own.user_state for own in registry.records()} == {"erased"}
+    registry.report().write(report := io.BytesIO(), "json")
+    activity = json.loads(report.getvalue())["activity"]
+    assert (activity["erasures"], activity["erased_records"], registry.verify().ok) == (1, 6, True)
+
+
+def test_a_hold_on_a_later_page_stops_an_erasure_before_it_starts(registry, between_pages):
+    for _ in range(4):
+        record(registry, "alice")
+    registry.place_hold("inquiry", since=registry.record(record(registry, "alice")).created_at)
+    with pytest.raises(PolicyError, match="nothing was erased"):
+        registry.erase("alice")
+    assert len(registry.records(user_id="alice")) == 5
+
+
+def test_a_hold_that_is_placed_during_a_purge_keeps_the_rest(registry, between_pages):
+    for _ in range(5):
+        record(registry, "alice")
+    between_pages.append(lambda: registry.place_hold("case", user_id="alice"))
+    result = registry.purge(TOMORROW)
+    assert (result.purged, result.held, len(registry.records())) == (2, 3, 3)
