@@ -198,7 +198,9 @@ class VllmBackend(Tokenizing):
 
     def _take(self, event: dict[str, Any], jobs: Sequence[Job], vouched: bool) -> None:
         if "error" in event:
-            raise BackendError(f"{self._name} failed: {_message(event)}")
+            # vLLM checks its queue again after it has sent the status 200.
+            kind = _UnavailableError if _is_busy(event["error"]) else BackendError
+            raise kind(f"{self._name} failed: {_message(event)}")
         if not vouched:
             raise BackendError(f"{self._name} did not apply the watermark. {_NOT_MARKING}")
         for choice in event["choices"]:
@@ -268,6 +270,10 @@ class VllmBackend(Tokenizing):
 
 def _wants_draws(jobs: Sequence[Job], sampling: Mapping[str, Any]) -> bool:
     return "seed" not in sampling and any(job.mark.keeps_draws for job in jobs)
+
+
+def _is_busy(error: Any) -> bool:
+    return isinstance(error, dict) and str(error.get("code")) in map(str, _BUSY)
 
 
 def _message(body: Any) -> str:

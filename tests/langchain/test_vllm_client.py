@@ -1,0 +1,78 @@
+"""The vLLM client against scripted answers. tests/vllm has it against a real server."""
+
+import json
+import time
+from types import SimpleNamespace
+
+import httpx
+import pytest
+
+from bimark_provenance import BackendError, BiMarkLLM
+from bimark_provenance.backends.vllm import client, ticket
+from bimark_provenance.backends.vllm.server_keys import server_keys, write_server_keys
+from tests.support.writer import language
+
+
+def tokens(*ids, reason=None, index=0):
+    return {"choices": [{"index": index, "token_ids": list(ids), "finish_reason": reason}]}
+
+
+def error(code):
+    return {"error": {"message": "The engine is busy.", "code": code}}
+
+
+class Server:
+    """Answers each completion request with the next list of events, or with a function's."""
+
+    def __init__(self, vocabulary):
+        self.vocabulary, self.answers, self.bodies = vocabulary, [], []
+
+    def __call__(self, request):
+        if request.method == "GET":
+            about = {"data": [{"id": "tiny"}], "vocabulary": self.vocabulary}
+            return httpx.Response(200, json=about)
+        self.bodies.append(body := json.loads(request.content))
+        opened = ticket.Ticket.open(body["vllm_xargs"][ticket.ARGUMENT], server_keys())
+        receipt = opened.receipt(server_keys()[opened.scheme["key_id"]].ticket)
+        answer = self.answers.pop(0)
+        events = answer(body) if callable(answer) else answer
+        stream = "".join(f"data: {json.dumps(event)}\n\n" for event in events)
+        return httpx.Response(200, text=stream, headers={ticket.RECEIPT_HEADER: receipt})
+
+
+@pytest.fixture
+def server(tiny, provenance, tmp_path, monkeypatch):
+    provenance.initialize()
+    write_server_keys(provenance.keyring_store.load(), tmp_path / "keys.json")
+    monkeypatch.setenv("BIMARK_VLLM_KEYS", str(tmp_path / "keys.json"))
+    scripted = Server(ticket.vocabulary_digest(tiny["tokenizer"]))
+    monkeypatch.setattr(httpx.HTTPTransport, "handle_request", lambda _, sent: scripted(sent))
+    monkeypatch.setattr(client, "time", SimpleNamespace(time=time.time, sleep=lambda _: None))
+    return scripted
+
+
+@pytest.fixture
+def llm(server, tiny_folder):
+    return BiMarkLLM(model=tiny_folder, model_id="tiny", base_url="http://127.0.0.1:1", seed=1)
+
+
+@pytest.mark.parametrize("code", [503, 429, "503"])
+def test_a_busy_answer_inside_the_stream_is_retried_under_one_record(llm, server, provenance, code):
+    word = language().words[0]
+    server.answers += [[error(code)], [error(code)], [tokens(word, reason="length")]]
+    assert llm.invoke("Hi") == language().tokenizer.decode([word])
+    assert [record.status for record in provenance.records()] == ["completed"]
+
+
+@pytest.mark.parametrize(
+    ("answer", "attempts"),
+    [([error(503)], 3), ([error(400)], 1), ([error(None)], 1), ([tokens(300), error(503)], 1)],
+)
+def test_retries_end_and_never_follow_a_token_or_a_refusal(
+    llm, server, provenance, answer, attempts
+):
+    server.answers += [answer] * 4
+    with pytest.raises(BackendError, match="engine is busy"):
+        llm.invoke("Hi")
+    assert len(server.bodies) == attempts
+    assert [record.status for record in provenance.records()] == ["failed"]
