@@ -76,3 +76,20 @@ def test_retries_end_and_never_follow_a_token_or_a_refusal(
         llm.invoke("Hi")
     assert len(server.bodies) == attempts
     assert [record.status for record in provenance.records()] == ["failed"]
+
+
+@pytest.mark.filterwarnings("ignore::bimark_provenance.UnmarkedOutputWarning")
+def test_each_tenant_has_one_cache_salt_that_only_a_key_holder_knows(
+    llm, server, provenance, tmp_path
+):
+    def salt(tenant, **settings):
+        server.answers.append([tokens(300, reason="length")])
+        llm.invoke("Hi", {"metadata": {"bimark_tenant": tenant}}, **settings)
+        return server.bodies[-1]["cache_salt"]
+
+    first = salt("acme")
+    assert first == salt("acme") == salt("acme", temperature=0) != salt("zenith")
+    assert first not in {key.reveal().hex() for keys in server_keys().values() for key in keys}
+    provenance.rotate_key()
+    write_server_keys(provenance.keyring_store.load(), tmp_path / "keys.json")
+    assert salt("acme") != first

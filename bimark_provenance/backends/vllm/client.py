@@ -143,6 +143,8 @@ class VllmBackend(Tokenizing):
             "max_tokens": jobs[0].completion.max_tokens,
             "stream": True,
             "return_token_ids": True,
+            # With a shared prefix cache, one tenant could time its way to another's prompts.
+            "cache_salt": mark.ticket_secret.derive("cache-salt").mac(mark.scheme.tenant).hex(),
             "repetition_penalty": 1.0,
             **tickets.NEUTRAL,
             **({} if mark.message is not None else shaping or {"temperature": 0.0}),
