@@ -11,6 +11,9 @@ from bimark_provenance.registry.record import CANCELLED, ERROR
 from bimark_provenance.tokenizer import StoredTokenizer
 
 _PARTIAL_CHARACTER = "\ufffd"
+# Tokens that give no whole character wait to be decoded again. A model can write them without end.
+_MOST_WAITING = 64
+_KEPT_WAITING = 8
 
 
 class Completion:
@@ -38,7 +41,6 @@ class Completion:
         timeout: float | None = None,
     ) -> None:
         self.max_tokens = max_tokens
-        self.text = ""
         self.tokens = 0
         self.draws: list[int] = []
         self.finish_reason: str | None = None
@@ -48,7 +50,14 @@ class Completion:
         self._timeout, self._began = timeout, time.monotonic()
         self._decoded: list[int] = list(lead_in)
         self._undecoded: list[int] = []
+        self._taken = 0  # Characters of the undecoded tokens that have been taken already.
         self._withheld = ""
+        self._released: list[str] = []
+
+    @property
+    def text(self) -> str:
+        """What has been released so far."""
+        return "".join(self._released)
 
     @property
     def done(self) -> bool:
@@ -72,8 +81,10 @@ class Completion:
         self._undecoded.append(token)
         piece = self._pending_text()
         if piece and not piece.endswith(_PARTIAL_CHARACTER):
-            self._decoded, self._undecoded = self._undecoded, []
+            self._decoded, self._undecoded, self._taken = self._undecoded, [], 0
             self._take(piece)
+        elif len(self._undecoded) >= _MOST_WAITING:
+            self._shorten_wait(piece)
         if self.tokens >= self.max_tokens:
             self.end("length")
 
@@ -93,7 +104,18 @@ class Completion:
     def _pending_text(self) -> str:
         # A token's text can depend on the one before it, so decode with and without the new ones.
         known = self._decode(self._decoded)
-        return self._decode(self._decoded + self._undecoded)[len(known) :]
+        return self._decode(self._decoded + self._undecoded)[len(known) + self._taken :]
+
+    def _shorten_wait(self, piece: str) -> None:
+        """Keep only the tokens that a character could still be made from."""
+        # A special token decodes to nothing even when it is doubled, unlike a leading space.
+        waiting = [token for token in self._undecoded if self._decode([token, token])]
+        if len(waiting) <= _MOST_WAITING // 2:
+            self._undecoded = waiting
+            return
+        self._decoded, self._undecoded = [], waiting[-_KEPT_WAITING:]
+        self._taken = len(self._decode(self._undecoded)) - len(piece[-1:])
+        self._take(piece[:-1])
 
     def _take(self, piece: str) -> None:
         text = self._withheld = self._withheld + piece
@@ -108,6 +130,6 @@ class Completion:
 
     def _release(self, count: int) -> None:
         piece, self._withheld = self._withheld[:count], self._withheld[count:]
-        self.text += piece
+        self._released.append(piece)
         if piece and self._on_text is not None:
             self._on_text(piece)
