@@ -47,7 +47,8 @@ def mark_logits(
         logits: ``[rows, vocabulary]`` after penalties, temperature and truncation, of any float
             type and on any device. Tokens that were cut are ``-inf``. It is not modified.
         markers: One per row, or None for a row to leave as it is.
-        completions: The tokens that each row has generated so far, without its prompt.
+        completions: The tokens that each row has generated so far, without its prompt. A step
+            takes constant time if each is the list of the step before, with its new token added.
         tokens: The token behind each logit, if ``logits`` holds only each row's candidates.
 
     Returns:
@@ -111,7 +112,7 @@ def _choices(
     for row, (marker, completion) in enumerate(zip(markers, completions, strict=True)):
         if marker is None:
             continue
-        context, prf = marker.context_after(completion), marker.prf
+        context, prf = marker.follow(completion), marker.prf
         alive = logits[row] != -np.inf
         if not (survivors := np.count_nonzero(alive)):
             continue

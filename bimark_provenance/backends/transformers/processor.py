@@ -10,6 +10,7 @@ import torch
 from transformers import LogitsProcessor
 from transformers.generation.configuration_utils import BaseWatermarkingConfig
 
+from bimark_provenance.backends.history import History, read_batch
 from bimark_provenance.backends.logits import Drawn, draw_tokens, mark_logits
 from bimark_provenance.errors import BackendError
 from bimark_provenance.passages.codes import vocabulary_codes
@@ -41,6 +42,11 @@ class BiMarkLogitsProcessor(LogitsProcessor):
         self._generators = [torch.Generator().manual_seed(value) for value in seeds]
         self.prompt_length: int | None = None
         self.steps = 0
+        self.forget_tokens()
+
+    def forget_tokens(self) -> None:
+        """Read every row in full at the next step. Otherwise only the latest tokens are read."""
+        self._histories = [History() for _ in self._markers]
 
     def __call__(self, input_ids: torch.Tensor, scores: torch.Tensor) -> Any:
         if self.prompt_length is None:
@@ -52,7 +58,7 @@ class BiMarkLogitsProcessor(LogitsProcessor):
                 "and so does reusing a watermark for a second generate() call."
             )
         self.steps += 1
-        step = scores, self._markers, input_ids[:, self.prompt_length :].tolist()
+        step = scores, self._markers, read_batch(self._histories, input_ids, self.prompt_length)
         if self.scores is not None:
             self.scores.append(mark_logits(*step).log_softmax(-1))
         if self._draws_under is not None:
@@ -114,4 +120,5 @@ class BiMarkConfig(BaseWatermarkingConfig):
 
     def construct_processor(self, vocab_size: int, device: Any = None) -> BiMarkLogitsProcessor:
         """Hand transformers the processor."""
+        self.processor.forget_tokens()  # A second generate() call may bring any tokens.
         return self.processor

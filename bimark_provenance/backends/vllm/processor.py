@@ -12,6 +12,7 @@ from vllm.v1.worker.gpu.sample.logits_processor.interface import (
     LogitsProcessor as RunnerV2Processor,
 )
 
+from bimark_provenance.backends.history import History, Span, read_spans
 from bimark_provenance.backends.vllm.admission import ADMISSIONS, allows_unticketed
 from bimark_provenance.backends.vllm.returned_draws import LOGPROBS_TO_ASK
 from bimark_provenance.backends.vllm.rows import Row, Rows, mark_rows
@@ -35,7 +36,7 @@ class BiMarkProcessor(RunnerV1Processor, RunnerV2Processor):  # type: ignore[mis
         self._rows = Rows()
         self._tokenizer = _tokenizer_for_draws(vllm_config.model_config)
         self._by_position: dict[int, tuple[Row, list[int]]] = {}  # V1
-        self._by_slot: dict[int, Row] = {}  # V2
+        self._by_slot: dict[int, tuple[Row, History]] = {}  # V2
         self._states = device_or_states
 
     @classmethod
@@ -63,7 +64,7 @@ class BiMarkProcessor(RunnerV1Processor, RunnerV2Processor):  # type: ignore[mis
         """V2: a request takes over a slot, and nothing of the last one may remain."""
         self._by_slot.pop(req_idx, None)
         if (row := self._rows.start(sampling_params)) is not None:
-            self._by_slot[req_idx] = row
+            self._by_slot[req_idx] = row, History()
         return row is not None
 
     def apply(self, logits: torch.Tensor, ctx: Any = None) -> torch.Tensor:
@@ -75,12 +76,16 @@ class BiMarkProcessor(RunnerV1Processor, RunnerV2Processor):  # type: ignore[mis
 
     def _read_slots(self, ctx: Any) -> dict[int, tuple[Row, list[int]]]:
         slots = ctx.expanded_idx_mapping.tolist()
-        marked = [(index, slot) for index, slot in enumerate(slots) if slot in self._by_slot]
+        marked = {index: slot for index, slot in enumerate(slots) if slot in self._by_slot}
         lengths, starts = (ctx.pos + 1).tolist(), self._states.prompt_len.np
-        tokens = self._states.all_token_ids.gpu
+        outputs = read_spans(
+            [self._by_slot[slot][1] for slot in marked.values()],
+            self._states.all_token_ids.gpu,
+            [Span(slot, int(starts[slot]), lengths[index]) for index, slot in marked.items()],
+        )
         return {
-            index: (self._by_slot[slot], tokens[slot, starts[slot] : lengths[index]].tolist())
-            for index, slot in marked
+            index: (self._by_slot[slot][0], output)
+            for (index, slot), output in zip(marked.items(), outputs, strict=True)
         }
 
 
