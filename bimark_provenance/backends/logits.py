@@ -3,36 +3,34 @@
 import hashlib
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from bimark_provenance.backends.choices import (
+    Choice,
+    DeviceChoice,
+    Drawn,
+    HostChoice,
+    mark_vocabulary,
+)
+from bimark_provenance.backends.survivors import fetch_survivors
 from bimark_provenance.passages.codes import Codes
-from bimark_provenance.passages.draws import note_draw
 from bimark_provenance.watermark import Marker, Prf
 from bimark_provenance.watermark.contexts import Context
-from bimark_provenance.watermark.reweight import Floats, reweight, reweight_vocabulary
-
-# With more surviving tokens than this in a row, grouping the whole vocabulary is quicker.
-FEW_SURVIVORS = 2048
+from bimark_provenance.watermark.reweight import Floats, reweight
 
 
-class Drawn(NamedTuple):
-    """A token that was sampled here, and its draw."""
-
-    token: int
-    draw: int
-
-
-class _Choice(NamedTuple):
-    """One row's surviving columns, with their weights before and after the mark."""
+class _Waiting(NamedTuple):
+    """A row with few survivors, which is marked together with the others under its key."""
 
     row: int
-    columns: NDArray[np.intp] | slice
-    before: Floats
-    after: Floats
+    choice: HostChoice
+    tokens: NDArray[np.int64]
+    context: Context
+    message: int
 
 
 def mark_logits(
@@ -56,13 +54,29 @@ def mark_logits(
     """
     if not any(markers):
         return logits.float()
-    source = _on_host(logits)
-    marked = source.copy()
-    ids = None if tokens is None else tokens.cpu().numpy()
-    for choice in _choices(source, markers, completions, ids):
-        if choice.after is not choice.before:
-            marked[choice.row, choice.columns] = _log(choice.after)
-    return torch.from_numpy(marked).to(logits.device)
+    source = logits.detach().float()
+    marked = source.new_empty(source.shape)
+    # numpy's calls cost less than torch's, and on a CPU both write to the same memory.
+    out: Any = marked.numpy() if marked.is_cpu else marked
+    places, weights, unchanged = [], [], set(range(len(markers)))
+    for row, choice in _choices(source, markers, completions, tokens):
+        if choice.after is choice.before:
+            continue
+        unchanged.remove(row)
+        if isinstance(choice, DeviceChoice):
+            out[row] = choice.after.log()
+        elif choice.survivors is None:
+            out[row] = _beside(out, _log(choice.after))
+        else:
+            out[row] = -np.inf
+            places.append(choice.survivors.columns + row * source.shape[1])
+            weights.append(choice.after)
+    for row in unchanged:
+        marked[row] = source[row]
+    if places:
+        values = _log(np.concatenate(weights))
+        out.reshape(-1)[_beside(out, np.concatenate(places))] = _beside(out, values)
+    return marked
 
 
 def draw_tokens(
@@ -90,62 +104,49 @@ def draw_tokens(
     Returns:
         By row. A row that holds no distribution, as with NaN, is left out.
     """
-    ids, drawn = None if tokens is None else tokens.cpu().numpy(), {}
-    for row, columns, before, after in _choices(_on_host(logits), markers, completions, ids):
-        totals = after.cumsum()
-        if not 0 < totals[-1] < np.inf:
-            continue
-        chosen = int(totals.searchsorted(_uniform(seeds[row], len(completions[row])) * totals[-1]))
-        candidates = columns if ids is None else ids[row, columns]
-        token = chosen if isinstance(candidates, slice) else int(candidates[chosen])
-        drawn[row] = Drawn(token, note_draw(before, codes[candidates], chosen))
-    return drawn
+    return {
+        row: choice.draw(_uniform(seeds[row], len(completions[row])), codes)
+        for row, choice in _choices(logits.detach().float(), markers, completions, tokens)
+    }
 
 
 def _choices(
-    logits: NDArray[np.float32],
+    logits: torch.Tensor,
     markers: Sequence[Marker | None],
     completions: Sequence[Sequence[int]],
-    ids: NDArray[np.int64] | None,
-) -> Iterator[_Choice]:
-    few: dict[Prf, list[tuple[_Choice, Context, int]]] = defaultdict(list)
-    for row, (marker, completion) in enumerate(zip(markers, completions, strict=True)):
+    tokens: torch.Tensor | None,
+) -> Iterator[tuple[int, Choice]]:
+    """The choice of each row that has a marker and a distribution."""
+    few: dict[Prf, list[_Waiting]] = defaultdict(list)
+    rows = zip(markers, completions, fetch_survivors(logits, tokens), strict=True)
+    for row, (marker, completion, survivors) in enumerate(rows):
         if marker is None:
             continue
-        context, prf = marker.follow(completion), marker.prf
-        alive = logits[row] != -np.inf
-        if not (survivors := np.count_nonzero(alive)):
+        context = marker.follow(completion)
+        if survivors is None:
+            if (whole := mark_vocabulary(logits[row], marker, context)) is not None:
+                yield row, whole
+        elif (choice := HostChoice.of(survivors.logits, survivors)) is None:
             continue
-        many = ids is None and survivors > FEW_SURVIVORS
-        columns = slice(None) if many else alive.nonzero()[0]
-        weights = _exp(logits[row, columns])
-        unmarked = _Choice(row, columns, weights, weights)
-        if context is None or survivors == 1:
-            yield unmarked
-        elif many:
-            sides = prf.vocabulary_sides(len(weights))
-            coins = prf.checks([context]).coins(marker.message)
-            marked = reweight_vocabulary(weights[None], sides, coins, prf.profile.delta)
-            yield unmarked._replace(after=marked[0])
+        elif context is None or len(choice.before) == 1:
+            yield row, choice
         else:
-            few[prf].append((unmarked, context, marker.message))
-    for prf, entries in few.items():
-        yield from _mark_together(prf, entries, ids)
+            few[marker.prf].append(_Waiting(row, choice, survivors.tokens, context, marker.message))
+    for prf, waiting in few.items():
+        yield from _mark_together(prf, waiting)
 
 
-def _mark_together(
-    prf: Prf, entries: Sequence[tuple[_Choice, Context, int]], ids: NDArray[np.int64] | None
-) -> Iterator[_Choice]:
-    choices, contexts, messages = zip(*entries, strict=True)
-    shape = (len(choices), max(len(choice.before) for choice in choices))
+def _mark_together(prf: Prf, waiting: Sequence[_Waiting]) -> Iterator[tuple[int, Choice]]:
+    shape = (len(waiting), max(len(own.tokens) for own in waiting))
     tokens, weights = np.zeros(shape, dtype=np.int64), np.zeros(shape)
-    for slot, (row, columns, before, _) in enumerate(choices):
-        tokens[slot, : len(before)] = columns if ids is None else ids[row, columns]
-        weights[slot, : len(before)] = before
-    coins = prf.checks(contexts).coins(np.array(messages, dtype=np.uint64)[:, None])
+    for slot, own in enumerate(waiting):
+        tokens[slot, : len(own.tokens)] = own.tokens
+        weights[slot, : len(own.tokens)] = own.choice.before
+    messages = np.array([[own.message] for own in waiting], dtype=np.uint64)
+    coins = prf.checks([own.context for own in waiting]).coins(messages)
     marked = reweight(weights, prf.sides(tokens.ravel()).reshape(shape), coins, prf.profile.delta)
-    for choice, after in zip(choices, marked, strict=True):
-        yield choice._replace(after=after[: len(choice.before)])
+    for own, after in zip(waiting, marked, strict=True):
+        yield own.row, own.choice._replace(after=after[: len(own.tokens)])
 
 
 def _uniform(seed: int, position: int) -> float:
@@ -154,17 +155,13 @@ def _uniform(seed: int, position: int) -> float:
     return ((int.from_bytes(digest[:8]) >> 11) + 1) / 2**53
 
 
-def _on_host(logits: torch.Tensor) -> NDArray[np.float32]:
-    # The maths runs in float64 on the host, because not every device has float64.
-    return logits.detach().to("cpu", torch.float32).numpy()
-
-
-def _exp(logits: NDArray[np.float32]) -> Floats:
-    weights: NDArray[np.float32] = np.exp(logits - logits.max())
-    return weights.astype(np.float64)
-
-
 def _log(weights: Floats) -> NDArray[np.float32]:
+    rounded = weights.astype(np.float32)
     with np.errstate(divide="ignore"):
-        logits: NDArray[np.float32] = np.log(weights.astype(np.float32))
-    return logits
+        np.log(rounded, out=rounded)
+    return rounded
+
+
+def _beside(target: Any, values: NDArray[Any]) -> Any:
+    """The values in a form that can index, or be written to, an array or a tensor."""
+    return values if isinstance(target, np.ndarray) else torch.from_numpy(values).to(target.device)

@@ -7,7 +7,7 @@ _WAYS_OUT = ("cpu", "numpy", "tolist", "item", "__array__", "__int__", "__float_
 
 
 class Crossings(TorchFunctionMode):
-    """``elements`` counts each tensor once, however many steps it takes to get out."""
+    """Tensors deny being on the CPU. ``elements`` counts each one that gets out, once."""
 
     def __init__(self):
         super().__init__()
@@ -18,6 +18,8 @@ class Crossings(TorchFunctionMode):
         return sum(tensor.numel() for tensor in self._out.values())
 
     def __torch_function__(self, function, types, args=(), kwargs=None):
+        if function == torch.Tensor.is_cpu.__get__:
+            return False
         name = getattr(function, "__name__", "")
         if name in _WAYS_OUT or (name == "to" and any(a == "cpu" for a in args if type(a) is str)):
             self._out[id(args[0])] = args[0]

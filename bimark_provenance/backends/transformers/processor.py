@@ -10,8 +10,9 @@ import torch
 from transformers import LogitsProcessor
 from transformers.generation.configuration_utils import BaseWatermarkingConfig
 
+from bimark_provenance.backends.choices import Drawn
 from bimark_provenance.backends.history import History, read_batch
-from bimark_provenance.backends.logits import Drawn, draw_tokens, mark_logits
+from bimark_provenance.backends.logits import draw_tokens, mark_logits
 from bimark_provenance.errors import BackendError
 from bimark_provenance.passages.codes import vocabulary_codes
 from bimark_provenance.tokenizer import StoredTokenizer
@@ -37,9 +38,8 @@ class BiMarkLogitsProcessor(LogitsProcessor):
         self._seeds = [secrets.randbits(128) for _ in markers]
         self.drawn: list[dict[int, Drawn]] = []
         self.scores: list[torch.Tensor] | None = None
-        # torch's global generator is shared between threads, so a seed gets its own, per row.
-        seeds = [] if seed is None else [seed] * len(markers)
-        self._generators = [torch.Generator().manual_seed(value) for value in seeds]
+        self._seed = seed
+        self._generators: list[torch.Generator] = []
         self.prompt_length: int | None = None
         self.steps = 0
         self.forget_tokens()
@@ -66,9 +66,13 @@ class BiMarkLogitsProcessor(LogitsProcessor):
             self.drawn.append(draw_tokens(*step, codes=codes, seeds=self._seeds))
             return _leaving_only(scores, {row: own.token for row, own in self.drawn[-1].items()})
         marked = mark_logits(*step)
-        if not self._generators:
+        if self._seed is None:
             return marked
-        rows = zip(marked.softmax(-1).cpu(), self._generators, strict=True)
+        # torch's global generator is shared between threads, so a seed gets its own, per row.
+        self._generators = self._generators or [
+            torch.Generator(marked.device).manual_seed(self._seed) for _ in self._markers
+        ]
+        rows = zip(marked.softmax(-1), self._generators, strict=True)
         tokens = [int(row.multinomial(1, generator=generator)) for row, generator in rows]
         return _leaving_only(marked, dict(enumerate(tokens)))
 

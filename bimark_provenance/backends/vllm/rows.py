@@ -9,7 +9,9 @@ from typing import Any
 
 import torch
 
-from bimark_provenance.backends.logits import FEW_SURVIVORS, Drawn, draw_tokens, mark_logits
+from bimark_provenance.backends.choices import Drawn
+from bimark_provenance.backends.logits import draw_tokens, mark_logits
+from bimark_provenance.backends.survivors import FEW_SURVIVORS
 from bimark_provenance.backends.vllm.returned_draws import as_logit
 from bimark_provenance.backends.vllm.server_keys import server_keys
 from bimark_provenance.backends.vllm.ticket import ARGUMENT, Ticket
