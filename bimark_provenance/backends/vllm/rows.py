@@ -52,7 +52,8 @@ class Shaping:
             if self.top_p < 1:
                 shares = best.masked_fill(best < floor, -torch.inf).softmax(1)
                 kept = (shares.cumsum(1) - shares < self.top_p).sum(1, keepdim=True)
-                floor = torch.maximum(floor, best.gather(1, kept - 1))
+                # A tiny top_p rounds to 0, and the best token must survive that too.
+                floor = torch.maximum(floor, best.gather(1, kept.clamp_(min=1) - 1))
         return logits.masked_fill_(logits < floor, -torch.inf)
 
 
