@@ -7,9 +7,20 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 from bimark_provenance.backends.completion import Completion
+from bimark_provenance.errors import BackendError
 from bimark_provenance.keys import Scheme, Secret
 from bimark_provenance.tokenizer import StoredTokenizer
 from bimark_provenance.watermark import Marker, Prf
+
+NO_DISTRIBUTION = (
+    "The logits held NaN or infinity, or left no token to choose. Check repetition_penalty and "
+    "any other setting that changes them, and whether the model overflows in half precision."
+)
+
+
+def unmarkable_error() -> BackendError:
+    """The error of a reply whose logits hold no distribution."""
+    return BackendError(f"The reply cannot be marked. {NO_DISTRIBUTION}")
 
 
 @dataclass(frozen=True, repr=False)

@@ -40,7 +40,7 @@ class Completion:
         cancelled: threading.Event | None = None,
         timeout: float | None = None,
     ) -> None:
-        self.max_tokens = max_tokens
+        self.tokenizer, self.max_tokens = tokenizer, max_tokens
         self.tokens = 0
         self.draws: list[int] = []
         self.finish_reason: str | None = None

@@ -2,13 +2,14 @@
 
 import hashlib
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from bimark_provenance.backends.base import unmarkable_error
 from bimark_provenance.backends.choices import (
     Choice,
     DeviceChoice,
@@ -33,11 +34,18 @@ class _Waiting(NamedTuple):
     message: int
 
 
+def refuse_row(row: int) -> None:
+    """Fail the whole call over a row that holds no distribution."""
+    raise unmarkable_error()
+
+
 def mark_logits(
     logits: torch.Tensor,
     markers: Sequence[Marker | None],
     completions: Sequence[Sequence[int]],
     tokens: torch.Tensor | None = None,
+    *,
+    on_unmarkable: Callable[[int], None] = refuse_row,
 ) -> torch.Tensor:
     """Reweight each row with its own message. Nothing may reshape the result before sampling.
 
@@ -48,6 +56,8 @@ def mark_logits(
         completions: The tokens that each row has generated so far, without its prompt. A step
             takes constant time if each is the list of the step before, with its new token added.
         tokens: The token behind each logit, if ``logits`` holds only each row's candidates.
+        on_unmarkable: Gets each row that has a marker but no distribution, as with NaN. If it
+            returns, the row is left as it is, and the caller must not let it be sampled.
 
     Returns:
         float32 logits on the same device. Half precision would round the bias back in.
@@ -59,7 +69,7 @@ def mark_logits(
     # numpy's calls cost less than torch's, and on a CPU both write to the same memory.
     out: Any = marked.numpy() if marked.is_cpu else marked
     places, weights, unchanged = [], [], set(range(len(markers)))
-    for row, choice in _choices(source, markers, completions, tokens):
+    for row, choice in _choices(source, markers, completions, tokens, on_unmarkable):
         if choice.after is choice.before:
             continue
         unchanged.remove(row)
@@ -87,6 +97,7 @@ def draw_tokens(
     *,
     codes: Codes,
     seeds: Sequence[int],
+    on_unmarkable: Callable[[int], None] = lambda row: None,
 ) -> dict[int, Drawn]:
     """Mark as :func:`mark_logits` does, then sample each marked row and note its draw.
 
@@ -100,13 +111,16 @@ def draw_tokens(
         tokens: The same.
         codes: The code of each token in the vocabulary.
         seeds: One for each row, which no other reply has.
+        on_unmarkable: Gets each row that has a marker but no distribution. An engine must not
+            be left to sample such a row.
 
     Returns:
-        By row. A row that holds no distribution, as with NaN, is left out.
+        By row, without those that have no marker or went to ``on_unmarkable``.
     """
+    choices = _choices(logits.detach().float(), markers, completions, tokens, on_unmarkable)
     return {
         row: choice.draw(_uniform(seeds[row], len(completions[row])), codes)
-        for row, choice in _choices(logits.detach().float(), markers, completions, tokens)
+        for row, choice in choices
     }
 
 
@@ -115,6 +129,7 @@ def _choices(
     markers: Sequence[Marker | None],
     completions: Sequence[Sequence[int]],
     tokens: torch.Tensor | None,
+    on_unmarkable: Callable[[int], None],
 ) -> Iterator[tuple[int, Choice]]:
     """The choice of each row that has a marker and a distribution."""
     few: dict[Prf, list[_Waiting]] = defaultdict(list)
@@ -124,10 +139,12 @@ def _choices(
             continue
         context = marker.follow(completion)
         if survivors is None:
-            if (whole := mark_vocabulary(logits[row], marker, context)) is not None:
+            if (whole := mark_vocabulary(logits[row], marker, context)) is None:
+                on_unmarkable(row)
+            else:
                 yield row, whole
         elif (choice := HostChoice.of(survivors.logits, survivors)) is None:
-            continue
+            on_unmarkable(row)
         elif context is None or len(choice.before) == 1:
             yield row, choice
         else:

@@ -9,6 +9,7 @@ import pytest
 
 from bimark_provenance import BackendError, BiMarkLLM
 from bimark_provenance.backends.vllm import client, ticket
+from bimark_provenance.backends.vllm.alarm import ALARM_ARGUMENT
 from bimark_provenance.backends.vllm.server_keys import server_keys, write_server_keys
 from tests.support.writer import language
 
@@ -93,3 +94,46 @@ def test_each_tenant_has_one_cache_salt_that_only_a_key_holder_knows(
     provenance.rotate_key()
     write_server_keys(provenance.keyring_store.load(), tmp_path / "keys.json")
     assert salt("acme") != first
+
+
+def spelling(pattern, reason):
+    """An answer in which ``!`` is the request's alarm, and ``w`` is a word."""
+
+    def answer(body):
+        ids = {"!": body["vllm_xargs"][ALARM_ARGUMENT], "w": language().words[0], ".": 0}
+        *others, last = (ids[letter] for letter in pattern)
+        return [*map(tokens, others), tokens(last, reason=reason)]
+
+    return answer
+
+
+@pytest.mark.parametrize(
+    ("pattern", "reason"), [("!!!", None), ("ww!!!w", None), ("w!", "length"), ("w!!", "length")]
+)
+def test_an_alarm_is_an_error_and_none_of_it_is_released(llm, server, provenance, pattern, reason):
+    server.answers.append(spelling(pattern, reason))
+    received, words = [], pattern.index("!")
+    with pytest.raises(BackendError, match="could not mark this reply"):
+        received.extend(llm.stream("Hi"))
+    assert "".join(received) == language().tokenizer.decode(language().words[:1] * words)
+    [record] = provenance.records()
+    assert (record.status, record.completion_tokens) == ("failed", words)
+
+
+@pytest.mark.parametrize(("pattern", "reason"), [("!w!!w", "length"), ("wwww!.", "stop")])
+def test_the_alarms_word_is_kept_where_the_model_wrote_it(llm, server, provenance, pattern, reason):
+    server.answers.append(spelling(pattern, reason))
+    reply = llm.invoke("Hi")
+    assert language().tokenizer.decode([server.bodies[0]["vllm_xargs"][ALARM_ARGUMENT]]) in reply
+    [record] = provenance.records()
+    assert (record.status, record.completion_tokens) == ("completed", 5)
+
+
+def test_an_alarm_fails_only_its_own_output_of_a_shared_request(llm, server):
+    def answer(body):
+        alarm = body["vllm_xargs"][ALARM_ARGUMENT]
+        return [tokens(alarm, alarm, alarm), tokens(300, reason="length", index=1)]
+
+    server.answers.append(answer)
+    replies = llm.batch(["Hi", "Hi"], return_exceptions=True)
+    assert [type(reply) for reply in replies] == [BackendError, str]

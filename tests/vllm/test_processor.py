@@ -17,6 +17,7 @@ from vllm.v1.worker.gpu.states import RequestState
 from bimark_provenance import BackendError, Provenance
 from bimark_provenance.backends.logits import draw_tokens, mark_logits
 from bimark_provenance.backends.vllm.admission import Admissions
+from bimark_provenance.backends.vllm.alarm import ALARM_ARGUMENT
 from bimark_provenance.backends.vllm.command import PROCESSOR
 from bimark_provenance.backends.vllm.processor import BiMarkProcessor
 from bimark_provenance.backends.vllm.returned_draws import LOGPROBS_TO_ASK, draws_in
@@ -28,6 +29,7 @@ from bimark_provenance.passages.codes import vocabulary_codes
 from tests.support.writer import language
 
 SHAPING = {"temperature": 0.7, "top_k": 30, "top_p": 0.9}
+ALARM = 321
 LOGITS = torch.randn(3, 500, generator=torch.Generator().manual_seed(0)) * 2
 
 
@@ -47,17 +49,16 @@ def ticketed(tmp_path, monkeypatch):
     write_server_keys(provenance.keyring_store.load(), tmp_path / "keys.json")
     monkeypatch.setenv("BIMARK_VLLM_KEYS", str(tmp_path / "keys.json"))
 
-    def make(**engine):
+    def make(shaping=SHAPING, **engine):
         mark = provenance.start(
             model_id="m", user_id="u", prompt="", tokenizer=language().tokenizer
         ).mark
         claims = {"nonce": "n", "expires_at": 0, "request": "", "vocabulary": "", "seed": 5}
         ticket = Ticket(
-            **claims, scheme=mark.scheme.to_dict(), messages=[mark.message], shaping=SHAPING
+            **claims, scheme=mark.scheme.to_dict(), messages=[mark.message], shaping=shaping
         )
-        return mark, SamplingParams(
-            seed=5, extra_args={ARGUMENT: ticket.seal(mark.ticket_secret)}, **engine
-        )
+        arguments = {ARGUMENT: ticket.seal(mark.ticket_secret), ALARM_ARGUMENT: ALARM}
+        return mark, SamplingParams(**{"seed": 5, "extra_args": arguments} | engine)
 
     return make
 
@@ -169,6 +170,58 @@ def test_v2_reads_each_slots_tokens_and_forgets_a_reused_slot(ticketed):
     assert add("y", SamplingParams(), [])[0] == slots[0]
     resumed, _ = add("a", a_params, [1, 2, 1, 2, 3])
     assert_rows(step(slots[0], resumed, slots[2]), None, (a, [1, 2, 1, 2, 3]), (b, []))
+
+
+def runner(version, params):
+    """Start three requests under either runner, and return what runs a step."""
+    if version == 1:
+        processor = BiMarkProcessor(engine_config(), torch.device("cpu"), False)
+        added = [(index, own, [9], []) for index, own in enumerate(params)]
+        processor.update_state(BatchUpdate(3, (), added, ()))
+        return processor.apply
+    importlib.import_module("vllm.v1.worker.cpu.shm")
+    states = RequestState(3, 32, 64, 0, 500, torch.device("cpu"))
+    [processor] = loader.build_custom_logits_processors(engine_config(), states, False, [PROCESSOR])
+    for name, own in zip("abc", params, strict=True):
+        states.add_request(name, 1, [9], 0, 20)
+        assert processor.add_request(states.req_id_to_index[name], own)
+    slots, zeros = torch.tensor([states.req_id_to_index[name] for name in "abc"]), torch.zeros(3)
+    context = LogitsContext(slots, slots, slots.numpy(), zeros, zeros, zeros.long(), np.ones(3))
+    return lambda logits: processor.apply(logits, context)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize(
+    ("request_with", "logit"),
+    [
+        ({}, torch.nan),
+        ({}, torch.inf),
+        ({"shaping": {"temperature": 1e-45}}, 1),
+        ({"shaping": {"top_k": [3]}}, 1),
+        ({"shaping": {"top_k": -3, "top_p": 0.5}}, 1),
+        ({"shaping": {"typical_p": 0.5}}, 1),
+        ({"seed": 6}, 1),
+        ({"extra_args": {ARGUMENT: "a key that this worker lacks", ALARM_ARGUMENT: ALARM}}, 1),
+    ],
+)
+def test_a_request_that_cannot_be_marked_gets_its_alarm_and_the_others_go_on(
+    ticketed, version, request_with, logit
+):
+    (a, a_params), (_, bad), (b, b_params) = ticketed(), ticketed(**request_with), ticketed()
+    step, logits = runner(version, [a_params, bad, b_params]), LOGITS.clone()
+    logits[1, 7] = logit
+    for result in (step(logits), step(LOGITS.clone())):
+        assert result[1].softmax(0)[ALARM] == 1
+        result[1] = LOGITS[1]
+        assert_rows(result, (a, []), None, (b, []))
+
+
+def test_preemption_does_not_revive_a_failed_request(ticketed):
+    processor = BiMarkProcessor(engine_config(), torch.device("cpu"), False)
+    params = ticketed()[1]
+    for logits in (torch.full((1, 500), torch.nan), LOGITS[:1].clone()):
+        processor.update_state(BatchUpdate(1, (), [(0, params, [9], [])], ()))
+        assert processor.apply(logits)[0].softmax(0)[ALARM] == 1
 
 
 def test_v2_admission_applies_the_ticket_policy(ticketed, monkeypatch):

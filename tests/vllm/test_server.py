@@ -6,6 +6,7 @@ import re
 import socket
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import httpx
@@ -149,6 +150,45 @@ def test_closing_a_stream_stops_the_server_and_keeps_the_text_attributable(url, 
     eventually(lambda: metric(url, "num_requests_running") == 0)
     assert metric(url, "generation_tokens_total") - before < 450
     assert provenance.audit(text, technique="watermark").matches[0].record.status == "interrupted"
+
+
+def test_a_request_that_cannot_be_marked_fails_alone(url, provenance):
+    llm = BiMarkLLM(model="demo", base_url=url, min_tokens=6, max_tokens=6)
+    # Dividing by this penalty makes the logit of a token that is in the prompt infinite.
+    overflow = {"repetition_penalty": 1e-38, "top_p": 0.8}
+    calls = {
+        "sound": {},
+        "tiny top_p": {"top_p": 1e-50},
+        "overflow": overflow,
+        "overflow, seeded": overflow | {"seed": 1},
+        "overflow, last token": overflow | {"min_tokens": 1, "max_tokens": 1},
+    }
+    with ThreadPoolExecutor(len(calls)) as pool:
+        replies = {
+            user: pool.submit(llm.invoke, "one two one two one", as_user(user), **settings)
+            for user, settings in calls.items()
+        }
+    for user, reply in replies.items():
+        [record] = provenance.records(user_id=user)
+        if "overflow" in user:
+            with pytest.raises(BackendError, match="could not mark this reply"):
+                reply.result()
+            assert (record.status, record.completion_tokens) == ("failed", 0)
+        else:
+            assert reply.result()
+            assert (record.status, record.completion_tokens) == ("completed", 6)
+    assert llm.invoke("The engine still runs", min_tokens=1, max_tokens=1)
+
+
+def test_tenants_do_not_share_cached_prompts(url):
+    llm = BiMarkLLM(model="demo", base_url=url, max_tokens=1)
+
+    def cached_tokens(tenant):
+        before = metric(url, "prefix_cache_hits_total")
+        llm.invoke("The secret plan is " * 10, {"metadata": {"bimark_tenant": tenant}})
+        return metric(url, "prefix_cache_hits_total") - before
+
+    assert [cached_tokens(tenant) for tenant in ("acme", "zenith", "acme")] == [0, 0, 32]
 
 
 @pytest.fixture

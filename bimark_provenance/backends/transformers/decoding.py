@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from transformers import StoppingCriteria, StoppingCriteriaList
 
-from bimark_provenance.backends.base import Job, Mark
+from bimark_provenance.backends.base import Job, Mark, unmarkable_error
 from bimark_provenance.backends.transformers.loading import stored_tokenizer
 from bimark_provenance.backends.transformers.processor import BiMarkConfig
 from bimark_provenance.errors import BackendError
@@ -24,6 +24,7 @@ def decode_batch(
     pad = next(token for token in (tokenizer.pad_token_id, *ends, 0) if token is not None)
     watermark = watermark_for([job.mark for job in jobs], tokenizer, settings.pop("seed", None))
     feeder = _Feeder(jobs, ends, watermark)
+    watermark.processor.on_unmarkable = feeder.fail
     settings |= {
         "max_new_tokens": jobs[0].completion.max_tokens,
         "max_length": None,
@@ -74,6 +75,10 @@ class _Feeder(StoppingCriteria):
         self._completions = [job.completion for job in jobs]
         self._marked = any(job.mark.message is not None for job in jobs)
         self._ends, self._watermark = ends, watermark
+
+    def fail(self, row: int) -> None:
+        """End one row that cannot be marked, so that the rest of its batch can go on."""
+        self._completions[row].fail(unmarkable_error())
 
     def __call__(self, input_ids: torch.Tensor, scores: Any, **kwargs: Any) -> Any:
         processor = self._watermark.processor

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import secrets
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -12,7 +12,7 @@ from transformers.generation.configuration_utils import BaseWatermarkingConfig
 
 from bimark_provenance.backends.choices import Drawn
 from bimark_provenance.backends.history import History, read_batch
-from bimark_provenance.backends.logits import draw_tokens, mark_logits
+from bimark_provenance.backends.logits import draw_tokens, mark_logits, refuse_row
 from bimark_provenance.errors import BackendError
 from bimark_provenance.passages.codes import vocabulary_codes
 from bimark_provenance.tokenizer import StoredTokenizer
@@ -25,6 +25,8 @@ class BiMarkLogitsProcessor(LogitsProcessor):
     Attributes:
         drawn: For each step, the rows that were sampled here with a draw.
         scores: If it is set to a list, each step's marked log-probabilities are added to it.
+        on_unmarkable: Gets each row whose logits hold no distribution. By default it raises. If
+            it returns, the other rows go on, and it must see that this row's tokens are dropped.
     """
 
     def __init__(
@@ -38,6 +40,7 @@ class BiMarkLogitsProcessor(LogitsProcessor):
         self._seeds = [secrets.randbits(128) for _ in markers]
         self.drawn: list[dict[int, Drawn]] = []
         self.scores: list[torch.Tensor] | None = None
+        self.on_unmarkable: Callable[[int], None] = refuse_row
         self._seed = seed
         self._generators: list[torch.Generator] = []
         self.prompt_length: int | None = None
@@ -57,24 +60,42 @@ class BiMarkLogitsProcessor(LogitsProcessor):
                 "num_return_sequences, assisted decoding and continuous batching break that, "
                 "and so does reusing a watermark for a second generate() call."
             )
+        outputs = read_batch(self._histories, input_ids, self.prompt_length)
+        failed: list[int] = []
+        result = self._step(scores, outputs, failed)
+        for row in failed:
+            self.on_unmarkable(row)
+            # transformers samples every row, even one that has ended, and raises at NaN.
+            result[row] = -torch.inf
+            result[row, 0] = 0
         self.steps += 1
-        step = scores, self._markers, read_batch(self._histories, input_ids, self.prompt_length)
+        return result
+
+    def _step(
+        self, scores: torch.Tensor, outputs: list[list[int]], failed: list[int]
+    ) -> torch.Tensor:
+        step = scores, self._markers, outputs
         if self.scores is not None:
             self.scores.append(mark_logits(*step).log_softmax(-1))
         if self._draws_under is not None:
             codes = vocabulary_codes(self._draws_under, scores.shape[1])
-            self.drawn.append(draw_tokens(*step, codes=codes, seeds=self._seeds))
-            return _leaving_only(scores, {row: own.token for row, own in self.drawn[-1].items()})
-        marked = mark_logits(*step)
+            drawn = draw_tokens(*step, codes=codes, seeds=self._seeds, on_unmarkable=failed.append)
+            self.drawn.append(drawn)
+            return _leaving_only(scores, {row: own.token for row, own in drawn.items()})
+        marked = mark_logits(*step, on_unmarkable=failed.append)
         if self._seed is None:
             return marked
         # torch's global generator is shared between threads, so a seed gets its own, per row.
         self._generators = self._generators or [
             torch.Generator(marked.device).manual_seed(self._seed) for _ in self._markers
         ]
-        rows = zip(marked.softmax(-1), self._generators, strict=True)
-        tokens = [int(row.multinomial(1, generator=generator)) for row, generator in rows]
-        return _leaving_only(marked, dict(enumerate(tokens)))
+        rows = enumerate(zip(marked.softmax(-1), self._generators, strict=True))
+        tokens = {
+            row: int(shares.multinomial(1, generator=generator))
+            for row, (shares, generator) in rows
+            if row not in failed
+        }
+        return _leaving_only(marked, tokens)
 
     def draw_of(self, row: int, step: int, token: int) -> int | None:
         """The draw of the token that a row got at a step, if that token was sampled here."""

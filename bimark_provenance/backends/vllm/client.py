@@ -20,6 +20,7 @@ from bimark_provenance.backends.sampling import resolve_sampling, room_after
 from bimark_provenance.backends.tokenizing import Tokenizing
 from bimark_provenance.backends.transformers.loading import Source
 from bimark_provenance.backends.vllm import ticket as tickets
+from bimark_provenance.backends.vllm.alarm import ALARM_ARGUMENT, Watch, choose_alarm
 from bimark_provenance.backends.vllm.returned_draws import LOGPROBS_TO_ASK, draws_in
 from bimark_provenance.errors import BackendError, InputError, MissingDrawsWarning
 
@@ -151,6 +152,8 @@ class VllmBackend(Tokenizing):
             **{theirs: sampling[ours] for ours, theirs in _FORWARDED.items() if ours in sampling},
             "vllm_xargs": {},
         }
+        if mark.message is not None:
+            body["vllm_xargs"][ALARM_ARGUMENT] = choose_alarm(jobs[0].completion.tokenizer)
         if _wants_draws(jobs, sampling) and self._server.logprobs is not None:
             body |= {"logprobs": self._server.logprobs, "return_tokens_as_token_ids": True}
         body = json.loads(json.dumps(body))  # As the server will see it, with keys as strings.
@@ -181,6 +184,8 @@ class VllmBackend(Tokenizing):
 
     def _stream(self, jobs: Sequence[Job], sampling: Mapping[str, Any]) -> None:
         body, ticket = self.request(jobs, sampling)
+        alarm = body["vllm_xargs"].get(ALARM_ARGUMENT)
+        outputs = [Watch(job.completion, alarm, self._name) for job in jobs]
         with self._http.stream("POST", tickets.COMPLETIONS_PATH, json=body) as response:
             self._check(response)
             receipt = response.headers.get(tickets.RECEIPT_HEADER, "").encode()
@@ -193,12 +198,12 @@ class VllmBackend(Tokenizing):
                 *lines, pending = (pending + data).split(b"\n")
                 for line in lines:
                     if line.startswith(b"data: {"):
-                        self._take(json.loads(line[6:]), jobs, vouched)
+                        self._take(json.loads(line[6:]), outputs, vouched)
                 if all(job.completion.done for job in jobs):
                     return  # Closing the connection makes the server stop.
         raise _UnavailableError(f"{self._name} ended its answer early.")
 
-    def _take(self, event: dict[str, Any], jobs: Sequence[Job], vouched: bool) -> None:
+    def _take(self, event: dict[str, Any], outputs: Sequence[Watch], vouched: bool) -> None:
         if "error" in event:
             # vLLM checks its queue again after it has sent the status 200.
             kind = _UnavailableError if _is_busy(event["error"]) else BackendError
@@ -206,12 +211,12 @@ class VllmBackend(Tokenizing):
         if not vouched:
             raise BackendError(f"{self._name} did not apply the watermark. {_NOT_MARKING}")
         for choice in event["choices"]:
-            completion, reason = jobs[choice["index"]].completion, choice["finish_reason"]
+            output, reason = outputs[choice["index"]], choice["finish_reason"]
             steps = list(zip(choice["token_ids"] or [], draws_in(choice), strict=True))
             for token, draw in steps[:-1] if reason == "stop" else steps:  # Less the end token.
-                completion.add(token, draw)
+                output.add(token, draw)
             if reason in ("stop", "length"):
-                completion.end(reason)
+                output.end(reason)
             elif reason is not None:
                 raise _UnavailableError(f"{self._name} gave up on the request ({reason}).")
 

@@ -26,6 +26,8 @@ class BiMarkProcessor(RunnerV1Processor, RunnerV2Processor):  # type: ignore[mis
 
     Either runner calls custom processors before its own truncation. The engine's settings are
     therefore neutral, and this applies the request's real ones before the mark.
+
+    An exception here would stop the engine for everyone, so a request fails through its alarm.
     """
 
     def __init__(
@@ -78,11 +80,16 @@ class BiMarkProcessor(RunnerV1Processor, RunnerV2Processor):  # type: ignore[mis
         slots = ctx.expanded_idx_mapping.tolist()
         marked = {index: slot for index, slot in enumerate(slots) if slot in self._by_slot}
         lengths, starts = (ctx.pos + 1).tolist(), self._states.prompt_len.np
-        outputs = read_spans(
-            [self._by_slot[slot][1] for slot in marked.values()],
-            self._states.all_token_ids.gpu,
-            [Span(slot, int(starts[slot]), lengths[index]) for index, slot in marked.items()],
-        )
+        try:
+            outputs = read_spans(
+                [self._by_slot[slot][1] for slot in marked.values()],
+                self._states.all_token_ids.gpu,
+                [Span(slot, int(starts[slot]), lengths[index]) for index, slot in marked.items()],
+            )
+        except Exception as error:  # As when the device is out of memory.
+            outputs = [[] for _ in marked]
+            for slot in marked.values():
+                self._by_slot[slot][0].alarm.sound(error)
         return {
             index: (self._by_slot[slot][0], output)
             for (index, slot), output in zip(marked.items(), outputs, strict=True)

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 
+from bimark_provenance.backends.base import NO_DISTRIBUTION
 from bimark_provenance.backends.choices import Drawn
 from bimark_provenance.backends.logits import draw_tokens, mark_logits
 from bimark_provenance.backends.survivors import FEW_SURVIVORS
+from bimark_provenance.backends.vllm.alarm import ALARM_ARGUMENT, Alarm
 from bimark_provenance.backends.vllm.returned_draws import as_logit
 from bimark_provenance.backends.vllm.server_keys import server_keys
 from bimark_provenance.backends.vllm.ticket import ARGUMENT, Ticket
@@ -21,6 +23,7 @@ from bimark_provenance.watermark import Marker, Prf
 
 # Tokens that tie with the k-th best survive too, and half-precision logits often tie.
 _ROOM_FOR_TIES = 32
+_FAILURES_REMEMBERED = 1024
 
 
 @dataclass(frozen=True)
@@ -31,6 +34,15 @@ class Shaping:
     min_p: float = 0.0
     top_k: int = 0
     top_p: float = 1.0
+
+    @classmethod
+    def read(cls, settings: Mapping[str, Any]) -> Shaping:
+        """The settings in a ticket. It raises if one is unknown or is not a number."""
+        numbers: dict[str, Any] = {
+            name: int(value) if name == "top_k" else float(value)
+            for name, value in settings.items()
+        }
+        return cls(**numbers)
 
     def candidates(self, logits: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor | None]:
         """The few logits that could survive, with their tokens; or all of them, with None."""
@@ -59,11 +71,18 @@ class Shaping:
 
 @dataclass(frozen=True, repr=False)
 class Row:
-    """The state of one output. It has a ``seed`` if the client asked for its draws."""
+    """The state of one output.
 
-    marker: Marker
+    It has a ``seed`` if the client asked for its draws, and no ``marker`` if it failed to start.
+    """
+
+    marker: Marker | None
     shaping: Shaping
     seed: int | None = None
+    alarm: Alarm = field(default_factory=Alarm)
+
+
+Batch = Mapping[int, tuple[Row, Sequence[int]]]
 
 
 class Rows:
@@ -72,15 +91,30 @@ class Rows:
     def __init__(self) -> None:
         self._keys = dict(server_keys())
         self._prfs: dict[str, Prf] = {}
+        self._failed: deque[object] = deque(maxlen=_FAILURES_REMEMBERED)
 
     def start(self, params: Any) -> Row | None:
         """Fresh state for a request's ``SamplingParams``, or None if it is not to be marked.
 
         A preempted request comes here again, so neither expiry nor a retired key may stop it.
+        This never raises. A request that cannot start gets a row whose alarm has sounded.
         """
-        sealed = (params.extra_args or {}).get(ARGUMENT)
-        if sealed is None:
+        arguments = params.extra_args or {}
+        if (sealed := arguments.get(ARGUMENT)) is None:
             return None
+        token = arguments.get(ALARM_ARGUMENT)
+        if not isinstance(token, int):  # A client that knows no alarm can only be cut short.
+            token = params.eos_token_id or 0
+        alarm = Alarm(token, (sealed, params.seed), self._failed)
+        try:
+            return self._open(sealed, params, alarm)
+        except Exception as error:
+            if params.temperature == 0:  # Greedy, so there was nothing to mark.
+                return None
+            alarm.sound(error)
+            return Row(None, Shaping(), alarm=alarm)
+
+    def _open(self, sealed: str, params: Any, alarm: Alarm) -> Row | None:
         if sealed.partition(".")[0] not in self._keys:
             self._keys |= server_keys()
         ticket = Ticket.open(sealed, self._keys)
@@ -89,41 +123,61 @@ class Rows:
         scheme = Scheme.from_dict(ticket.scheme)
         if scheme.digest not in self._prfs:
             self._prfs[scheme.digest] = scheme.prf(self._keys[scheme.key_id].watermark)
-        message = ticket.messages[params.seed - ticket.seed]
-        settings: dict[str, Any] = ticket.shaping
+        marker = Marker(self._prfs[scheme.digest], ticket.messages[params.seed - ticket.seed])
         seed = None if params.logprobs is None else params.seed
-        return Row(Marker(self._prfs[scheme.digest], message), Shaping(**settings), seed)
+        return Row(marker, Shaping.read(ticket.shaping), seed, alarm)
 
 
-def mark_rows(
-    logits: torch.Tensor, rows: Mapping[int, tuple[Row, Sequence[int]]], codes: Codes | None = None
-) -> torch.Tensor:
+def mark_rows(logits: torch.Tensor, rows: Batch, codes: Codes | None = None) -> torch.Tensor:
     """Apply each listed row's settings and then its mark, given its output so far, in place.
 
-    With the vocabulary's ``codes``, the rows that have a seed are sampled here, with a draw.
+    With the vocabulary's ``codes``, the rows that have a seed are sampled here, with a draw. A row
+    that cannot be marked is left with only its alarm's token, and the others go on.
     """
     alike = defaultdict(list)
     for index in sorted(rows):
-        row = rows[index][0]
-        alike[row.shaping, row.seed is not None].append(index)
-    for (shaping, wants_draws), indexes in alike.items():
-        markers = [rows[index][0].marker for index in indexes]
-        outputs = [rows[index][1] for index in indexes]
-        # A slice saves copying the batch when, as is usual, all of it is alike.
-        here = slice(None) if len(indexes) == len(logits) else indexes
-        candidates, tokens = shaping.candidates(logits[here])
-        step = shaping.apply(candidates), markers, outputs, tokens
-        if wants_draws and codes is not None:
-            seeds = [rows[index][0].seed or 0 for index in indexes]
-            drawn = draw_tokens(*step, codes=codes, seeds=seeds)
-            _force(logits, {indexes[slot]: own for slot, own in drawn.items()})
-        elif tokens is None:
-            logits[here] = mark_logits(*step)
-        else:
-            marked = mark_logits(*step)
-            logits[here] = -torch.inf
-            logits[torch.tensor(indexes, device=logits.device)[:, None], tokens] = marked
+        if not (row := rows[index][0]).alarm.raised:
+            alike[row.shaping, row.seed is not None].append(index)
+    groups = list(alike.values())
+    while groups:
+        indexes = groups.pop()
+        try:
+            _mark_alike(logits, rows, indexes, codes)
+        except Exception as error:
+            if len(indexes) == 1:
+                rows[indexes[0]][0].alarm.sound(error)
+            else:
+                groups += [[index] for index in indexes]
+    for index, (row, _) in rows.items():
+        if row.alarm.raised:
+            logits[index] = -torch.inf
+            logits[index, row.alarm.token % logits.shape[1]] = 0
     return logits
+
+
+def _mark_alike(logits: torch.Tensor, rows: Batch, indexes: list[int], codes: Codes | None) -> None:
+    """It writes last, so that after an error each row can be tried again by itself."""
+    states, outputs = zip(*(rows[index] for index in indexes), strict=True)
+    shaping = states[0].shaping
+
+    def fail(slot: int) -> None:
+        states[slot].alarm.sound(NO_DISTRIBUTION)
+
+    # A slice saves copying the batch when, as is usual, all of it is alike.
+    here = slice(None) if len(indexes) == len(logits) else indexes
+    candidates, tokens = shaping.candidates(logits[here])
+    step = shaping.apply(candidates), [row.marker for row in states], outputs, tokens
+    if states[0].seed is not None and codes is not None:
+        seeds = [row.seed or 0 for row in states]
+        if drawn := draw_tokens(*step, codes=codes, seeds=seeds, on_unmarkable=fail):
+            _force(logits, {indexes[slot]: own for slot, own in drawn.items()})
+        return
+    marked = mark_logits(*step, on_unmarkable=fail)
+    if tokens is None:
+        logits[here] = marked
+    else:
+        logits[here] = -torch.inf
+        logits[torch.tensor(indexes, device=logits.device)[:, None], tokens] = marked
 
 
 def _force(logits: torch.Tensor, drawn: Mapping[int, Drawn]) -> None:
