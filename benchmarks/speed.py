@@ -4,6 +4,7 @@ import statistics
 import tempfile
 import time
 from contextlib import ExitStack
+from functools import partial
 from unittest import mock
 
 import torch
@@ -12,8 +13,11 @@ from transformers import SynthIDTextWatermarkingConfig, TopKLogitsWarper, Waterm
 from benchmarks.corpus import SOFT_RED_LIST, SYNTHID
 from benchmarks.output import seconds, table
 from bimark_provenance import BiMarkLLM, Profile, Provenance
-from bimark_provenance.backends.transformers.loading import Source
+from bimark_provenance.backends.history import History, Span, read_spans
+from bimark_provenance.backends.transformers.loading import Source, stored_tokenizer
 from bimark_provenance.backends.transformers.processor import BiMarkConfig, BiMarkLogitsProcessor
+from bimark_provenance.backends.vllm.rows import Row, Shaping, mark_rows
+from bimark_provenance.passages.codes import vocabulary_codes
 from bimark_provenance.recording import Recording
 from bimark_provenance.watermark import Marker, Prf
 
@@ -167,4 +171,60 @@ def draws(options):
         table(["Batch", "Top-k", "Added: median (range)", "Pairs"], (row(*case) for case in cases))
 
 
-PARTS = [processor, whole_call, draws]
+def _transformers_steps(markers, logits, ids, length, tokenizer):
+    processor = BiMarkConfig(markers, draws_under=tokenizer).processor
+    processor.prompt_length, processor.steps = 0, length
+    cut = TopKLogitsWarper(50)(None, logits)
+    for end in range(length, ids.shape[1]):
+        yield partial(processor, ids[:, :end], cut)
+
+
+def _vllm_steps(markers, logits, ids, length, tokenizer, *, runner):
+    """Runner V1 hands over each output as a list, and V2 leaves them in one tensor."""
+    rows = [Row(marker, Shaping(top_k=50), seed) for seed, marker in enumerate(markers)]
+    codes, outputs = vocabulary_codes(tokenizer, logits.shape[1]), ids[:, :length].tolist()
+    histories = [History() for _ in rows]
+
+    def step(scores, end):
+        spans = [Span(row, 0, end) for row in range(len(rows))]
+        read = outputs if runner == 1 else read_spans(histories, ids, spans)
+        mark_rows(scores, dict(enumerate(zip(rows, read, strict=True))), codes)
+
+    for end in range(length, ids.shape[1]):
+        yield partial(step, logits.clone(), end)
+        for output, token in zip(outputs, ids[:, end].tolist(), strict=True):
+            output.append(token)
+
+
+def history(options):
+    """A step with draws and top-k 50, against the length of the output so far."""
+    prf, lengths, steps = Prf(bytes(32), Profile.coded()), (100, 1_000, 16_000), 40
+    tokenizer = Source(options.model, {}).tokenizer()
+    stored, size = stored_tokenizer(tokenizer), len(tokenizer)
+    backends = {
+        "transformers": _transformers_steps,
+        "vLLM, runner V1": partial(_vllm_steps, runner=1),
+        "vLLM, runner V2": partial(_vllm_steps, runner=2),
+    }
+
+    def row(name, batch):
+        generator = torch.Generator().manual_seed(0)
+        logits = torch.randn(batch, size, generator=generator) * 3
+
+        def start(length):
+            ids = torch.randint(size, (batch, length + steps), generator=generator)
+            markers = [Marker(prf, message) for message in range(batch)]
+            return backends[name](markers, logits, ids, length, stored)
+
+        # The lengths take turns, so that other load falls on all alike. The first step catches up.
+        _, *turns = (list(map(seconds, turn)) for turn in zip(*map(start, lengths), strict=True))
+        medians = map(statistics.median, zip(*turns, strict=True))
+        return [name, batch, *(f"{1000 * median:.2f}" for median in medians)]
+
+    table(
+        ["Backend", "Batch", *(f"After {length:,} tokens, ms" for length in lengths)],
+        (row(name, batch) for name in backends for batch in (1, 32)),
+    )
+
+
+PARTS = [processor, history, whole_call, draws]
