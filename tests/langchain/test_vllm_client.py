@@ -96,6 +96,19 @@ def test_each_tenant_has_one_cache_salt_that_only_a_key_holder_knows(
     assert salt("acme") != first
 
 
+def test_a_batch_tries_a_server_that_is_down_as_often_as_one_call_does(llm, monkeypatch):
+    asked = []
+
+    def down(_, request):
+        asked.append(request)
+        return httpx.Response(503)
+
+    monkeypatch.setattr(httpx.HTTPTransport, "handle_request", down)
+    replies = llm.batch(["a", "b", "c"], return_exceptions=True)
+    assert [isinstance(reply, BackendError) for reply in replies] == [True] * 3
+    assert len(asked) == 3
+
+
 def spelling(pattern, reason):
     """An answer in which ``!`` is the request's alarm, and ``w`` is a word."""
 

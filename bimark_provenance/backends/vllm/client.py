@@ -79,6 +79,7 @@ class VllmBackend(Tokenizing):
         self._source = tokenizer if isinstance(tokenizer, Source) else source
         self._name = f"The vLLM server at {url.copy_with(userinfo=b'')}"
         self._max_retries = max_retries
+        self._server: _Server | None = None
         self._http = httpx.Client(
             base_url=url,
             headers={"authorization": f"Bearer {api_key}"} if api_key else {},
@@ -88,7 +89,7 @@ class VllmBackend(Tokenizing):
 
     def token_limit(self, prompt_tokens: int) -> int | None:
         """How many tokens may follow a prompt. A prompt that does not fit is an error."""
-        return room_after(prompt_tokens, self._server.context)
+        return room_after(prompt_tokens, self._met().context)
 
     def resolve(self, settings: Mapping[str, Any]) -> dict[str, Any]:
         """Fill in the model's own sampling settings, and refuse any that break the mark."""
@@ -96,6 +97,7 @@ class VllmBackend(Tokenizing):
         sampling = resolve_sampling(own, settings)
         if unknown := sorted(sampling.keys() - _HANDLED):
             raise InputError(f"The setting {unknown[0]!r} is not available through vLLM.")
+        self._met()
         return sampling
 
     def generate(self, jobs: Sequence[Job], sampling: Mapping[str, Any]) -> None:
@@ -154,7 +156,7 @@ class VllmBackend(Tokenizing):
         }
         if mark.message is not None:
             body["vllm_xargs"][ALARM_ARGUMENT] = choose_alarm(jobs[0].completion.tokenizer)
-        if _wants_draws(jobs, sampling) and self._server.logprobs is not None:
+        if _wants_draws(jobs, sampling) and self._server and self._server.logprobs is not None:
             body |= {"logprobs": self._server.logprobs, "return_tokens_as_token_ids": True}
         body = json.loads(json.dumps(body))  # As the server will see it, with keys as strings.
         ticket = tickets.Ticket(
@@ -224,10 +226,10 @@ class VllmBackend(Tokenizing):
     def _vocabulary(self) -> str:
         return tickets.vocabulary_digest(self.tokenizer)
 
-    @cached_property
-    def _server(self) -> _Server:
+    def _met(self) -> _Server:
         """Meet the server once, so that a wrong one is noticed before any record is written."""
-        return self._retrying(self._meet, lambda: True)
+        self._server = self._server or self._retrying(self._meet, lambda: True)
+        return self._server
 
     def _meet(self) -> _Server:
         served = {
