@@ -21,19 +21,22 @@ def serve(
     port: Annotated[int, Option(min=0, max=65535, help="0 picks a free one.")] = 8750,
     max_mib: Annotated[float, Option(min=0.001, help="The largest request.")] = 25,
     rate: Annotated[int, Option(min=1, help="Requests a minute for each token.")] = 60,
+    max_requests: Annotated[int, Option(min=1, help="Requests worked on at once.")] = 64,
+    client_timeout: Annotated[
+        float, Option(min=0.1, help="Seconds that a client may keep the server waiting.")
+    ] = 15,
     evaluations: options.Evaluations = None,
 ) -> None:
     """Run the detector's site and API."""
     with options.needing("serve"):
-        import uvicorn
-
-        from bimark_provenance.service import create_app
+        from bimark_provenance.service import connections, create_app
 
     provenance = options.opened()
     app = create_app(
         provenance,
         max_bytes=int(max_mib * 2**20),
         requests_per_minute=rate,
+        max_requests=max_requests,
         evaluations=evaluations or (),
     )
     try:
@@ -46,9 +49,7 @@ def serve(
     terminal.say("Make a token with `bimark tokens create NAME --role auditor`.")
     logging.basicConfig(format="%(asctime)s %(message)s")
     logging.getLogger("bimark_provenance.service").setLevel(logging.INFO)
-    # uvicorn's own access log would hold query strings, and those can hold user ids.
-    config = uvicorn.Config(app, access_log=False, log_level="warning", limit_concurrency=64)
-    uvicorn.Server(config).run([listener])
+    connections.run(app, listener, client_timeout)
 
 
 @tokens.command()

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import AsyncIterator, Sequence
+from contextlib import asynccontextmanager
 from pathlib import Path
 
 from fastapi import FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
 from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_latest
+from starlette.concurrency import run_in_threadpool
 from starlette.exceptions import HTTPException
 
 from bimark_provenance.audit.documents.document import MAX_FILE_BYTES
@@ -16,6 +18,7 @@ from bimark_provenance.provenance import Provenance
 from bimark_provenance.reports.evaluation import load_evaluation
 from bimark_provenance.service import api, site
 from bimark_provenance.service.guard import Guard
+from bimark_provenance.service.limits import QuickLane
 from bimark_provenance.service.rendering import refusal
 from bimark_provenance.version import VERSION
 
@@ -25,31 +28,42 @@ def create_app(
     *,
     max_bytes: int = MAX_FILE_BYTES,
     requests_per_minute: int = 60,
+    max_requests: int = 64,
     evaluations: Sequence[Path] = (),
 ) -> FastAPI:
-    """The ASGI application.
+    """The ASGI application. It seals the ledger when its server shuts down.
 
     Args:
         provenance: The registry. Each token chooses its own tenant.
         max_bytes: The largest request body.
         requests_per_minute: For each token, in this process.
+        max_requests: How many requests are worked on at once. Any more get 503.
         evaluations: Results of ``bimark eval`` to attach to reports.
     """
     provenance.check()
     for path in evaluations:
         load_evaluation(path)
+
+    @asynccontextmanager
+    async def lifespan(app: FastAPI) -> AsyncIterator[None]:
+        yield
+        # uvicorn then raises the signal that stopped it again, so no exit handler runs.
+        await run_in_threadpool(provenance.close)
+
     # The interactive documentation would load scripts from other sites.
-    app = FastAPI(title="bimark-provenance", version=VERSION, docs_url=None, redoc_url=None)
+    app = FastAPI(
+        title="bimark-provenance", version=VERSION, docs_url=None, redoc_url=None, lifespan=lifespan
+    )
     app.state.provenance, app.state.evaluations = provenance, evaluations
-    metrics = CollectorRegistry()
-    app.add_middleware(Guard, provenance, metrics, max_bytes, requests_per_minute)
+    metrics, health_checks = CollectorRegistry(), QuickLane()
+    app.add_middleware(Guard, provenance, metrics, max_bytes, requests_per_minute, max_requests)
     app.include_router(api.router)
     app.include_router(site.router)
 
     @app.get("/health")
-    def health() -> dict[str, str]:
+    async def health() -> dict[str, str]:
         """200 if the registry is reachable and the keyring reads it, or else 503. No token."""
-        provenance.check()
+        await health_checks.run(provenance.check)
         return {"status": "ok"}
 
     @app.get("/metrics")

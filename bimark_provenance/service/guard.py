@@ -1,22 +1,23 @@
-"""What every request goes through before its body is read: token, rate, origin and size."""
+"""What every request goes through before it is worked on: token, rate, origin, size and load."""
 
 from __future__ import annotations
 
+import asyncio
 import logging
 import math
 import time
 import traceback
+from contextlib import ExitStack
 from urllib.parse import urlsplit
 
 from fastapi import HTTPException, Request
 from prometheus_client import CollectorRegistry, Counter, Histogram
-from starlette.concurrency import run_in_threadpool
 from starlette.datastructures import MutableHeaders
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from bimark_provenance.errors import BiMarkError
 from bimark_provenance.provenance import Provenance
-from bimark_provenance.service.limits import RateLimit
+from bimark_provenance.service.limits import Allowance, QuickLane, RateLimit
 from bimark_provenance.service.rendering import HEADERS, refusal
 
 COOKIE = "bimark_token"
@@ -24,6 +25,10 @@ UNAVAILABLE = "The registry cannot be used right now. The server's log has the c
 
 _STRANGERS_PER_MINUTE = 30
 _SIGN_IN_BYTES = 4096
+_CHUNK = 2**16
+# How many bodies of the largest size may be on their way in: in all, and for one token.
+_BODIES, _BODIES_EACH = 64, 16
+_HEALTH = ("GET", "/health")
 
 log = logging.getLogger("bimark_provenance.service")
 
@@ -38,9 +43,13 @@ class Guard:
         metrics: CollectorRegistry,
         max_bytes: int,
         per_minute: int,
+        max_requests: int,
     ) -> None:
         self._app, self._provenance, self._max_bytes = app, provenance, max_bytes
         self._holders, self._strangers = RateLimit(per_minute), RateLimit(_STRANGERS_PER_MINUTE)
+        self._places = Allowance(max_requests, max_requests)
+        self._arriving = Allowance(_BODIES * max_bytes, _BODIES_EACH * max_bytes)
+        self._token_checks = QuickLane()
         self._requests = Counter(
             "bimark_requests", "Requests", ["route", "status"], registry=metrics
         )
@@ -53,17 +62,26 @@ class Guard:
             await self._app(scope, receive, send)
             return
         request, began, status = Request(scope), time.monotonic(), 0
+        place = ExitStack()
 
         async def send_with_headers(message: Message) -> None:
             nonlocal status
             if message["type"] == "http.response.start":
+                place.close()  # The work is done, however slowly the reply is read.
                 status = message["status"]
                 MutableHeaders(scope=message).update(HEADERS)
             await send(message)
 
         try:
-            limit = await self._admit(request)
-            await self._app(scope, _limited(receive, limit), send_with_headers)
+            with place:
+                body = bytearray()
+                if (request.method, scope["path"]) != _HEALTH:
+                    self._places.check()
+                    body = await self._read_body(request, receive, await self._admit(request))
+                    # Only now, so that a slow sender holds no place.
+                    self._places.take("", 1)
+                    place.callback(self._places.give_back, "", 1)
+                await self._app(scope, _replay(body, receive), send_with_headers)
         except Exception as error:
             if not status:
                 await refusal(request, *_explain(error))(scope, receive, send_with_headers)
@@ -75,16 +93,14 @@ class Guard:
 
     async def _admit(self, request: Request) -> int:
         """Refuse the request, or return how large its body may be."""
-        route = request.method, request.url.path
-        if route == ("GET", "/health"):
-            return 0
+        route = request.method, request.scope["path"]
         scheme, _, bearer = request.headers.get("authorization", "").partition(" ")
         bearer = bearer.strip() if scheme.lower() == "bearer" else ""
         if request.method != "GET" and not bearer and not _same_origin(request):
             raise HTTPException(403, "This form was sent from another site.")
         token = None
         if presented := bearer or request.cookies.get(COOKIE):
-            token = request.scope["auth"] = await run_in_threadpool(
+            token = request.scope["auth"] = await self._token_checks.run(
                 self._provenance.authenticate, presented
             )
         address = request.client.host if request.client else ""
@@ -99,6 +115,25 @@ class Guard:
             raise _too_large(limit)
         return limit
 
+    async def _read_body(self, request: Request, receive: Receive, limit: int) -> bytearray:
+        token = request.scope.get("auth")
+        client, body, held, more = token.id if token else "", bytearray(), 0, True
+        try:
+            while more:
+                message = await receive()
+                if message["type"] == "http.disconnect":
+                    raise HTTPException(408, "The request did not arrive whole.")
+                body += message.get("body", b"")
+                more = message.get("more_body", False)
+                if len(body) > limit:  # A chunked body declares no length.
+                    raise _too_large(limit)
+                if len(body) > _CHUNK:  # Stalled uploads must not shut out short texts.
+                    self._arriving.take(client, len(body) - held)
+                    held = len(body)
+        finally:
+            self._arriving.give_back(client, held)
+        return body
+
 
 def _same_origin(request: Request) -> bool:
     if site := request.headers.get("sec-fetch-site"):
@@ -107,19 +142,20 @@ def _same_origin(request: Request) -> bool:
     return origin is None or urlsplit(origin).netloc == request.headers.get("host")
 
 
-def _limited(receive: Receive, limit: int) -> Receive:
-    """A chunked body declares no length."""
-    received = 0
+def _replay(body: bytearray, receive: Receive) -> Receive:
+    more = True
 
-    async def counting() -> Message:
-        nonlocal received
-        message = await receive()
-        received += len(message.get("body", b""))
-        if received > limit:
-            raise _too_large(limit)
-        return message
+    async def replaying() -> Message:
+        nonlocal more
+        if not more:
+            return await receive()
+        await asyncio.sleep(0)  # A form is parsed on the event loop, so others need their turn.
+        chunk = bytes(body[:_CHUNK])
+        del body[:_CHUNK]
+        more = bool(body)
+        return {"type": "http.request", "body": chunk, "more_body": more}
 
-    return counting
+    return replaying
 
 
 def _too_large(limit: int) -> HTTPException:

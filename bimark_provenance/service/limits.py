@@ -1,10 +1,20 @@
-"""How fast each client may ask."""
+"""How fast each client may ask, and how much the service takes on at once."""
 
+import asyncio
 import threading
 import time
-from collections import OrderedDict
+from collections import Counter, OrderedDict
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+from fastapi import HTTPException
 
 _CLIENTS_KEPT = 10_000
+_QUICK_THREADS = 4
+_QUICK_SECONDS = 10
+
+_T = TypeVar("_T")
 
 
 class RateLimit:
@@ -25,3 +35,49 @@ class RateLimit:
             if len(self._buckets) > _CLIENTS_KEPT:
                 self._buckets.popitem(last=False)
         return max(0.0, (1 - level) * 60 / self._per_minute)
+
+
+class Allowance:
+    """Something that requests hold for a while, limited in all and for each client."""
+
+    def __init__(self, total: int, each: int) -> None:
+        self._total, self._each = total, each
+        self._held: Counter[str] = Counter()
+        self._lock = threading.Lock()
+
+    def check(self) -> None:
+        """Refuse the request if nothing is left."""
+        with self._lock:
+            if self._held.total() >= self._total:
+                raise _busy()
+
+    def take(self, client: str, amount: int) -> None:
+        """Hold some more, or refuse the request."""
+        with self._lock:
+            if amount > min(self._total - self._held.total(), self._each - self._held[client]):
+                raise _busy()
+            self._held[client] += amount
+
+    def give_back(self, client: str, amount: int) -> None:
+        """Undo :meth:`take`."""
+        with self._lock:
+            self._held -= Counter({client: amount})
+
+
+class QuickLane:
+    """Threads for a short look at the registry, which must not queue behind audits."""
+
+    def __init__(self) -> None:
+        self._threads = ThreadPoolExecutor(_QUICK_THREADS)
+
+    async def run(self, look: Callable[..., _T], *arguments: object) -> _T:
+        """Return what ``look`` does, or refuse the request if that takes too long."""
+        pending = asyncio.wrap_future(self._threads.submit(look, *arguments))
+        try:
+            return await asyncio.wait_for(pending, _QUICK_SECONDS)
+        except TimeoutError:
+            raise _busy() from None
+
+
+def _busy() -> HTTPException:
+    return HTTPException(503, "The server is busy. Try again in a moment.", {"retry-after": "1"})

@@ -1,0 +1,146 @@
+"""Run uvicorn so that a client who keeps it waiting costs other clients nothing.
+
+uvicorn times only the gap between two requests, and accepts until descriptors run out.
+"""
+
+from __future__ import annotations
+
+import asyncio
+import socket
+import sys
+from contextlib import suppress
+from typing import Any, Literal
+
+import uvicorn
+from starlette.types import ASGIApp
+from uvicorn.protocols.http.h11_impl import H11Protocol
+
+MAX_CONNECTIONS = 1000
+SLOWEST_BYTES_PER_SECOND = 4096
+
+# For the database, the file readers, and sockets that are accepted but not yet counted.
+_SPARE_DESCRIPTORS = 192
+_FEWEST_CONNECTIONS = 32
+_ACCEPTED_AT_ONCE = 8
+_BACKLOG = 2048
+_SEND_BUFFER = 2**16
+_FULL = b"HTTP/1.1 503 Service Unavailable\r\nretry-after: 1\r\ncontent-length: 0\r\n\r\n"
+
+_Awaited = Literal["headers", "body", "reading"]
+
+
+def run(app: ASGIApp, listener: socket.socket, patience: float) -> None:
+    """Serve until a signal, then finish the requests in hand and shut the app down."""
+
+    class Configured(Connection):
+        seconds, capacity = patience, _capacity()
+
+    config = uvicorn.Config(
+        app,
+        http=Configured,
+        loop="asyncio",
+        ws="none",
+        backlog=_ACCEPTED_AT_ONCE,
+        timeout_keep_alive=5,
+        access_log=False,  # It would hold query strings, and those can hold user ids.
+        log_level="warning",
+    )
+    _Server(config).run([listener])
+
+
+class Connection(H11Protocol):
+    """Closed once its client has kept it waiting for ``seconds``, or sooner to make room."""
+
+    seconds: float
+    capacity: int
+
+    def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
+        super().connection_made(transport)
+        # Megabytes in the kernel's buffer would hide whether the client is reading.
+        with suppress(OSError):
+            connected = transport.get_extra_info("socket")
+            connected.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _SEND_BUFFER)
+        self._awaited: _Awaited | None = None
+        self._request: object = None
+        self._due, self._unsent, self._stopping = 0.0, 0, False
+        self._check()
+        if len(self.connections) > self.capacity:
+            self._make_room()
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self._timer.cancel()
+        super().connection_lost(exc)
+
+    def data_received(self, data: bytes) -> None:
+        super().data_received(data)
+        if self._look() == "body":
+            self._extend(len(data) / SLOWEST_BYTES_PER_SECOND)
+
+    def resume_writing(self) -> None:
+        super().resume_writing()
+        self._extend(self.seconds)
+
+    def shutdown(self) -> None:
+        self._stopping = True
+        super().shutdown()
+
+    def _look(self) -> _Awaited | None:
+        """What the client owes, or None while it is the server's turn."""
+        unsent, request = self.transport.get_write_buffer_size(), self.cycle
+        awaited: _Awaited | None
+        if unsent:
+            awaited = "reading"
+        elif request is None or request.response_complete:
+            awaited = "headers"  # Or the rest of a refused body, which earns no more time.
+        else:
+            awaited = "body" if request.more_body else None
+        if (awaited, request) != (self._awaited, self._request):
+            self._due = self.loop.time() + self.seconds
+        elif unsent < self._unsent:
+            self._extend((self._unsent - unsent) / SLOWEST_BYTES_PER_SECOND)
+        self._awaited, self._request, self._unsent = awaited, request, unsent
+        return awaited
+
+    def _extend(self, seconds: float) -> None:
+        if not self._stopping:
+            self._due = min(self._due + seconds, self.loop.time() + self.seconds)
+
+    def _check(self) -> None:
+        self._timer = self.loop.call_later(min(1, self.seconds / 4), self._check)
+        if self._look() and self.loop.time() > self._due:
+            self._drop()
+
+    def _make_room(self) -> None:
+        others: set[Any] = self.connections - {self}
+        if waiting := [other for other in others if other._look()]:
+            min(waiting, key=lambda other: other._due)._drop()
+        else:
+            self.transport.write(_FULL)
+            self._drop()
+
+    def _drop(self) -> None:
+        self.connections.discard(self)
+        self.transport.abort()  # Closing would wait for the client to read.
+
+
+class _Server(uvicorn.Server):
+    async def startup(self, sockets: list[socket.socket] | None = None) -> None:
+        await super().startup(sockets)
+        # asyncio has one number for the kernel's queue and for how many it accepts at once.
+        for listener in sockets or ():
+            listener.listen(_BACKLOG)
+
+
+def _capacity() -> int:
+    """How many connections the descriptors allow. One that carries a report needs two."""
+    if sys.platform == "win32":
+        return MAX_CONNECTIONS
+    import resource
+
+    wanted = 2 * MAX_CONNECTIONS + _SPARE_DESCRIPTORS
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if soft == resource.RLIM_INFINITY or soft >= wanted:
+        return MAX_CONNECTIONS
+    allowed = wanted if hard == resource.RLIM_INFINITY else min(wanted, hard)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (allowed, hard))
+    return max(_FEWEST_CONNECTIONS, (allowed - _SPARE_DESCRIPTORS) // 2)
