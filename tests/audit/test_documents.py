@@ -3,11 +3,12 @@ import json
 import os
 import zipfile
 
+import docx
 import pytest
 
 from bimark_provenance import InputError, read_document, read_file
 from bimark_provenance.audit.documents import read_items
-from tests.support.files import SAVED, as_docx, as_mail, as_pdf
+from tests.support.files import SAVED, as_docx, as_mail, as_pdf, docx_with
 
 TEXT = "The café’s “naïve” owner paid €5 – then left <early> & never came back to Zürich again."
 
@@ -50,6 +51,22 @@ def test_html_keeps_its_paragraphs_however_deeply_nested():
     assert read_document(page, "a.html").text == "One\ntwo\n\na\nb\n\n x\n  y"
 
 
+def test_word_gives_each_visible_word_once():
+    box = b"<w:txbxContent><w:p><w:r><w:t>box</w:t></w:r></w:p></w:txbxContent>"
+    body = (
+        b'<w:p><w:pPr><w:tabs><w:tab w:pos="9"/></w:tabs></w:pPr>'
+        b"<w:r><w:t>a &amp; b</w:t><w:tab/><w:t> </w:t><w:t>c</w:t><w:br/></w:r>"
+        b"<w:ins><w:r><w:t>new</w:t></w:r></w:ins>"
+        b"<w:del><w:r><w:delText>old</w:delText></w:r></w:del>"
+        b"<w:r><mc:AlternateContent><mc:Choice>%b</mc:Choice><mc:Fallback>%b</mc:Fallback>"
+        b"</mc:AlternateContent></w:r></w:p>"
+    ) % (box, box)
+    document, saved = docx.Document(io.BytesIO(docx_with(body))), io.BytesIO()
+    document.sections[0].header.paragraphs[0].text = "head"
+    document.save(saved)
+    assert read_document(saved.getvalue()).text == "a & b\t c\nnew\n\nbox\n\nhead"
+
+
 def test_an_unreadable_attachment_is_noted_and_the_body_is_kept():
     document = read_document(as_mail(TEXT, attachment=("scan.pdf", as_pdf(""))), "a.eml")
     assert document.text.strip() == TEXT
@@ -85,6 +102,12 @@ def test_an_unreadable_file_gets_a_message_that_names_the_cause(name):
     make, cause = REFUSED[name]
     with pytest.raises(InputError, match=cause):
         read_document(make(), name)
+
+
+@pytest.mark.parametrize("encoding", ["klingon", "Punycode", "idna", "zlib", "utf\0"])
+def test_only_an_encoding_of_files_can_be_named(encoding):
+    with pytest.raises(InputError, match="not a known text encoding"):
+        read_document(b"words-", encoding=encoding)
 
 
 def test_a_huge_file_is_refused_without_being_read(tmp_path):

@@ -3,6 +3,7 @@
 import html
 import io
 import textwrap
+import zipfile
 from email.message import EmailMessage
 
 import docx
@@ -28,6 +29,21 @@ def as_docx(text):
     for start in range(0, len(text), 17):
         paragraph.add_run(text[start : start + 17])
     document.save(buffer)
+    return buffer.getvalue()
+
+
+def docx_with(xml, part="word/document.xml", after=b"<w:body>"):
+    """An empty Word file, with this XML put into one of its parts."""
+    buffer = io.BytesIO()
+    with (
+        zipfile.ZipFile(io.BytesIO(as_docx(""))) as empty,
+        zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
+    ):
+        for name in empty.namelist():
+            contents = empty.read(name)
+            archive.writestr(
+                name, contents.replace(after, after + xml) if name == part else contents
+            )
     return buffer.getvalue()
 
 

@@ -2,6 +2,7 @@
 
 import codecs
 import re
+from contextlib import suppress
 
 from bimark_provenance.audit.documents.document import Document
 from bimark_provenance.errors import InputError
@@ -26,17 +27,21 @@ def decode(data: bytes, encoding: str | None = None, declared: str | None = None
     """Decode by the caller's ``encoding``, a byte-order mark, the ``declared`` one, or a guess."""
     if encoding is not None:
         try:
-            return Document(data.decode(encoding).removeprefix("\ufeff"))
-        except LookupError:
-            raise InputError(f"{encoding!r} is not a known text encoding.") from None
+            return Document(data.decode(_codec(encoding)).removeprefix("\ufeff"))
         except UnicodeError:
             raise InputError(f"It is not valid {encoding}. Check the encoding.") from None
+        except (LookupError, ValueError):
+            raise InputError(f"{encoding!r} is not a known text encoding.") from None
     marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     if known := marked or _unmarked_utf16(data[:_SAMPLE]):
         return _leniently(data, known)
     sample = data[:_SAMPLE]
     if len(sample) - len(sample.translate(None, _CONTROLS)) > max(1, len(sample) // 100):
         raise InputError("It is binary data, not text, HTML, mail, .docx or PDF.")
+
+    if declared is None:
+        with suppress(UnicodeError):  # The usual case, without the copies that are made below.
+            return Document(data.decode())
 
     # Pages often declare one encoding and are saved in UTF-8, which is hard to match by chance.
     as_utf8 = data.decode("utf-8", "replace")
@@ -46,7 +51,7 @@ def decode(data: bytes, encoding: str | None = None, declared: str | None = None
     if broken * 4 <= beyond_ascii and not seven_bit:
         return _leniently(data, "utf-8")
     try:
-        name = codecs.lookup(declared or "").name
+        name = _codec(declared or "")
         if not name.startswith(("utf-16", "utf-32")):
             # Software that says Latin-1 means Windows-1252.
             return Document(data.decode("cp1252" if name in ("iso8859-1", "ascii") else name))
@@ -55,6 +60,13 @@ def decode(data: bytes, encoding: str | None = None, declared: str | None = None
     guess = _guess(data)
     note = f"The file is not UTF-8, so it was read as {guess}. If that is wrong, name its encoding."
     return Document(data.decode(guess, "replace"), notes=(note,))
+
+
+def _codec(encoding: str) -> str:
+    name = codecs.lookup(encoding).name
+    if name in ("punycode", "idna"):  # These are for host names, and take quadratic time.
+        raise LookupError(name)
+    return name
 
 
 def _leniently(data: bytes, encoding: str) -> Document:

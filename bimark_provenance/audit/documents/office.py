@@ -2,8 +2,11 @@
 
 import io
 import logging
+import sys
 import zipfile
 from typing import Any
+
+from lxml import etree
 
 from bimark_provenance.audit.documents.document import (
     MAX_EXPANDED_BYTES,
@@ -16,29 +19,31 @@ from bimark_provenance.errors import InputError
 _W = "{http://schemas.openxmlformats.org/wordprocessingml/2006/main}"
 _FALLBACK = "{http://schemas.openxmlformats.org/markup-compatibility/2006}Fallback"
 _SIGNS = {f"{_W}br": "\n", f"{_W}cr": "\n", f"{_W}tab": "\t", f"{_W}noBreakHyphen": "-"}
+_PARAGRAPH, _RUN, _TEXT = f"{_W}p", f"{_W}r", f"{_W}t"
+_MAIN_PART = "http://schemas.openxmlformats.org/officeDocument/2006/relationships/officeDocument"
 _SIDE_PARTS = ("/footnotes", "/endnotes", "/comments", "/header", "/footer")
 
-# pypdf quotes a file's contents when it warns, and submitted text must reach no log.
+
+class _Warnings(logging.Handler):
+    """Drops pypdf's warnings, which quote the file."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        # Some releases warn and leave out the part of a page that they had no memory for.
+        if isinstance(sys.exception(), MemoryError):
+            raise MemoryError
+
+
 logging.getLogger("pypdf").propagate = False
-logging.getLogger("pypdf").addHandler(logging.NullHandler())
+logging.getLogger("pypdf").addHandler(_Warnings())
 
 
 def read_docx(data: bytes) -> Document:
     """The body with its tables and text boxes, then notes, comments, headers and footers."""
-    import docx
-    from docx.oxml import parse_xml
-
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             _check_archive(archive.infolist())
-        document = docx.Document(io.BytesIO(data))
-        sides = [
-            parse_xml(relation.target_part.blob)
-            for relation in document.part.rels.values()
-            if relation.reltype.endswith(_SIDE_PARTS) and not relation.is_external
-        ]
-        paragraphs = [text for root in (document.element, *sides) for text in _paragraphs(root)]
-    except InputError:
+        paragraphs = [text for part in _word_parts(data) for text in _paragraphs(part)]
+    except (InputError, MemoryError):
         raise
     except Exception:  # A damaged archive can fail in any layer of the parser.
         raise InputError("It is a corrupt Word file, or a zip archive of something else.") from None
@@ -64,7 +69,7 @@ def read_pdf(data: bytes) -> Document:
             pages.append(page.extract_text().strip())
             characters += len(pages[-1])
             check_length(characters)
-    except InputError:
+    except (InputError, MemoryError):
         raise
     except pypdf.errors.LimitReachedError:
         raise InputError("It is a PDF that expands past the size limit.") from None
@@ -91,15 +96,66 @@ def _check_expanded(size: int) -> None:
         raise InputError(f"It expands past the limit of {MAX_EXPANDED_BYTES // 2**20} MiB.")
 
 
-def _paragraphs(root: Any) -> list[str]:
-    # Word keeps a second copy of each text box for older versions.
-    for copy in list(root.iter(_FALLBACK)):
-        copy.getparent().remove(copy)
-    # python-docx's own paragraph text leaves out tracked insertions and content controls.
-    paragraphs: list[list[str]] = [[]]
-    for element in root.iter(f"{_W}p", f"{_W}t", *_SIGNS):
-        if element.tag == f"{_W}p":
-            paragraphs.append([])
-        elif element.getparent().tag == f"{_W}r":
-            paragraphs[-1].append(_SIGNS.get(element.tag, element.text or ""))
-    return [text for parts in paragraphs if (text := "".join(parts)).strip()]
+def _word_parts(data: bytes) -> list[bytes]:
+    """The XML of the body, and then of the parts beside it."""
+    from docx.opc import pkgreader
+
+    untyped: Any = pkgreader
+    package = untyped.PackageReader.from_file(io.BytesIO(data))
+    contents = {name: blob for name, _, _, blob in package.iter_sparts()}
+    links = [(source, link) for source, link in package.iter_srels() if not link.is_external]
+    [body] = (
+        link.target_partname
+        for source, link in links
+        if source == "/" and link.reltype == _MAIN_PART
+    )
+    sides = (
+        link.target_partname
+        for source, link in links
+        if source == body and link.reltype.endswith(_SIDE_PARTS)
+    )
+    return [contents[name] for name in (body, *sides)]
+
+
+def _paragraphs(xml: bytes) -> list[str]:
+    # Parsing into a target builds no tree, which would take fifteen times the size of the XML.
+    target: Any = _Paragraphs()
+    parsed: Any = etree.fromstring(xml, etree.XMLParser(target=target, resolve_entities=False))
+    return list(parsed)
+
+
+class _Paragraphs:
+    """python-docx's own paragraph text leaves out tracked insertions and content controls."""
+
+    def __init__(self) -> None:
+        self._found: list[str] = []
+        self._parts: list[str] = []
+        self._open = [""]
+        self._copies = 0
+
+    def start(self, tag: str, attributes: object) -> None:
+        if tag == _FALLBACK:  # Word keeps a second copy of each text box for older versions.
+            self._copies += 1
+        elif self._copies:
+            pass
+        elif tag == _PARAGRAPH:
+            self._end_paragraph()
+        elif tag in _SIGNS and self._open[-1] == _RUN:
+            self._parts.append(_SIGNS[tag])
+        self._open.append(tag)
+
+    def end(self, tag: str) -> None:
+        self._copies -= self._open.pop() == _FALLBACK
+
+    def data(self, text: str) -> None:
+        if not self._copies and self._open[-2:] == [_RUN, _TEXT]:
+            self._parts.append(text)
+
+    def close(self) -> list[str]:
+        self._end_paragraph()
+        return self._found
+
+    def _end_paragraph(self) -> None:
+        if (text := "".join(self._parts)).strip():
+            self._found.append(text)
+        self._parts.clear()
