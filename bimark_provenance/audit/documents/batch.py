@@ -2,23 +2,20 @@
 
 from __future__ import annotations
 
-import csv
-import io
-import json
 import os
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import islice
 from pathlib import Path
 
+from bimark_provenance.audit.documents.confinement import Confinement
 from bimark_provenance.audit.documents.decoding import decode
-from bimark_provenance.audit.documents.document import MAX_BATCH_BYTES, Document
-from bimark_provenance.audit.documents.reader import read_bytes, read_file
+from bimark_provenance.audit.documents.document import MAX_BATCH_BYTES, MAX_FILE_BYTES, Document
+from bimark_provenance.audit.documents.reader import read_bytes, read_within
+from bimark_provenance.audit.documents.rows import json_rows, table_rows
 from bimark_provenance.errors import InputError
 
 _TABLES = (".csv", ".tsv")
 _JSON_LINES = (".jsonl", ".ndjson")
-_ROWS_BEFORE_HEADER = 20
 
 
 @dataclass(frozen=True)
@@ -52,22 +49,33 @@ def is_batch(path: Path) -> bool:
 
 def read_items(path: Path, *, column: str = "text", encoding: str | None = None) -> Iterator[Item]:
     """Every text under a path. A bad file or row becomes an item with an error."""
-    if path.is_dir():
-        yield from _read_folder(path, column, encoding)
-    elif is_batch(path):
-        source = decode(read_bytes(path, MAX_BATCH_BYTES), encoding)
-        read = _table_rows if path.suffix.lower() in _TABLES else _json_rows
-        for number, (row_id, text) in enumerate(read(source.text, column), start=1):
-            if isinstance(text, InputError) or not text.strip():
-                error = str(text).strip() or f"Its {column!r} is empty."
-                yield Item(str(path), number, row_id, error=error)
-            else:
-                yield Item(str(path), number, row_id, Document(text, notes=source.notes))
-    else:
-        yield Item(str(path), document=read_file(path, encoding=encoding))
+    with Confinement() as confinement:
+        read = _read_folder if path.is_dir() else _read_file
+        yield from read(confinement, path, column, encoding)
 
 
-def _read_folder(folder: Path, column: str, encoding: str | None) -> Iterator[Item]:
+def _read_file(
+    confinement: Confinement, path: Path, column: str, encoding: str | None
+) -> Iterator[Item]:
+    if not is_batch(path):
+        data = read_bytes(path, MAX_FILE_BYTES)
+        yield Item(str(path), document=read_within(confinement, data, str(path), encoding))
+        return
+    source = decode(read_bytes(path, MAX_BATCH_BYTES), encoding)
+    reader = table_rows if path.suffix.lower() in _TABLES else json_rows
+    rows = confinement.run(reader, source.text.encode("utf-8", "surrogatepass"), column)
+    notes = source.notes
+    del source  # It can take four bytes a character, for as long as the batch is audited.
+    for number, (row_id, text, error) in enumerate(rows, start=1):
+        if text.strip():
+            yield Item(str(path), number, row_id, Document(text, notes=notes))
+        else:
+            yield Item(str(path), number, row_id, error=error or f"Its {column!r} is empty.")
+
+
+def _read_folder(
+    confinement: Confinement, folder: Path, column: str, encoding: str | None
+) -> Iterator[Item]:
     failures: list[OSError] = []
     for parent, folders, names in os.walk(folder, onerror=failures.append):
         folders[:] = sorted(name for name in folders if not name.startswith("."))
@@ -75,80 +83,8 @@ def _read_folder(folder: Path, column: str, encoding: str | None) -> Iterator[It
             try:
                 if not path.is_file():  # Opening a pipe would wait for ever.
                     raise InputError("It is not a regular file.")
-                yield from read_items(path, column=column, encoding=encoding)
+                yield from _read_file(confinement, path, column, encoding)
             except InputError as error:
                 yield Item(str(path), error=str(error))
     for failure in failures:
         yield Item(str(failure.filename), error=f"It cannot be read: {failure.strerror}.")
-
-
-_Row = tuple[str | None, str | InputError]
-
-
-def _json_rows(text: str, column: str) -> Iterator[_Row]:
-    # str.splitlines would also split at separators that JSON strings may contain.
-    for number, line in enumerate(io.StringIO(text, newline=None), start=1):
-        if not line.strip(" \t\n\x1a"):
-            continue
-        try:
-            row = json.loads(line.removeprefix("\ufeff"), strict=False)
-        except (ValueError, RecursionError):
-            yield None, InputError(f"Line {number} is not valid JSON.")
-            continue
-        cells = (
-            {_label(name): value for name, value in row.items()} if isinstance(row, dict) else {}
-        )
-        value = cells.get(_label(column))
-        if not isinstance(value, str):
-            value = InputError(f"Line {number} has no text under {column!r}. Name its column.")
-        yield None if cells.get("id") is None else str(cells["id"]), value
-
-
-def _table_rows(text: str, column: str) -> Iterator[_Row]:
-    csv.field_size_limit(max(csv.field_size_limit(), MAX_BATCH_BYTES))
-    lines = io.StringIO(text.rstrip("\x1a"), newline="").readlines()
-    delimiter, header, at = _find_header(lines, column)
-    while at < len(lines):
-        remaining = (lines[index] for index in range(at, len(lines)))
-        reader = csv.reader(remaining, delimiter=delimiter, strict=True, skipinitialspace=True)
-        try:
-            cells = next(reader)
-        except csv.Error:  # Resume on the next line, so that a stray quote costs one row.
-            at += 1
-            yield None, InputError(f"Line {at} has a stray or unclosed quotation mark.")
-            continue
-        first_line, at = at + 1, at + reader.line_num
-        if not any(cell.strip() for cell in cells):
-            continue
-        row = dict(zip(header, cells, strict=False))
-        if any(cell.strip() for cell in cells[len(header) :]):
-            problem = f"Line {first_line} has more cells than the header. Put its text in quotes."
-            yield row.get("id"), InputError(problem)
-        else:
-            yield row.get("id"), row.get(_label(column), "")
-
-
-def _find_header(lines: list[str], column: str) -> tuple[str, list[str], int]:
-    """The delimiter, the labels, and the line after them. A title may come first."""
-    for at, line in enumerate(islice(lines, _ROWS_BEFORE_HEADER)):
-        splits = (
-            (
-                delimiter,
-                [_label(cell) for cell in next(csv.reader([line], delimiter=delimiter), [])],
-            )
-            for delimiter in ",;\t|"
-        )
-        for delimiter, header in splits:
-            if header.count(_label(column)) > 1:
-                raise InputError(
-                    f"It has more than one column named {column!r}. Rename the others."
-                )
-            if _label(column) in header:
-                # A single column has no delimiter, so commas in its rows are part of the text.
-                return delimiter if len(header) > 1 else "\x1f", header, at + 1
-    first = lines[0].strip()[:120] if lines else ""
-    raise InputError(f"It has no column {column!r}; it starts {first!r}. Name it with --column.")
-
-
-def _label(name: str) -> str:
-    return name.strip().strip('"').strip().casefold()

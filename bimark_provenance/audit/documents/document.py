@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass, field
 
-from bimark_provenance.audit.auditor import MAX_CHARACTERS
 from bimark_provenance.errors import InputError
 
+MAX_CHARACTERS = 2_000_000
 MAX_FILE_BYTES = 25 * 2**20
 MAX_BATCH_BYTES = 256 * 2**20
 MAX_EXPANDED_BYTES = 100 * 2**20

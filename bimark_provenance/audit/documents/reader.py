@@ -6,10 +6,12 @@ import email
 import email.policy
 import hashlib
 import re
+from collections.abc import Iterator
 from dataclasses import replace
 from email.message import Message
 from pathlib import Path
 
+from bimark_provenance.audit.documents.confinement import Confinement
 from bimark_provenance.audit.documents.decoding import decode
 from bimark_provenance.audit.documents.document import (
     MAX_FILE_BYTES,
@@ -54,31 +56,60 @@ def read_bytes(path: Path, limit: int) -> bytes:
 
 def read_document(data: bytes, name: str = "", *, encoding: str | None = None) -> Document:
     """Read one document from memory. Nothing is written anywhere."""
+    with Confinement() as confinement:
+        return read_within(confinement, data, name, encoding)
+
+
+def read_within(confinement: Confinement, data: bytes, name: str, encoding: str | None) -> Document:
+    """As :func:`read_document`, for a caller who reads many files with one child process."""
     check_size(len(data), MAX_FILE_BYTES)
-    suffix = Path(name).suffix.lower()
-    if suffix in (".eml", ".mht", ".mhtml") or _MAIL.match(data[:8192]):
-        document = _read_mail(data, encoding)
+    kind = format_of(data, name)
+    if kind == "text":  # Nothing is parsed, so the file's size bounds the cost.
+        document = decode(data, encoding)
+        check_length(len(document.text))
     else:
-        document = _read_part(data, suffix, encoding)
-    check_length(len(document.text))
+        [(text, notes)] = confinement.run(_parse, data, kind, encoding)
+        document = Document(text, kind, tuple(notes))
     if not document.text.strip():
         raise InputError(" ".join(["It holds no text.", *document.notes]))
     return replace(document, sha256=hashlib.sha256(data).hexdigest())
 
 
-def _read_part(
-    data: bytes, suffix: str, encoding: str | None, declared: str | None = None
-) -> Document:
+def format_of(data: bytes, name: str) -> str:
+    """The format that a file will be read as. All but ``text`` take a child process."""
+    suffix = Path(name).suffix.lower()
+    is_mail = suffix in (".eml", ".mht", ".mhtml") or _MAIL.match(data[:8192])
+    return "email" if is_mail else _part_format(data, suffix)
+
+
+def _part_format(data: bytes, suffix: str) -> str:
     for start, refusal in _REFUSED.items():
         if data.startswith(start):
             raise InputError(refusal)
     if data.startswith(b"%PDF-") or suffix == ".pdf":
-        return read_pdf(data)
+        return "pdf"
     if data.startswith(b"PK\x03\x04") or suffix == ".docx":
-        return read_docx(data)
+        return "docx"
     # A reply can be HTML source, so a file that is named as text stays text.
     sniffed = suffix not in (".txt", ".md") and _HTML.match(data.removeprefix(b"\xef\xbb\xbf"))
-    if suffix in (".html", ".htm", ".xhtml") or sniffed:
+    return "html" if suffix in (".html", ".htm", ".xhtml") or sniffed else "text"
+
+
+def _parse(data: bytes, kind: str, encoding: str | None) -> Iterator[tuple[str, tuple[str, ...]]]:
+    """This runs in the child."""
+    document = _read_mail(data, encoding) if kind == "email" else _read_part(data, kind, encoding)
+    check_length(len(document.text))
+    yield document.text, document.notes
+
+
+def _read_part(
+    data: bytes, kind: str, encoding: str | None, declared: str | None = None
+) -> Document:
+    if kind == "pdf":
+        return read_pdf(data)
+    if kind == "docx":
+        return read_docx(data)
+    if kind == "html":
         return read_html(data, encoding, declared)
     return decode(data, encoding, declared)
 
@@ -105,7 +136,8 @@ def _read_mail(data: bytes, encoding: str | None) -> Document:
             if "pkcs7-mime" in kind or "pgp-encrypted" in kind:
                 raise InputError("It is encrypted. Save the decrypted message.")
             assert isinstance(payload, bytes)
-            found = _read_part(payload, suffix or "", encoding, part.get_content_charset())
+            declared = part.get_content_charset()
+            found = _read_part(payload, _part_format(payload, suffix or ""), encoding, declared)
         except InputError as error:
             notes.append(f"The part {(name or kind)[:80]!r} was not audited. {error}")
         else:

@@ -1,0 +1,191 @@
+"""Run readers in a child process, under one cap on memory and time.
+
+A reader is a module-level generator that takes a file's bytes and yields JSON values. Its module
+is imported again in the child, so that import must be light. ``child.py`` is the other end.
+"""
+
+from __future__ import annotations
+
+import json
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, Self
+
+from bimark_provenance.errors import BiMarkError, InputError
+
+MEMORY_MIB = 1024
+CPU_SECONDS = 60
+
+_WAITING_PER_CPU_SECOND = 3
+_START_SECONDS = 60
+# What Python needs to start. Anything else in the environment may be a secret.
+_PASSED_ON = (
+    *("LD_LIBRARY_PATH", "DYLD_LIBRARY_PATH", "SYSTEMROOT"),
+    *("PYTHONHOME", "PYTHONDONTWRITEBYTECODE", "PYTHONPYCACHEPREFIX"),
+)
+# Or glibc spends address space on an arena for each thread, and on every locale there is.
+_LEAN = {"MALLOC_ARENA_MAX": "1", "LC_ALL": "C"}
+_START = f"import sys; sys.path[:] = sys.argv[1:]; from {__package__}.child import main; main()"
+
+
+class Confinement:
+    """Reads files one after another. Its child starts on first use and ends with the ``with``."""
+
+    def __init__(self) -> None:
+        self._child: _Child | None = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stop()
+
+    def run(
+        self, reader: Callable[..., Iterator[Any]], data: bytes, *arguments: str | None
+    ) -> Iterator[Any]:
+        """Yield what ``reader(data, *arguments)`` does. Only the end shows that it was all read."""
+        mib = _setting("BIMARK_READ_MIB", MEMORY_MIB, least=128)
+        seconds = _setting("BIMARK_READ_SECONDS", CPU_SECONDS, least=1)
+        reusable = False
+        try:
+            child = self._started(mib)
+            child.allow(seconds * _WAITING_PER_CPU_SECOND)
+            child.send([reader.__module__, reader.__name__, arguments, seconds, len(data)], data)
+            while (message := child.receive()) and "value" in message:
+                yield message["value"]
+            if not message:
+                raise InputError(child.why_it_ended(seconds))
+            reusable = message["reusable"]
+            if message["error"] is not None:
+                raise InputError(message["error"])
+        finally:
+            if not reusable:
+                self._stop()
+
+    def _started(self, mib: int) -> _Child:
+        if self._child is None:
+            self._child = _Child()
+            self._child.allow(_START_SECONDS)
+            self._child.send(mib)
+            if not (ready := self._child.receive()):
+                raise _cannot_start("it did not answer")
+            if uncapped := " or ".join(ready["uncapped"]):
+                warning = f"This system cannot cap the {uncapped} that reading a file takes."
+                warnings.warn(warning, RuntimeWarning, stacklevel=1)
+        return self._child
+
+    def _stop(self) -> None:
+        child, self._child = self._child, None
+        if child is not None:
+            child.stop()
+
+
+class _Child:
+    """A fresh interpreter, since a fork would copy the keys, and locks that other threads hold."""
+
+    def __init__(self) -> None:
+        try:
+            self._process = subprocess.Popen(
+                [_interpreter(), "-P", "-c", _START, *_import_path()],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                stderr=subprocess.DEVNULL,  # Parsers quote the file when they complain.
+                env={name: os.environ[name] for name in _PASSED_ON if name in os.environ} | _LEAN,
+            )
+        except OSError as error:
+            raise _cannot_start(error.strerror) from None
+        assert self._process.stdin
+        assert self._process.stdout
+        self._requests, self._replies = self._process.stdin, self._process.stdout
+        self._seconds_left, self._waiting, self._late = 0.0, False, False
+        self._stopped = threading.Event()
+        threading.Thread(target=self._watch, daemon=True).start()
+
+    def allow(self, seconds: float) -> None:
+        self._seconds_left = seconds
+
+    def send(self, header: object, data: bytes = b"") -> None:
+        self._waiting = True
+        with suppress(OSError):  # The child has ended, which `receive` will find.
+            self._requests.writelines([json.dumps(header).encode(), b"\n", data])
+            self._requests.flush()
+
+    def receive(self) -> Any:
+        """The next message, or None if the child has ended."""
+        self._waiting = True
+        line = self._replies.readline()
+        self._waiting = False
+        return json.loads(line) if line.endswith(b"\n") else None
+
+    def why_it_ended(self, seconds: int) -> str:
+        self._process.kill()
+        status = self._process.wait()
+        if self._late:
+            limit = f"{seconds * _WAITING_PER_CPU_SECOND} seconds in all"
+        elif sys.platform != "win32" and status == -signal.SIGXCPU:
+            limit = f"{seconds} seconds of processor time"
+        else:
+            return (
+                f"Its reader stopped with status {status}. The file may be damaged, or need more "
+                "memory than BIMARK_READ_MIB or the system allows."
+            )
+        return (
+            f"Reading it takes more than the limit of {limit}. "
+            "Split it up, or raise BIMARK_READ_SECONDS."
+        )
+
+    def stop(self) -> None:
+        self._process.kill()
+        self._process.wait()
+        self._stopped.set()
+        self._replies.close()
+        with suppress(OSError):
+            self._requests.close()
+
+    def _watch(self) -> None:
+        # Time that the caller spends between two values is not the reader's.
+        then = time.monotonic()
+        while not self._stopped.wait(0.1):
+            now = time.monotonic()
+            if self._waiting:
+                self._seconds_left -= now - then
+                if self._seconds_left < 0:
+                    self._late = True
+                    self._process.kill()
+            then = now
+
+
+def _setting(name: str, default: int, least: int) -> int:
+    value = os.environ.get(name, "").strip() or str(default)
+    if not value.isdecimal() or not least <= int(value) <= 10**6:
+        raise InputError(f"{name} must be a whole number from {least} to 1000000, not {value!r}.")
+    return int(value)
+
+
+def _interpreter() -> str:
+    # Under uWSGI and the like, sys.executable is the server itself.
+    usual = Path(sys.exec_prefix, "bin", "python3")
+    embedded = not Path(sys.executable or "").name.lower().startswith("python")
+    return str(usual) if embedded and usual.exists() else sys.executable or "python3"
+
+
+def _import_path() -> list[str]:
+    """Ours, without the working folder, which may by now be the one that is being audited."""
+    path = [entry for entry in sys.path if isinstance(entry, str) and os.path.isabs(entry)]
+    root = str(Path(__file__).parents[__name__.count(".")])
+    return path if root in path else [root, *path]
+
+
+def _cannot_start(cause: str | None) -> BiMarkError:
+    return BiMarkError(
+        f"Files are read in a child process, and {_interpreter()} could not be started: {cause}. "
+        "Let this program run it, or submit plain text."
+    )
