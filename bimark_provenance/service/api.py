@@ -8,7 +8,7 @@ from fastapi.security import HTTPBearer
 from pydantic import BaseModel, Field
 from starlette.concurrency import run_in_threadpool
 
-from bimark_provenance.audit.documents import Document, read_document
+from bimark_provenance.audit.documents import Document
 from bimark_provenance.audit.result import Standing
 from bimark_provenance.canonical import canonical_json
 from bimark_provenance.service.desk import CurrentDesk, Desk, RecordQuery, ReportQuery
@@ -55,7 +55,7 @@ async def audit_file(
     weak_leads: bool = False,
 ) -> Response:
     """Check a file, sent as the body. Its name helps to tell its format."""
-    document = await run_in_threadpool(read_document, await request.body(), name, encoding=encoding)
+    document = await run_in_threadpool(desk.read, await request.body(), name, encoding)
     return await run_in_threadpool(_answer, desk, document, weak_leads)
 
 

@@ -18,9 +18,12 @@ from bimark_provenance.provenance import Provenance
 from bimark_provenance.reports.evaluation import load_evaluation
 from bimark_provenance.service import api, site
 from bimark_provenance.service.guard import Guard
-from bimark_provenance.service.limits import QuickLane
+from bimark_provenance.service.limits import QuickLane, Turns
 from bimark_provenance.service.rendering import refusal
 from bimark_provenance.version import VERSION
+
+# Each may take up to the readers' cap on memory.
+_FILES_READ_AT_ONCE = 4
 
 
 def create_app(
@@ -55,6 +58,7 @@ def create_app(
         title="bimark-provenance", version=VERSION, docs_url=None, redoc_url=None, lifespan=lifespan
     )
     app.state.provenance, app.state.evaluations = provenance, evaluations
+    app.state.readers = Turns(_FILES_READ_AT_ONCE)
     metrics, health_checks = CollectorRegistry(), QuickLane()
     app.add_middleware(Guard, provenance, metrics, max_bytes, requests_per_minute, max_requests)
     app.include_router(api.router)

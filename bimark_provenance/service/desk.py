@@ -5,7 +5,7 @@ from __future__ import annotations
 import tempfile
 import zipfile
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Annotated, Any
@@ -14,7 +14,8 @@ from fastapi import Depends, HTTPException, Request
 from fastapi.responses import StreamingResponse
 from pydantic import BaseModel, Field
 
-from bimark_provenance.audit.documents import Document
+from bimark_provenance.audit.documents import Document, read_document
+from bimark_provenance.audit.documents.reader import format_of
 from bimark_provenance.audit.result import AuditResult
 from bimark_provenance.audit.signed import detection
 from bimark_provenance.periods import parse_period
@@ -23,6 +24,7 @@ from bimark_provenance.registry.reader import RecordFilter
 from bimark_provenance.registry.record import Record
 from bimark_provenance.registry.tokens import Token
 from bimark_provenance.reports import Format
+from bimark_provenance.service.limits import Turns
 
 _MEDIA_TYPES = {"html": "text/html", "json": "application/json", "zip": "application/zip"}
 
@@ -76,6 +78,12 @@ class Desk:
     provenance: Provenance
     token: Token
     evaluations: Sequence[Path]
+    readers: Turns
+
+    def read(self, data: bytes, name: str, encoding: str | None = None) -> Document:
+        """Read an upload. Plain text does not wait behind files that need a reader."""
+        with nullcontext() if format_of(data, name) == "text" else self.readers:
+            return read_document(data, name, encoding=encoding)
 
     def check(self, document: Document, weak_leads: bool = False) -> Checked:
         """Audit a text. Only an auditor may ask for weak leads."""
@@ -140,9 +148,8 @@ class Desk:
 
 def _desk(request: Request) -> Desk:
     token, state = request.scope["auth"], request.app.state
-    return Desk(
-        state.provenance.for_tenant(token.tenant, actor=token.actor), token, state.evaluations
-    )
+    provenance = state.provenance.for_tenant(token.tenant, actor=token.actor)
+    return Desk(provenance, token, state.evaluations, state.readers)
 
 
 def _drain(file: IO[bytes]) -> Iterator[bytes]:

@@ -13,6 +13,7 @@ from fastapi import HTTPException
 _CLIENTS_KEPT = 10_000
 _QUICK_THREADS = 4
 _QUICK_SECONDS = 10
+_TURN_SECONDS = 60
 
 _T = TypeVar("_T")
 
@@ -77,6 +78,20 @@ class QuickLane:
             return await asyncio.wait_for(pending, _QUICK_SECONDS)
         except TimeoutError:
             raise _busy() from None
+
+
+class Turns:
+    """Lets a few threads in at a time. One that has waited too long is refused."""
+
+    def __init__(self, at_once: int) -> None:
+        self._free = threading.BoundedSemaphore(at_once)
+
+    def __enter__(self) -> None:
+        if not self._free.acquire(timeout=_TURN_SECONDS):
+            raise _busy()
+
+    def __exit__(self, *_: object) -> None:
+        self._free.release()
 
 
 def _busy() -> HTTPException:

@@ -13,7 +13,7 @@ from starlette.concurrency import run_in_threadpool
 from starlette.datastructures import UploadFile
 from starlette.formparsers import MultiPartException, MultiPartParser
 
-from bimark_provenance.audit.documents import Document, read_document
+from bimark_provenance.audit.documents import Document
 from bimark_provenance.audit.spans import excerpt
 from bimark_provenance.errors import InputError
 from bimark_provenance.service.desk import CurrentDesk, Desk, RecordQuery, ReportQuery
@@ -117,7 +117,7 @@ def _verdict_page(
     try:
         if bool(file) == bool(text.strip()):
             raise InputError("Paste a text or choose a file, but not both.")
-        document = _read(*file) if file else Document(text)
+        document = _read(desk, *file) if file else Document(text)
         checked = desk.check(document, weak_leads)
     except InputError as error:
         return page(request, "check.html", 400, message=str(error), text=text)
@@ -128,8 +128,8 @@ def _verdict_page(
     return page(request, "result.html", checked=checked, document=document, highlighted=highlighted)
 
 
-def _read(name: str, data: bytes) -> Document:
+def _read(desk: Desk, name: str, data: bytes) -> Document:
     try:
-        return read_document(data, name)
+        return desk.read(data, name)
     except InputError as error:
         raise InputError(f"{name[:80]}: {error}") from None

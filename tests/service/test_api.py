@@ -1,12 +1,14 @@
 import io
 import json
+import threading
 import zipfile
+from concurrent.futures import ThreadPoolExecutor, as_completed
 
 import httpx
 from fastapi.testclient import TestClient
 
 from bimark_provenance import verify_signed
-from bimark_provenance.service import create_app
+from bimark_provenance.service import create_app, desk, limits
 from tests.support import assistant
 from tests.support.files import as_pdf
 from tests.support.writer import human_text, write
@@ -129,6 +131,32 @@ def test_a_large_upload_never_touches_a_temporary_file(provenance, monkeypatch):
         TestClient(create_app(provenance)).post("/", files=upload, headers=headers).status_code
         == 200
     )
+
+
+def test_only_four_files_are_read_at_once_and_plain_text_does_not_wait(provenance, monkeypatch):
+    def slowly(data, name, read=desk.read_document, **options):
+        assert name == "a.txt" or resume.wait(60)
+        return read(data, name, **options)
+
+    def post(name):
+        return client.post(f"/v1/audit/file?name={name}", content=b"Some words.").status_code
+
+    provenance.initialize()
+    headers = {"authorization": f"Bearer {provenance.create_token('t', 'detector')}"}
+    client, resume = TestClient(create_app(provenance), headers=headers), threading.Event()
+    monkeypatch.setattr(desk, "read_document", slowly)
+    monkeypatch.setattr(limits, "_TURN_SECONDS", 0)
+    with ThreadPoolExecutor(5) as threads:
+        posts = [threads.submit(post, "a.html") for _ in range(5)]
+        assert (next(as_completed(posts)).result(), post("a.txt")) == (503, 200)
+        resume.set()
+    assert sorted(future.result() for future in posts) == [200] * 4 + [503]
+
+
+def test_a_host_header_cannot_pass_a_closed_route_off_as_health(provenance):
+    provenance.initialize()
+    client = TestClient(create_app(provenance), headers={"host": "localhost/health?"})
+    assert client.get("/metrics").status_code == 401
 
 
 def test_a_form_from_another_site_is_refused(service):
