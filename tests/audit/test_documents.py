@@ -42,6 +42,13 @@ def test_soft_line_breaks_in_mail_survive_any_line_end(line_end):
     assert read_document(mail, "a.eml").text.split() == TEXT.split()
 
 
+@pytest.mark.parametrize("name", ["quoted-printable.eml", "html.eml"])
+def test_mail_is_decoded_when_an_editor_has_padded_its_headers(name):
+    head, gap, body = SAVED[name](TEXT).partition(b"\n\n")
+    mail = head.replace(b"\n", b"  \n") + gap + body
+    assert read_document(mail, name).text.split() == TEXT.split()
+
+
 def test_a_text_file_keeps_its_line_ends_so_offsets_hold():
     assert read_document(b"one\r\ntwo\rthree\n", "a.txt").text == "one\r\ntwo\rthree\n"
 

@@ -33,6 +33,7 @@ _REFUSED = {
     b"\xff\xd8\xff": "It is an image. Run OCR on it first.",
     b"\x1f\x8b": "It is compressed. Unpack it first.",
 }
+_TRANSFER = "content-transfer-encoding"
 _HTML = re.compile(rb"\s*(<\?xml[^>]*>\s*)?<(!doctype html|html)", re.I)
 _MAIL = re.compile(rb"(?:[\w-]+:.*\n(?:[ \t].*\n)*)*?(mime-version|message-id):", re.I)
 
@@ -128,7 +129,9 @@ def _read_mail(data: bytes, encoding: str | None) -> Document:
     for part in parts:
         kind, name = part.get_content_type(), part.get_filename() or ""
         suffix = Path(name).suffix.lower() or {"text/html": ".html", "text/plain": ".txt"}.get(kind)
-        if "quoted-printable" in str(part.get("content-transfer-encoding")).lower():
+        if transfer := str(part.get(_TRANSFER, "")).strip().lower():
+            part.replace_header(_TRANSFER, transfer)  # Python does not decode if it is padded.
+        if "quoted-printable" in transfer:
             # Python's decoder misses a soft line break that ends in padding or in a lone CR.
             part.set_payload(re.sub(r"=[ \t]*\r\n?|=[ \t]+\n", "=\n", vars(part)["_payload"]))
         payload = part.get_payload(decode=True)
