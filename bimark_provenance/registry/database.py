@@ -6,7 +6,7 @@ import atexit
 import sqlite3
 import time
 import weakref
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
 from functools import partial
 from pathlib import Path
@@ -175,6 +175,23 @@ class Database:
             f"The registry at {self.name} cannot be used: {first_line}. "
             "Check that the database is reachable, writable, unlocked and has free space."
         )
+
+
+def run_hot(
+    connection: sa.Connection, statement: sa.Select[Any], values: Mapping[str, Any]
+) -> Sequence[Any]:
+    """The rows of one of the few statements that run for every record."""
+    if connection.dialect.name == "sqlite":
+        return connection.execute(statement, values).all()
+    driver = _driver(connection)
+    try:
+        rows: Sequence[Any] = driver.rows(statement, values)
+    except exc.DBAPIError as error:
+        if driver.closed or _is_read_only(error.orig):  # The next call may find a new primary.
+            connection.invalidate()
+            connection.engine.pool.dispose()
+        raise
+    return rows
 
 
 def _create_engine(url: sa.URL, wait_seconds: float) -> sa.Engine:

@@ -7,13 +7,17 @@ import selectors
 import time
 import warnings
 import weakref
-from collections.abc import Generator
+from collections.abc import Generator, Mapping
 from contextlib import suppress
+from functools import cache
 from typing import Any
 
 import psycopg
 import sqlalchemy as sa
+from psycopg.rows import namedtuple_row
 from sqlalchemy import event
+from sqlalchemy.dialects.postgresql.psycopg import PGDialect_psycopg
+from sqlalchemy.sql.compiler import SQLCompiler
 
 from bimark_provenance import forks
 from bimark_provenance.errors import RegistryError
@@ -65,6 +69,19 @@ class Connection(psycopg.Connection[Any]):
         self.patience = patience
         self.execute("SELECT 1", prepare=False)
 
+    def rows(self, statement: sa.ClauseElement, values: Mapping[str, Any]) -> list[Any]:
+        """Run a long-lived statement without SQLAlchemy, which would take longer than the server.
+
+        Its columns must be of types that need no conversion, and its arrays of numbers.
+        """
+        sql, defaults = _compiled(statement)
+        given = [_parameter(values.get(name, default)) for name, default in defaults]
+        try:
+            cursor = psycopg.RawCursor(self, row_factory=namedtuple_row)
+            return cursor.execute(sql, given, prepare=True, binary=True).fetchall()
+        except psycopg.Error as error:
+            raise sa.exc.DBAPIError.instance(None, None, error, psycopg.Error) from None
+
     def _within_patience(self, steps: Generator[Any, Any, Any]) -> Generator[Any, Any, Any]:
         # psycopg resumes this ten times a second, with a false value while the socket is silent.
         try:
@@ -77,6 +94,25 @@ class Connection(psycopg.Connection[Any]):
                 wanted = steps.send(ready)
         except StopIteration as end:
             return end.value
+
+
+@cache
+def _compiled(statement: sa.ClauseElement) -> tuple[str, list[tuple[str, Any]]]:
+    dialect = PGDialect_psycopg(paramstyle="numeric_dollar")  # type: ignore[no-untyped-call]
+    compiled = statement.compile(dialect=dialect)
+    assert isinstance(compiled, SQLCompiler)
+    return str(compiled), [
+        (name, compiled.binds[name].value) for name in compiled.positiontup or ()
+    ]
+
+
+def _parameter(value: Any) -> Any:
+    # psycopg types a number by its size, and would prepare a statement for each mix of sizes.
+    if type(value) is int:
+        return str(value)
+    if type(value) is list:
+        return f"{{{','.join(map(str, value))}}}"
+    return value
 
 
 def safe_settings(wait_seconds: float, *, local: bool) -> str:

@@ -12,6 +12,7 @@ from typing import Any
 import sqlalchemy as sa
 
 from bimark_provenance.registry import statements
+from bimark_provenance.registry.database import run_hot
 from bimark_provenance.registry.ledger import enqueue
 from bimark_provenance.registry.tables import passages, queue, records, schemes
 
@@ -27,7 +28,7 @@ def insert_row(
     values = {f"new_{name}": value for name, value in row.items()} | {"scheme": scheme}
     if connection.dialect.name == "postgresql":
         values["entry"] = digest
-        return connection.scalar(_insert_at_once(tuple(row)), values) is not None
+        return bool(run_hot(connection, _insert_at_once(tuple(row)), values))
     if connection.scalar(_insert(tuple(row)), values) is None:
         return False
     enqueue(connection, statements.STARTED, row["id"], digest)
@@ -45,7 +46,7 @@ def finish_row(
     values = {f"new_{name}": value for name, value in row.items()} | {"record_id": record_id}
     if connection.dialect.name == "postgresql":
         values |= {"entry": digest, "hashes": list(hashes)}
-        return connection.scalar(_finish_at_once(tuple(row)), values) is not None
+        return bool(run_hot(connection, _finish_at_once(tuple(row)), values))
     if (seq := connection.scalar(_finish(tuple(row)), values)) is None:
         return False
     if hashes:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 from collections.abc import Collection
 from dataclasses import dataclass, field
+from functools import cache
 from typing import Any
 
 import sqlalchemy as sa
@@ -14,15 +15,10 @@ from bimark_provenance.errors import InputError
 from bimark_provenance.keys import Key, Keyring, Secret
 from bimark_provenance.keys.secret import SIZE
 from bimark_provenance.registry import tables
+from bimark_provenance.registry.database import run_hot
 
 MAX_USER_ID = 1024
 _ROWS_PER_QUERY = 5000  # Both databases limit a statement's parameters.
-
-_BY_LOOKUP = (
-    tables.users.select()
-    .where(tables.users.c.lookup.in_(sa.bindparam("lookups", expanding=True)))
-    .order_by(tables.users.c.seq)
-)
 
 
 @dataclass(frozen=True)
@@ -51,11 +47,10 @@ def find_users(
     connection: sa.Connection, keyring: Keyring, tenant: str, user_id: str
 ) -> list[User]:
     """The user's rows. There are two only if the user first appeared during a rotation."""
-    lookups = [_lookup(key, tenant, check_user_id(user_id)) for key in keyring.keys]
-    opened = (
-        open_user(keyring, row) for row in connection.execute(_BY_LOOKUP, {"lookups": lookups})
-    )
-    return [user for user in opened if user is not None]
+    check_user_id(user_id)
+    lookups = {f"key_{n}": _lookup(key, tenant, user_id) for n, key in enumerate(keyring.keys)}
+    rows = run_hot(connection, _by_lookup(tuple(lookups)), lookups)
+    return [user for row in rows if (user := open_user(keyring, row)) is not None]
 
 
 def ensure_user(connection: sa.Connection, keyring: Keyring, tenant: str, user_id: str) -> User:
@@ -119,6 +114,13 @@ def next_number(connection: sa.Connection, tenant: str, name: str) -> int:
     if number is None:
         connection.execute(table.insert().values(tenant=tenant, name=name, value=1))
     return number or 1
+
+
+@cache
+def _by_lookup(names: tuple[str, ...]) -> sa.Select[Any]:
+    lookups = [sa.bindparam(name, type_=sa.LargeBinary) for name in names]
+    query = tables.users.select().where(tables.users.c.lookup.in_(lookups))
+    return query.order_by(tables.users.c.seq)
 
 
 def _lookup(key: Key, tenant: str, user_id: str) -> bytes:

@@ -20,7 +20,7 @@ from bimark_provenance.registry.database import ConflictError
 from bimark_provenance.registry.passages import Fingerprints
 from bimark_provenance.registry.record_rows import SCHEME_ID, finish_row, insert_row
 from bimark_provenance.registry.registry import Registry, check_name, new_id, token_count
-from bimark_provenance.registry.users import User, ensure_user, next_number
+from bimark_provenance.registry.users import User, ensure_user, find_users, next_number
 from bimark_provenance.tokenizer import StoredTokenizer, encodable
 
 MAX_JSON_BYTES = 16_384
@@ -82,8 +82,7 @@ def start_record(registry: Registry, keyring: Keyring, draft: Draft, now: dateti
     attempt = 0
     while True:
         try:
-            with registry.database.write() as connection:
-                return _insert(connection, keyring, draft, dict(row))
+            return _commit(registry, keyring, draft, row)
         except _NewSchemeError:
             assert draft.scheme is not None
             assert draft.tokenizer is not None
@@ -127,12 +126,29 @@ def finish_record(
             raise RegistryError(f"Record {started.id} was already finished, or has been removed.")
 
 
+def _commit(registry: Registry, keyring: Keyring, draft: Draft, row: dict[str, Any]) -> Started:
+    database, user_id = registry.database, draft.user_id
+    # A known user's record with a tag is one statement, which needs no transaction around it. If
+    # the user is erased just before it, the foreign key makes it a conflict.
+    if not database.is_sqlite and (draft.scheme is None or draft.scheme.packed is None):
+        with database.write_each() as connection:
+            if user_id is None:
+                return _insert(connection, keyring, draft, dict(row), None)
+            if known := find_users(connection, keyring, registry.tenant, user_id):
+                return _insert(connection, keyring, draft, dict(row), known[0])
+    with database.write() as connection:
+        user = None if user_id is None else ensure_user(connection, keyring, row["tenant"], user_id)
+        return _insert(connection, keyring, draft, dict(row), user)
+
+
 def _insert(
-    connection: sa.Connection, keyring: Keyring, draft: Draft, row: dict[str, Any]
+    connection: sa.Connection,
+    keyring: Keyring,
+    draft: Draft,
+    row: dict[str, Any],
+    user: User | None,
 ) -> Started:
-    key, scheme, user, message = keyring.active, draft.scheme, None, None
-    if draft.user_id is not None:
-        user = ensure_user(connection, keyring, row["tenant"], draft.user_id)
+    key, scheme, message = keyring.active, draft.scheme, None
     if scheme is not None and draft.unmarked_reason is None:
         message = _choose_message(connection, keyring, scheme, row, user)
     row |= statements.message_columns(message) | {
