@@ -12,12 +12,11 @@ innocent record's message, so only the windows compared with the registry have t
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import Protocol
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import product
 
 import numpy as np
-from numpy.typing import NDArray
 
 from bimark_provenance.audit import spans
 from bimark_provenance.audit.budget import PLAIN_SHARE, REPAIRS_SHARE, WINDOWS_SHARE, record_costs
@@ -25,10 +24,12 @@ from bimark_provenance.audit.looks import Look, Tokenized
 from bimark_provenance.audit.mapped import MappedText
 from bimark_provenance.audit.readings import Readings
 from bimark_provenance.audit.repair import repaired_variants
+from bimark_provenance.audit.screen import MarkScreen, RecordScreen
+from bimark_provenance.audit.targets import Messages
+from bimark_provenance.audit.targets import Target as Target
 from bimark_provenance.audit.weights import Assist
 from bimark_provenance.passages.bound import has_margin
-from bimark_provenance.tokenizer import StoredTokenizer
-from bimark_provenance.watermark import MessageScores, Prf, ScoreTables
+from bimark_provenance.watermark import MessageScores, ScoreTables
 from bimark_provenance.watermark.presence import bound_from_evidence, presence_evidence
 
 #: A record that passes only this looser bound is never named, but makes an audit inconclusive.
@@ -39,27 +40,8 @@ _TOKENS_PER_EXTRA_WINDOW = 250
 _NEGLIGIBLE_CHARACTERS = 100
 _SHORTLISTED = 3
 _SHORTLIST_ROWS_PER_COLUMN = 400
-
-
-class Messages(Protocol):
-    """The registered messages of one scheme."""
-
-    @property
-    def count(self) -> int:
-        """Any upper bound on how many there are."""
-
-    def candidates(self, shortlists: Sequence[Sequence[int]]) -> NDArray[np.uint64]:
-        """At least every message that has a listed value in the matching column."""
-
-
-@dataclass(frozen=True, eq=False)
-class Target:
-    """One scheme to search. An assist uses the ``temperature`` that it usually samples at."""
-
-    prf: Prf
-    tokenizer: StoredTokenizer
-    messages: Messages
-    temperature: float | None = None
+# Up to this many schemes, screening them would cost more than it saves.
+_UNSCREENED_SCHEMES = 2
 
 
 @dataclass
@@ -83,6 +65,8 @@ class Findings:
         near_miss: Whether, failing a hit, some record passed the looser bound.
         out_of_reach: Whether the most clearly marked look could not have passed with any message.
         shortlist: Failing a hit, and if asked for, a few registered messages that score highly.
+        settled: Whether the search stopped early, at a record that wrote all of the text.
+        screened: How many schemes the screen kept out of the search of repairs and windows.
     """
 
     hits: list[Hit] = field(default_factory=list)
@@ -91,6 +75,8 @@ class Findings:
     near_miss: bool = False
     out_of_reach: bool = False
     shortlist: list[tuple[Target, int]] = field(default_factory=list)
+    settled: bool = False
+    screened: int = 0
 
 
 def find_messages(
@@ -100,23 +86,60 @@ def find_messages(
     assist: Assist | None = None,
     *,
     shortlist: bool = False,
+    settles: Callable[[Hit], bool] = lambda _: False,
 ) -> Findings:
-    """Look at the text as it is, then repaired, then in windows, until all of it is explained."""
-    search = _Search(targets, alpha, assist)
-    plain = MappedText.of(text)
-    for target in targets:
+    """Look at the text as it is, then repaired, then in windows, until all of it is explained.
+
+    ``settles`` says whether a hit's record wrote all of the text, which rules out other schemes.
+    """
+    readings, plain, everything = Readings(assist), MappedText.of(text), (0, len(text))
+    costs = record_costs([target.messages.count for target in targets])
+    cost_of = dict(zip(targets, costs, strict=True))
+    search = _Search(cost_of, alpha, readings)
+    screening = len(targets) > _UNSCREENED_SCHEMES
+    by_mark, by_record = MarkScreen(targets, readings), RecordScreen(cost_of, readings)
+
+    # 1. The text as it is.
+    chosen = set(targets)
+    if screening:
+        by_mark.probe(plain, _whole)
+        search.whole(first := by_mark.likeliest(), plain, PLAIN_SHARE)
+        if search.explained(everything) and any(map(settles, search.hits)):
+            return replace(search.findings(shortlist), settled=True)
+        chosen = by_record.may_pass([(plain, _whole)], max(alpha, NEAR_MISS_BOUND))
+        if not search.hits:  # The mark of a purged record shows in no record's score.
+            chosen.add(by_mark.most_marked())
+        chosen.discard(first)
+    for target in filter(chosen.__contains__, targets):
         search.whole(target, plain, PLAIN_SHARE)
-    if search.explained((0, len(text))):
+    if search.explained(everything):
         return search.findings(shortlist)
 
+    # 2. Its repairs, then its windows.
     repairs = repaired_variants(text)
-    for variant in repairs:
-        for target in targets:
-            search.whole(target, variant, REPAIRS_SHARE / len(repairs))
-    for target in targets:
-        if not search.explained((0, len(text))):
-            search.windows(target, [plain, *repairs[-1:]])
-    return search.findings(shortlist)
+    windowed = [plain, *repairs[-1:]]
+    if screening:
+        plan = [*product(repairs, [_whole]), *product(windowed, [Tokenized.windows])]
+        chosen = by_record.may_pass(plan, alpha * REPAIRS_SHARE)
+        if not search.hits:
+            by_mark.probe(windowed[-1], Tokenized.tiles)
+            chosen.add(by_mark.most_marked())
+    searched = [target for target in targets if target in chosen]
+    for variant, target in product(repairs, searched):
+        search.whole(target, variant, REPAIRS_SHARE / len(repairs))
+    for target in searched:
+        if not search.explained(everything):
+            search.windows(target, windowed)
+
+    found = replace(search.findings(shortlist), screened=len(targets) - len(searched))
+    if shortlist and not found.hits:
+        favourites = [pair for pair in by_record.favourites() if has_margin(pair[0].prf.profile)]
+        found.shortlist = list(dict.fromkeys([*found.shortlist, *favourites[:_SHORTLISTED]]))
+    return found
+
+
+def _whole(tokens: Tokenized) -> list[Look]:
+    return [tokens.whole()]
 
 
 def passing_messages(
@@ -144,15 +167,17 @@ def likeliest_messages(tables: ScoreTables, messages: Messages) -> list[int]:
 
 
 class _Search:
-    def __init__(self, targets: Sequence[Target], alpha: float, assist: Assist | None) -> None:
-        self._alpha, self._readings = alpha, Readings(assist)
-        self._targets = targets
-        costs = record_costs([target.messages.count for target in targets])
-        self._costs = dict(zip(targets, costs, strict=True))
+    def __init__(self, costs: Mapping[Target, float], alpha: float, readings: Readings) -> None:
+        self._costs, self._alpha, self._readings = costs, alpha, readings
         self._hits: dict[tuple[Target, int], Hit] = {}
         self._explained: list[spans.Span] = []
         self._first_looks: dict[Target, Look] = {}
         self._most_marked: tuple[float, Target, Look] | None = None
+
+    @property
+    def hits(self) -> list[Hit]:
+        """Those so far, strongest first."""
+        return sorted(self._hits.values(), key=lambda hit: hit.bound)
 
     def whole(self, target: Target, variant: MappedText, share: float) -> None:
         """Take one look at all of a variant."""
@@ -181,7 +206,7 @@ class _Search:
 
     def findings(self, shortlist: bool) -> Findings:
         """Sum up."""
-        found = Findings(sorted(self._hits.values(), key=lambda hit: hit.bound))
+        found = Findings(self.hits)
         if self._most_marked is None:
             return found
         bits, target, look = self._most_marked
@@ -206,7 +231,7 @@ class _Search:
         votes = look.votes(target.prf)
         tables = ScoreTables.of(votes)
         bits = presence_evidence(votes, tables)
-        discounted = bits + float(np.log2(share / len(self._targets)))
+        discounted = bits + float(np.log2(share / len(self._costs)))
         if self._most_marked is None or discounted > self._most_marked[0]:
             self._most_marked = discounted, target, look
         return bits, tables

@@ -75,7 +75,14 @@ def audit_text(
     # 1. Read the watermark under every scheme that the tenant has used.
     marks = Findings()
     if "watermark" in techniques:
-        marks = find_messages(text, list(indexes), alpha, assist, shortlist=technique == "all")
+        marks = find_messages(
+            text,
+            list(indexes),
+            alpha,
+            assist,
+            shortlist=technique == "all",
+            settles=lambda hit: found.wrote_it_all(hit, indexes[hit.target]),
+        )
     # 2. Load the records behind each message that passed.
     for hit in marks.hits:
         found.add_watermark(hit, indexes[hit.target], 1 - draws_share)
@@ -89,7 +96,7 @@ def audit_text(
             index.scheme_id: (target, cost / draws_share)
             for (target, index), cost in zip(indexes.items(), costs, strict=True)
         }
-        candidates = propose(connection, registry, found.words, shortlist)
+        candidates = propose(connection, registry, found.words, shortlist, settled=marks.settled)
         passages = found.add_passages(candidates, Bets(registry.keyring, text, schemes), weak_leads)
     # 4. Decide.
     matches, marked = sorted(found.matches, key=_rank), marks.presence_bound <= alpha
@@ -97,7 +104,9 @@ def audit_text(
     verdict: Verdict = "inconclusive" if doubts else "unregistered" if marked else "no_evidence"
     if matches:
         verdict = "attributed" if matches[0].attributed else "passage_match"
-    remarks = notes.cautions(found, passages) + ([] if matches else doubts)
+    remarks = notes.cautions(found, passages)
+    if not matches:
+        remarks += ([] if marked else notes.skipped(marks)) + doubts
     if not matches and not _has_records(connection, registry.tenant):
         remarks.append(f"Tenant {registry.tenant!r} has no records. Is it the right tenant?")
     extracted = marks.extracted if marked or marks.hits else None
@@ -132,8 +141,9 @@ def _indexes(
     connection: sa.Connection, registry: Registry, with_temperature: bool
 ) -> dict[Target, MessageIndex]:
     indexes, catalogue = {}, registry.schemes
-    for scheme_id, scheme in catalogue.of_tenant(connection, registry.tenant):
-        index = MessageIndex(connection, scheme_id)
+    stored = catalogue.of_tenant(connection, registry.tenant)
+    counted = MessageIndex.counted(connection, [scheme_id for scheme_id, _ in stored])
+    for (_, scheme), index in zip(stored, counted, strict=True):
         prf = catalogue.prf(registry.keyring, scheme)
         tokenizer = catalogue.tokenizer(connection, scheme.tokenizer)
         temperature = index.usual_temperature() if with_temperature else None

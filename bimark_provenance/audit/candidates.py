@@ -9,6 +9,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import sqlalchemy as sa
 
 from bimark_provenance.audit.fingerprints import SURE_WORDS, index_hashes, winnow
@@ -53,16 +54,23 @@ def propose(
     registry: Registry,
     words: Words,
     shortlist: Sequence[sa.ColumnElement[bool]],
+    *,
+    settled: bool,
 ) -> Candidates:
-    """``shortlist`` has a condition for each message that the watermark favours."""
+    """Look the text's wording up under every key.
+
+    ``shortlist`` has a condition for each message that the watermark favours. If the text's source
+    is ``settled``, only the other holders of its passages are wanted, and no edited sources.
+    """
+    every_hash = len(words) <= _EVERY_HASH_WORDS and not settled
     winnowed: set[int] = set()
-    asked: set[int] = set()
+    asked = []
     for key in registry.keyring.keys:
         own = index_hashes(key.subkey("passage", registry.tenant), words)
         kept = own if len(words) <= _UNWINNOWED_WORDS else own[winnow(own)]
         winnowed.update(kept.tolist())
-        asked.update((own if len(words) <= _EVERY_HASH_WORDS else kept).tolist())
-    proposed = holders(connection, sorted(asked), _HOLDERS_READ)
+        asked.append(own if every_hash else kept)
+    proposed = holders(connection, np.sort(np.concatenate(asked)).tolist(), _HOLDERS_READ)
 
     holding = {seq for value in winnowed for seq in proposed.get(value, [])[: MAX_HOLDERS + 1]}
     truncated = len(holding) > MAX_CANDIDATES

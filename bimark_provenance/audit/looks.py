@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,10 +14,12 @@ from bimark_provenance.audit.mapped import MappedText
 from bimark_provenance.audit.spans import Span
 from bimark_provenance.audit.weights import novelty_weights, surprise_weights
 from bimark_provenance.tokenizer import StoredTokenizer
-from bimark_provenance.watermark import Prf, Votes
+from bimark_provenance.watermark import Prf, Profile, Votes
+from bimark_provenance.watermark.votes import Ballots
 
 # Window lengths in tokens, each with the longest text that it is worth its cost on.
 _WINDOWS = ((64, 1500), (144, None), (384, None))
+_TILE = 200
 _OUTLINE_MARGIN = 64
 _GAP_NATS = 10.0
 
@@ -31,11 +34,12 @@ class Tokenized:
         self.offsets = np.array(encoding.offsets, dtype=np.int64).reshape(-1, 2)
         self.surprise: NDArray[np.float64] | None = None
         self.layer_weights: NDArray[np.int64] | None = None
+        self._ballots: dict[tuple[Profile, int, int], Ballots] = {}
 
     def by_surprise(self, log_probabilities: NDArray[np.float64]) -> Tokenized:
         """A copy with one weight for each token, from what an ``Assist`` returned."""
         weighed = copy.copy(self)
-        weighed.surprise = surprise_weights(log_probabilities, self.offsets)
+        weighed.surprise, weighed._ballots = surprise_weights(log_probabilities, self.offsets), {}
         return weighed
 
     def by_layer(self, weights: NDArray[np.int64]) -> Tokenized:
@@ -43,6 +47,16 @@ class Tokenized:
         weighed = copy.copy(self)
         weighed.layer_weights = weights
         return weighed
+
+    def ballots(self, profile: Profile, start: int, end: int) -> Ballots:
+        """Read these tokens as if a completion began at the first. Every key shares the result."""
+        if self.layer_weights is not None:
+            return Ballots.read(profile, self.ids[start:end], None, self.layer_weights[start:end])
+        if (name := (profile, start, end)) not in self._ballots:
+            ids, surprise = self.ids[start:end], self.surprise
+            weights = novelty_weights(ids) if surprise is None else surprise[start:end]
+            self._ballots[name] = Ballots.read(profile, ids, weights)
+        return self._ballots[name]
 
     def whole(self) -> Look:
         """The look at all of it."""
@@ -55,6 +69,12 @@ class Tokenized:
             if length * 1.25 <= total <= (longest_text or total):
                 for start in (*range(0, total - length, length // 2), total - length):
                     yield Look(self, start, start + length)
+
+    def tiles(self) -> Iterator[Look]:
+        """Equal stretches, each about as long as a reply, that cover the text once."""
+        count = max(1, round(len(self.ids) / _TILE))
+        for start, end in pairwise(len(self.ids) * part // count for part in range(count + 1)):
+            yield Look(self, start, end)
 
 
 @dataclass(frozen=True)
@@ -73,13 +93,13 @@ class Look:
         offsets = self.tokens.offsets
         return self.tokens.variant.original(offsets[self.start, 0], offsets[self.end - 1, 1])
 
+    def ballots(self, profile: Profile) -> Ballots:
+        """What every key reads its votes from."""
+        return self.tokens.ballots(profile, self.start, self.end)
+
     def votes(self, prf: Prf) -> Votes:
         """Read the look as if a completion began at its first token."""
-        ids, surprise = self.tokens.ids[self.start : self.end], self.tokens.surprise
-        if (by_layer := self.tokens.layer_weights) is not None:
-            return Votes.read(prf, ids, layer_weights=by_layer[self.start : self.end])
-        weights = novelty_weights(ids) if surprise is None else surprise[self.start : self.end]
-        return Votes.read(prf, ids, weights)
+        return self.ballots(prf.profile).votes(prf)
 
     def outline(self, prf: Prf, message: int) -> list[Span]:
         """The stretches in and around the look that vote for ``message``. They are approximate."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+import numpy as np
 import sqlalchemy as sa
 
 from bimark_provenance.audit.attribution import Hit
@@ -22,6 +23,9 @@ from bimark_provenance.registry.search import MessageIndex
 
 #: How many of the records that share one packed message are compared with the text.
 MAX_SHARERS = 200
+
+# Fewer words than this cannot carry a mark that shows in a look at the whole text.
+_STRAY_WORDS = 8
 
 
 class Matching:
@@ -54,6 +58,16 @@ class Matching:
         self.filtered_out = False
         self.fell_short: list[Hit] = []
         self.withheld = 0
+
+    def wrote_it_all(self, hit: Hit, index: MessageIndex) -> bool:
+        """Whether the text is a hit's own wording throughout, and so can have no other source."""
+        for stored in fetch(self._connection, self._registry, index.holding(hit.message), limit=1):
+            if wording := Wording.compare(self._keyring, stored, self.words, hit.outline):
+                written = np.zeros(len(self.words), dtype=np.bool_)
+                for passage in wording.passages:
+                    written[wording.written(passage)] = True
+                return bool(written.any() and (~written).sum() < _STRAY_WORDS)
+        return False
 
     def add_watermark(self, hit: Hit, index: MessageIndex, share: float) -> None:
         """Add the records behind a message. Those with draws have only ``share`` of alpha."""

@@ -57,6 +57,18 @@ def cautions(found: Matching, passages: PassageFindings) -> list[str]:
     )
 
 
+def skipped(marks: Findings) -> list[str]:
+    """What an audit that found neither a record nor a mark did not look at."""
+    return _applying(
+        (
+            f"{marks.screened} key and model combination(s) were screened, not searched in full. "
+            "All of their records were compared with the text, but a short or faint passage whose "
+            "record was purged can go unnoticed. To check a passage, audit it by itself.",
+            marks.screened,
+        )
+    )
+
+
 def doubts(found: Matching, marks: Findings, passages: PassageFindings, marked: bool) -> list[str]:
     """Why finding no match does not settle the question, and what would help."""
     return _applying(

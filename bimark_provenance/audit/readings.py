@@ -25,9 +25,7 @@ class Readings:
         self, variant: MappedText, tokenizer: StoredTokenizer, prf: Prf, temperature: float | None
     ) -> Tokenized:
         """A variant as one scheme reads it."""
-        if (name := (tokenizer.digest, variant.text)) not in self._by_tokenizer:
-            self._by_tokenizer[name] = self._read(variant, tokenizer)
-        tokens, choices = self._by_tokenizer[name]
+        tokens, choices = self.shared(variant, tokenizer)
         if choices is None:
             return tokens
         if (prf, variant.text) not in self._by_key:
@@ -35,6 +33,14 @@ class Readings:
                 choices.layer_weights(prf, temperature)
             )
         return self._by_key[prf, variant.text]
+
+    def shared(
+        self, variant: MappedText, tokenizer: StoredTokenizer
+    ) -> tuple[Tokenized, Choices | None]:
+        """A variant as every key reads it, and the choices that each key weighs it by, if any."""
+        if (name := (tokenizer.digest, variant.text)) not in self._by_tokenizer:
+            self._by_tokenizer[name] = self._read(variant, tokenizer)
+        return self._by_tokenizer[name]
 
     def _read(
         self, variant: MappedText, tokenizer: StoredTokenizer

@@ -8,16 +8,16 @@ import statistics
 import time
 from collections.abc import Sequence
 from contextlib import suppress
-from functools import cached_property
 from itertools import chain
 
 import numpy as np
 import sqlalchemy as sa
 from numpy.typing import NDArray
 
+from bimark_provenance.forks import cached_property
 from bimark_provenance.registry.registry import Registry
 from bimark_provenance.registry.statements import message_columns
-from bimark_provenance.registry.tables import BLOCKS, records
+from bimark_provenance.registry.tables import BLOCKS, records, schemes
 from bimark_provenance.watermark.profile import COLUMN_BITS
 
 #: Up to this many records, a scheme is counted exactly and its messages are scanned.
@@ -28,38 +28,65 @@ _RECOUNT_SECONDS = 10
 _VALUES_PER_QUERY = 4096
 _SHIFTS = np.arange(len(BLOCKS), dtype=np.uint64) * np.uint64(COLUMN_BITS)
 
+# Building a statement costs more than running it, and an audit runs these for every scheme.
+_IN_SCHEME = records.c.scheme_id == sa.bindparam("scheme")
+_BLOCKS = sa.select(*(records.c[name] for name in BLOCKS)).where(_IN_SCHEME)
+_IS_MARKED = records.c[BLOCKS[0]] >= 0
+_MARKED = _BLOCKS.where(_IS_MARKED)
+_HOLDING_ANY = [
+    _BLOCKS.where(records.c[name].in_(sa.bindparam("values", expanding=True))) for name in BLOCKS
+]
+_ENDS = sa.select(
+    *(
+        sa.select(end(records.c.seq)).where(_IN_SCHEME).scalar_subquery()
+        for end in (sa.func.min, sa.func.max)
+    )
+)
+_FIRST_MARKED = (
+    sa.select(records.c[BLOCKS[0]])
+    .where(records.c.scheme_id == schemes.c.id, _IS_MARKED)
+    .order_by(
+        records.c[BLOCKS[0]]
+    )  # This steers the planner to the index, where it can stop early.
+    .limit(sa.bindparam("most"))
+    .correlate(schemes)
+    .subquery()
+)
+_COUNTS = sa.select(
+    schemes.c.id, sa.select(sa.func.count()).select_from(_FIRST_MARKED).scalar_subquery()
+).where(schemes.c.id.in_(sa.bindparam("schemes", expanding=True)))
+
 
 class MessageIndex:
     """One scheme's messages, within one snapshot of the database."""
 
     def __init__(self, connection: sa.Connection, scheme_id: int) -> None:
         self._connection, self.scheme_id = connection, scheme_id
-        self._in_scheme = records.c.scheme_id == scheme_id
-        self._blocks = sa.select(*(records.c[name] for name in BLOCKS)).where(self._in_scheme)
-        self._marked = self._blocks.where(records.c[BLOCKS[0]] >= 0)
+
+    @classmethod
+    def counted(cls, connection: sa.Connection, scheme_ids: Sequence[int]) -> list[MessageIndex]:
+        """An index for each scheme, all counted together."""
+        indexes = [cls(connection, scheme_id) for scheme_id in scheme_ids]
+        for index, count in zip(indexes, _counts(connection, scheme_ids), strict=True):
+            index.count = count
+        return indexes
 
     @cached_property
     def count(self) -> int:
         """An upper bound on the number of messages, found in constant time."""
-        # The order steers the planner to the index, where it can stop early.
-        first = self._marked.order_by(records.c[BLOCKS[0]]).limit(SCAN_LIMIT + 1).subquery()
-        count = self._connection.execute(sa.select(sa.func.count()).select_from(first)).scalar_one()
-        if count <= SCAN_LIMIT:
-            return count
-        ends = (
-            sa.select(end(records.c.seq)).where(self._in_scheme).scalar_subquery()
-            for end in (sa.func.min, sa.func.max)
-        )
-        lowest, highest = self._connection.execute(sa.select(*ends)).one()
-        return int(highest - lowest + 1)
+        return _counts(self._connection, [self.scheme_id])[0]
+
+    def scan(self) -> NDArray[np.uint64] | None:
+        """Every message, or None if there are too many to read."""
+        return self._all if self.count <= SCAN_LIMIT else None
 
     def candidates(self, shortlists: Sequence[Sequence[int]]) -> NDArray[np.uint64]:
         """At least every message that has a listed value in the matching column."""
         if self.count <= SCAN_LIMIT:
             return self._all
         found = [
-            self._read(self._blocks.where(records.c[name].in_(values[at : at + _VALUES_PER_QUERY])))
-            for name, values in zip(BLOCKS, shortlists, strict=False)
+            self._read(query, values=values[at : at + _VALUES_PER_QUERY])
+            for query, values in zip(_HOLDING_ANY, shortlists, strict=False)
             for at in range(0, len(values), _VALUES_PER_QUERY)
         ]
         return np.concatenate(found) if found else np.empty(0, dtype=np.uint64)
@@ -79,13 +106,17 @@ class MessageIndex:
         columns = message_columns(message)
         return sa.and_(self._in_scheme, *(records.c[name] == columns[name] for name in BLOCKS))
 
+    @property
+    def _in_scheme(self) -> sa.ColumnElement[bool]:
+        return records.c.scheme_id == self.scheme_id
+
     @cached_property
     def _all(self) -> NDArray[np.uint64]:
-        return self._read(self._marked)
+        return self._read(_MARKED)
 
-    def _read(self, query: sa.Executable) -> NDArray[np.uint64]:
+    def _read(self, query: sa.Executable, **bound: object) -> NDArray[np.uint64]:
         # Rows come straight from the driver: wrapping each costs more than finding it.
-        with self._connection.execute(query) as result:
+        with self._connection.execute(query, {"scheme": self.scheme_id, **bound}) as result:
             rows = result.cursor.fetchall()
         try:
             blocks = np.fromiter(chain.from_iterable(rows), dtype=np.uint16)
@@ -99,8 +130,19 @@ class MessageIndex:
 
 def message_counts(connection: sa.Connection, registry: Registry) -> list[int]:
     """``MessageIndex.count`` for each of the tenant's schemes."""
-    schemes = registry.schemes.of_tenant(connection, registry.tenant)
-    return [MessageIndex(connection, stored.id).count for stored in schemes]
+    stored = registry.schemes.of_tenant(connection, registry.tenant)
+    return _counts(connection, [scheme.id for scheme in stored])
+
+
+def _counts(connection: sa.Connection, scheme_ids: Sequence[int]) -> list[int]:
+    counts = {}
+    asked = {"schemes": list(scheme_ids), "most": SCAN_LIMIT + 1}
+    for scheme_id, count in connection.execute(_COUNTS, asked).all():
+        counts[scheme_id] = count
+        if count > SCAN_LIMIT:
+            lowest, highest = connection.execute(_ENDS, {"scheme": scheme_id}).one()
+            counts[scheme_id] = int(highest - lowest + 1)
+    return [counts.get(scheme_id, 0) for scheme_id in scheme_ids]
 
 
 class RecentCounts:

@@ -71,15 +71,15 @@ class Prf:
 
     def checks(self, contexts: Sequence[Context]) -> Checks:
         """The block, mask and pad of every layer for each context."""
+        return self.checks_of(context_digests(contexts))
+
+    def checks_of(self, digests: NDArray[np.uint8]) -> Checks:
+        """:meth:`checks`, from what :func:`context_digests` returned."""
         profile = self.profile
-        digests = b"".join(
-            hashlib.sha256(struct.pack(f"<{len(context)}I", *context)).digest()[:15]
-            for context in contexts
-        )
         counters = (profile.layers + 1) // 2  # One AES block serves two layers.
-        blocks = np.empty((len(contexts), counters, 16), dtype=np.uint8)
+        blocks = np.empty((len(digests), counters, 16), dtype=np.uint8)
         blocks[:, :, 0] = np.arange(counters)
-        blocks[:, :, 1:] = np.frombuffer(digests, dtype=np.uint8).reshape(-1, 1, 15)
+        blocks[:, :, 1:] = digests[:, None, :]
         draws = np.frombuffer(self._encrypt(blocks.tobytes()), dtype=_LAYER_DRAW)
         draws = draws.reshape(-1, 2 * counters)[:, : profile.layers]
 
@@ -94,6 +94,15 @@ class Prf:
 
     def _encrypt(self, blocks: bytes) -> bytes:
         return self._cipher.encryptor().update(blocks)
+
+
+def context_digests(contexts: Sequence[Context]) -> NDArray[np.uint8]:
+    """``[contexts, 15]``: what the PRF is applied to, which is the same under every key."""
+    digests = b"".join(
+        hashlib.sha256(struct.pack(f"<{len(context)}I", *context)).digest()[:15]
+        for context in contexts
+    )
+    return np.frombuffer(digests, dtype=np.uint8).reshape(-1, 15)
 
 
 def layer_bits(sides: NDArray[np.uint64], layers: int) -> NDArray[np.uint8]:

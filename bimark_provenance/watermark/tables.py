@@ -77,6 +77,19 @@ class ScoreTables:
         return sum(value << number * COLUMN_BITS for number, value in enumerate(best))
 
 
+def column_scores(votes: Votes, number: int) -> tuple[NDArray[np.float32], float]:
+    """The scores of one column alone, and their variance on unmarked text."""
+    checks = votes.checks
+    here = np.flatnonzero(checks.shifts // COLUMN_BITS == number)
+    masks = checks.masks.take(here) << checks.shifts.take(here) % COLUMN_BITS
+    weights = votes.weights.take(here).astype(np.float32)
+    signed = np.where(votes.sides.take(here) == checks.pads.take(here), weights, -weights)
+    scores = np.zeros(1 << votes.profile.column_widths[number], dtype=np.float32)
+    np.add.at(scores, masks.astype(np.intp), signed)
+    _walsh_hadamard(scores, np.empty_like(scores))
+    return scores, float(np.square(weights).sum())
+
+
 def _walsh_hadamard(values: NDArray[Any], spare: NDArray[Any]) -> None:
     """Transform in place, four index bits at a time: small matrix products beat a butterfly."""
     width, source, target = len(values).bit_length() - 1, values, spare

@@ -11,8 +11,62 @@ from numpy.typing import NDArray
 
 from bimark_provenance.errors import InputError
 from bimark_provenance.watermark.contexts import ContextTracker
-from bimark_provenance.watermark.prf import Checks, Prf, layer_bits
+from bimark_provenance.watermark.prf import Checks, Prf, context_digests, layer_bits
 from bimark_provenance.watermark.profile import Profile
+
+
+@dataclass(frozen=True, repr=False)
+class Ballots:
+    """The part of reading votes that takes no key, so that one reading serves every key.
+
+    Attributes:
+        positions: ``[scored]``, the index of each scored token in the sequence.
+        tokens: ``[scored]``, their ids.
+        contexts: ``[scored, 15]``, the digests of their contexts.
+        weights: ``[scored, layers]``, whole and not negative.
+    """
+
+    positions: NDArray[np.int64]
+    tokens: NDArray[np.int64]
+    contexts: NDArray[np.uint8]
+    weights: NDArray[np.unsignedinteger]
+
+    @classmethod
+    def read(
+        cls,
+        profile: Profile,
+        tokens: Sequence[int],
+        token_weights: NDArray[np.float64] | None = None,
+        layer_weights: NDArray[np.int64] | None = None,
+    ) -> Ballots:
+        """The arguments are those of :meth:`Votes.read`."""
+        tracker = ContextTracker(profile)
+        taken = [tracker.take(tokens, position) for position in range(len(tokens))]
+        positions = np.flatnonzero([context is not None for context in taken])
+        weights = np.tile(np.array(profile.weights), (len(positions), 1))
+        if layer_weights is not None:
+            weights = layer_weights[positions]
+        elif token_weights is not None:
+            # Profiles with small weights are scaled up, or rounding would leave only 0 and 1.
+            scale = max(1, 16 // max(profile.weights))
+            weights = np.rint(weights * scale * token_weights[positions, None]).astype(np.int64)
+        return cls(
+            positions=positions,
+            tokens=np.asarray(tokens, dtype=np.int64)[positions],
+            contexts=context_digests([context for context in taken if context is not None]),
+            # An audit keeps the ballots of every window, so they are stored compactly.
+            weights=weights.astype(np.min_scalar_type(weights.max(initial=0))),
+        )
+
+    def votes(self, prf: Prf) -> Votes:
+        """The votes under a key, whose profile must be the one that these were read under."""
+        return Votes(
+            profile=prf.profile,
+            positions=self.positions,
+            checks=prf.checks_of(self.contexts),
+            sides=layer_bits(prf.sides(self.tokens), prf.profile.layers),
+            weights=self.weights.astype(np.int64),
+        )
 
 
 @dataclass(frozen=True, repr=False)
@@ -52,25 +106,7 @@ class Votes:
             layer_weights: ``[tokens, layers]``, in place of the profile's. These may depend on
                 the tokens' sides, but not on a coin or a record.
         """
-        profile = prf.profile
-        tracker = ContextTracker(profile)
-        taken = [tracker.take(tokens, position) for position in range(len(tokens))]
-        positions = np.flatnonzero([context is not None for context in taken])
-        weights = np.tile(np.array(profile.weights), (len(positions), 1))
-        if layer_weights is not None:
-            weights = layer_weights[positions]
-        elif token_weights is not None:
-            # Profiles with small weights are scaled up, or rounding would leave only 0 and 1.
-            scale = max(1, 16 // max(profile.weights))
-            weights = np.rint(weights * scale * token_weights[positions, None]).astype(np.int64)
-        scored = np.asarray(tokens, dtype=np.int64)[positions]
-        return cls(
-            profile=profile,
-            positions=positions,
-            checks=prf.checks([context for context in taken if context is not None]),
-            sides=layer_bits(prf.sides(scored), profile.layers),
-            weights=weights,
-        )
+        return Ballots.read(prf.profile, tokens, token_weights, layer_weights).votes(prf)
 
     def __len__(self) -> int:
         return len(self.positions)

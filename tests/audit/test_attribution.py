@@ -135,7 +135,10 @@ def test_several_records_are_located_inside_a_long_document(fingerprints):
 @pytest.mark.parametrize("lang", ["english", "french", "russian", "persian", "chinese"])
 @pytest.mark.parametrize("damage", DAMAGE)
 def test_ordinary_damage_is_undone_in_any_script(provenance, lang, damage):
-    _, text = write(provenance, lang=lang)
+    # NFD spares most Russian words, so the audit may stop at the text as it is, with less evidence.
+    _, text = write(
+        provenance, lang=lang, tokens=200 if (lang, damage) == ("russian", "NFD") else 120
+    )
     damaged = DAMAGE[damage](text)
     [match] = provenance.audit(damaged, technique="watermark").matches
     assert match.false_match_bound < 1e-15

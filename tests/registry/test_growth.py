@@ -7,6 +7,7 @@ import pytest
 import sqlalchemy as sa
 
 from bimark_provenance import RecordFilter
+from bimark_provenance.registry.search import message_counts
 from tests.support import filler
 from tests.support.writer import human_text, write
 
@@ -56,6 +57,22 @@ def test_finding_a_few_records_never_reads_them_all(steps, provenance):
         "a period": lambda: provenance.report(recent, check_ledger=False).write(io.BytesIO()),
     }
     assert [name for name, factor in growth(steps, provenance, calls).items() if factor > 2] == []
+
+
+def test_counting_records_takes_the_same_queries_under_any_number_of_keys(registry):
+    def counted():
+        queries = []
+        with registry._registry.database.read() as connection:
+            sa.event.listen(connection, "before_execute", lambda *_: queries.append(None))
+            return message_counts(connection, registry._registry), len(queries)
+
+    write(registry, tokens=1)
+    _, with_one_key = counted()
+    for records in (3, 2):
+        registry.rotate_key()
+        for _ in range(records):
+            write(registry, tokens=1)
+    assert counted() == ([2, 3, 1], with_one_key)
 
 
 def test_a_purge_reads_each_record_once(steps, provenance):
