@@ -5,13 +5,13 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from functools import cached_property
 
 from bimark_provenance.audit.attribution import Target
 from bimark_provenance.audit.looks import Look, Tokenized
 from bimark_provenance.audit.mapped import MappedText
 from bimark_provenance.audit.repair import repaired_variants
 from bimark_provenance.audit.spans import Span, merge
+from bimark_provenance.forks import cached_property
 from bimark_provenance.keys import Keyring
 from bimark_provenance.passages import bet
 from bimark_provenance.passages.bound import AS_SUBMITTED, p_value

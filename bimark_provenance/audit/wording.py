@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +11,7 @@ from numpy.typing import NDArray
 from bimark_provenance.audit.fingerprints import INDEX_WORDS, Run, align, echoes
 from bimark_provenance.audit.spans import Span, overlap
 from bimark_provenance.audit.words import Words
+from bimark_provenance.forks import cached_property
 from bimark_provenance.keys import Keyring
 from bimark_provenance.registry.passages import Fingerprints
 from bimark_provenance.registry.reader import StoredRecord

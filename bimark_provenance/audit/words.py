@@ -5,7 +5,6 @@ from __future__ import annotations
 import hashlib
 import re
 import unicodedata
-from functools import cached_property
 
 import numpy as np
 import regex
@@ -16,6 +15,7 @@ from bimark_provenance.audit.mapped import MappedText
 from bimark_provenance.audit.repair import UNSPACED, decode_characters
 from bimark_provenance.audit.spans import Span
 from bimark_provenance.canonical import utf8
+from bimark_provenance.forks import cached_property
 
 # In unspaced scripts each character stands in for a word. This is part of the stored format.
 _SPACED = rf"[[\p{{L}}\p{{N}}\p{{M}}\u200c\u200d]--[{UNSPACED}]]"

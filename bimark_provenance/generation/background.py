@@ -12,13 +12,14 @@ from concurrent.futures import Future
 from contextlib import suppress
 from typing import TypeVar
 
+from bimark_provenance.forks import PerProcess
 from bimark_provenance.generation.runner import Output, Request, Runner
 
 _T = TypeVar("_T")
 _POLL_SECONDS = 0.05
 _EXIT_WAIT_SECONDS = 10
 
-_running: dict[threading.Thread, Sequence[Request]] = {}
+_running: PerProcess[dict[threading.Thread, Sequence[Request]]] = PerProcess(dict)
 
 
 def in_background(work: Callable[[], _T], requests: Sequence[Request]) -> Future[_T]:
@@ -32,11 +33,16 @@ def in_background(work: Callable[[], _T], requests: Sequence[Request]) -> Future
         except BaseException as error:
             future.set_exception(error)
         finally:
-            del _running[thread]
+            del running[thread]
 
     thread = threading.Thread(target=contextvars.copy_context().run, args=(run,), daemon=True)
-    _running[thread] = requests
-    thread.start()
+    running = _running()
+    running[thread] = requests
+    try:
+        thread.start()
+    except RuntimeError:  # As during shutdown. The exit hook must not wait for this thread.
+        del running[thread]
+        raise
     return future
 
 
@@ -104,7 +110,7 @@ def _produce(
 @atexit.register
 def _stop_all() -> None:
     """End open records before exit. This runs before the sealer's hook, which was set first."""
-    running = _running.copy()
+    running = _running().copy()
     for requests in running.values():
         for request in requests:
             request.cancelled.set()

@@ -10,6 +10,8 @@ from typing import TypeVar
 
 from fastapi import HTTPException
 
+from bimark_provenance.forks import PerProcess
+
 _CLIENTS_KEPT = 10_000
 _QUICK_THREADS = 4
 _QUICK_SECONDS = 10
@@ -69,11 +71,11 @@ class QuickLane:
     """Threads for a short look at the registry, which must not queue behind audits."""
 
     def __init__(self) -> None:
-        self._threads = ThreadPoolExecutor(_QUICK_THREADS)
+        self._threads = PerProcess(lambda: ThreadPoolExecutor(_QUICK_THREADS))
 
     async def run(self, look: Callable[..., _T], *arguments: object) -> _T:
         """Return what ``look`` does, or refuse the request if that takes too long."""
-        pending = asyncio.wrap_future(self._threads.submit(look, *arguments))
+        pending = asyncio.wrap_future(self._threads().submit(look, *arguments))
         try:
             return await asyncio.wait_for(pending, _QUICK_SECONDS)
         except TimeoutError:

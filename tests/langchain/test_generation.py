@@ -198,7 +198,7 @@ async def test_cancelling_stops_generation_and_the_loop_is_never_blocked(make, p
     with pytest.raises(asyncio.CancelledError):
         await task
     resume.set()
-    await asyncio.to_thread(eventually, lambda: not background._running)
+    await asyncio.to_thread(eventually, lambda: not background._running())
     assert {(r.status, r.completion_tokens < 65) for r in provenance.records()} == {
         ("interrupted", True)
     }

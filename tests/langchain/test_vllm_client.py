@@ -1,7 +1,10 @@
 """The vLLM client against scripted answers. tests/vllm has it against a real server."""
 
 import json
+import os
+import threading
 import time
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from types import SimpleNamespace
 
 import httpx
@@ -11,6 +14,7 @@ from bimark_provenance import BackendError, BiMarkLLM
 from bimark_provenance.backends.vllm import client, ticket
 from bimark_provenance.backends.vllm.alarm import ALARM_ARGUMENT
 from bimark_provenance.backends.vllm.server_keys import server_keys, write_server_keys
+from tests.support import forking
 from tests.support.writer import language
 
 
@@ -150,3 +154,28 @@ def test_an_alarm_fails_only_its_own_output_of_a_shared_request(llm, server):
     server.answers.append(answer)
     replies = llm.batch(["Hi", "Hi"], return_exceptions=True)
     assert [type(reply) for reply in replies] == [BackendError, str]
+
+
+def test_a_forked_child_does_not_read_from_its_parents_connection(tiny_folder):
+    ports = []
+
+    class Handler(BaseHTTPRequestHandler):
+        protocol_version = "HTTP/1.1"
+
+        def do_GET(self):
+            ports.append(self.client_address[1])
+            self.wfile.write(b"HTTP/1.1 401 No\r\ncontent-length: 0\r\n\r\n")
+
+    def ask():
+        with pytest.raises(BackendError, match="401"):
+            llm.invoke("Hi")
+
+    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as refusing:
+        threading.Thread(target=refusing.serve_forever, args=[0.01], daemon=True).start()
+        llm = BiMarkLLM(model=tiny_folder, base_url=f"http://127.0.0.1:{refusing.server_port}")
+        ask()
+        os.waitpid(forking.child(ask), 0)
+        ask()
+        refusing.shutdown()
+    before, in_child, after = ports
+    assert before == after != in_child

@@ -19,6 +19,7 @@ from filelock import FileLock
 from platformdirs import user_cache_path
 
 from bimark_provenance.errors import BackendError
+from bimark_provenance.forks import PerProcess
 from bimark_provenance.tokenizer import StoredTokenizer
 
 DEMO = "demo"
@@ -31,7 +32,7 @@ _HUB_OPTIONS = (
 
 _log = logging.getLogger(__name__)
 # transformers patches torch's globals while it loads, so two threads must not load at once.
-_LOADING = threading.RLock()
+_LOADING = PerProcess(threading.RLock)
 
 
 class Source:
@@ -111,7 +112,7 @@ class Source:
     @contextmanager
     def _loading(self) -> Iterator[tuple[Any, str, dict[str, Any]]]:
         try:
-            with _LOADING:
+            with _LOADING():
                 import transformers
 
                 location = self.location()

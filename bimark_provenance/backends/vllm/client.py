@@ -10,7 +10,6 @@ import warnings
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 
 import httpx
@@ -23,6 +22,7 @@ from bimark_provenance.backends.vllm import ticket as tickets
 from bimark_provenance.backends.vllm.alarm import ALARM_ARGUMENT, Watch, choose_alarm
 from bimark_provenance.backends.vllm.returned_draws import LOGPROBS_TO_ASK, draws_in
 from bimark_provenance.errors import BackendError, InputError, MissingDrawsWarning
+from bimark_provenance.forks import PerProcess, cached_property
 
 DEFAULT_TIMEOUT = 600.0
 
@@ -80,11 +80,14 @@ class VllmBackend(Tokenizing):
         self._name = f"The vLLM server at {url.copy_with(userinfo=b'')}"
         self._max_retries = max_retries
         self._server: _Server | None = None
-        self._http = httpx.Client(
-            base_url=url,
-            headers={"authorization": f"Bearer {api_key}"} if api_key else {},
-            timeout=timeout or DEFAULT_TIMEOUT,
-            limits=httpx.Limits(max_connections=None),
+        # A forked child that used its parent's sockets would read other callers' replies.
+        self._http = PerProcess(
+            lambda: httpx.Client(
+                base_url=url,
+                headers={"authorization": f"Bearer {api_key}"} if api_key else {},
+                timeout=timeout or DEFAULT_TIMEOUT,
+                limits=httpx.Limits(max_connections=None),
+            )
         )
 
     def token_limit(self, prompt_tokens: int) -> int | None:
@@ -188,7 +191,7 @@ class VllmBackend(Tokenizing):
         body, ticket = self.request(jobs, sampling)
         alarm = body["vllm_xargs"].get(ALARM_ARGUMENT)
         outputs = [Watch(job.completion, alarm, self._name) for job in jobs]
-        with self._http.stream("POST", tickets.COMPLETIONS_PATH, json=body) as response:
+        with self._http().stream("POST", tickets.COMPLETIONS_PATH, json=body) as response:
             self._check(response)
             receipt = response.headers.get(tickets.RECEIPT_HEADER, "").encode()
             vouched = hmac.compare_digest(
@@ -232,12 +235,11 @@ class VllmBackend(Tokenizing):
         return self._server
 
     def _meet(self) -> _Server:
-        served = {
-            model["id"]: model for model in self._check(self._http.get("/v1/models")).json()["data"]
-        }
+        listed = self._check(self._http().get("/v1/models")).json()["data"]
+        served = {model["id"]: model for model in listed}
         if self.model_id not in served:
             raise BackendError(f"{self._name} serves {', '.join(served)}, not {self.model_id}.")
-        info = self._http.get(tickets.INFO_PATH)
+        info = self._http().get(tickets.INFO_PATH)
         if info.status_code == httpx.codes.NOT_FOUND:
             raise BackendError(f"{self._name} does not apply the watermark. {_NOT_MARKING}")
         about = self._check(info).json()
