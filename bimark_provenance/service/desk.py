@@ -125,6 +125,7 @@ class Desk:
             show_users=query.show_users,
             evaluations=self.evaluations,
             check_ledger=query.check_ledger,
+            must_log=True,
         )
         kind = "zip" if query.format == "csv" else query.format
         with ExitStack() as on_failure:

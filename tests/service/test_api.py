@@ -196,6 +196,7 @@ def test_without_its_log_an_auditor_sees_nothing(provenance, break_on):
     headers = {"authorization": f"Bearer {provenance.create_token('t', 'auditor')}"}
     client = TestClient(create_app(provenance), headers=headers)
     break_on("INSERT ON bimark_events")
-    for response in (client.get("/v1/records"), client.post("/v1/audit", json={"text": text})):
+    audit = client.post("/v1/audit", json={"text": text})
+    for response in (client.get("/v1/records"), client.get("/v1/report"), audit):
         assert response.status_code == 503
         assert str(provenance.home) not in response.text
