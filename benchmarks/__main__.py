@@ -14,9 +14,12 @@ BENCHMARKS = {
     "calibration": "observed false matches against alpha",
     "tuning": "the default profile beside its neighbours",
     "registry": "recording, audits, reports and verification at scale",
+    "writers": "records a second on PostgreSQL, beside plain inserts",
+    "rotations": "an audit's cost after 50 key rotations",
+    "reading": "what reading a file in a child process costs",
     "serving": "vLLM's throughput with and without the mark",
 }
-NEED_NO_ARTICLES = ("speed", "registry", "serving")
+NEED_NO_ARTICLES = ("speed", "registry", "writers", "rotations", "reading", "serving")
 
 
 def main():

@@ -1,4 +1,4 @@
-"""What reading a file in a child process costs. Run it with `python -m benchmarks.reading`."""
+"""What reading a file in a child process costs."""
 
 import os
 import tempfile
@@ -31,6 +31,9 @@ def _measure(name):
     return Path(name).suffix, f"{alone / ALONE:.0f}", f"{together / IN_A_FOLDER:.1f}"
 
 
-if __name__ == "__main__":
+def formats(options):
     header = ("Format", "Processor ms, alone", f"Each in a folder of {IN_A_FOLDER}")
     table(header, map(_measure, NAMES))
+
+
+PARTS = [formats]

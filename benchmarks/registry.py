@@ -34,7 +34,7 @@ main()
 """
 
 
-def _replies(count, seed):
+def replies_of(count, seed):
     """150 words each, which is about 200 tokens of a real model."""
     rng, tongue = random.Random(seed), language()
     return [tongue.raw.decode(rng.choices(tongue.words, k=150)) for _ in range(count)]
@@ -45,7 +45,7 @@ def _record(provenance, text):
 
 
 def _writer(home, url, seed, barrier):
-    provenance, replies = Provenance.open(home, database_url=url), _replies(EACH, seed)
+    provenance, replies = Provenance.open(home, database_url=url), replies_of(EACH, seed)
     _record(provenance, "Warm up.")
     barrier.wait()
     for text in replies:
@@ -102,7 +102,7 @@ def _measure(home, url):
         filler.grow(url, total, passages=filler.FINGERPRINTS_PER_RECORD * total * (total == 10**6))
         assert all(provenance.audit(text).verdict == "attributed" for text in marked[:5])
         audits = [f"{median_ms(provenance.audit, texts):.0f} ms" for texts in (marked[5:], human)]
-        recording = median_ms(lambda text: _record(provenance, text), _replies(300, total))
+        recording = median_ms(lambda text: _record(provenance, text), replies_of(300, total))
         print(
             f"{total:,}: audit {audits[0]} marked, {audits[1]} not; recording {recording:.1f} ms",
             flush=True,

@@ -1,0 +1,152 @@
+"""What an audit costs with 51 keys, against one key that holds as many records.
+
+Replies come from the tests' stand-in writer, since no model is being measured. Marked text is
+under the oldest key. Times are the process's CPU time on SQLite, and the median of several texts.
+"""
+
+import random
+import statistics
+import tempfile
+import time
+from contextlib import ExitStack
+from datetime import UTC, datetime
+
+from benchmarks.output import table
+from bimark_provenance import Provenance
+from bimark_provenance.audit.attribution import Target, find_messages
+from bimark_provenance.audit.budget import DEFAULT_ALPHA
+from bimark_provenance.evaluation.edits import replace_words
+from bimark_provenance.watermark import Marker, Prf, Profile
+from tests.audit.few import Few
+from tests.support import filler
+from tests.support.writer import human_text, language, write
+
+KEYS = 51
+TEXTS = 3
+REPLIES_PER_KEY = 2 * TEXTS
+
+
+def _registry(stack, keys, records, purged):
+    """A registry, and for each kind of text some examples with the verdict that they must get."""
+    home = stack.enter_context(tempfile.TemporaryDirectory())
+    provenance = stack.enter_context(Provenance.open(home))
+    short, long = ([write(provenance, tokens=n)[1] for _ in range(TEXTS)] for n in (200, 1000))
+    for _ in range(KEYS - 1):
+        if keys > 1:
+            provenance.rotate_key()
+        cut = datetime.now(UTC)
+        for _ in range(REPLIES_PER_KEY):
+            write(provenance, tokens=30)
+    if purged:
+        provenance.purge(cut)
+    provenance.seal()
+    filler.grow(f"sqlite:///{home}/registry.db", records)
+    rng, ours = random.Random(0), "unregistered" if purged else "attributed"
+    return provenance, {
+        "Marked, 200 tokens": (short, ours),
+        "Marked, 1,000 words": (long, ours),
+        "The same, 10% replaced": ([replace_words(text, rng, 0.1) for text in long], ours),
+        "Unmarked, 200 tokens": ([human_text(135, 1000 * n) for n in range(TEXTS)], "no_evidence"),
+        "Unmarked, 1,000 words": (
+            [human_text(1000, 1000 * n) for n in range(TEXTS)],
+            "no_evidence",
+        ),
+    }
+
+
+def _milliseconds(provenance, texts, verdict, examples):
+    times = []
+    for text in texts[:examples]:
+        began = time.process_time()
+        result = provenance.audit(text)
+        times.append(time.process_time() - began)
+        # One unmarked text in a thousand has a near miss by chance.
+        assert result.verdict == verdict or (verdict, result.matches) == ("no_evidence", [])
+    return 1000 * statistics.median(times)
+
+
+def _rows(records, purged, examples):
+    with ExitStack() as stack:
+        registries = [_registry(stack, keys, records, purged) for keys in (1, KEYS)]
+        for provenance, _ in registries:
+            provenance.audit(human_text(50))  # Loads the tokenizer and the keys.
+        for kind in registries[0][1]:
+            one, many = (_milliseconds(own, *texts[kind], examples) for own, texts in registries)
+            yield kind, f"{one:,.0f} ms", f"{many:,.0f} ms", f"{many / one:.1f}"
+
+
+def _measure(records=0, *, purged=False, examples=TEXTS):
+    table(["Text", "1 key", f"{KEYS} keys", "Ratio"], _rows(records, purged, examples))
+
+
+def old_keys_purged(options):
+    _measure(purged=True)
+
+
+def six_records_a_key(options):
+    _measure()
+
+
+def ten_thousand_records(options):
+    _measure(10**4)
+
+
+def hundred_thousand_records(options):
+    _measure(10**5, examples=1)
+
+
+def million_records(options):
+    _measure(10**6, examples=1)
+
+
+def _outcomes(words, lengths, registered):
+    """For marked passages inside human text, whether each is found without the screen and with."""
+    rng, tongue = random.Random(words), language()
+    prfs = [Prf(rng.randbytes(32), Profile.coded()) for _ in range(KEYS)]
+    held = [[rng.getrandbits(64) for _ in range(REPLIES_PER_KEY)] for _ in prfs]
+    targets = [Target(prf, tongue.tokenizer, Few(own)) for prf, own in zip(prfs, held, strict=True)]
+    for trial, length in enumerate(lengths):
+        own = rng.randrange(KEYS)
+        marker = Marker(prfs[own], held[own][0] if registered else rng.getrandbits(64))
+        around, at = human_text(words, 100 * trial).split(), rng.randint(0, words)
+        text = " ".join(around[:at]) + tongue.sample(marker, length, rng, choices=6)
+        text = " ".join([text, *around[at:]])
+        # The schemes are of one size, so a search of all gives each an equal share of alpha.
+        full = find_messages(text, [targets[own]], DEFAULT_ALPHA / KEYS)
+        screened = find_messages(text, targets, DEFAULT_ALPHA)
+        if registered:
+            yield bool(full.hits), bool(screened.hits)
+        else:
+            yield (
+                full.presence_bound * KEYS <= DEFAULT_ALPHA,
+                screened.presence_bound <= DEFAULT_ALPHA,
+            )
+
+
+def power(options):
+    """The lengths lie around the least at which a passage is found, where a loss would show."""
+    cases = [
+        ("Attributed, alone", 0, range(20, 60), True),
+        ("Attributed, inside 500 words", 500, range(30, 90, 3), True),
+        ("Unregistered, alone", 0, range(60, 140, 2), False),
+        ("Unregistered, inside 500 words", 500, range(90, 150, 3), False),
+        ("Unregistered, inside 500 words", 500, range(150, 250, 5), False),
+    ]
+    table(
+        ["Verdict", "Marked tokens", "Texts", "Full search", "Screened"],
+        (
+            [name, f"{lengths[0]} to {lengths[-1]}", len(lengths)]
+            + [sum(found) for found in zip(*_outcomes(words, lengths, registered), strict=True)]
+            for name, words, lengths, registered in cases
+        ),
+    )
+
+
+PARTS = [
+    old_keys_purged,
+    six_records_a_key,
+    ten_thousand_records,
+    hundred_thousand_records,
+    million_records,
+    power,
+]
