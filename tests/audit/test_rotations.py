@@ -203,10 +203,11 @@ def test_a_purged_reply_is_unregistered_as_it_was_or_damaged(provenance):
         assert not any("screened" in note for note in result.notes)
 
 
-def test_a_clear_passage_of_a_purged_scheme_is_noticed_inside_a_long_text():
+@pytest.mark.parametrize("before", [700, 740, 780, 820])
+def test_a_reply_of_a_purged_scheme_is_noticed_wherever_it_lies_in_a_long_text(before):
     targets = [Target(own.prf, own.tokenizer, Few([])) for own in schemes(20)]
-    passage = language().sample(Marker(targets[13].prf, 7), 110, random.Random(0))
-    found = find_messages(f"{human_text(800)}{passage} {human_text(400, 900)}", targets, 1e-6)
+    reply = language().sample(Marker(targets[13].prf, 7), 200, random.Random(before))
+    found = find_messages(f"{human_text(before)}{reply} {human_text(400, 900)}", targets, 1e-6)
     assert (found.presence_bound < 1e-6, found.extracted) == (True, (7, 64))
 
 
