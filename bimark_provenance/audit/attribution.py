@@ -127,9 +127,12 @@ def find_messages(
     searched = [target for target in targets if target in chosen]
     for variant, target in product(repairs, searched):
         search.whole(target, variant, REPAIRS_SHARE / len(repairs))
+    outlines = [(hit.target, span) for hit in search.hits for span in hit.outline]
     for target in searched:
         if not search.explained(everything):
-            search.windows(target, windowed)
+            # Whole looks under other keys owe nothing to this scheme's messages.
+            taken = spans.merge([span for other, span in outlines if other is not target])
+            search.windows(target, windowed, taken)
 
     found = replace(search.findings(shortlist), screened=len(targets) - len(searched))
     if shortlist and not found.hits:
@@ -140,6 +143,12 @@ def find_messages(
 
 def _whole(tokens: Tokenized) -> list[Look]:
     return [tokens.whole()]
+
+
+def _covers(outline: list[spans.Span], span: spans.Span) -> bool:
+    """Whether too little of the span is left to hold another hit."""
+    covered = spans.overlap(span, outline)
+    return covered > 0 and span[1] - span[0] - covered < _NEGLIGIBLE_CHARACTERS
 
 
 def passing_messages(
@@ -185,11 +194,14 @@ class _Search:
         self._first_looks.setdefault(target, look)
         self._compare(target, look, self._measure(target, look, share)[1], share)
 
-    def windows(self, target: Target, variants: Sequence[MappedText]) -> None:
-        """Measure every window, and compare the promising ones with the registry."""
+    def windows(
+        self, target: Target, variants: Sequence[MappedText], taken: list[spans.Span]
+    ) -> None:
+        """Measure the windows that are not ``taken``, and compare the promising ones."""
         tokenized = [self._tokenize(target, variant) for variant in variants]
-        looks = [look for tokens in tokenized for look in tokens.windows()]
-        evidence = [self._measure(target, look, WINDOWS_SHARE / len(looks))[0] for look in looks]
+        every = [look for tokens in tokenized for look in tokens.windows()]
+        looks = [look for look in every if not _covers(taken, look.span)]
+        evidence = [self._measure(target, look, WINDOWS_SHARE / len(every))[0] for look in looks]
         # A mark too faint to show without its message can still pass, so take a few more.
         extra = 3 + len(tokenized[0].ids) // _TOKENS_PER_EXTRA_WINDOW
         count = extra + sum(bits > _PROMISING_BITS for bits in evidence)
@@ -200,9 +212,8 @@ class _Search:
                 self._compare(target, look, tables, WINDOWS_SHARE / len(chosen))
 
     def explained(self, span: spans.Span) -> bool:
-        """Whether hits cover the span, but for too little to hold another."""
-        covered = spans.overlap(span, self._explained)
-        return covered > 0 and span[1] - span[0] - covered < _NEGLIGIBLE_CHARACTERS
+        """Whether hits cover the span."""
+        return _covers(self._explained, span)
 
     def findings(self, shortlist: bool) -> Findings:
         """Sum up."""

@@ -143,6 +143,24 @@ def test_a_scheme_that_cannot_be_scanned_is_searched_in_full():
     assert find_messages(human_text(50), schemes(4), 1e-6).screened == 3
 
 
+def test_other_keys_skip_the_windows_that_a_reply_fills_and_search_the_rest(calls):
+    targets = [
+        Target(own.prf, own.tokenizer, Crowd(own.prf.profile, [7], 10)) for own in schemes(6)
+    ]
+    long, short = (
+        language().sample(Marker(targets[scheme].prf, 7), tokens, random.Random(0))
+        for scheme, tokens in ((4, 900), (1, 40))
+    )
+    text = f"{long} {human_text(30)}{short}"
+
+    def transforms(text):
+        return calls(tables, "_walsh_hadamard", lambda: find_messages(text, targets, 1e-6))
+
+    assert transforms(text) < transforms(language().sample(None, 980, random.Random(0))) / 2
+    hits = find_messages(text, targets, 1e-6).hits
+    assert [hit.target for hit in hits] == [targets[4], targets[1]]
+
+
 def test_no_record_is_screened_by_other_weights_than_the_assists():
     class Assist:
         __call__ = knowing = NotImplemented
