@@ -22,8 +22,8 @@ from tests.support import filler
 from tests.support.writer import human_text, language, write
 
 KEYS = 51
-TEXTS = 3
-REPLIES_PER_KEY = 2 * TEXTS
+TEXTS = 5
+REPLIES_PER_KEY = 6
 
 
 def _registry(stack, keys, records, purged):
@@ -54,9 +54,9 @@ def _registry(stack, keys, records, purged):
     }
 
 
-def _milliseconds(provenance, texts, verdict, examples):
+def _milliseconds(provenance, texts, verdict):
     times = []
-    for text in texts[:examples]:
+    for text in texts:
         began = time.process_time()
         result = provenance.audit(text)
         times.append(time.process_time() - began)
@@ -65,18 +65,18 @@ def _milliseconds(provenance, texts, verdict, examples):
     return 1000 * statistics.median(times)
 
 
-def _rows(records, purged, examples):
+def _rows(records, purged):
     with ExitStack() as stack:
         registries = [_registry(stack, keys, records, purged) for keys in (1, KEYS)]
         for provenance, _ in registries:
             provenance.audit(human_text(50))  # Loads the tokenizer and the keys.
         for kind in registries[0][1]:
-            one, many = (_milliseconds(own, *texts[kind], examples) for own, texts in registries)
+            one, many = (_milliseconds(own, *texts[kind]) for own, texts in registries)
             yield kind, f"{one:,.0f} ms", f"{many:,.0f} ms", f"{many / one:.1f}"
 
 
-def _measure(records=0, *, purged=False, examples=TEXTS):
-    table(["Text", "1 key", f"{KEYS} keys", "Ratio"], _rows(records, purged, examples))
+def _measure(records=0, *, purged=False):
+    table(["Text", "1 key", f"{KEYS} keys", "Ratio"], _rows(records, purged))
 
 
 def old_keys_purged(options):
@@ -92,11 +92,11 @@ def ten_thousand_records(options):
 
 
 def hundred_thousand_records(options):
-    _measure(10**5, examples=1)
+    _measure(10**5)
 
 
 def million_records(options):
-    _measure(10**6, examples=1)
+    _measure(10**6)
 
 
 def _outcomes(words, lengths, registered):
