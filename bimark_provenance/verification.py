@@ -21,6 +21,7 @@ from bimark_provenance.reports.trailer import find_trailer, sidecar
 
 _TAIL_BYTES = 65536
 _ENVELOPE = re.compile(r"[\w-]+\.[\w-]+\.[\w-]+", re.ASCII)
+_PROOF_TYPE = re.compile("|".join(re.escape(f'"{kind}"') for kind in (PROOF, CONSISTENCY_PROOF)))
 
 
 def verify_signed(
@@ -40,7 +41,10 @@ def verify_signed(
                 "Only a consistency proof is checked against a checkpoint. "
                 "`bimark prove --checkpoint` makes one."
             )
-        kept = Checkpoint.open(keys, "".join(checkpoint.split()))
+        try:
+            kept = Checkpoint.open(keys, "".join(checkpoint.split()))
+        except SignatureError as error:
+            raise SignatureError(f"The checkpoint to compare it with is unsound. {error}") from None
         old = Checkpoint.open(keys, verified.statement["old_checkpoint"])
         if (kept.size, kept.root) != (old.size, old.root):
             raise SignatureError("It starts from another checkpoint than the one that was kept.")
@@ -75,8 +79,10 @@ def _document(keys: PublicKeys, path: Path) -> Verified:
     try:
         proof = json.loads(text)
         is_proof = proof["type"] in (PROOF, CONSISTENCY_PROOF)
-    except (ValueError, KeyError, TypeError, RecursionError):
+    except (ValueError, KeyError, TypeError, RecursionError) as error:
         is_proof = False
+        if isinstance(error, json.JSONDecodeError) and _PROOF_TYPE.search(text):
+            raise SignatureError(f"This proof is not valid JSON: {error}.") from None
     if not is_proof:
         raise SignatureError(
             "It has no signature where one belongs. A report must be byte for byte as it was "

@@ -133,6 +133,17 @@ def test_whoever_kept_a_checkpoint_can_check_that_the_ledger_only_grew(
             verify_signed("proof", keys)
 
 
+def test_a_damaged_proof_or_checkpoint_is_named_as_the_cause(provenance, tmp_path):
+    record_id, path, kept = record(provenance), tmp_path / "proof", provenance.seal()
+    for proof in (provenance.prove(record_id), provenance.prove_consistency(kept)):
+        path.write_text(f"```json\n{json.dumps(proof)}\n```")
+        with pytest.raises(SignatureError, match=r"not valid JSON: .* line 1"):
+            verify_signed(path, provenance.public_keys())
+    path.write_text(json.dumps(proof))
+    with pytest.raises(SignatureError, match="checkpoint to compare it with"):
+        verify_signed(path, provenance.public_keys(), checkpoint=kept[:-9])
+
+
 def test_a_second_library_accepts_every_signature_under_rfc_9864(provenance, tmp_path, monkeypatch):
     record_id, text = write(provenance)
     before = provenance.seal()
