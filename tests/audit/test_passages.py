@@ -92,7 +92,7 @@ def test_a_watermark_match_is_not_joined_by_a_record_that_only_shares_its_wordin
 
 
 def test_a_passage_never_changes_the_watermarks_bound(provenance):
-    _, marked = write(provenance, "alice", choices=3)
+    _, marked = write(provenance, "alice", choices=5)
     _, greedy = write(provenance, "bob", **GREEDY)
     both, alone = (
         provenance.audit(marked + greedy, technique=name) for name in ("all", "watermark")
