@@ -119,7 +119,7 @@ def find_messages(
     repairs = repaired_variants(text)
     windowed = [plain, *repairs[-1:]]
     if screening:
-        plan = [*product(repairs, [_whole]), *product(windowed, [Tokenized.windows])]
+        plan = [*product(repairs, [_whole]), *product(windowed, [search.open_windows])]
         chosen = by_record.may_pass(plan, alpha * REPAIRS_SHARE)
         if not search.hits:
             by_mark.probe(windowed[-1], Tokenized.tiles)
@@ -210,6 +210,10 @@ class _Search:
             if not self.explained(look.span):
                 tables = ScoreTables.of(look.votes(target.prf))
                 self._compare(target, look, tables, WINDOWS_SHARE / len(chosen))
+
+    def open_windows(self, tokens: Tokenized) -> list[Look]:
+        """The windows that could still be compared with the registry."""
+        return [look for look in tokens.windows() if not self.explained(look.span)]
 
     def explained(self, span: spans.Span) -> bool:
         """Whether hits cover the span."""
