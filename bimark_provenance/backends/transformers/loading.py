@@ -16,8 +16,14 @@ from typing import Any, ClassVar
 from weakref import WeakValueDictionary
 
 from filelock import FileLock
-from platformdirs import user_cache_path
 
+from bimark_provenance.backends.shards import shard_names
+from bimark_provenance.backends.transformers.checkpoints import (
+    adapter_base,
+    cache_folder,
+    has_file,
+    load_weights,
+)
 from bimark_provenance.errors import BackendError
 from bimark_provenance.forks import PerProcess
 from bimark_provenance.tokenizer import StoredTokenizer
@@ -29,6 +35,8 @@ _HUB_OPTIONS = (
     *("revision", "token", "cache_dir", "trust_remote_code", "local_files_only", "subfolder"),
     "gguf_file",
 )
+_TOKENIZER_FILES = ("tokenizer_config.json", "tokenizer.json")
+_CONTEXT = ("max_position_embeddings", "n_positions")
 
 _log = logging.getLogger(__name__)
 # transformers patches torch's globals while it loads, so two threads must not load at once.
@@ -77,6 +85,8 @@ class Source:
         """The tokenizer."""
 
         def load(transformers: Any, location: str, hub: dict[str, Any]) -> Any:
+            if not any(has_file(location, hub, name) for name in _TOKENIZER_FILES):
+                location, hub = adapter_base(location, hub) or (location, hub)
             return transformers.AutoTokenizer.from_pretrained(location, **hub)
 
         return self._once("tokenizer", load)
@@ -85,6 +95,7 @@ class Source:
         """The model's own sampling settings, without loading its weights."""
 
         def load(transformers: Any, location: str, hub: dict[str, Any]) -> Any:
+            location, hub = adapter_base(location, hub) or (location, hub)
             try:
                 return transformers.GenerationConfig.from_pretrained(location, **hub).to_dict()
             except OSError:  # Many models have none.
@@ -92,13 +103,27 @@ class Source:
 
         return dict(self._once("generation config", load))
 
+    def config(self) -> Any:
+        """The model's shape, without loading its weights."""
+
+        def load(transformers: Any, location: str, hub: dict[str, Any]) -> Any:
+            location, hub = adapter_base(location, hub) or (location, hub)
+            # As when the weights load, an option with a field's name overrides that field.
+            overrides = {name: own for name, own in self.options.items() if name in _CONTEXT}
+            own = self.options.get("config")
+            if own is not None and not isinstance(own, str | os.PathLike):
+                return own
+            return transformers.AutoConfig.from_pretrained(own or location, **hub, **overrides)
+
+        return (
+            self._loaded["model"].config if "model" in self._loaded else self._once("config", load)
+        )
+
     def model(self) -> Any:
         """The weights."""
 
         def load(transformers: Any, location: str, hub: dict[str, Any]) -> Any:
-            config = transformers.AutoConfig.from_pretrained(location, **hub)
-            auto = "AutoModelForSeq2SeqLM" if config.is_encoder_decoder else "AutoModelForCausalLM"
-            return getattr(transformers, auto).from_pretrained(location, **{**self.options, **hub})
+            return load_weights(transformers, location, hub, self.options)
 
         return self._once("model", load)
 
@@ -125,6 +150,8 @@ class Source:
                     raise BackendError(f"There is no model at {location}.")
                 if is_gguf:
                     location, hub = str(path.parent), hub | {"gguf_file": path.name}
+                if hub.get("gguf_file"):  # Only the first part describes the model.
+                    hub["gguf_file"] = shard_names(hub["gguf_file"])[0]
                 yield transformers, location, hub
         except ImportError as error:
             raise BackendError(
@@ -159,7 +186,7 @@ def _packaged_demo() -> Path | None:
 
 def _unpacked(gguf: Path) -> Path:
     """A GGUF file as a cached folder, which loads in a second rather than half a minute."""
-    cache = Path(os.environ.get("BIMARK_CACHE") or user_cache_path("bimark"))
+    cache = cache_folder()
     folder = cache / f"{gguf.stem}-{gguf.stat().st_size}"
     if folder.is_dir():
         return folder
