@@ -11,8 +11,11 @@ from bimark_provenance.errors import (
     MissingDrawsWarning,
     PolicyError,
     RegistryError,
+    SharedCacheWarning,
+    ShortenedReplyWarning,
     SignatureError,
     UnmarkedOutputWarning,
+    UnreadableCallsWarning,
 )
 from bimark_provenance.version import VERSION as __version__
 
@@ -74,8 +77,11 @@ __all__ = [
     "RecordFilter",
     "RecordOnlyChat",
     "RegistryError",
+    "SharedCacheWarning",
+    "ShortenedReplyWarning",
     "SignatureError",
     "UnmarkedOutputWarning",
+    "UnreadableCallsWarning",
     "__version__",
     "marked_generate",
     "read_document",

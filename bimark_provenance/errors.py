@@ -13,6 +13,10 @@ class NotFoundError(InputError):
     """The tenant has no record with this id."""
 
 
+class PromptTooLongError(InputError):
+    """The prompt leaves no room for a reply in the model's context."""
+
+
 class KeyringError(BiMarkError):
     """The keyring is missing, unreadable, or not the one that wrote the registry."""
 
@@ -39,3 +43,15 @@ class UnmarkedOutputWarning(UserWarning):
 
 class MissingDrawsWarning(UserWarning):
     """An output is marked and recorded, but its server returned no draws for it."""
+
+
+class UnreadableCallsWarning(UserWarning):
+    """A chat template offers tools, but does not show how its model writes a call."""
+
+
+class SharedCacheWarning(UserWarning):
+    """A reply is going into a cache that may hand it to another user."""
+
+
+class ShortenedReplyWarning(UserWarning):
+    """A reply's JSON was closed early, so that it is valid although its tokens ran out."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import json
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 from tokenizers import Encoding, Tokenizer
@@ -41,9 +41,11 @@ class StoredTokenizer:
         """Token ids with their character offsets."""
         return self._tokenizer.encode(encodable(text), add_special_tokens=False)
 
-    def decode(self, tokens: Sequence[int]) -> str:
-        """The text of some tokens, without special ones."""
-        return str(self._tokenizer.decode(list(tokens), skip_special_tokens=True))
+    def decode(self, tokens: Sequence[int], shown: Collection[int] = ()) -> str:
+        """The text of some tokens, without the special ones that are not to be ``shown``."""
+        if shown:
+            tokens = [own for own in tokens if own in shown or own not in self._special_ids]
+        return str(self._tokenizer.decode(list(tokens), skip_special_tokens=not shown))
 
     def pieces(self, tokens: Sequence[int]) -> list[str]:
         """The text of each token by itself. That of a special token is empty."""
@@ -54,6 +56,22 @@ class StoredTokenizer:
     def vocabulary(self) -> dict[str, int]:
         """Each token's id. Unlike the digest, it is the same under any version of the library."""
         return dict(self._tokenizer.get_vocab())
+
+    @cached_property
+    def added(self) -> dict[str, int]:
+        """The id of each token that was added to the vocabulary, such as ``<think>``."""
+        added = self._tokenizer.get_added_tokens_decoder()
+        return {token.content: own for own, token in added.items()}
+
+    @cached_property
+    def is_special(self) -> dict[str, bool]:
+        """For each added token, whether decoding leaves it out."""
+        added = self._tokenizer.get_added_tokens_decoder()
+        return {token.content: token.special for token in added.values()}
+
+    @cached_property
+    def _special_ids(self) -> frozenset[int]:
+        return frozenset(self.added[token] for token, is_so in self.is_special.items() if is_so)
 
     @cached_property
     def _tokenizer(self) -> Tokenizer:

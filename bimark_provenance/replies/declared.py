@@ -1,0 +1,103 @@
+"""Read calls with transformers' own parser, by the ``response_template`` that a tokenizer ships."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import regex
+
+from bimark_provenance.replies.cursor import Cursor, Paused
+from bimark_provenance.replies.literals import MalformedError
+from bimark_provenance.replies.parts import Call
+from bimark_provenance.replies.syntax import Tools
+from bimark_provenance.replies.tags import TAG, Pattern, last_tag
+
+_CALLS = "tool_calls"
+
+
+@dataclass(frozen=True, eq=False)
+class Declared:
+    """The library's parser gets one call at a time.
+
+    Given a whole reply it would run a call inside a code block, drop text that no field claims,
+    and raise at the first malformed call.
+    """
+
+    tokenizer: Any
+    field: Mapping[str, Any]
+    again = ending = ""
+
+    @classmethod
+    def of(cls, tokenizer: Any) -> Declared | None:
+        """The tokenizer's declaration, if it has one for calls."""
+        field = _fields(tokenizer).get(_CALLS)
+        return cls(tokenizer, field) if field and _pattern(field, "open") else None
+
+    @property
+    def opening(self) -> str:
+        """The first tag of a call."""
+        found = TAG.search(_spelling(self.field, "open"))
+        return found[0] if found else ""
+
+    @property
+    def closing(self) -> str:
+        """The last tag of a call."""
+        return last_tag(_spelling(self.field, "close"))
+
+    @property
+    def fixed(self) -> str:
+        """All of its fixed text."""
+        return str(self.field).replace("\\", "")
+
+    def read(self, cursor: Cursor, tools: Tools, lead: str) -> Paused[list[Call]]:
+        """Take one region of calls. No calls means that none starts here."""
+        start, opening = cursor.at, _pattern(self.field, "open")
+        if opening is None or not (yield from cursor.take(opening)):
+            return []
+        yield from cursor.until(_pattern(self.field, "close") or regex.compile("(?!)"), len)
+        offered = [{"name": name, "parameters": own} for name, own in tools.items()]
+        template = {"start_anchor": "\0", "fields": {_CALLS: self.field}}
+        try:
+            found = self.tokenizer.parse_response(
+                cursor.text[start : cursor.at], template, prefix="", tools=offered
+            )[_CALLS]
+            functions = [own.get("function", own) for own in _flat(found)]
+            return [Call(str(own["name"]), dict(own["arguments"])) for own in functions]
+        except (ValueError, LookupError, TypeError, AttributeError, RecursionError):
+            raise MalformedError("The call does not fit the model's response template.") from None
+
+
+def declared_thought(tokenizer: Any) -> tuple[str, str] | None:
+    """The tags around reasoning, if the tokenizer declares them."""
+    fields = _fields(tokenizer)
+    field = fields.get("thinking") or fields.get("reasoning_content") or fields.get("reasoning")
+    if not field or not isinstance(field.get("open"), str):
+        return None
+    closer = TAG.search(_spelling(field, "close"))
+    return (field["open"].strip(), closer[0]) if closer else None
+
+
+def _fields(tokenizer: Any) -> Mapping[str, Any]:
+    template = getattr(tokenizer, "response_template", None)
+    return template.get("fields", {}) if isinstance(template, Mapping) else {}
+
+
+def _literals(field: Mapping[str, Any], side: str) -> list[str]:
+    return [field[side]] if isinstance(field.get(side), str) else list(field.get(side, ()))
+
+
+def _pattern(field: Mapping[str, Any], side: str) -> Pattern | None:
+    choices = [regex.escape(text.strip()) for text in _literals(field, side)]
+    source = field.get(f"{side}_pattern") or "|".join(choices)
+    return regex.compile(source, regex.DOTALL) if source else None
+
+
+def _spelling(field: Mapping[str, Any], side: str) -> str:
+    pattern = regex.sub(r"\(\?P?<\w+>|\\", "", field.get(f"{side}_pattern", ""))
+    return pattern or "".join(_literals(field, side)[:1])
+
+
+def _flat(found: Any) -> list[Any]:
+    return [own for item in found for own in _flat(item)] if isinstance(found, list) else [found]

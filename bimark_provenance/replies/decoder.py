@@ -1,0 +1,63 @@
+"""Turn tokens into text one at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+
+from bimark_provenance.tokenizer import StoredTokenizer
+
+_PARTIAL_CHARACTER = "\ufffd"
+# Tokens that give no whole character wait to be decoded again. A model can write them without end.
+_MOST_WAITING = 64
+_KEPT_WAITING = 8
+
+
+class Decoder:
+    """Gives text only once no later token can change it.
+
+    Args:
+        tokenizer: Decodes the tokens.
+        shown: The special tokens to spell out. The others decode to nothing.
+        lead_in: The prompt's last tokens, which decide whether the output starts with a space.
+    """
+
+    def __init__(
+        self, tokenizer: StoredTokenizer, shown: Collection[str] = (), lead_in: Sequence[int] = ()
+    ) -> None:
+        self._tokenizer = tokenizer
+        self._shown = frozenset(tokenizer.added[token] for token in shown)
+        self._decoded: list[int] = list(lead_in)
+        self._undecoded: list[int] = []
+        self._taken = 0  # Characters of the undecoded tokens that have been taken already.
+
+    def add(self, token: int) -> str:
+        """Take the next token, and return the text that it completes."""
+        self._undecoded.append(token)
+        piece = self._pending()
+        if piece and not piece.endswith(_PARTIAL_CHARACTER):
+            self._decoded, self._undecoded, self._taken = self._undecoded, [], 0
+            return piece
+        return self._shorten_wait(piece) if len(self._undecoded) >= _MOST_WAITING else ""
+
+    def rest(self) -> str:
+        """What is still waiting. Half a character is dropped."""
+        return self._pending().rstrip(_PARTIAL_CHARACTER)
+
+    def _decode(self, tokens: Sequence[int]) -> str:
+        return self._tokenizer.decode(tokens, self._shown)
+
+    def _pending(self) -> str:
+        # A token's text can depend on the one before it, so decode with and without the new ones.
+        known = self._decode(self._decoded)
+        return self._decode(self._decoded + self._undecoded)[len(known) + self._taken :]
+
+    def _shorten_wait(self, piece: str) -> str:
+        """Keep only the tokens that a character could still be made from."""
+        # A special token decodes to nothing even when it is doubled, unlike a leading space.
+        waiting = [token for token in self._undecoded if self._decode([token, token])]
+        if len(waiting) <= _MOST_WAITING // 2:
+            self._undecoded = waiting
+            return ""
+        self._decoded, self._undecoded = [], waiting[-_KEPT_WAITING:]
+        self._taken = len(self._decode(self._undecoded)) - len(piece[-1:])
+        return piece[:-1]

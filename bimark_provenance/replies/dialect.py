@@ -1,0 +1,127 @@
+"""All that one template says about how its model reads and writes."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from itertools import product
+
+from bimark_provenance.replies import common
+from bimark_provenance.replies.calls import Calls
+from bimark_provenance.replies.channels import Channels
+from bimark_provenance.replies.declared import Declared
+from bimark_provenance.replies.framing import Framing, learn_framing
+from bimark_provenance.replies.history import Habits, IdStyle
+from bimark_provenance.replies.learning import learn_syntax
+from bimark_provenance.replies.parts import Call, Reply, Schema
+from bimark_provenance.replies.probing import FIRST, KEYS, SECOND, TOOLS, VALUES, Probe
+from bimark_provenance.replies.reader import Reader
+from bimark_provenance.replies.rendering import Rendering
+from bimark_provenance.replies.syntax import CallReader, Syntax
+from bimark_provenance.replies.tags import first_tag, last_tag
+
+_ID_STYLES: tuple[IdStyle, ...] = ("given", "short", "named")
+_FOREIGN_ID = "call_from-another-provider"
+_TRIAL = tuple(
+    Call(name, {KEYS[0]: VALUES[0], KEYS[1]: 12}, _FOREIGN_ID + name) for name in (FIRST, SECOND)
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Dialect:
+    """One model's way of writing.
+
+    Attributes:
+        tokens: The tokenizer's added tokens, and whether each is special.
+        framing: What stands around reasoning and answers.
+        habits: What the template needs of a conversation.
+        syntax: How to write a call, which is a guess if the calls are not ``readable``.
+        own: What reads the model's own calls.
+        lists_tools: Whether the template shows the model its tools.
+        writes_calls: Whether it renders the calls in a conversation.
+        readable: Whether the model's calls are known to be read.
+        ends: The tokens that end a turn.
+    """
+
+    tokens: Mapping[str, bool]
+    framing: Framing
+    habits: Habits
+    syntax: Syntax
+    own: CallReader | None
+    lists_tools: bool
+    writes_calls: bool
+    readable: bool
+    ends: tuple[str, ...] = ()
+
+    @property
+    def has_tools(self) -> bool:
+        """Whether the model can be offered tools."""
+        return self.lists_tools or (self.writes_calls and self.readable)
+
+    def reader(self, channels: Channels, tools: Sequence[Schema]) -> Reader:
+        """A reader for one reply."""
+        parameters = {tool["name"]: tool.get("parameters") or {} for tool in tools}
+        calls = Calls(parameters, self.own, self.tokens) if tools else None
+        return Reader(channels, self.tokens, calls)
+
+
+@lru_cache(maxsize=16)
+def dialect_of(rendering: Rendering) -> Dialect:
+    """Probe a template, once."""
+    added = rendering.tokenizer.backend_tokenizer.get_added_tokens_decoder().values()
+    tokens = {token.content: token.special for token in added}
+    framing, probe = learn_framing(rendering, tokens), Probe(rendering, TOOLS)
+    habits = _habits(probe, framing)
+    ends = {last_tag(framing.turn_end)}
+    learnt = None
+    if habits is not None:
+        learnt = learn_syntax(lambda calls: framing.inside(probe.turn("", calls, habits)[1]))
+        if framing.turn_end.strip():
+            ends.add(last_tag(probe.turn("", _TRIAL[:1], habits)[1]))
+        framing = replace(framing, frames=tuple(dict.fromkeys([*framing.frames, *ends - {""}])))
+    hinted = _hinted(probe.prompt) or _hinted(tokens)
+    declared = Declared.of(rendering.tokenizer)
+    syntax = learnt or hinted or common.HERMES
+    dialect = Dialect(
+        tokens=tokens,
+        framing=framing,
+        habits=habits or Habits(framing.reasoning_key, inline=syntax),
+        syntax=syntax,
+        own=learnt or declared or hinted,
+        lists_tools=FIRST in probe.prompt,
+        writes_calls=habits is not None,
+        readable=bool(declared or hinted),
+    )
+    if habits is not None:
+        # Trust only what reads the template's own calls back.
+        trials = [dialect, replace(dialect, own=declared, syntax=hinted or common.HERMES)]
+        working = next((own for own in trials if _reads_back(own, probe)), None)
+        dialect = replace(working or trials[-1], readable=working is not None)
+    inner = " ".join([syntax.fixed, framing.resume, framing.header, *(framing.thought or ())])
+    return replace(dialect, ends=tuple(sorted(e for e in ends if e in tokens and e not in inner)))
+
+
+def _habits(probe: Probe, framing: Framing) -> Habits | None:
+    """The plainest form in which the template renders a call, or None if there is none."""
+    for ids, null_content, text_arguments in product(_ID_STYLES, (False, True), (False, True)):
+        habits = Habits(framing.reasoning_key, text_arguments, null_content, ids)
+        written = probe.turn("", _TRIAL[:1], habits)[1]
+        # A template that expects JSON text prints a mapping as Python does.
+        as_python = f"{{'{KEYS[0]}'" in written
+        if FIRST in written.replace(_TRIAL[0].id, "") and VALUES[0] in written and not as_python:
+            return replace(habits, one_call_a_turn=SECOND not in probe.turn("", _TRIAL, habits)[1])
+    return None
+
+
+def _hinted(evidence: str | Mapping[str, bool]) -> Syntax | None:
+    """The syntax whose tag is in a prompt's instructions, or among a tokenizer's tokens."""
+    tagged = (own for own in common.SYNTAXES if first_tag(own.opening))
+    return next((own for own in tagged if first_tag(own.opening) in evidence), None)
+
+
+def _reads_back(dialect: Dialect, probe: Probe) -> bool:
+    calls = _TRIAL[: 1 if dialect.habits.one_call_a_turn else 2]
+    given, written = probe.turn("", calls, dialect.habits)
+    reader = dialect.reader(dialect.framing.channels(given), TOOLS)
+    return Reply.of([*reader.feed(written), *reader.finish()]).calls == calls

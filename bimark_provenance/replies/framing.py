@@ -1,0 +1,104 @@
+"""Work out what a model writes around its reasoning and its answer, from its template."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import dataclass
+
+from bimark_provenance.replies import common
+from bimark_provenance.replies.channels import Channels
+from bimark_provenance.replies.declared import declared_thought
+from bimark_provenance.replies.history import REASONING
+from bimark_provenance.replies.parts import Call
+from bimark_provenance.replies.probing import ANSWER, FIRST, KEYS, THOUGHT, TOOLS, VALUES, Probe
+from bimark_provenance.replies.rendering import Rendering
+from bimark_provenance.replies.tags import TAG, first_tag, last_tag, loose, shared_end
+
+_REASONING_KEYS = (REASONING, "thinking", "reasoning")
+_CALL = Call(FIRST, {KEYS[0]: VALUES[0]})
+
+
+@dataclass(frozen=True)
+class Framing:
+    """A turn is ``[opener REASONING closer resume] header ANSWER turn_end``.
+
+    Attributes:
+        thought: The opener and the closer, if the model is known to reason.
+        resume: What follows the closer, before either an answer or a call.
+        header: What comes before an answer.
+        turn_end: What ends a turn.
+        frames: Every text that stands between the parts of a turn.
+        reasoning_key: Where the template looks for a turn's reasoning.
+    """
+
+    thought: tuple[str, str] | None
+    resume: str
+    header: str
+    turn_end: str
+    frames: tuple[str, ...]
+    reasoning_key: str | None
+
+    def channels(self, prompt: str) -> Channels:
+        """The markers, for the reply to this prompt."""
+        thoughts = tuple(dict.fromkeys([*filter(None, [self.thought]), *common.THOUGHTS]))
+        end = prompt.rstrip()
+        awaited = next((closer for opener, closer in thoughts if end.endswith(opener)), "")
+        closed = bool(self.thought and end.endswith(self.thought[1]))
+        may_reason = bool(self.thought and not awaited and not closed)
+        return Channels(thoughts, self.frames, awaited, closed, may_reason)
+
+    def inside(self, text: str) -> str:
+        """A turn's text without the markers at its start, and without its end."""
+        markers = [*(self.thought or ()), *self.frames]
+        while found := next(filter(None, (loose(own).match(text) for own in markers)), None):
+            text = text[found.end() :]
+        shared = shared_end(text, self.turn_end)
+        if TAG.search(shared) or not TAG.search(self.turn_end):
+            return text.removesuffix(shared)
+        return text.rstrip().removesuffix(last_tag(text))  # A turn with calls has its own end.
+
+
+def learn_framing(rendering: Rendering, tokens: Collection[str]) -> Framing:
+    """Probe a template. ``tokens`` are its tokenizer's added ones."""
+    plain, with_tools = Probe(rendering), Probe(rendering, TOOLS)
+    header, answered, turn_end = plain.turn(ANSWER)[1].partition(ANSWER)
+    key, thought, after = _reasoning(plain, with_tools)
+    known = (
+        pair
+        for pair in common.THOUGHTS
+        if (tag := first_tag(pair[0]) or pair[0]) in tokens or tag in rendering.source
+    )
+    thought = thought or declared_thought(rendering.tokenizer) or next(known, None)
+    preamble, found, _ = with_tools.turn(ANSWER, [_CALL])[1].partition(ANSWER)
+    headers = [header if answered else "", preamble if found and FIRST not in preamble else ""]
+    for marker in thought or ():  # Many templates write empty reasoning.
+        headers = [own.rpartition(marker)[2] for own in headers]
+    header, preamble = (own if TAG.search(own) else "" for own in headers)
+    resume = after.strip().removesuffix(header.strip())
+    frames = [header, preamble, resume, *(thought or ())[1:], *TAG.findall(turn_end)]
+    frames += [
+        own
+        for own in common.FRAMES
+        if first_tag(own) in tokens or first_tag(own) in rendering.source
+    ]
+    # The longest first, in case one starts with another.
+    distinct = sorted({own.strip() for own in frames} - {""}, key=lambda own: (-len(own), own))
+    return Framing(thought, resume, header, turn_end, tuple(distinct), key)
+
+
+def _reasoning(plain: Probe, with_tools: Probe) -> tuple[str | None, tuple[str, str] | None, str]:
+    """Where the template takes reasoning, what it puts around it, and what follows that."""
+    for key in _REASONING_KEYS:
+        given, written = plain.turn(ANSWER, (), None, **{key: THOUGHT})
+        opener, found, rest = written.partition(THOUGHT)
+        between, answered, _ = rest.partition(ANSWER)
+        if found and answered and between.strip():
+            if not opener.strip():  # The prompt has opened it already.
+                opener = given[given.rfind(last_tag(given)) :] if last_tag(given) else ""
+            closer = first_tag(between) or between.strip()
+            thought = (opener.strip(), closer) if opener.strip() else None
+            return key, thought, between.partition(closer)[2]
+    for key in _REASONING_KEYS:
+        if THOUGHT in with_tools.turn("", [_CALL], None, **{key: THOUGHT})[1]:
+            return key, None, ""
+    return None, None, ""

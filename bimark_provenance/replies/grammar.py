@@ -1,0 +1,208 @@
+"""Write the grammar that holds a reply to a schema, or to calls. It is llguidance's Lark."""
+
+from __future__ import annotations
+
+import json
+import warnings
+from collections.abc import Mapping, Sequence
+from functools import lru_cache
+from typing import Any
+
+import regex
+from llguidance import LLMatcher
+
+from bimark_provenance.errors import InputError
+from bimark_provenance.replies.channels import Channels
+from bimark_provenance.replies.framing import Framing
+from bimark_provenance.replies.literals import JSON
+from bimark_provenance.replies.parts import Schema
+from bimark_provenance.replies.schemas import kinds_of
+from bimark_provenance.replies.syntax import Syntax, Tagged, named
+from bimark_provenance.replies.tags import first_tag
+
+# Without a limit, a small model can write white space until it runs out of tokens.
+_JSON_OPTIONS = {"whitespace_pattern": r"[ \n\t]{1,20}", "lenient": True, "coerce_one_of": True}
+_SPACE = r"/[ \n]{1,4}/?"
+_ANY_TEXT = r"/(.|\n)*/"
+_NOTHING = '""'
+_PYTHON = {"boolean": '"True" | "False"', "string": r"/'([^'\\\n]|\\.)*'/"}
+_PLAIN = {"type", "description", "title", "default"}
+_SUBSCHEMAS = ("items", "additionalProperties", "prefixItems", "anyOf", "oneOf")
+_NAMED_SUBSCHEMAS = ("properties", "$defs", "definitions")
+
+
+class Grammar:
+    """Collects rules. Each method returns an expression for use in further ones.
+
+    Args:
+        tokens: The id of each of the tokenizer's added tokens.
+    """
+
+    def __init__(self, tokens: Mapping[str, int]) -> None:
+        self._tokens = tokens
+        self._rules: list[str] = []
+        longest_first = sorted(tokens, key=len, reverse=True)
+        self._token = regex.compile(f"({'|'.join(map(regex.escape, longest_first)) or '(?!)'})")
+
+    def text(self, *sequence: str) -> str:
+        """The whole grammar. It warns of any part of a schema that cannot be enforced."""
+        text = "\n".join([f"start: {' '.join(sequence)}", *self._rules])
+        is_error, messages = _validated(text)
+        if is_error:
+            raise InputError(f"The schema cannot be enforced: {messages[0].splitlines()[0]}")
+        for message in messages:
+            if "<[" not in message:  # Without a tokenizer it cannot check the ids of tokens.
+                warnings.warn(f"Part of the schema is not enforced: {message}", stacklevel=2)
+        return text
+
+    def reasoning(self, framing: Framing, channels: Channels) -> str:
+        """The reasoning that the prompt has opened, or that the model may open."""
+        rest = f"{_SPACE} {self.fixed(framing.resume)}"
+        if channels.awaited:
+            return f"{self._up_to(channels.awaited)} {rest}"
+        if framing.thought and channels.may_reason:
+            opener, closer = framing.thought
+            return f"({_SPACE} {self.fixed(opener)} {self._up_to(closer)} {rest})?"
+        return _NOTHING
+
+    def answer(self, framing: Framing, schema: Schema) -> str:
+        """An answer that is one JSON value."""
+        return f"{self._lead(framing.header)} {self._json(schema, schema)}"
+
+    def calls(self, syntax: Syntax, tools: Sequence[Schema], written: str, several: bool) -> str:
+        """One or more calls, less the start that is ``written`` already."""
+        rests = [self._rule(self._rest_of_call(syntax, tool)) for tool in tools]
+
+        def one(lead: str, written: str = "") -> str:
+            heads = (head_of(syntax, lead, tool).removeprefix(written) for tool in tools)
+            choices = zip(map(self._lead, heads), rests, strict=True)
+            return self._rule(" | ".join(f"{head} {rest}" for head, rest in choices))
+
+        further = f"{one(syntax.again)}*" if several and syntax.again else ""
+        return f"{one(syntax.opening, written)} {further} {self._lead(syntax.ending.rstrip())}"
+
+    def fixed(self, text: str) -> str:
+        """Fixed text. An added token is named by its id, since no other token spells it."""
+        items = [
+            f"<[{self._tokens[own]}]>" if own in self._tokens else _quoted(own)
+            for own in self._token.split(text)
+            if own
+        ]
+        return " ".join(items) or _NOTHING
+
+    def _lead(self, text: str) -> str:
+        return f"{_SPACE} {self.fixed(text.lstrip())}" if text.strip() else _SPACE
+
+    def _rule(self, body: str, attribute: str = "") -> str:
+        name = f"r{len(self._rules)}"
+        self._rules.append(f"{name}{attribute}: {body}")
+        return name
+
+    def _up_to(self, closer: str) -> str:
+        """Any text, and then its closer."""
+        tag = first_tag(closer) or closer.strip()
+        text = self._rule(f"{_ANY_TEXT} {_quoted(tag)}", "[lazy]")
+        if tag in self._tokens:
+            text = self._rule(f"{text} | {_ANY_TEXT} {self.fixed(tag)}")
+        return f"{text} {self.fixed(closer.partition(tag)[2])}"
+
+    def _json(self, schema: Schema, root: Schema) -> str:
+        shared = {key: root[key] for key in ("$defs", "definitions") if key in root}
+        whole = _closed({**shared, **schema}) | {"x-guidance": _JSON_OPTIONS}
+        return self._rule(f"%json {json.dumps(whole)}")
+
+    def _rest_of_call(self, syntax: Syntax, tool: Schema) -> str:
+        parameters = {"type": "object", "properties": {}, **(tool.get("parameters") or {})}
+        notation, closing = (
+            syntax.arguments,
+            self.fixed(named(syntax.closing, tool["name"]).rstrip()),
+        )
+        if notation == JSON:
+            return f"{_SPACE} {self._json(parameters, parameters)} {closing}"
+        if isinstance(notation, Tagged):
+            return f"{self._each(parameters, notation, '')} {closing}"
+        if notation.python:
+            inner = self._each(parameters, Tagged("", "", "=", ""), ", ")
+            return f'"(" {inner} ")" {closing}'
+        inner = self._each(parameters, Tagged("", f":{notation.quote}", ":", ""), ",")
+        return f'"{{" {inner} "}}" {closing}'
+
+    def _each(self, parameters: Schema, form: Tagged, separator: str) -> str:
+        """The arguments in the schema's order, with or without each optional one."""
+        required = parameters.get("required") or ()
+        first = later = _NOTHING  # What may follow, if nothing or something has come before.
+        for key, schema in reversed(parameters["properties"].items()):
+            name = self.fixed(form.key_opening + key)
+            own = self._rule(f"{name} {self._value(schema, parameters, form)}")
+            first, later = (
+                self._rule(f"{lead} {own} {later}" + ("" if key in required else f" | {without}"))
+                for lead, without in (("", first), (self.fixed(separator), later))
+            )
+        return first
+
+    def _value(self, schema: Any, root: Schema, form: Tagged) -> str:
+        schema = schema if isinstance(schema, Mapping) else {}
+        kinds = kinds_of(schema, root)
+        before_value, closing = self.fixed(form.before_value), self.fixed(form.closing)
+        if not form.before_text or "string" not in kinds:
+            value = self._json(schema, root)
+            # Models that were trained on Python's spellings should not be pushed off them.
+            if schema.keys() <= _PLAIN and kinds in ({"boolean"}, {"string"}):
+                value = f"({value} | {_PYTHON[kinds.pop()]})"
+            return f"{before_value} {value} {closing}"
+        closer = form.closing or form.before_text.removeprefix(":")
+        if listed := _listed(schema):
+            choices = [
+                self.fixed(form.before_text + value + closer)
+                if isinstance(value, str)
+                else self.fixed(form.before_value + json.dumps(value) + form.closing)
+                for value in listed
+            ]
+        else:
+            choices = [f"{self.fixed(form.before_text)} {self._up_to(closer)}"]
+            if kinds != {"string"} and form.before_text != form.before_value:
+                others = self._json({"type": sorted(kinds - {"string"})}, root)
+                choices.append(f"{before_value} {others} {closing}")
+        return self._rule(" | ".join(choices))
+
+
+def head_of(syntax: Syntax, lead: str, tool: Schema) -> str:
+    """A call of this tool up to its arguments."""
+    head = named(lead + tool["name"] + syntax.naming, tool["name"])
+    return head.rstrip(" ")
+
+
+@lru_cache(maxsize=64)
+def _validated(grammar: str) -> tuple[bool, list[str]]:
+    return LLMatcher.validate_grammar_with_warnings(LLMatcher.grammar_from_lark(grammar))
+
+
+def _quoted(text: str) -> str:
+    return json.dumps(text, ensure_ascii=False)
+
+
+def _listed(schema: Schema) -> list[Any] | None:
+    """All the values that a schema allows, if it lists them."""
+    if "const" in schema or schema.get("type") == "null":
+        return [schema.get("const")]
+    if "enum" in schema:
+        return list(schema["enum"])
+    branches = [_listed(own) for own in schema.get("anyOf") or ()]
+    if not branches or None in branches:
+        return None
+    return [value for own in branches for value in own or ()]
+
+
+def _closed(schema: Any) -> Any:
+    """An object that lists its properties gets no others, or a small model never stops adding."""
+    if isinstance(schema, list):
+        return [_closed(own) for own in schema]
+    if not isinstance(schema, Mapping):
+        return schema
+    closed = {key: _closed(own) if key in _SUBSCHEMAS else own for key, own in schema.items()}
+    for key in _NAMED_SUBSCHEMAS:
+        if isinstance(schema.get(key), Mapping):
+            closed[key] = {name: _closed(own) for name, own in schema[key].items()}
+    if "properties" in schema and set(schema.get("required") or ()) <= set(schema["properties"]):
+        closed.setdefault("additionalProperties", False)
+    return closed

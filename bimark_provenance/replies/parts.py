@@ -1,0 +1,88 @@
+"""The parts that a reply is read into. A piece of the answer is a plain string."""
+
+from __future__ import annotations
+
+import json
+import secrets
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+#: A JSON Schema, or a tool in the form of OpenAI's ``function``.
+Schema = Mapping[str, Any]
+
+CALL_ID_LENGTH = 9  # Mistral's templates insist on it.
+
+
+def _new_id() -> str:
+    return secrets.token_hex(CALL_ID_LENGTH)[:CALL_ID_LENGTH]
+
+
+@dataclass(frozen=True)
+class Reasoning:
+    """A piece of what the model wrote for itself."""
+
+    text: str
+
+
+@dataclass(frozen=True)
+class Call:
+    """A whole call of a tool."""
+
+    name: str
+    arguments: dict[str, Any]
+    id: str = field(default_factory=_new_id, compare=False)
+
+
+@dataclass(frozen=True)
+class BrokenCall:
+    """Text that set out to be a call, and cannot be run."""
+
+    name: str | None
+    text: str
+    error: str
+    id: str = field(default_factory=_new_id, compare=False)
+
+
+Part = str | Reasoning | Call | BrokenCall
+
+
+@dataclass(frozen=True)
+class Reply:
+    """All the parts of one reply."""
+
+    answer: str = ""
+    reasoning: str = ""
+    calls: tuple[Call | BrokenCall, ...] = ()
+
+    @classmethod
+    def of(cls, parts: Iterable[Part]) -> Reply:
+        """Join the pieces."""
+        parts = list(parts)
+        return cls(
+            "".join(part for part in parts if isinstance(part, str)),
+            "".join(part.text for part in parts if isinstance(part, Reasoning)),
+            tuple(part for part in parts if isinstance(part, Call | BrokenCall)),
+        )
+
+    @property
+    def passed_on(self) -> str:
+        """What the calls hand to tools, which may publish it."""
+        return wording_of(
+            call.arguments if isinstance(call, Call) else call.text for call in self.calls
+        )
+
+
+def wording_of(values: Iterable[Any]) -> str:
+    """The text in some JSON values, without keys or escapes, as it would be published."""
+    return "\n\n".join(_leaves(values))
+
+
+def _leaves(values: Iterable[Any]) -> Iterator[str]:
+    pending = list(values)[::-1]
+    while pending:
+        value = pending.pop()
+        if isinstance(value, dict | list):
+            pending += list(value.values() if isinstance(value, dict) else value)[::-1]
+        else:
+            yield value if isinstance(value, str) else json.dumps(value, default=str)

@@ -1,0 +1,68 @@
+"""Have a template render made-up turns, to see what its model would write for them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from bimark_provenance.errors import InputError
+from bimark_provenance.replies.history import Habits
+from bimark_provenance.replies.parts import Call, Schema
+from bimark_provenance.replies.rendering import Rendering, Turn
+from bimark_provenance.replies.tags import shared_start
+
+ANSWER, THOUGHT = "ProbeAnswer", "ProbeThought"
+FIRST, SECOND = "probe_first", "probe_second"
+KEYS, VALUES = ("probe_a", "probe_b"), ("ProbeOne", "ProbeTwo")
+
+_QUESTION = "ProbeQuestion"
+_ASKED: Turn = {"role": "user", "content": _QUESTION}
+
+TOOLS: tuple[Schema, ...] = tuple(
+    {
+        "name": name,
+        "description": "A probe.",
+        "parameters": {
+            "type": "object",
+            "properties": {
+                key: {"type": kind, "description": "A probe."}
+                for key, kind in zip(KEYS, ("string", "integer"), strict=True)
+            },
+            "required": list(KEYS),
+        },
+    }
+    for name in (FIRST, SECOND)
+)
+
+
+class Probe:
+    """Renders turns with or without tools. What the template refuses comes back empty.
+
+    Attributes:
+        prompt: The text that the model would be given.
+    """
+
+    def __init__(self, rendering: Rendering, tools: Sequence[Schema] = ()) -> None:
+        self._rendering, self._tools = rendering, tools
+        self.prompt = self._render([_ASKED], prompting=True)
+
+    def turn(
+        self, content: str, calls: Sequence[Call] = (), habits: Habits | None = None, **fields: Any
+    ) -> tuple[str, str]:
+        """An assistant's turn: the end of the prompt that it agrees with, and what follows."""
+        written = [
+            {"id": call.id, "function": {"name": call.name, "arguments": call.arguments}}
+            for call in calls
+        ]
+        turn = {"role": "assistant", "content": content, "tool_calls": written}
+        [adapted] = replace(habits or Habits(), one_call_a_turn=False).adapt([turn])
+        whole = self._render([_ASKED, adapted | fields], prompting=False).rpartition(_QUESTION)[2]
+        given = shared_start(whole, self.prompt.rpartition(_QUESTION)[2])
+        return given, whole[len(given) :]
+
+    def _render(self, turns: list[Turn], prompting: bool) -> str:
+        try:
+            return self._rendering(turns, self._tools, prompting=prompting)
+        except InputError:
+            return ""

@@ -1,0 +1,72 @@
+"""Call a tokenizer's chat template."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from bimark_provenance.errors import InputError
+from bimark_provenance.replies.parts import Schema
+
+#: A message in the form that templates take: ``role``, ``content``, ``tool_calls`` and so on.
+Turn = dict[str, Any]
+
+# With these, apply_chat_template would return something other than the prompt.
+_RESERVED = {
+    *("conversation", "messages", "tools", "chat_template", "add_generation_prompt", "tokenize"),
+    *("continue_final_message", "padding", "truncation", "max_length", "tokenizer_kwargs"),
+    *("return_tensors", "return_dict", "return_assistant_tokens_mask", "sanitize_control_tokens"),
+}
+
+
+@dataclass(frozen=True)
+class Rendering:
+    """A tokenizer's template, or another one, with the caller's variables for it.
+
+    Two are equal when they would render alike, so what is learnt from one holds for the other.
+    """
+
+    tokenizer: Any
+    override: str | None = None
+    variables: Mapping[str, Any] = field(default_factory=dict, compare=False, repr=False)
+    _state: str = field(init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        if reserved := sorted(_RESERVED & self.variables.keys()):
+            raise InputError(f"chat_template_kwargs cannot set {reserved[0]!r}.")
+        if not (self.override or self.tokenizer.chat_template):
+            raise InputError(
+                "This model has no chat template. Pass chat_template=, or use BiMarkLLM."
+            )
+        declared = getattr(self.tokenizer, "response_template", None)
+        state = [self.source, dict(self.variables), declared, len(self.tokenizer)]
+        object.__setattr__(self, "_state", repr(state))
+
+    @property
+    def source(self) -> str:
+        """The template's text, or that of all its named variants."""
+        own = self.tokenizer.chat_template
+        if isinstance(own, Mapping) and (not self.override or self.override in own):
+            return json.dumps(own, ensure_ascii=False)
+        return str(self.override or own)
+
+    def __call__(
+        self, turns: Sequence[Turn], tools: Sequence[Schema] = (), *, prompting: bool = True
+    ) -> str:
+        """The conversation as text. If it is ``prompting``, the assistant's turn is begun."""
+        try:
+            text: str = self.tokenizer.apply_chat_template(
+                list(turns),
+                tools=[{"type": "function", "function": tool} for tool in tools] or None,
+                chat_template=self.override,
+                add_generation_prompt=prompting,
+                tokenize=False,
+                **self.variables,
+            )
+        except Exception as error:  # A template is a program, and can fail in any way.
+            raise InputError(
+                f"The model's chat template refused the conversation: {error}"
+            ) from None
+        return text

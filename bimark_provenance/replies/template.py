@@ -1,0 +1,157 @@
+"""Write a conversation through the model's own chat template, and say how to read the reply."""
+
+from __future__ import annotations
+
+import json
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from bimark_provenance.errors import InputError, UnreadableCallsWarning
+from bimark_provenance.replies.channels import Channels
+from bimark_provenance.replies.dialect import dialect_of
+from bimark_provenance.replies.grammar import Grammar, head_of
+from bimark_provenance.replies.history import REASONING
+from bimark_provenance.replies.literals import JSON
+from bimark_provenance.replies.parts import Call, Schema
+from bimark_provenance.replies.reader import Reader
+from bimark_provenance.replies.rendering import Rendering, Turn
+from bimark_provenance.replies.syntax import named
+from bimark_provenance.replies.wishes import Wishes
+
+
+@dataclass(frozen=True, repr=False)
+class Prompt:
+    """What to give a model, and what to make of its reply.
+
+    Attributes:
+        text: The conversation, with its special tokens.
+        prefill: What the reply is made to start with.
+        grammar: What the rest of the reply is held to, if anything.
+        wraps_up: Whether its JSON may be closed early, so that it is valid when tokens run out.
+        ends: Tokens that end the reply.
+        reader: Makes a reader for the reply.
+    """
+
+    text: str
+    prefill: str
+    grammar: str | None
+    wraps_up: bool
+    ends: Sequence[str]
+    reader: Callable[[], Reader]
+
+
+class ChatTemplate:
+    """A tokenizer's template, or another one that the caller supplied.
+
+    Args:
+        tokenizer: A transformers tokenizer.
+        override: A template to use instead of its own.
+        variables: For the template, such as ``enable_thinking``.
+    """
+
+    def __init__(
+        self,
+        tokenizer: Any,
+        override: str | None = None,
+        variables: Mapping[str, Any] | None = None,
+    ) -> None:
+        self._rendering = Rendering(tokenizer, override, variables or {})
+        self.dialect = dialect_of(self._rendering)
+
+    def ask(self, request: str) -> Prompt:
+        """The prompt for one request from a user."""
+        return self.prompt([{"role": "user", "content": request}], Wishes())
+
+    def prompt(self, turns: Sequence[Turn], wishes: Wishes) -> Prompt:
+        """The prompt for the next turn of a conversation."""
+        if wishes.tools:
+            self.require_tools()
+        source = self._rendering.source
+        if unused := [name for name in self._rendering.variables if name not in source]:
+            message = f"The chat template does not use {unused[0]!r}, so that has no effect."
+            warnings.warn(message, stacklevel=2)
+        text = self.text(turns, wishes)
+        channels = self.dialect.framing.channels(text)
+        prefill = self._prefill(wishes, channels)
+        grammar = self._grammar(wishes, channels, prefill)
+        reader = partial(self.dialect.reader, channels, wishes.tools)
+        return Prompt(text, prefill, grammar, wishes.wrap_up, self.dialect.ends, reader)
+
+    def text(self, turns: Sequence[Turn], wishes: Wishes) -> str:
+        """The conversation alone."""
+        if not turns:
+            raise InputError("The conversation has no messages.")
+        if wishes.tools and not self.dialect.lists_tools:
+            turns = _with_system_text(turns, self._describe(wishes.tools))
+        if wishes.answer is not None and len(wishes.answer) > 1:
+            shown = json.dumps(wishes.answer, ensure_ascii=False)
+            turns = _with_request(turns, f"Give your answer as JSON that fits this schema: {shown}")
+        adapt = self.dialect.habits.adapt
+        try:
+            return self._rendering(adapt(turns), wishes.tools)
+        except InputError:
+            if not any(turn.get(REASONING) for turn in turns):
+                raise
+        # gpt-oss's template refuses a turn that has reasoning, text and a call.
+        return self._rendering(adapt([turn | {REASONING: None} for turn in turns]), wishes.tools)
+
+    def require_tools(self) -> None:
+        """Refuse a template that would drop tools, and warn if its calls cannot be read."""
+        if not self.dialect.has_tools:
+            raise InputError(
+                "This model's chat template has no tool support, so it cannot use tools. "
+                "Choose a model that has, or pass chat_template=."
+            )
+        if not self.dialect.readable:
+            warnings.warn(
+                "This model's chat template offers tools, but its tool calls cannot be read: it "
+                "renders none in a known form. A call that is not in a common syntax will come "
+                "back as text. Pass a chat_template= that renders calls, or force a tool_choice.",
+                UnreadableCallsWarning,
+                stacklevel=3,
+            )
+
+    def _describe(self, tools: Sequence[Schema]) -> str:
+        """For a template that renders calls but leaves it to its users to list the tools."""
+        example = self.dialect.syntax.write([Call("TOOL_NAME", {"ARGUMENT_NAME": "VALUE"})])
+        listed = "\n".join(json.dumps(tool, ensure_ascii=False) for tool in tools)
+        return f"You can call these tools:\n{listed}\n\nWrite a call like this:\n{example}"
+
+    def _prefill(self, wishes: Wishes, channels: Channels) -> str:
+        """As much of a forced call as leaves no choice, unless reasoning may come first."""
+        if not wishes.forced or channels.awaited or channels.may_reason:
+            return ""
+        syntax = self.dialect.syntax
+        if len(wishes.forced) > 1:
+            return named(syntax.opening, "").rstrip()
+        [tool] = wishes.forced
+        head = head_of(syntax, syntax.opening, tool)
+        return head if syntax.arguments == JSON else head.rstrip()
+
+    def _grammar(self, wishes: Wishes, channels: Channels, prefill: str) -> str | None:
+        if not wishes.forced and wishes.answer is None:
+            return None
+        dialect, grammar = self.dialect, Grammar(self._rendering.tokenizer.get_added_vocab())
+        choices = []
+        if tools := wishes.forced or wishes.tools:
+            choices.append(grammar.calls(dialect.syntax, tools, prefill, wishes.several))
+        if wishes.answer is not None and not wishes.forced:
+            choices.append(grammar.answer(dialect.framing, wishes.answer))
+        reasoning = grammar.reasoning(dialect.framing, channels)
+        return grammar.text(reasoning, f"({' | '.join(choices)})")
+
+
+def _with_system_text(turns: Sequence[Turn], text: str) -> list[Turn]:
+    if turns[0]["role"] != "system":
+        return [{"role": "system", "content": text}, *turns]
+    return [turns[0] | {"content": f"{turns[0]['content']}\n\n{text}"}, *turns[1:]]
+
+
+def _with_request(turns: Sequence[Turn], text: str) -> list[Turn]:
+    """Add to the user's last turn, since not every template takes a system message."""
+    last = max((at for at, turn in enumerate(turns) if turn["role"] == "user"), default=0)
+    longer = turns[last] | {"content": f"{turns[last]['content']}\n\n{text}"}
+    return [*turns[:last], longer, *turns[last + 1 :]]
