@@ -18,7 +18,7 @@ class ContextTracker:
         shortest = profile.context_tokens
         self._widths = range(shortest, shortest + profile.extra_context_tokens + 1)
         self._first_position = 0 if profile.mark_start else shortest
-        self._used: set[Context] = set()
+        self.used: set[Context] = set()
 
     def take(self, tokens: Sequence[int], position: int) -> Context | None:
         """Return the shortest unused context before ``position``, or None to leave it unmarked."""
@@ -27,7 +27,7 @@ class ContextTracker:
         for width in self._widths:
             # The auditor never sees the prompt, so contexts start inside the completion.
             context = tuple(tokens[max(0, position - width) : position])
-            if context not in self._used:
-                self._used.add(context)
+            if context not in self.used:
+                self.used.add(context)
                 return context
         return None

@@ -1,6 +1,6 @@
 """The state of one completion while it is being marked."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from bimark_provenance.errors import InputError
 from bimark_provenance.watermark.contexts import Context, ContextTracker
@@ -11,14 +11,27 @@ _LONGEST_CONTEXT = 2 * MAX_CONTEXT_TOKENS
 
 
 class Marker:
-    """Carries one message into one completion."""
+    """Carries one message into one completion.
 
-    def __init__(self, prf: Prf, message: int) -> None:
+    An auditor reads contexts from the answer alone, so they start afresh where the answer does.
+    No context may be used twice, which leaves what comes before the answer unmarked.
+
+    Args:
+        prf: The keyed functions.
+        message: The record's message.
+        preamble: Makes a function that is given the tokens in turn, and says of each whether the
+            answer starts after it.
+    """
+
+    def __init__(
+        self, prf: Prf, message: int, preamble: Callable[[], Callable[[int], bool]] | None = None
+    ) -> None:
         bits = prf.profile.message_bits
         if not 0 <= message < 1 << bits:
             raise InputError(f"The message does not fit in this profile's {bits} bits.")
         self.prf = prf
         self.message = message
+        self._preamble = preamble
         self._tokens: list[int]
         self._followed: Sequence[int] | None = None
         self._restart()
@@ -55,10 +68,25 @@ class Marker:
             return False
         for token in completion[known:]:
             tokens.append(token)
-            self._context = self._tracker.take(tokens, len(tokens))
+            self._answer.append(token)
+            if self._precedes_answer is not None and self._precedes_answer(token):
+                self._spent |= self._tracker.used
+                self._start_answer()
+            else:
+                self._choose_context()
         return True
 
     def _restart(self) -> None:
-        self._tracker = ContextTracker(self.prf.profile)
         self._tokens = []
-        self._context = self._tracker.take(self._tokens, 0)
+        self._spent: set[Context] = set()
+        self._precedes_answer = None if self._preamble is None else self._preamble()
+        self._start_answer()
+
+    def _start_answer(self) -> None:
+        self._tracker = ContextTracker(self.prf.profile)
+        self._answer: list[int] = []
+        self._choose_context()
+
+    def _choose_context(self) -> None:
+        context = self._tracker.take(self._answer, len(self._answer))
+        self._context = None if context in self._spent else context
