@@ -2,16 +2,28 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Awaitable, Callable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Annotated, Any, NotRequired
+from functools import partial
+from typing import Annotated, Any, NotRequired, TypedDict, cast, get_type_hints
 
-from langchain.agents.middleware.types import AgentMiddleware, AgentState, OmitFromInput
+from langchain.agents.middleware.types import (
+    AgentMiddleware,
+    AgentState,
+    OmitFromInput,
+    PrivateStateAttr,
+)
+from langchain_core.callbacks import BaseCallbackHandler
+from langchain_core.messages import AIMessage
 from langchain_core.runnables import RunnableConfig, ensure_config
-from langchain_core.runnables.config import var_child_runnable_config
+from langchain_core.runnables.config import merge_configs, var_child_runnable_config
+from langgraph.managed.base import ManagedValue
 
-from bimark_provenance.errors import PolicyError
-from bimark_provenance.langchain.recorded import GROUP_KEY, TENANT_KEY, USER_KEY, Recorded
+from bimark_provenance.errors import PolicyError, UnmarkedOutputWarning
+from bimark_provenance.langchain.fallbacks import ADVICE, RecordsReplies, models_in, unrecorded_in
+from bimark_provenance.langchain.graphs import AGENT_KEY, IDENTIFIERS
+from bimark_provenance.langchain.identity import GROUP_KEY, INHERITED_KEY, TENANT_KEY, USER_KEY
 from bimark_provenance.registry.registry import new_id
 
 FromContext = str | Callable[[Any], Any]
@@ -26,8 +38,8 @@ class ProvenanceState(AgentState[Any]):
 class ProvenanceMiddleware(AgentMiddleware[ProvenanceState, Any, Any]):
     """Takes user and tenant from the runtime context, and groups each run's records.
 
-    Models that the agent's tools call are covered too. List it last, so that it also sees any
-    model that other middleware swaps in.
+    Models that the agent's tools and other middleware call are covered too. List it last, so
+    that it can refuse a model that other middleware swaps in before that model writes anything.
 
     Args:
         user_id_from: The context's attribute or key for the user, or a function of the context.
@@ -40,7 +52,10 @@ class ProvenanceMiddleware(AgentMiddleware[ProvenanceState, Any, Any]):
         self, *, user_id_from: FromContext = "user_id", tenant_from: FromContext = "tenant"
     ) -> None:
         super().__init__()
-        self._sources = {USER_KEY: user_id_from, TENANT_KEY: tenant_from}
+        handle = new_id()
+        sources = {USER_KEY: user_id_from, TENANT_KEY: tenant_from}
+        self._identify = IDENTIFIERS[handle] = partial(_identify, sources)
+        self.state_schema = _state_holding(handle)
 
     def before_agent(self, state: ProvenanceState, runtime: Any) -> dict[str, Any]:
         """Start a new group. It lives in the state, so it survives an interrupt and a resume."""
@@ -49,12 +64,12 @@ class ProvenanceMiddleware(AgentMiddleware[ProvenanceState, Any, Any]):
     def wrap_model_call(self, request: Any, handler: Callable[[Any], Any]) -> Any:
         """Run the model under the run's identity."""
         with self._model_config(request):
-            return handler(request)
+            return _recorded(handler(request))
 
     async def awrap_model_call(self, request: Any, handler: Callable[[Any], Awaitable[Any]]) -> Any:
         """:meth:`wrap_model_call` for asyncio."""
         with self._model_config(request):
-            return await handler(request)
+            return _recorded(await handler(request))
 
     def wrap_tool_call(self, request: Any, handler: Callable[[Any], Any]) -> Any:
         """Run a tool under the run's identity."""
@@ -66,32 +81,98 @@ class ProvenanceMiddleware(AgentMiddleware[ProvenanceState, Any, Any]):
 
     @contextmanager
     def _model_config(self, request: Any) -> Iterator[None]:
-        model = request.model
-        while not isinstance(model, Recorded):
-            model = getattr(model, "bound", None) or getattr(model, "runnable", None)
-            if model is None:
-                raise PolicyError(
-                    f"The agent's {type(request.model).__name__} would write text that is neither "
-                    "marked nor recorded. Use ChatBiMark, or wrap(model, record_only=True)."
-                )
-        token = var_child_runnable_config.set(self._identified(ensure_config(), request))
+        first = next(models_in(request.model), request.model)
+        if not isinstance(first, RecordsReplies):
+            raise _refusal(f"The agent's {type(first).__name__} would write")
+        config = ensure_config()
+        config["metadata"] = self._identified(config, request)
+        guard = _Guard({type(model).__name__ for model in unrecorded_in(request.model)})
+        if guard.names:
+            config = merge_configs(config, {"callbacks": [guard]})
+        token = var_child_runnable_config.set(config)
         try:
             yield
+        except Exception as error:
+            if guard.refused:  # LangChain reports only the first model's failure.
+                raise _refusal(
+                    f"The model failed, and its fallback {guard.refused} would write"
+                ) from error
+            raise
         finally:
             var_child_runnable_config.reset(token)
 
     def _tool_request(self, request: Any) -> Any:
+        config = request.runtime.config
+        metadata = self._identified(config, request)
+        outer = metadata.pop(INHERITED_KEY, None)
+        # An agent that a tool runs for another user must not make that user look inherited.
+        if outer is None or any(
+            outer.get(key) != metadata.get(key) for key in (USER_KEY, TENANT_KEY)
+        ):
+            outer = metadata
         # The tool node holds on to this call's own config, so it has to change in place.
-        request.runtime.config.update(self._identified(request.runtime.config, request))
+        config["metadata"] = metadata | {INHERITED_KEY: outer}
         return request
 
-    def _identified(self, config: RunnableConfig, request: Any) -> RunnableConfig:
-        found = {
-            key: _read(source, request.runtime.context) for key, source in self._sources.items()
-        }
-        found[GROUP_KEY] = request.state.get(GROUP_KEY)
-        known = {key: value for key, value in found.items() if value is not None}
-        return {**config, "metadata": config.get("metadata", {}) | known}
+    def _identified(self, config: RunnableConfig, request: Any) -> dict[str, Any]:
+        metadata = config.get("metadata", {})
+        found = self._identify(request.runtime.context)
+        outer = metadata.get(INHERITED_KEY, {})
+        # An inner agent inherits the context, which must not undo what its tool has named.
+        found = {key: value for key, value in found.items() if value != outer.get(key)}
+        group = request.state.get(GROUP_KEY)
+        return metadata | found | ({GROUP_KEY: group} if group else {})
+
+
+class _Guard(BaseCallbackHandler):
+    """Stops a plain fallback as it starts, before a stream could carry any of its text."""
+
+    raise_error = run_inline = True
+
+    def __init__(self, names: set[str]) -> None:
+        self.names = names
+        self.refused: str | None = None
+
+    def on_chat_model_start(self, serialized: dict[str, Any], *args: Any, **kwargs: Any) -> None:
+        if (name := serialized["id"][-1]) in self.names:
+            self.refused = name
+            raise _refusal(f"The fallback {name} would write")
+
+
+def _recorded(response: Any) -> Any:
+    """The last check, for models that middleware further in has swapped in."""
+    for message in getattr(response, "result", ()):
+        if isinstance(message, AIMessage) and "provenance" not in message.response_metadata:
+            if message.usage_metadata or (message.id or "").startswith("lc_run"):
+                raise _refusal("A model that took the agent's own model's place wrote")
+            warnings.warn(
+                "The agent's reply does not come from a recorded model, so it has no record.",
+                UnmarkedOutputWarning,
+                stacklevel=2,
+            )
+    return response
+
+
+def _refusal(subject: str) -> PolicyError:
+    return PolicyError(f"{subject} text that is neither marked nor recorded. {ADVICE}")
+
+
+def _state_holding(handle: str) -> type[ProvenanceState]:
+    """A managed value is there from an agent's first node on, and is never checkpointed."""
+
+    class Handle(ManagedValue[str]):
+        @staticmethod
+        def get(scratchpad: Any) -> str:
+            return handle
+
+    held = NotRequired[Annotated[str, PrivateStateAttr, Handle]]
+    fields = {**get_type_hints(ProvenanceState, include_extras=True), AGENT_KEY: held}
+    return cast(type[ProvenanceState], cast(Any, TypedDict)("ProvenanceState", fields))
+
+
+def _identify(sources: Mapping[str, FromContext], context: Any) -> dict[str, Any]:
+    found = {key: _read(source, context) for key, source in sources.items()}
+    return {key: value for key, value in found.items() if value is not None}
 
 
 def _read(source: FromContext, context: Any) -> Any:

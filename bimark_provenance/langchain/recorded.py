@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import uuid
-from collections.abc import AsyncIterator, Callable, Iterator, Mapping, Sequence
+from collections.abc import AsyncIterator, Iterator, Mapping, Sequence
 from contextlib import aclosing, closing, contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass
 from typing import Any, cast
 
 from langchain_core.callbacks import BaseCallbackManager
 from langchain_core.callbacks.manager import BaseRunManager
 from langchain_core.language_models import BaseChatModel, LanguageModelInput
+from langchain_core.language_models.chat_models import _ChatModelBinding
 from langchain_core.messages import AIMessageChunk
 from langchain_core.outputs import ChatResult
 from langchain_core.runnables import RunnableConfig, ensure_config
@@ -19,32 +19,21 @@ from pydantic import BaseModel, ConfigDict, Field, PrivateAttr, field_validator
 
 from bimark_provenance.errors import InputError, PolicyError
 from bimark_provenance.generation.caller import Caller, MissingUserPolicy
+from bimark_provenance.langchain.fallbacks import RecordsReplies, warn_of_unrecorded
+from bimark_provenance.langchain.graphs import agent_identity, warn_of_node_cache
+from bimark_provenance.langchain.identity import (
+    GROUP_KEY,
+    TAGS_KEY,
+    TENANT_KEY,
+    USER_KEY,
+    FromMetadata,
+    Party,
+    Run,
+    name_of,
+)
 from bimark_provenance.provenance import Provenance
 
-#: Metadata keys with a fixed meaning. ``ProvenanceMiddleware`` sets the first three.
-USER_KEY = "bimark_user_id"
-TENANT_KEY = "bimark_tenant"
-GROUP_KEY = "bimark_group_id"
-TAGS_KEY = "bimark_tags"
-
 _LANGCHAINS_OWN_TAGS = ("seq:", "graph:", "map:", "branch:", "condition:", "retry:", "langsmith:")
-
-FromMetadata = str | Callable[[Mapping[str, Any]], Any]
-
-
-@dataclass(frozen=True)
-class Run:
-    """What LangChain knows about one call."""
-
-    id: uuid.UUID | None
-    metadata: Mapping[str, Any]
-    tags: Sequence[str]
-
-    @classmethod
-    def of(cls, manager: BaseRunManager) -> Run:
-        """LangChain lets a model's own metadata override the call's. For a user, the call wins."""
-        return cls(manager.run_id, manager.metadata | manager.inheritable_metadata, manager.tags)
-
 
 _current_run: ContextVar[Run | None] = ContextVar("bimark_run", default=None)
 
@@ -58,13 +47,17 @@ def _carrying(run: Run | None) -> Iterator[None]:
         _current_run.reset(token)
 
 
-class Recorded(BaseModel):
+class Recorded(RecordsReplies, BaseModel):
     """The settings for recording."""
 
     model_config = ConfigDict(arbitrary_types_allowed=True, protected_namespaces=())
 
     provenance: Provenance | None = Field(default=None, exclude=True)
     """The registry. By default, ``Provenance.open()`` at the first call."""
+    user_id: str | int | uuid.UUID | None = Field(default=None, exclude=True, repr=False)
+    """The user of every call that names none."""
+    tenant: str | int | uuid.UUID | None = Field(default=None, exclude=True, repr=False)
+    """The tenant of every call that names none."""
     user_id_from: FromMetadata = Field(default="user_id", exclude=True, repr=False)
     """The metadata key that holds the user id, or a function from the metadata to it."""
     tenant_from: FromMetadata = Field(default=TENANT_KEY, exclude=True, repr=False)
@@ -83,13 +76,37 @@ class Recorded(BaseModel):
             raise InputError("A cache would hand one user the text recorded as another's.")
         return False
 
+    def invoke(self, input: Any, config: RunnableConfig | None = None, **kwargs: Any) -> Any:
+        """Write one reply. Its record is committed first."""
+        return cast(Any, super()).invoke(input, self._pinned(config), **kwargs)
+
+    async def ainvoke(self, input: Any, config: RunnableConfig | None = None, **kwargs: Any) -> Any:
+        """:meth:`invoke` for asyncio."""
+        return await cast(Any, super()).ainvoke(input, self._pinned(config), **kwargs)
+
+    def with_fallbacks(self, fallbacks: Sequence[Any], **kwargs: Any) -> Any:
+        """Put other models behind this one, with a warning for each that records nothing."""
+        warn_of_unrecorded(fallbacks)
+        return cast(Any, super()).with_fallbacks(fallbacks, **kwargs)
+
+    @property
+    def _parties(self) -> tuple[Party, Party]:
+        return (
+            Party("user id", USER_KEY, self.user_id_from, self.user_id),
+            Party("tenant", TENANT_KEY, self.tenant_from, self.tenant),
+        )
+
+    def _pinned(self, config: RunnableConfig | None) -> RunnableConfig:
+        user, tenant = self._parties
+        return tenant.pinned(user.pinned(config or {}))
+
     def _caller(self, manager: BaseRunManager | None) -> Caller:
         """Call this in the caller's own thread, where its context variables are."""
         run = Run.of(manager) if manager else _current_run.get() or Run(None, {}, ())
-        metadata = run.metadata
-        user_id = _name("user id", metadata.get(USER_KEY)) or _read(
-            "user id", self.user_id_from, run
-        )
+        metadata, node = run.metadata, ensure_config()
+        warn_of_node_cache(node)
+        agent, own = agent_identity(node, GROUP_KEY), getattr(self, "metadata", None) or {}
+        user_id, tenant = (party.of(metadata, own, agent) for party in self._parties)
         if user_id is None and self.on_missing_user == "refuse":
             key = self.user_id_from if isinstance(self.user_id_from, str) else "user_id"
             raise PolicyError(
@@ -99,7 +116,6 @@ class Recorded(BaseModel):
         if self.provenance is None and self._default_provenance is None:
             self._default_provenance = Provenance.open()
         provenance = cast(Provenance, self.provenance or self._default_provenance)
-        tenant = _name("tenant", metadata.get(TENANT_KEY)) or _read("tenant", self.tenant_from, run)
         tags = metadata.get(TAGS_KEY) or {}
         if not isinstance(tags, Mapping):
             raise InputError(f"{TAGS_KEY} must be a mapping, such as {{'feature': 'support'}}.")
@@ -108,9 +124,17 @@ class Recorded(BaseModel):
             provenance=provenance.for_tenant(tenant) if tenant else provenance,
             user_id=user_id,
             run_id=str(run.id) if run.id else None,
-            group_id=_name("group id", metadata.get(GROUP_KEY)),
+            group_id=name_of("group id", agent.get(GROUP_KEY) or metadata.get(GROUP_KEY)),
             tags={**({"langchain": labels} if labels else {}), **tags},
         )
+
+
+class _Binding(_ChatModelBinding):  # type: ignore[no-redef]
+    """A recorded model with settings or tools, which still minds its fallbacks."""
+
+    def with_fallbacks(self, fallbacks: Sequence[Any], **kwargs: Any) -> Any:
+        warn_of_unrecorded(fallbacks)
+        return super().with_fallbacks(fallbacks, **kwargs)
 
 
 class RecordedChatModel(Recorded, BaseChatModel):
@@ -119,6 +143,15 @@ class RecordedChatModel(Recorded, BaseChatModel):
     The run is set only while LangChain's own code runs, never across a ``yield``. Streams that
     are read in turn by one thread therefore cannot see each other's user.
     """
+
+    @property
+    def model_name(self) -> str:
+        """The name that records carry. Without it, agents expect ``model`` to be text."""
+        return str(getattr(self, "model_id", ""))
+
+    def bind(self, **kwargs: Any) -> _Binding:
+        """Fix some arguments of every call."""
+        return _Binding(bound=self, kwargs=kwargs, config={})
 
     def stream(
         self,
@@ -172,24 +205,10 @@ class RecordedChatModel(Recorded, BaseChatModel):
 
     def _prepare(self, given: RunnableConfig | None) -> tuple[RunnableConfig, Run]:
         """The same run that LangChain's callback manager is about to be given."""
-        config = ensure_config(given)
+        config = ensure_config(self._pinned(given))
         run_id = config["run_id"] = config.get("run_id") or uuid.uuid4()
         parent = config.get("callbacks")
         parent = parent if isinstance(parent, BaseCallbackManager) else BaseCallbackManager([])
         metadata = (self.metadata or {}) | parent.inheritable_metadata | config["metadata"]
         tags = [*parent.inheritable_tags, *config["tags"], *(self.tags or ())]
         return config, Run(run_id, metadata, tags)
-
-
-def _read(what: str, source: FromMetadata, run: Run) -> str | None:
-    return _name(
-        what, run.metadata.get(source) if isinstance(source, str) else source(run.metadata)
-    )
-
-
-def _name(what: str, value: object) -> str | None:
-    if value is None or value == "":
-        return None
-    if isinstance(value, bool) or not isinstance(value, str | int | uuid.UUID):
-        raise InputError(f"The {what} must be text, an int or a UUID, not {type(value).__name__}.")
-    return str(value)

@@ -1,0 +1,53 @@
+"""What a model can learn about the LangGraph node that is calling it.
+
+LangGraph has no public interface for this, so each function reads a node's config with care.
+The tests hold them to the installed release.
+"""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+from weakref import WeakValueDictionary
+
+from langchain_core.runnables import RunnableConfig
+
+from bimark_provenance.errors import SharedCacheWarning
+
+#: The managed value through which an agent's nodes find its ``ProvenanceMiddleware``.
+AGENT_KEY = "bimark_agent"
+
+#: By that value: what reads the user and the tenant from the agent's runtime context.
+IDENTIFIERS: WeakValueDictionary[str, Callable[[Any], dict[str, Any]]] = WeakValueDictionary()
+
+
+def agent_identity(config: RunnableConfig, *state: str) -> Mapping[str, Any]:
+    """Who the agent around this call runs for, with some keys of its state.
+
+    It is empty unless the call is inside an agent that has the middleware.
+    """
+    node = config.get("configurable", {})
+    if (read := node.get("__pregel_read")) is None:
+        return {}
+    try:
+        values = read([AGENT_KEY, *state])
+    except KeyError:
+        return {}
+    identify = IDENTIFIERS.get(values.pop(AGENT_KEY, ""))
+    return identify(node["__pregel_runtime"].context) | values if identify else {}
+
+
+def warn_of_node_cache(config: RunnableConfig) -> None:
+    """A cached node runs for the first user only, so this is the one chance to say so."""
+    call = config.get("configurable", {}).get("__pregel_call")
+    reference = next(iter(getattr(call, "args", ())), None)
+    task = reference() if callable(reference) else None
+    if getattr(task, "cache_key", None) is not None:
+        warnings.warn(
+            f"The node {getattr(task, 'name', '')!r} has a cache_policy. LangGraph will hand this "
+            "reply to whoever next sends the same input, and an audit of it will name the first "
+            "user. Remove the policy, or make the user and the tenant part of its key.",
+            SharedCacheWarning,
+            stacklevel=2,
+        )
