@@ -69,15 +69,20 @@ class Recording:
         completion_tokens: int | None = None,
         finish_reason: str = "stop",
         draws: Sequence[int] = (),
+        passed_on: str = "",
     ) -> None:
         """Commit the output's digest, strength, fingerprints and draws. The text is not kept.
 
         Args:
-            text: The output.
+            text: The answer, without any reasoning.
             completion_tokens: How many tokens were generated.
             finish_reason: Why it ended.
             draws: What the backend noted for each token, from the first on.
+            passed_on: The text in the output's tool calls. It is traced with the answer, and the
+                digest is of it only if there is no answer.
         """
+        published = text or passed_on
+        text = "\n\n".join(filter(None, [text, passed_on]))
         key, tenant, draft, mark = self._key, self._registry.tenant, self._draft, self.mark
         completion_tokens = token_count("output length", completion_tokens)
         fingerprints = kept = None
@@ -102,7 +107,9 @@ class Recording:
             finish_reason=finish_reason,
             completion_tokens=completion_tokens,
             strength=self.strength,
-            output_digest=statements.text_digest(key, tenant, f"output {self.record_id}", text),
+            output_digest=statements.text_digest(
+                key, tenant, f"output {self.record_id}", published
+            ),
             fingerprints=fingerprints,
             draws=kept,
             passage_strength=self.passage_strength,

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Protocol
 
 from bimark_provenance.backends.completion import Completion
 from bimark_provenance.errors import BackendError
 from bimark_provenance.keys import Scheme, Secret
+from bimark_provenance.replies.preamble import Preamble
 from bimark_provenance.tokenizer import StoredTokenizer
 from bimark_provenance.watermark import Marker, Prf
 
@@ -36,18 +38,28 @@ class Mark:
     ticket_secret: Secret
     keeps_draws: bool = False
 
-    def marker(self) -> Marker | None:
+    def marker(self, preamble: Callable[[], Preamble] | None = None) -> Marker | None:
         """Fresh state for marking one completion."""
-        return None if self.message is None else Marker(self.prf, self.message)
+        return None if self.message is None else Marker(self.prf, self.message, preamble)
 
 
 @dataclass(frozen=True, repr=False)
 class Job:
-    """One prompt, its mark, and where its tokens go."""
+    """One prompt, its mark, where its tokens go, and any grammar that they must follow.
+
+    If it ``wraps_up``, a backend that can do so closes the grammar's JSON before tokens run out.
+    """
 
     prompt: list[int]
     mark: Mark
     completion: Completion
+    grammar: str | None = None
+    wraps_up: bool = False
+
+    def marker(self) -> Marker | None:
+        """Fresh state for marking the answer."""
+        tokenizer, reader = self.completion.tokenizer, self.completion.reader
+        return self.mark.marker(partial(Preamble, tokenizer, reader.channels) if reader else None)
 
 
 class Backend(Protocol):
@@ -68,6 +80,10 @@ class Backend(Protocol):
     @property
     def is_encoder_decoder(self) -> bool:
         """Whether the output is a text of its own rather than a continuation."""
+
+    @property
+    def context_size(self) -> int | None:
+        """How many tokens the model holds, if that is known. It does not load the weights."""
 
     def token_limit(self, prompt_tokens: int) -> int | None:
         """How many tokens may follow a prompt. A prompt that does not fit is an error."""

@@ -1,32 +1,40 @@
-"""Turn tokens into text as they arrive, and decide when an output has ended."""
+"""Turn tokens into the parts of a reply as they arrive, and decide when an output has ended."""
 
 from __future__ import annotations
 
 import threading
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 from bimark_provenance.errors import BackendError
 from bimark_provenance.registry.record import CANCELLED, ERROR
+from bimark_provenance.replies.decoder import Decoder
+from bimark_provenance.replies.parts import Part, Reply
+from bimark_provenance.replies.reader import Reader
+from bimark_provenance.replies.stops import Stops
+from bimark_provenance.replies.tags import TAG
 from bimark_provenance.tokenizer import StoredTokenizer
 
-_PARTIAL_CHARACTER = "\ufffd"
-# Tokens that give no whole character wait to be decoded again. A model can write them without end.
-_MOST_WAITING = 64
-_KEPT_WAITING = 8
+_NO_BET = 0
 
 
 class Completion:
-    """One output. Text is released only once no later token can change it.
+    """One output. A part is released only once no later token can change it.
 
     Args:
         tokenizer: Decodes the tokens.
         max_tokens: The most tokens to take.
         lead_in: The prompt's last tokens, which decide whether the output starts with a space.
-        stop: Strings that end the output and are left out of it.
-        on_text: Receives each piece of released text.
+        stop: Strings that end the output and are left out of it. One that holds a tag or a
+            special token counts anywhere, and the others only in the answer.
+        reader: Separates reasoning and calls from the answer. Without one, all text is the answer.
+        prefill: Text that the output starts with, before its first token.
+        on_part: Receives each part that is released.
         cancelled: Ends the output once it is set.
         timeout: Seconds after which the output fails.
+
+    Attributes:
+        shortened: Set by a backend that has closed the output's JSON early, for lack of room.
     """
 
     def __init__(
@@ -36,28 +44,40 @@ class Completion:
         *,
         lead_in: Sequence[int] = (),
         stop: Sequence[str] = (),
-        on_text: Callable[[str], None] | None = None,
+        reader: Reader | None = None,
+        prefill: str = "",
+        on_part: Callable[[Part], None] | None = None,
         cancelled: threading.Event | None = None,
         timeout: float | None = None,
     ) -> None:
-        self.tokenizer, self.max_tokens = tokenizer, max_tokens
-        self.tokens = 0
+        self.tokenizer, self.max_tokens, self.reader = tokenizer, max_tokens, reader
+        self.tokens = self.reasoning_tokens = 0
+        self.shortened = False
         self.draws: list[int] = []
         self.finish_reason: str | None = None
         self.error: Exception | None = None
-        self._decode, self._stop = tokenizer.decode, [text for text in stop if text]
-        self._on_text, self._cancelled = on_text, cancelled
+        self._on_part, self._cancelled = on_part, cancelled
         self._timeout, self._began = timeout, time.monotonic()
-        self._decoded: list[int] = list(lead_in)
-        self._undecoded: list[int] = []
-        self._taken = 0  # Characters of the undecoded tokens that have been taken already.
-        self._withheld = ""
-        self._released: list[str] = []
+        self._prefill = prefill
+        self._released: list[Part] = []
+
+        special = (token for token, is_so in tokenizer.is_special.items() if is_so)
+        stopping = {token for token in special if any(token in own for own in stop)}
+        raw = {own for own in stop if TAG.search(own) or any(token in own for token in stopping)}
+        self._raw_stops, self._stops = Stops(raw), Stops(set(stop) - raw - {""})
+        read = reader.special if reader else frozenset()
+        self._unread = stopping - read
+        self._decoder = Decoder(tokenizer, stopping | read, lead_in)
+
+    @property
+    def reply(self) -> Reply:
+        """What has been released so far."""
+        return Reply.of(self._released)
 
     @property
     def text(self) -> str:
-        """What has been released so far."""
-        return "".join(self._released)
+        """The answer so far."""
+        return self.reply.answer
 
     @property
     def done(self) -> bool:
@@ -74,62 +94,55 @@ class Completion:
         """Take the next token and its draw, unless the output has ended."""
         if self.done:
             return
-        # A bet may end early, but it may not skip a step.
+        reader = self.reader
+        was_reasoning = reader is not None and reader.reasoning
+        # A bet may end early. It may sit out a step only if that was settled before the draw.
         if draw is not None and len(self.draws) == self.tokens:
-            self.draws.append(draw)
+            undecided = reader is not None and reader.channels.may_reason and not self.tokens
+            self.draws.append(_NO_BET if was_reasoning or undecided else draw)
         self.tokens += 1
-        self._undecoded.append(token)
-        piece = self._pending_text()
-        if piece and not piece.endswith(_PARTIAL_CHARACTER):
-            self._decoded, self._undecoded, self._taken = self._undecoded, [], 0
-            self._take(piece)
-        elif len(self._undecoded) >= _MOST_WAITING:
-            self._shorten_wait(piece)
-        if self.tokens >= self.max_tokens:
+        self._take(self._decoder.add(token))
+        self.reasoning_tokens += was_reasoning or (reader is not None and reader.reasoning)
+        if self._raw_stops.reached or self._stops.reached:
+            self.end("stop")
+        elif self.tokens >= self.max_tokens:
             self.end("length")
 
     def end(self, reason: str) -> None:
-        """End normally, releasing what was held back. Half a character is dropped."""
-        if self.finish_reason is None:
-            self._take(self._pending_text().rstrip(_PARTIAL_CHARACTER))
-        if self.finish_reason is None:
-            self.finish_reason = reason
-            self._release(len(self._withheld))
+        """End normally, releasing what was held back."""
+        if self.finish_reason is not None:
+            return
+        self._take(self._decoder.rest())
+        self._read(self._raw_stops.rest())
+        self._release(self.reader.finish() if self.reader else ())
+        self._hand_on(self._stops.rest())
+        stopped = self._raw_stops.reached or self._stops.reached
+        self.finish_reason = "length" if self.shortened else "stop" if stopped else reason
 
     def fail(self, error: Exception) -> None:
         """End with an error for the caller, unless the output has already ended."""
         if self.finish_reason is None:
             self.finish_reason, self.error = ERROR, error
 
-    def _pending_text(self) -> str:
-        # A token's text can depend on the one before it, so decode with and without the new ones.
-        known = self._decode(self._decoded)
-        return self._decode(self._decoded + self._undecoded)[len(known) + self._taken :]
-
-    def _shorten_wait(self, piece: str) -> None:
-        """Keep only the tokens that a character could still be made from."""
-        # A special token decodes to nothing even when it is doubled, unlike a leading space.
-        waiting = [token for token in self._undecoded if self._decode([token, token])]
-        if len(waiting) <= _MOST_WAITING // 2:
-            self._undecoded = waiting
-            return
-        self._decoded, self._undecoded = [], waiting[-_KEPT_WAITING:]
-        self._taken = len(self._decode(self._undecoded)) - len(piece[-1:])
-        self._take(piece[:-1])
-
     def _take(self, piece: str) -> None:
-        text = self._withheld = self._withheld + piece
-        if found := [at for stop in self._stop if (at := text.find(stop)) >= 0]:
-            self.finish_reason = "stop"
-            self._release(min(found))
-            return
-        could_be_stop = (
-            at for at in range(len(text)) if any(stop.startswith(text[at:]) for stop in self._stop)
-        )
-        self._release(next(could_be_stop, len(text)))
+        prefill, self._prefill = self._prefill, ""
+        self._read(prefill + self._raw_stops.take(piece))
 
-    def _release(self, count: int) -> None:
-        piece, self._withheld = self._withheld[:count], self._withheld[count:]
-        self._released.append(piece)
-        if piece and self._on_text is not None:
-            self._on_text(piece)
+    def _read(self, text: str) -> None:
+        for token in self._unread:
+            text = text.replace(token, "")
+        self._release(self.reader.feed(text) if self.reader else [text])
+
+    def _release(self, parts: Iterable[Part]) -> None:
+        for part in parts:
+            if isinstance(part, str):
+                self._hand_on(self._stops.take(part))
+            elif not self._stops.reached:
+                self._hand_on(self._stops.rest())
+                self._hand_on(part)
+
+    def _hand_on(self, part: Part) -> None:
+        if part:
+            self._released.append(part)
+            if self._on_part is not None:
+                self._on_part(part)

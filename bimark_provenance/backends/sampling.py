@@ -6,12 +6,16 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from bimark_provenance.errors import InputError
+from bimark_provenance.errors import InputError, PromptTooLongError
 
 DEFAULT_MAX_TOKENS = 512
 GREEDY = "greedy"
 
-_ALIASES = {"max_tokens": "max_new_tokens", "min_tokens": "min_new_tokens"}
+_ALIASES = {
+    "max_tokens": "max_new_tokens",
+    "max_completion_tokens": "max_new_tokens",
+    "min_tokens": "min_new_tokens",
+}
 _DEFAULTS = {"temperature": 1.0, "top_k": 50, "top_p": 1.0}
 _INHERITED = (
     *("do_sample", "temperature", "top_k", "top_p", "min_p", "typical_p", "epsilon_cutoff"),
@@ -107,7 +111,7 @@ def recordable(sampling: Mapping[str, Any]) -> dict[str, Any]:
 def room_after(prompt_tokens: int, context: int | None) -> int | None:
     """How many tokens a context has left after the prompt, or None if its size is unknown."""
     if context is not None and prompt_tokens >= context:
-        raise InputError(
+        raise PromptTooLongError(
             f"The prompt has {prompt_tokens:,} tokens, and the model's context holds {context:,} "
             "including the reply. Shorten the prompt."
         )

@@ -41,12 +41,10 @@ def generate(
     tenant: options.Tenant = None,
 ) -> None:
     """Write one marked, recorded reply."""
-    from langchain_core.messages import HumanMessage
-
     from bimark_provenance.backends.choose import choose_backend
     from bimark_provenance.generation.caller import Caller
     from bimark_provenance.generation.runner import Request, Runner
-    from bimark_provenance.generation.template import ChatTemplate
+    from bimark_provenance.replies.template import ChatTemplate
 
     caller = Caller(provenance=options.opened(tenant, profile=profile), user_id=user)
     backend = choose_backend(model, base_url=base_url, api_key=os.environ.get("VLLM_API_KEY"))
@@ -58,18 +56,18 @@ def generate(
     }
     with terminal.working("Loading the model"):
         backend.resolve(settings)
-        if chat:
-            prompt = ChatTemplate(backend.tokenizer).prompt([HumanMessage(prompt)], None)
+        asked = ChatTemplate(backend.tokenizer).ask(prompt) if chat else prompt
 
-    def show(piece: str) -> None:
-        print(terminal.inert(piece) if sys.stdout.isatty() else piece, end="", flush=True)
+    def show(part: object) -> None:
+        if isinstance(part, str):
+            print(terminal.inert(part) if sys.stdout.isatty() else part, end="", flush=True)
 
-    request = Request(caller=caller, prompt=prompt, templated=chat, settings=settings)
+    request = Request(caller=caller, prompt=asked, settings=settings)
     output = Runner(backend).one(request, None if as_json else show)
     if as_json:
-        terminal.print_json(
-            {"text": output.text, "finish_reason": output.finish_reason} | output.provenance
-        )
+        written = {"text": output.text, "finish_reason": output.finish_reason}
+        reasoning = {"reasoning": output.reply.reasoning} if output.reply.reasoning else {}
+        terminal.print_json(written | reasoning | output.provenance)
         return
     print()
     marking = "watermarked" if output.provenance["watermarked"] else "not watermarked"
@@ -77,6 +75,8 @@ def generate(
     if (techniques := output.provenance["attributable_by"]) is not None:
         by = " and by ".join(techniques)
         said += f" As written, it {f'can be attributed by {by}' if by else 'cannot be attributed'}."
+    if output.reasoning_tokens:
+        said += f" Its {output.reasoning_tokens} tokens of reasoning are not marked or shown."
     terminal.say(said, "dim", stderr=True)
 
 

@@ -8,8 +8,6 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
-from langchain_core.messages import HumanMessage
-
 from bimark_provenance import canonical
 from bimark_provenance.backends.base import Backend
 from bimark_provenance.backends.transformers.assist import ModelAssist
@@ -18,8 +16,8 @@ from bimark_provenance.errors import InputError
 from bimark_provenance.files import replacing
 from bimark_provenance.generation.caller import Caller
 from bimark_provenance.generation.runner import Output, Request, Runner
-from bimark_provenance.generation.template import ChatTemplate
 from bimark_provenance.provenance import Provenance
+from bimark_provenance.replies.template import ChatTemplate
 
 BASELINE = "evaluation baseline"
 
@@ -67,17 +65,12 @@ def collect(
     while len(samples) < count:
         indexes = range(len(samples), min(count, len(samples) + batch_size))
         prompts = [plan.prompts[index % len(plan.prompts)] for index in indexes]
-        if plan.chat:
-            template = ChatTemplate(backend.tokenizer)
-            prompts = [template.prompt([HumanMessage(prompt)], None) for prompt in prompts]
-        requests = [
-            Request(caller=caller, prompt=prompt, templated=plan.chat, settings=plan.settings)
-            for prompt in prompts
-        ]
-        for prompt, output in zip(prompts, runner.batch(requests), strict=True):
+        asked = [ChatTemplate(backend.tokenizer).ask(own) if plan.chat else own for own in prompts]
+        requests = [Request(caller=caller, prompt=own, settings=plan.settings) for own in asked]
+        for prompt, output in zip(asked, runner.batch(requests), strict=True):
             if isinstance(output, Exception):
                 raise output
-            loss = _loss(backend, prompt, output)
+            loss = _loss(backend, prompt if isinstance(prompt, str) else prompt.text, output)
             samples.append(Sample(output.text, output.provenance["record_id"], loss))
         with replacing(path) as file:
             file.write(json.dumps([asdict(sample) for sample in samples]).encode())
@@ -106,4 +99,5 @@ def _loss(backend: Backend, prompt: str, output: Output) -> float | None:
     ):
         return None
     spread = ModelAssist(backend.model, backend.tokenizer)(prompt + output.text)
-    return float(-spread[len(prompt) :].sum() / output.completion_tokens)
+    tokens = max(1, output.completion_tokens - output.reasoning_tokens)
+    return float(-spread[len(prompt) :].sum() / tokens)

@@ -14,6 +14,7 @@ from typing import TypeVar
 
 from bimark_provenance.forks import PerProcess
 from bimark_provenance.generation.runner import Output, Request, Runner
+from bimark_provenance.replies.parts import Part
 
 _T = TypeVar("_T")
 _POLL_SECONDS = 0.05
@@ -55,9 +56,9 @@ async def outcome(future: Future[_T], request: Request) -> _T:
         raise
 
 
-def stream(runner: Runner, request: Request) -> Generator[str | Output, None, None]:
-    """Yield pieces of text, then the output. Closing it stops generation and ends the record."""
-    pieces: queue.SimpleQueue[str | None] = queue.SimpleQueue()
+def stream(runner: Runner, request: Request) -> Generator[Part | Output, None, None]:
+    """Yield the parts, then the output. Closing it stops generation and ends the record."""
+    pieces: queue.SimpleQueue[Part | None] = queue.SimpleQueue()
     future, demand = _produce(runner, request, pieces.put)
     try:
         while (piece := pieces.get()) is not None:
@@ -70,12 +71,12 @@ def stream(runner: Runner, request: Request) -> Generator[str | Output, None, No
             future.exception(_EXIT_WAIT_SECONDS)
 
 
-async def astream(runner: Runner, request: Request) -> AsyncGenerator[str | Output, None]:
+async def astream(runner: Runner, request: Request) -> AsyncGenerator[Part | Output, None]:
     """:func:`stream` for asyncio. After a cancellation the record ends in the background."""
     loop = asyncio.get_running_loop()
-    pieces: asyncio.Queue[str | None] = asyncio.Queue()
+    pieces: asyncio.Queue[Part | None] = asyncio.Queue()
 
-    def deliver(piece: str | None) -> None:
+    def deliver(piece: Part | None) -> None:
         try:
             loop.call_soon_threadsafe(pieces.put_nowait, piece)
         except RuntimeError:  # The loop has closed.
@@ -92,17 +93,17 @@ async def astream(runner: Runner, request: Request) -> AsyncGenerator[str | Outp
 
 
 def _produce(
-    runner: Runner, request: Request, deliver: Callable[[str | None], None]
+    runner: Runner, request: Request, deliver: Callable[[Part | None], None]
 ) -> tuple[Future[Output], threading.Semaphore]:
     """Stay at most two pieces ahead of the reader, so that a forgotten stream costs nothing."""
     demand = threading.Semaphore(1)
 
-    def on_text(piece: str) -> None:
+    def on_part(piece: Part) -> None:
         deliver(piece)
         while not request.cancelled.is_set() and not demand.acquire(timeout=_POLL_SECONDS):
             pass
 
-    future = in_background(lambda: runner.one(request, on_text), [request])
+    future = in_background(lambda: runner.one(request, on_part), [request])
     future.add_done_callback(lambda _: deliver(None))
     return future, demand
 

@@ -10,10 +10,12 @@ from typing import Any
 from bimark_provenance.backends.base import Backend, Job
 from bimark_provenance.backends.completion import Completion
 from bimark_provenance.backends.sampling import DEFAULT_MAX_TOKENS
-from bimark_provenance.errors import InputError
+from bimark_provenance.errors import InputError, PromptTooLongError
 from bimark_provenance.generation.caller import Caller, GreedyPolicy, apply_greedy_policy
 from bimark_provenance.recording import Recording
 from bimark_provenance.registry.record import CANCELLED
+from bimark_provenance.replies.parts import Part, Reply
+from bimark_provenance.replies.template import Prompt
 from bimark_provenance.tokenizer import encodable
 
 _LEAD_IN_TOKENS = 4
@@ -25,9 +27,7 @@ class Request:
 
     Attributes:
         caller: Who it is for.
-        prompt: The whole prompt.
-        templated: Whether a chat template wrote the prompt, special tokens included.
-        prefill: Text that the output is made to start with.
+        prompt: Text to continue, or what a chat template wrote.
         settings: Sampling settings, as the caller gave them.
         stop: Strings that end the output.
         timeout: In seconds.
@@ -35,9 +35,7 @@ class Request:
     """
 
     caller: Caller
-    prompt: str
-    templated: bool = False
-    prefill: str = ""
+    prompt: str | Prompt
     settings: Mapping[str, Any] = field(default_factory=dict)
     stop: Sequence[str] = ()
     timeout: float | None = None
@@ -48,29 +46,37 @@ class Request:
 class Output:
     """A finished output whose record is committed."""
 
-    text: str
+    reply: Reply
     finish_reason: str
     prompt_tokens: int
     completion_tokens: int
+    reasoning_tokens: int
     provenance: dict[str, Any]
+    shortened: bool
+
+    @property
+    def text(self) -> str:
+        """The answer."""
+        return self.reply.answer
 
 
 @dataclass(frozen=True)
 class Runner:
-    """A backend, and what to do when it is asked for greedy decoding."""
+    """A backend, what to do about greedy decoding, and the error for a prompt that is too long."""
 
     backend: Backend
     on_greedy: GreedyPolicy = "warn"
+    too_long: type[PromptTooLongError] = PromptTooLongError
 
-    def one(self, request: Request, on_text: Callable[[str], None] | None = None) -> Output:
-        """Generate one output. ``on_text`` gets nothing before the record is committed."""
-        [result] = self.batch([request], on_text)
+    def one(self, request: Request, on_part: Callable[[Part], None] | None = None) -> Output:
+        """Generate one output. ``on_part`` gets nothing before the record is committed."""
+        [result] = self.batch([request], on_part)
         if isinstance(result, Exception):
             raise result
         return result
 
     def batch(
-        self, requests: Sequence[Request], on_text: Callable[[str], None] | None = None
+        self, requests: Sequence[Request], on_part: Callable[[Part], None] | None = None
     ) -> list[Output | Exception]:
         """Generate together for requests with the same settings. Each fails or succeeds alone."""
         sampling = self.backend.resolve(requests[0].settings)
@@ -80,7 +86,9 @@ class Runner:
         try:
             for index, request in enumerate(requests):
                 try:
-                    started[index] = self._start(request, sampling, on_text)
+                    started[index] = self._start(request, sampling, on_part)
+                except PromptTooLongError as error:
+                    results[index] = self.too_long(str(error))
                 except Exception as error:
                     results[index] = error
             if jobs := [job for job, _ in started.values() if not job.completion.done]:
@@ -94,14 +102,16 @@ class Runner:
             raise
         finally:
             for index, (job, recording) in started.items():
-                results[index] = _finish(requests[index], job, recording)
+                results[index] = _finish(job, recording)
         return [results[index] for index in range(len(requests))]
 
     def _start(
-        self, request: Request, sampling: Mapping[str, Any], on_text: Callable[[str], None] | None
+        self, request: Request, sampling: Mapping[str, Any], on_part: Callable[[Part], None] | None
     ) -> tuple[Job, Recording]:
-        backend, prompt = self.backend, encodable(request.prompt + request.prefill)
-        encoded = backend.tokenizer(prompt, add_special_tokens=not request.templated, verbose=False)
+        backend, given = self.backend, request.prompt
+        chat = given if isinstance(given, Prompt) else None
+        prompt = encodable(given if isinstance(given, str) else given.text + given.prefill)
+        encoded = backend.tokenizer(prompt, add_special_tokens=chat is None, verbose=False)
         ids: list[int] = encoded["input_ids"]
         if not ids:
             raise InputError("The prompt is empty.")
@@ -109,35 +119,47 @@ class Runner:
         if "max_length" in sampling and "max_new_tokens" not in sampling:
             used = 0 if backend.is_encoder_decoder else len(ids)
             if (wanted := sampling["max_length"] - used) < 1:
-                raise InputError(f"The prompt's {used} tokens leave no room within max_length.")
+                raise PromptTooLongError(
+                    f"The prompt's {used} tokens leave no room within max_length."
+                )
         limit = min(wanted, backend.token_limit(len(ids)) or wanted)
         own_stops = sampling.get("stop_strings", ())
-        continues = request.prefill or not (request.templated or backend.is_encoder_decoder)
+        stops = [*request.stop, *([own_stops] if isinstance(own_stops, str) else own_stops)]
+        continues = chat.prefill if chat else not backend.is_encoder_decoder
         tokenizer = backend.stored_tokenizer
         completion = Completion(
             tokenizer,
             limit,
             lead_in=ids[-_LEAD_IN_TOKENS:] if continues else (),
-            stop=[*request.stop, *([own_stops] if isinstance(own_stops, str) else own_stops)],
-            on_text=on_text,
+            stop=[*stops, *(chat.ends if chat else ())],
+            reader=chat.reader() if chat else None,
+            prefill=chat.prefill if chat else "",
+            on_part=on_part,
             cancelled=request.cancelled,
             timeout=request.timeout,
         )
         settings = {**sampling, "max_new_tokens": limit}
         recording = request.caller.start(backend.model_id, prompt, settings, tokenizer, len(ids))
         assert recording.mark is not None
-        return Job(ids, recording.mark, completion), recording
+        form = (chat.grammar, chat.wraps_up) if chat else (None, False)
+        return Job(ids, recording.mark, completion, *form), recording
 
 
-def _finish(request: Request, job: Job, recording: Recording) -> Output | Exception:
+def _finish(job: Job, recording: Recording) -> Output | Exception:
     completion = job.completion
-    text, reason = request.prefill + completion.text, completion.finish_reason or CANCELLED
+    reply, reason = completion.reply, completion.finish_reason or CANCELLED
     try:
         recording.finish(
-            text, completion_tokens=completion.tokens, finish_reason=reason, draws=completion.draws
+            reply.answer,
+            completion_tokens=completion.tokens,
+            finish_reason=reason,
+            draws=completion.draws,
+            passed_on=encodable(reply.passed_on),
         )
     except Exception as error:
         return error
-    return completion.error or Output(
-        text, reason, len(job.prompt), completion.tokens, recording.summary()
-    )
+    if completion.error:
+        return completion.error
+    summary = recording.summary() | ({"reasoning_marked": False} if reply.reasoning else {})
+    tokens = len(job.prompt), completion.tokens, completion.reasoning_tokens
+    return Output(reply, reason, *tokens, summary, completion.shortened)

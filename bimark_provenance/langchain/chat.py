@@ -3,32 +3,34 @@
 from __future__ import annotations
 
 import asyncio
-import json
-from collections.abc import AsyncIterator, Callable, Iterator, Sequence
+from collections.abc import AsyncIterator, Callable, Iterator, Mapping, Sequence
 from contextlib import aclosing, closing
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any, Self
 
 from langchain_core.callbacks import AsyncCallbackManagerForLLMRun, CallbackManagerForLLMRun
 from langchain_core.callbacks.manager import BaseRunManager
-from langchain_core.language_models import LanguageModelInput
+from langchain_core.language_models import LanguageModelInput, ModelProfile
 from langchain_core.language_models.base import LangSmithParams
-from langchain_core.messages import AIMessage, AIMessageChunk, BaseMessage, UsageMetadata
+from langchain_core.messages import AIMessage, BaseMessage
 from langchain_core.outputs import ChatGeneration, ChatGenerationChunk, ChatResult
 from langchain_core.runnables import Runnable
 from langchain_core.tools import BaseTool
 from langchain_core.utils.function_calling import convert_to_openai_tool
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from bimark_provenance.errors import InputError
 from bimark_provenance.generation import background
 from bimark_provenance.generation.runner import Output, Request
-from bimark_provenance.generation.template import ChatTemplate
-from bimark_provenance.langchain.marked import Marked, output_metadata
+from bimark_provenance.langchain.marked import Marked
+from bimark_provenance.langchain.messages import Chunks, message_of, turns_of
 from bimark_provenance.langchain.recorded import RecordedChatModel
-from bimark_provenance.langchain.tool_calls import ParsedReply, parse_reply, safe_prefix
+from bimark_provenance.langchain.structured import as_response_format, structured
+from bimark_provenance.replies.template import ChatTemplate
+from bimark_provenance.replies.wishes import Wishes
 
-_TOOL_ARGUMENTS = ("tools", "tool_choice")
+_WISHES = ("tools", "tool_choice", "parallel_tool_calls", "response_format", "wrap_up")
+_TOKENS_AROUND_A_TURN = 5
 
 
 class ChatBiMark(Marked, RecordedChatModel):
@@ -53,6 +55,22 @@ class ChatBiMark(Marked, RecordedChatModel):
 
     chat_template: str | None = Field(default=None, repr=False)
     """A Jinja template to use instead of the tokenizer's."""
+    chat_template_kwargs: dict[str, Any] = Field(default_factory=dict, repr=False)
+    """Variables for the template, such as ``enable_thinking``. A call's own are added to them."""
+
+    @model_validator(mode="after")
+    def _put_off_profile(self) -> Self:
+        """Nothing loads until it is needed, so ``__getattr__`` fills this field in."""
+        if vars(self).get("profile") is None:
+            vars(self).pop("profile", None)
+        return self
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            if name == "profile":
+                return vars(self).setdefault(name, self._resolve_profile())
+            return super().__getattr__(name)
 
     @property
     def _llm_type(self) -> str:
@@ -70,12 +88,48 @@ class ChatBiMark(Marked, RecordedChatModel):
         ``tool_choice`` is ``"auto"``, ``"none"``, ``"any"`` or a tool's name.
         """
         schemas = [convert_to_openai_tool(tool, strict=kwargs.get("strict")) for tool in tools]
+        kwargs.pop("strict", None)  # A forced call always fits its schema.
         if schemas:
-            self._template.require_tools()
-        _forced_call(schemas, tool_choice)
-        for hint in ("strict", "parallel_tool_calls"):  # A template has nowhere to put these.
-            kwargs.pop(hint, None)
-        return self.bind(tools=schemas, tool_choice=tool_choice, **kwargs)
+            self._template(kwargs.get("chat_template_kwargs")).require_tools()
+        kwargs |= {"tools": schemas, "tool_choice": tool_choice}
+        _wishes(kwargs)
+        return self.bind(**kwargs)
+
+    def with_structured_output(
+        self,
+        schema: dict[str, Any] | type | None = None,
+        *,
+        method: str | None = None,
+        include_raw: bool = False,
+        strict: bool | None = None,
+        **kwargs: Any,
+    ) -> Runnable[LanguageModelInput, Any]:
+        """Hold replies to a schema, and parse them.
+
+        Args:
+            schema: A Pydantic class, a ``TypedDict``, a JSON Schema or an OpenAI function.
+            method: ``"function_calling"`` forces a call, and is the default if the template has
+                tools. ``"json_schema"`` and ``"json_mode"`` make the answer itself JSON.
+            include_raw: Return the message and any error beside the parsed value.
+            strict: Has no effect, since the schema is always enforced.
+            **kwargs: Settings for each call, such as ``max_tokens``. With ``wrap_up=False``, a
+                reply that runs out of tokens is an error, and is not closed early with a warning.
+        """
+        if method is None:
+            has_tools = self._template(kwargs.get("chat_template_kwargs")).dialect.has_tools
+            method = "function_calling" if has_tools else "json_schema"
+        return structured(self, schema, method, include_raw, {"wrap_up": True} | kwargs)
+
+    def get_num_tokens_from_messages(
+        self, messages: list[BaseMessage], tools: Sequence[Any] | None = None, **kwargs: Any
+    ) -> int:
+        """The length of the prompt that these messages and tools make."""
+        turns, template = turns_of(messages), self._template(kwargs.get("chat_template_kwargs"))
+        try:
+            return self.get_num_tokens(template.text(turns, _wishes({"tools": tools})))
+        except InputError:  # Trimming counts parts of a conversation, which a template may refuse.
+            texts = (f"{turn['content']}{turn.get('tool_calls') or ''}" for turn in turns)
+            return sum(self.get_num_tokens(text) + _TOKENS_AROUND_A_TURN for text in texts)
 
     def _generate(
         self,
@@ -84,8 +138,7 @@ class ChatBiMark(Marked, RecordedChatModel):
         run_manager: CallbackManagerForLLMRun | None = None,
         **kwargs: Any,
     ) -> ChatResult:
-        request, reply = self._begin(messages, stop, run_manager, kwargs)
-        return reply.result(self._run(request))
+        return self._result(self._run(self._begin(messages, stop, run_manager, kwargs)))
 
     async def _agenerate(
         self,
@@ -94,8 +147,8 @@ class ChatBiMark(Marked, RecordedChatModel):
         run_manager: AsyncCallbackManagerForLLMRun | None = None,
         **kwargs: Any,
     ) -> ChatResult:
-        request, reply = await asyncio.to_thread(self._begin, messages, stop, run_manager, kwargs)
-        return reply.result(await self._arun(request))
+        request = await asyncio.to_thread(self._begin, messages, stop, run_manager, kwargs)
+        return self._result(await self._arun(request))
 
     def _stream(
         self,
@@ -104,9 +157,10 @@ class ChatBiMark(Marked, RecordedChatModel):
         run_manager: CallbackManagerForLLMRun | None = None,
         **kwargs: Any,
     ) -> Iterator[ChatGenerationChunk]:
-        request, reply = self._begin(messages, stop, run_manager, kwargs)
-        with closing(background.stream(self._runner, request)) as pieces:
-            yield from filter(None, map(reply.chunk, pieces))
+        request, chunks = self._begin(messages, stop, run_manager, kwargs), Chunks(self.model_id)
+        with closing(background.stream(self._runner, request)) as parts:
+            for part in parts:
+                yield ChatGenerationChunk(message=chunks.of(part))
 
     async def _astream(
         self,
@@ -115,11 +169,11 @@ class ChatBiMark(Marked, RecordedChatModel):
         run_manager: AsyncCallbackManagerForLLMRun | None = None,
         **kwargs: Any,
     ) -> AsyncIterator[ChatGenerationChunk]:
-        request, reply = await asyncio.to_thread(self._begin, messages, stop, run_manager, kwargs)
-        async with aclosing(background.astream(self._runner, request)) as pieces:
-            async for piece in pieces:
-                if chunk := reply.chunk(piece):
-                    yield chunk
+        request = await asyncio.to_thread(self._begin, messages, stop, run_manager, kwargs)
+        chunks = Chunks(self.model_id)
+        async with aclosing(background.astream(self._runner, request)) as parts:
+            async for part in parts:
+                yield ChatGenerationChunk(message=chunks.of(part))
 
     def _get_ls_params(self, stop: list[str] | None = None, **kwargs: Any) -> LangSmithParams:
         params = super()._get_ls_params(stop=stop, **kwargs)
@@ -127,9 +181,27 @@ class ChatBiMark(Marked, RecordedChatModel):
         params["ls_model_name"] = kwargs.get("model") or self._backend.model_id
         return params
 
-    @property
-    def _template(self) -> ChatTemplate:
-        return ChatTemplate(self._backend.tokenizer, self.chat_template)
+    def _resolve_profile(self) -> ModelProfile:
+        profile = ModelProfile(
+            name=self.model_name, text_inputs=True, text_outputs=True, temperature=True
+        )
+        profile |= {"image_inputs": False, "audio_inputs": False, "video_inputs": False}
+        if context := self._backend.context_size:
+            profile |= {"max_input_tokens": context - 1, "max_output_tokens": context - 1}
+        if self.chat_template or self._backend.tokenizer.chat_template:
+            dialect = self._template().dialect
+            profile["tool_calling"] = profile["tool_choice"] = dialect.has_tools
+            profile["reasoning_output"] = dialect.framing.thought is not None
+            # Without this, an agent takes its response through a call, which models do best.
+            if not dialect.has_tools:
+                profile["structured_output"] = True
+        return profile
+
+    def _template(self, variables: Mapping[str, Any] | None = None) -> ChatTemplate:
+        if not isinstance(variables or {}, Mapping):
+            raise InputError("chat_template_kwargs must be a mapping.")
+        merged = {**self.chat_template_kwargs, **(variables or {})}
+        return ChatTemplate(self._backend.tokenizer, self.chat_template, merged)
 
     def _begin(
         self,
@@ -137,77 +209,22 @@ class ChatBiMark(Marked, RecordedChatModel):
         stop: list[str] | None,
         manager: BaseRunManager | None,
         kwargs: dict[str, Any],
-    ) -> tuple[Request, _Reply]:
+    ) -> Request:
         """This may load the tokenizer, so asyncio runs it in a thread, with the call's context."""
-        tools, choice = (kwargs.pop(name, None) for name in _TOOL_ARGUMENTS)
+        wishes = _wishes({name: kwargs.pop(name, None) for name in _WISHES})
+        variables = kwargs.pop("chat_template_kwargs", None)
         request = self._request(manager, stop, kwargs)
-        tools = None if choice == "none" else tools
-        forced, function = _forced_call(tools or [], choice)
-        prefill = self._template.call_opening(function) if forced else ""
-        prompt = self._template.prompt(messages, tools)
-        request = replace(request, prompt=prompt, prefill=prefill, templated=True)
-        return request, _Reply(self.model_id, bool(tools), prefill)
+        return replace(request, prompt=self._template(variables).prompt(turns_of(messages), wishes))
+
+    def _result(self, output: Output) -> ChatResult:
+        return ChatResult(generations=[ChatGeneration(message=message_of(self.model_id, output))])
 
 
-class _Reply:
-    """Turns text into messages, the same whether it comes whole or in pieces."""
-
-    def __init__(self, model_id: str | None, has_tools: bool, prefill: str) -> None:
-        self._model_id, self._has_tools = model_id, has_tools
-        self._text, self._sent = prefill, 0
-
-    def result(self, output: Output) -> ChatResult:
-        parsed, closing_fields = self._parse(output)
-        message = AIMessage(
-            parsed.content,
-            tool_calls=parsed.calls,
-            invalid_tool_calls=parsed.invalid,
-            **closing_fields,
-        )
-        return ChatResult(generations=[ChatGeneration(message=message)])
-
-    def chunk(self, piece: str | Output) -> ChatGenerationChunk | None:
-        if isinstance(piece, str):
-            self._text += piece
-            new = (safe_prefix(self._text) if self._has_tools else self._text)[self._sent :]
-            self._sent += len(new)
-            return ChatGenerationChunk(message=AIMessageChunk(content=new)) if new else None
-        parsed, closing_fields = self._parse(piece)
-        calls = [(call["name"], json.dumps(call["args"]), call["id"]) for call in parsed.calls]
-        # LangChain would complete half-written JSON into a call that the model never made.
-        broken = [(None, f"invalid: {call['args']}", call["id"]) for call in parsed.invalid]
-        message = AIMessageChunk(
-            content=parsed.content[self._sent :],
-            tool_call_chunks=[
-                {"name": name, "args": arguments, "id": call_id, "index": index}
-                for index, (name, arguments, call_id) in enumerate([*calls, *broken])
-            ],
-            chunk_position="last",
-            **closing_fields,
-        )
-        return ChatGenerationChunk(message=message)
-
-    def _parse(self, output: Output) -> tuple[ParsedReply, dict[str, Any]]:
-        parsed = parse_reply(output.text) if self._has_tools else ParsedReply(output.text)
-        metadata = output_metadata(self._model_id, output)
-        if parsed.calls:
-            metadata["finish_reason"] = "tool_calls"
-        usage = UsageMetadata(
-            input_tokens=output.prompt_tokens,
-            output_tokens=output.completion_tokens,
-            total_tokens=output.prompt_tokens + output.completion_tokens,
-        )
-        return parsed, {"response_metadata": metadata, "usage_metadata": usage}
-
-
-def _forced_call(tools: list[dict[str, Any]], choice: Any) -> tuple[bool, dict[str, Any] | None]:
-    """Whether a call is required, and the function's schema if it is settled which."""
-    if choice in (None, False, "auto", "none"):
-        return False, None
-    functions = {tool["function"]["name"]: tool["function"] for tool in tools}
-    if choice in (True, "any", "required") and tools:
-        return True, tools[0]["function"] if len(tools) == 1 else None
-    name = choice.get("function", choice).get("name") if isinstance(choice, dict) else choice
-    if name not in functions:
-        raise InputError(f"tool_choice is {name!r}, but the tools are {list(functions)}.")
-    return True, functions[name]
+def _wishes(arguments: Mapping[str, Any]) -> Wishes:
+    return Wishes.of(
+        [convert_to_openai_tool(tool) for tool in arguments.get("tools") or ()],
+        arguments.get("tool_choice"),
+        arguments.get("parallel_tool_calls"),
+        as_response_format(arguments.get("response_format")),
+        arguments.get("wrap_up"),
+    )

@@ -7,17 +7,19 @@ from collections.abc import AsyncIterator, Iterator, Sequence
 from contextlib import aclosing, closing
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 from langchain_core.callbacks import AsyncCallbackManagerForLLMRun, CallbackManagerForLLMRun
 from langchain_core.callbacks.manager import BaseRunManager
 from langchain_core.language_models import BaseLLM
 from langchain_core.outputs import Generation, GenerationChunk, LLMResult
+from langchain_core.runnables import RunnableConfig
 
 from bimark_provenance.errors import BiMarkError
 from bimark_provenance.generation import background
 from bimark_provenance.generation.runner import Output, Request
 from bimark_provenance.langchain.marked import Marked, output_metadata
+from bimark_provenance.replies.parts import Part
 
 _MANAGERS = "bimark_run_managers"
 
@@ -37,6 +39,21 @@ class BiMarkLLM(Marked, BaseLLM):
     @property
     def _llm_type(self) -> str:
         return "bimark"
+
+    def stream(
+        self, input: Any, config: RunnableConfig | None = None, **kwargs: Any
+    ) -> Iterator[str]:
+        """Stream an output. Its record is committed before the first chunk."""
+        yield from super().stream(input, self._pinned(config), **kwargs)
+
+    async def astream(
+        self, input: Any, config: RunnableConfig | None = None, **kwargs: Any
+    ) -> AsyncIterator[str]:
+        """:meth:`stream` for asyncio."""
+        pieces = cast(Any, super().astream(input, self._pinned(config), **kwargs))
+        async with aclosing(pieces):
+            async for piece in pieces:
+                yield piece
 
     # LangChain gives _generate the first prompt's run manager for all of them. These two pass the
     # whole list along, after tracers have seen the call's arguments.
@@ -64,7 +81,10 @@ class BiMarkLLM(Marked, BaseLLM):
             return self._result(self._run_all(requests))
         if not self.streaming or run_manager is None:
             return self._result([self._run(requests[0])])
-        return self._result([self._runner.one(requests[0], run_manager.on_llm_new_token)])
+        output = self._runner.one(
+            requests[0], lambda piece: run_manager.on_llm_new_token(self._chunk(piece).text)
+        )
+        return self._result([output])
 
     async def _agenerate(
         self,
@@ -113,7 +133,7 @@ class BiMarkLLM(Marked, BaseLLM):
 
     async def _apieces(
         self, request: Request, manager: AsyncCallbackManagerForLLMRun | None
-    ) -> AsyncIterator[str | Output]:
+    ) -> AsyncIterator[Part | Output]:
         async with aclosing(background.astream(self._runner, request)) as pieces:
             async for piece in pieces:
                 if manager is not None:
@@ -154,10 +174,11 @@ class BiMarkLLM(Marked, BaseLLM):
             llm_output={"model_name": self.model_id, "token_usage": _usage(outputs)},
         )
 
-    def _chunk(self, piece: str | Output) -> GenerationChunk:
-        if isinstance(piece, str):
-            return GenerationChunk(text=piece)
-        return GenerationChunk(text="", generation_info=self._info(piece))
+    def _chunk(self, piece: Part | Output) -> GenerationChunk:
+        if isinstance(piece, Output):
+            return GenerationChunk(text="", generation_info=self._info(piece))
+        assert isinstance(piece, str)  # Without a chat template, all of an output is its text.
+        return GenerationChunk(text=piece)
 
     def _info(self, output: Output) -> dict[str, Any]:
         return output_metadata(self.model_id, output) | {"token_usage": _usage([output])}

@@ -10,6 +10,7 @@ from functools import partial
 from typing import Any, Self, cast
 
 from langchain_core.callbacks.manager import BaseRunManager
+from langchain_core.exceptions import ContextOverflowError
 from langchain_core.runnables import Runnable, RunnableConfig
 from langchain_core.runnables.config import get_config_list
 from pydantic import AliasChoices, ConfigDict, Field, PrivateAttr, SecretStr, model_validator
@@ -17,11 +18,12 @@ from pydantic import AliasChoices, ConfigDict, Field, PrivateAttr, SecretStr, mo
 from bimark_provenance.backends.base import Backend
 from bimark_provenance.backends.choose import choose_backend
 from bimark_provenance.backends.sampling import normalise
-from bimark_provenance.errors import InputError
+from bimark_provenance.errors import InputError, PromptTooLongError
 from bimark_provenance.generation import background
 from bimark_provenance.generation.caller import GreedyPolicy
 from bimark_provenance.generation.gathering import Gathering
 from bimark_provenance.generation.runner import Output, Request, Runner
+from bimark_provenance.langchain.arguments import without_unknown
 from bimark_provenance.langchain.huggingface import PIPELINE_ONLY, adopt
 from bimark_provenance.langchain.recorded import Recorded
 
@@ -35,11 +37,15 @@ _seat: contextvars.ContextVar[tuple[Gathering, int] | None] = contextvars.Contex
 )
 
 
+class _ContextOverflowError(PromptTooLongError, ContextOverflowError):
+    """Summarisation and trimming catch LangChain's error, and other callers catch ours."""
+
+
 class Marked(Recorded):
     """Sampling settings left at None come from the model's own generation config."""
 
-    # A mistyped policy must not be ignored, and an error must not show a token or a key.
-    model_config = ConfigDict(extra="forbid", populate_by_name=True, hide_input_in_errors=True)
+    # An error must not show a token or a key.
+    model_config = ConfigDict(populate_by_name=True, hide_input_in_errors=True)
 
     model: Any = Field(exclude=True, repr=False)
     """A hub id, a folder, a ``.gguf`` file, ``"demo"``, or a loaded transformers model."""
@@ -62,7 +68,10 @@ class Marked(Recorded):
     seed: int | None = None
     """Fixes the sampling noise. Replies still differ when their messages do, and keep no draws."""
     max_tokens: int | None = Field(
-        default=None, validation_alias=AliasChoices("max_tokens", "max_new_tokens")
+        default=None,
+        validation_alias=AliasChoices(
+            "max_tokens", "max_new_tokens", "max_completion_tokens", "num_predict"
+        ),
     )
     """If neither you nor the model sets it, it is 512."""
     min_tokens: int | None = Field(
@@ -96,7 +105,7 @@ class Marked(Recorded):
     @model_validator(mode="before")
     @classmethod
     def _adopt_hugging_face_arguments(cls, values: dict[str, Any]) -> dict[str, Any]:
-        return adopt(values)
+        return without_unknown(cls, adopt(values))
 
     @model_validator(mode="after")
     def _choose_backend(self) -> Self:
@@ -213,7 +222,7 @@ class Marked(Recorded):
 
     @property
     def _runner(self) -> Runner:
-        return Runner(self._backend, self.on_greedy)
+        return Runner(self._backend, self.on_greedy, _ContextOverflowError)
 
     def _request(
         self, manager: BaseRunManager | None, stop: Sequence[str] | None, kwargs: Mapping[str, Any]

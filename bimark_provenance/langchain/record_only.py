@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import asyncio
-import json
 from collections.abc import AsyncIterator, Iterator, Sequence
 from typing import Any, Self
 
@@ -15,26 +14,34 @@ from langchain_core.outputs import ChatGeneration, ChatGenerationChunk, ChatResu
 from langchain_core.runnables import Runnable, RunnableConfig
 from pydantic import ConfigDict, Field, model_validator
 
+from bimark_provenance.langchain.arguments import without_unknown
 from bimark_provenance.langchain.recorded import RecordedChatModel
 from bimark_provenance.recording import Recording
 from bimark_provenance.registry.record import CANCELLED, ERROR
+from bimark_provenance.replies.parts import wording_of
 
 
 class RecordOnlyChat(RecordedChatModel):
     """Wraps any chat model. Its replies are found by passage, and shown as not watermarked."""
 
-    model_config = ConfigDict(extra="forbid")
+    model_config = ConfigDict(hide_input_in_errors=True)
 
     model: BaseChatModel = Field(exclude=True, repr=False)
     """The model that writes the replies."""
     model_id: str | None = None
     """The name that records carry. By default, the model's own."""
 
+    @model_validator(mode="before")
+    @classmethod
+    def _warn_of_unknown(cls, values: dict[str, Any]) -> dict[str, Any]:
+        return without_unknown(cls, values)
+
     @model_validator(mode="after")
     def _take_over(self) -> Self:
         own_name = self.model._get_ls_params().get("ls_model_name")
         self.model_id = self.model_id or own_name or type(self.model).__name__
         self.model = self.model.model_copy(update={"cache": False})
+        self.profile = self.profile or self.model.profile
         return self
 
     @property
@@ -50,6 +57,18 @@ class RecordOnlyChat(RecordedChatModel):
     ) -> Runnable[LanguageModelInput, AIMessage]:
         """Bind tools in whatever form the wrapped model takes them."""
         return self.bind(**getattr(self.model.bind_tools(tools, **kwargs), "kwargs", {}))
+
+    def get_token_ids(self, text: str) -> list[int]:
+        """Count as the wrapped model does."""
+        return self.model.get_token_ids(text)
+
+    def get_num_tokens(self, text: str) -> int:
+        """Count as the wrapped model does."""
+        return self.model.get_num_tokens(text)
+
+    def get_num_tokens_from_messages(self, *args: Any, **kwargs: Any) -> int:
+        """Count as the wrapped model does."""
+        return self.model.get_num_tokens_from_messages(*args, **kwargs)
 
     def _generate(
         self, messages: list[BaseMessage], stop: Any = None, run_manager: Any = None, **kwargs: Any
@@ -101,7 +120,7 @@ class RecordOnlyChat(RecordedChatModel):
     ) -> _Call:
         names = ("temperature", "top_p", "top_k", "max_tokens")
         sampling = {name: kwargs.get(name, getattr(self.model, name, None)) for name in names}
-        prompt = "\n\n".join(map(_wording, messages))
+        prompt = "\n\n".join(f"{own.text}\n\n{_passed_on(own)}".rstrip() for own in messages)
         return _Call(self._caller(manager).start(str(self.model_id), prompt, sampling))
 
 
@@ -138,7 +157,12 @@ class _Call:
         if error is not None:
             reason = ERROR if isinstance(error, Exception) else CANCELLED
         tokens = usage["output_tokens"] if usage else None
-        self._recording.finish(_wording(reply), completion_tokens=tokens, finish_reason=reason)
+        self._recording.finish(
+            str(reply.text),
+            completion_tokens=tokens,
+            finish_reason=reason,
+            passed_on=_passed_on(reply),
+        )
 
 
 def _quiet() -> RunnableConfig:
@@ -146,12 +170,5 @@ def _quiet() -> RunnableConfig:
     return {"callbacks": []}
 
 
-def _wording(message: BaseMessage) -> str:
-    """A message's text, and any that it put into tool calls."""
-    calls = getattr(message, "tool_calls", ())
-    arguments = [value for call in calls for value in call["args"].values()]
-    written = (
-        value if isinstance(value, str) else json.dumps(value, ensure_ascii=False, default=str)
-        for value in arguments
-    )
-    return "\n\n".join([str(message.text), *written])
+def _passed_on(message: BaseMessage) -> str:
+    return wording_of(call["args"] for call in getattr(message, "tool_calls", ()))

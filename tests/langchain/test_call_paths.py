@@ -178,7 +178,8 @@ async def test_one_bad_item_does_not_lose_its_batch(make, provenance, method):
     configs = [as_user("a"), as_user("b"), {}, as_user("d")]
     results = getattr(llm, method)(prompts, configs, return_exceptions=True)
     first, too_long, nobody, last = await results if method == "abatch" else results
-    assert (type(too_long), type(nobody)) == (InputError, PolicyError)
+    assert isinstance(too_long, InputError)
+    assert isinstance(nobody, PolicyError)
     assert_each_names_its_user(provenance, [text(first), text(last)], ["a", "d"])
 
 

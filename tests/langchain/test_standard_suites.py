@@ -11,31 +11,18 @@ from tests.support.models import TOOL_TEMPLATE
 pytestmark = pytest.mark.filterwarnings("ignore::bimark_provenance.UnmarkedOutputWarning")
 
 
-BEYOND_A_SMALL_MODEL = (
-    "Asked for a tool's arguments, a 135M model copies its schema. "
-    "test_tools_and_agents.py covers the mechanics with scripted tokens."
-)
-NEED_A_TOOL_TRAINED_MODEL = (
-    "test_agent_loop",
-    "test_bind_runnables_as_tools",
-    "test_structured_output",
-    "test_structured_output_async",
-    "test_structured_output_optional_param",
-    "test_structured_output_pydantic_2_v1",
-    "test_tool_calling",
-    "test_tool_calling_async",
-    "test_tool_choice",
-    "test_unicode_tool_call_integration",
-)
+WRITE_CALLS = ("structured_output", "tool_call", "tool_choice", "as_tools")
 
 
 class Demo:
     chat_model_class = ChatBiMark
     supports_model_override = False  # One instance is one set of weights.
+    max_tokens = 12
 
     @property
     def standard_chat_model_params(self):
-        return {"temperature": 0, "max_tokens": 12, "timeout": 300, "stop": [], "max_retries": 2}
+        limits = {"max_tokens": self.max_tokens, "timeout": 300, "max_retries": 2}
+        return {"temperature": 0, "stop": [], **limits}
 
     @property
     def chat_model_params(self):
@@ -49,7 +36,13 @@ class TestUnit(Demo, ChatModelUnitTests):
 
 class TestIntegration(Demo, ChatModelIntegrationTests):
     @pytest.fixture(autouse=True)
-    def skip_what_the_model_cannot_do(self, request, real):
+    def fit_the_case(self, request, real):
         # While `real` holds the weights, every case's model shares them.
-        if request.node.originalname in NEED_A_TOOL_TRAINED_MODEL:
-            pytest.skip(BEYOND_A_SMALL_MODEL)
+        name = request.node.originalname
+        if name == "test_agent_loop":
+            pytest.skip(
+                "The model must choose to call a tool, and this one was not trained to: it makes "
+                "up the weather. test_agents.py runs the loop with scripted tokens."
+            )
+        if any(part in name for part in WRITE_CALLS):
+            self.max_tokens = 96 if "unicode" in name else 64

@@ -8,7 +8,7 @@ from langchain_huggingface import ChatHuggingFace, HuggingFacePipeline
 
 from bimark_provenance import BiMarkLLM, ChatBiMark, InputError, wrap
 from tests.langchain.test_call_paths import Listener, text
-from tests.support.models import as_user
+from tests.support.models import TOOL_TEMPLATE, as_user
 from tests.support.writer import human_text, named
 
 SETTINGS = {"max_new_tokens": 45, "do_sample": True, "temperature": 1.3, "return_full_text": False}
@@ -45,6 +45,28 @@ def test_a_hugging_face_model_is_taken_over_with_its_weights_and_settings(theirs
         45,
         1.3,
     )
+
+
+def test_wrap_keeps_what_was_bound(theirs, provenance):
+    def ping():
+        """Check the line."""
+
+    chat = ChatHuggingFace(llm=theirs, tokenizer=theirs.pipeline.tokenizer)
+    for model in (theirs, chat):
+        assert text(wrap(model.bind(stop=[" "])).invoke("Hi")) == ""
+    configured = chat.bind(max_tokens=3).with_config(as_user("alice")).with_retry()
+    assert len(wrap(configured).invoke("Hi").text.split()) == 3
+    assert provenance.records(user_id="alice")
+
+    with pytest.raises(InputError, match="no tool support"):
+        wrap(chat.bind_tools([ping]))
+    forced = wrap(chat.bind_tools([ping], tool_choice="ping"), chat_template=TOOL_TEMPLATE)
+    assert forced.invoke("Hi", suppress_tokens=[]).tool_calls[0]["name"] == "ping"
+    with pytest.raises(InputError, match="not a chain"):
+        wrap(chat | str)
+
+    both = wrap(hosted().with_fallbacks([hosted("Spare.").bind(stop=["!"])]), record_only=True)
+    assert both.invoke("Hi").response_metadata["provenance"]["unmarked_reason"] == "record-only"
 
 
 @pytest.mark.parametrize("cls", [ChatBiMark, BiMarkLLM])

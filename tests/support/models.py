@@ -1,8 +1,12 @@
 """Tiny random transformers models, for mechanics."""
 
+import re
+
 import torch
 import transformers
 
+from bimark_provenance import ChatBiMark
+from tests.support.templates import tokenizer_for
 from tests.support.writer import language
 
 PLAIN_TEMPLATE = (
@@ -29,10 +33,10 @@ def tiny_tokenizer():
     return tokenizer
 
 
-def tiny_model(kind="llama"):
+def tiny_model(kind="llama", size=None, context=600):
     """It writes only whole words, so its text reads back as the same tokens."""
     tongue = language()
-    size = tongue.raw.get_vocab_size() + 8  # Logits are often wider than the tokenizer.
+    size = size or tongue.raw.get_vocab_size() + 8  # Logits are often wider than the tokenizer.
     torch.manual_seed(0)
     if kind == "llama":
         config = transformers.LlamaConfig(
@@ -41,7 +45,7 @@ def tiny_model(kind="llama"):
             intermediate_size=32,
             num_hidden_layers=1,
             num_attention_heads=2,
-            max_position_embeddings=600,
+            max_position_embeddings=context,
             initializer_range=0.15,
             bos_token_id=None,
             eos_token_id=0,
@@ -58,16 +62,48 @@ def tiny_model(kind="llama"):
 
 
 class Script:
-    """A logits processor that makes a model say the given replies, one per call."""
+    """A logits processor that makes a model say the given replies, one per call.
+
+    ``~N~`` stands for N words of the model's own choice. A reply whose start is in the prompt
+    already goes on from there.
+    """
 
     def __init__(self, tokenizer, *replies):
-        ids = [[*tokenizer.encode(reply), tokenizer.eos_token_id] for reply in replies]
-        self.remaining = [token for reply in ids for token in reply]
+        self.tokenizer, self.replies = tokenizer, list(replies)
+        self.prompts, self.steps, self.length = [], [], None
 
     def __call__(self, input_ids, scores):
-        return torch.full_like(scores, -torch.inf).index_fill(
-            1, torch.tensor(self.remaining.pop(0)), 0
-        )
+        if not self.steps or input_ids.shape[1] != self.length:
+            self._begin(self.tokenizer.decode(input_ids[0]))
+        self.length = input_ids.shape[1] + 1
+        allowed = self.steps.pop(0)
+        kept = torch.full_like(scores, -torch.inf)
+        kept[:, allowed] = scores[:, allowed]
+        return kept
+
+    def _begin(self, prompt):
+        self.prompts.append(prompt)
+        reply = self.replies.pop(0)
+        given = max((n for n in range(4, len(reply)) if prompt.endswith(reply[:n])), default=0)
+        self.steps = []
+        for index, part in enumerate(re.split(r"~(\d+)~", reply[given:])):
+            if index % 2:
+                self.steps += [language().words] * int(part)
+            else:
+                self.steps += [[token] for token in self.tokenizer.encode(part)]
+        self.steps.append([self.tokenizer.eos_token_id])
+
+
+def scripted(*replies, template=TOOL_TEMPLATE, tags="", tokens="added", **fields):
+    """A chat model that says the replies. ``tags`` are tokens beside those in its template."""
+    tokenizer = tokenizer_for(template, tokens, tags)
+    model = tiny_model(size=len(tokenizer) + 8, context=fields.pop("context", 4096))
+    settings = {"logits_processor": [Script(tokenizer, *replies)], "suppress_tokens": []}
+    return ChatBiMark(model=model, tokenizer=tokenizer, pipeline_kwargs=settings, **fields)
+
+
+def prompts_of(llm):
+    return llm.pipeline_kwargs["logits_processor"][0].prompts
 
 
 def as_user(user_id, **config):

@@ -6,6 +6,7 @@ import re
 import socket
 import threading
 import time
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
@@ -29,6 +30,7 @@ from bimark_provenance.backends.vllm import ticket
 from bimark_provenance.backends.vllm.rows import Shaping
 from bimark_provenance.passages.codes import vocabulary_codes
 from bimark_provenance.passages.draws import Draws, note_draw
+from bimark_provenance.replies.template import ChatTemplate
 from tests.support.models import TOOL_TEMPLATE, as_user
 from tests.support.processes import bimark, eventually, python
 from tests.support.writer import named
@@ -138,6 +140,35 @@ def test_greedy_stops_tools_and_limits_behave_as_they_do_locally(url, provenance
     assert with_tools.invoke("Ping.", max_tokens=4).tool_calls[0]["name"] == "ping"
     with pytest.raises(InputError, match="context holds 512"):
         llm.invoke("word " * 600)
+
+
+def test_the_server_holds_a_reply_to_its_schema_and_marks_it(url, provenance):
+    words = {"type": "string", "pattern": "^([a-z]{3,9} ){60}$"}
+    properties = {"mood": {"enum": ["calm", "wild"]}, "story": words}
+    schema = {
+        "title": "Tale",
+        "type": "object",
+        "properties": properties,
+        "required": [*properties],
+    }
+    llm = ChatBiMark(model="demo", base_url=url, temperature=1.2, max_tokens=300)
+    assert llm.profile["max_input_tokens"] == 511
+    reply = llm.invoke("Write about the sea.", as_user("alice"), response_format=schema)
+    assert len(json.loads(reply.text)["story"].split()) == 60
+    assert named(provenance.audit(reply.text, technique="watermark")) == ["alice"]
+
+
+def test_the_server_starts_the_mark_where_the_answer_starts(url, provenance, monkeypatch):
+    # This model does not reason, so a grammar makes it draft the start of its answer.
+    draft = "The sea was calm and the sea was wide, and the ship was in the middle of the sea."
+    grammar = f'start: "<think>{draft}</think>\\n\\n" /[A-Z][a-zA-Z ,.]{{500,900}}/'
+    monkeypatch.setattr(ChatTemplate, "_grammar", lambda *_: grammar)
+    llm = ChatBiMark(model="demo", base_url=url, temperature=1.2, max_tokens=110)
+    with warnings.catch_warnings(action="error"):
+        reply = llm.invoke("Write about the sea.", as_user("alice"))
+    assert reply.additional_kwargs["reasoning_content"] == draft
+    [match] = provenance.audit(reply.text, technique="watermark").matches
+    assert (match.record.user_id, match.attributed, match.verbatim) == ("alice", True, True)
 
 
 def test_closing_a_stream_stops_the_server_and_keeps_the_text_attributable(url, provenance):

@@ -127,7 +127,9 @@ def test_tokens_that_give_no_character_do_not_pile_up(seed, monkeypatch):
     parts = [*runs, tokenizer.encode("\ufffd" * 90).ids, [wave[0], *[0] * 99, *wave[1:]]]
     ids = [token for part in rng.sample(parts, 6) for token in part + rng.choice([wave, word, []])]
     expected, decode, sizes = tokenizer.decode(ids + word), tokenizer.decode, []
-    monkeypatch.setattr(tokenizer, "decode", lambda some: sizes.append(len(some)) or decode(some))
+    monkeypatch.setattr(
+        tokenizer, "decode", lambda some, _: sizes.append(len(some)) or decode(some)
+    )
     completion = Completion(tokenizer, len(ids) + 1)
     for token in ids + word:
         completion.add(token)

@@ -32,13 +32,19 @@ class TransformersBackend(Tokenizing):
         """Whether the output is a text of its own rather than a continuation."""
         return bool(self.model.config.is_encoder_decoder)
 
+    @property
+    def context_size(self) -> int | None:
+        """How many tokens the model holds, if that is known. It does not load the weights."""
+        config = self._model.config() if isinstance(self._model, Source) else self._model.config
+        return getattr(config.get_text_config(), "max_position_embeddings", None)
+
     def token_limit(self, prompt_tokens: int) -> int | None:
         """How many tokens may follow a prompt. A prompt that does not fit is an error."""
-        context = getattr(self.model.config.get_text_config(), "max_position_embeddings", None)
+        context = self.context_size
         if not self.is_encoder_decoder or context is None:
             return room_after(prompt_tokens, context)
         room_after(prompt_tokens, context + 1)
-        return int(context) - 1  # The decoder has a context of its own, and a start token.
+        return context - 1  # The decoder has a context of its own, and a start token.
 
     def resolve(self, settings: Mapping[str, Any]) -> dict[str, Any]:
         """Fill in the model's own sampling settings, and refuse any that break the mark."""

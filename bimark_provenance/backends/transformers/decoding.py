@@ -6,12 +6,14 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
-from transformers import StoppingCriteria, StoppingCriteriaList
+from transformers import LogitsProcessorList, StoppingCriteria, StoppingCriteriaList
 
 from bimark_provenance.backends.base import Job, Mark, unmarkable_error
 from bimark_provenance.backends.transformers.loading import stored_tokenizer
+from bimark_provenance.backends.transformers.masking import Masking
 from bimark_provenance.backends.transformers.processor import BiMarkConfig
 from bimark_provenance.errors import BackendError
+from bimark_provenance.watermark import Marker
 
 
 def decode_batch(
@@ -22,7 +24,8 @@ def decode_batch(
     configured = settings.get("eos_token_id", model.generation_config.eos_token_id)
     ends = end_tokens(configured) + end_tokens(tokenizer.eos_token_id)
     pad = next(token for token in (tokenizer.pad_token_id, *ends, 0) if token is not None)
-    watermark = watermark_for([job.mark for job in jobs], tokenizer, settings.pop("seed", None))
+    marks, markers = [job.mark for job in jobs], [job.marker() for job in jobs]
+    watermark = watermark_for(marks, tokenizer, settings.pop("seed", None), markers)
     feeder = _Feeder(jobs, ends, watermark)
     watermark.processor.on_unmarkable = feeder.fail
     settings |= {
@@ -33,6 +36,9 @@ def decode_batch(
         "stop_strings": None,  # Completions match these, across token boundaries too.
         "stopping_criteria": StoppingCriteriaList([feeder, *settings.get("stopping_criteria", ())]),
     }
+    if any(job.grammar for job in jobs):
+        processors = [*settings.get("logits_processor", ()), Masking(jobs, ends)]
+        settings["logits_processor"] = LogitsProcessorList(processors)
     if settings["do_sample"]:
         settings["watermarking_config"] = watermark
     inputs = _padded([job.prompt for job in jobs], pad, model.config.is_encoder_decoder)
@@ -43,10 +49,15 @@ def decode_batch(
         job.completion.end("stop")
 
 
-def watermark_for(marks: Sequence[Mark], tokenizer: Any, seed: int | None) -> BiMarkConfig:
+def watermark_for(
+    marks: Sequence[Mark],
+    tokenizer: Any,
+    seed: int | None,
+    markers: Sequence[Marker | None] | None = None,
+) -> BiMarkConfig:
     """The ``watermarking_config`` of a call with one row for each mark."""
     noted = stored_tokenizer(tokenizer) if any(mark.keeps_draws for mark in marks) else None
-    return BiMarkConfig([mark.marker() for mark in marks], seed=seed, draws_under=noted)
+    return BiMarkConfig(markers or [mark.marker() for mark in marks], seed=seed, draws_under=noted)
 
 
 def end_tokens(configured: int | Sequence[int] | None) -> list[int]:

@@ -10,6 +10,7 @@ import warnings
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import asdict
 from typing import Any, NamedTuple, TypeVar
 
 import httpx
@@ -50,6 +51,7 @@ class _Server(NamedTuple):
 
     context: int | None
     logprobs: int | None
+    finds_answers: bool
 
 
 class VllmBackend(Tokenizing):
@@ -90,9 +92,14 @@ class VllmBackend(Tokenizing):
             )
         )
 
+    @property
+    def context_size(self) -> int | None:
+        """How many tokens the server takes for a request."""
+        return self._met().context
+
     def token_limit(self, prompt_tokens: int) -> int | None:
         """How many tokens may follow a prompt. A prompt that does not fit is an error."""
-        return room_after(prompt_tokens, self._met().context)
+        return room_after(prompt_tokens, self.context_size)
 
     def resolve(self, settings: Mapping[str, Any]) -> dict[str, Any]:
         """Fill in the model's own sampling settings, and refuse any that break the mark."""
@@ -108,7 +115,7 @@ class VllmBackend(Tokenizing):
         requests = defaultdict(list)
         for job in jobs:
             alike = (
-                (tuple(job.prompt), job.mark.scheme.digest)
+                (tuple(job.prompt), job.grammar, job.mark.scheme.digest)
                 if job.mark.message is not None
                 else id(job)
             )
@@ -123,6 +130,12 @@ class VllmBackend(Tokenizing):
                 f"{self._name} did not return the draws of a reply. It is marked and recorded, "
                 f"but its passages have no bound. {_NOT_MARKING}",
                 MissingDrawsWarning,
+                stacklevel=2,
+            )
+        if any(job.completion.reasoning_tokens for job in jobs) and not self._met().finds_answers:
+            warnings.warn(
+                f"{self._name} cannot tell reasoning from the answer, so the answer's watermark "
+                "is weaker. Upgrade this package there, and use the model's fast tokenizer.",
                 stacklevel=2,
             )
 
@@ -159,6 +172,10 @@ class VllmBackend(Tokenizing):
         }
         if mark.message is not None:
             body["vllm_xargs"][ALARM_ARGUMENT] = choose_alarm(jobs[0].completion.tokenizer)
+            if reader := jobs[0].completion.reader:
+                body["vllm_xargs"][tickets.CHANNELS_ARGUMENT] = json.dumps(asdict(reader.channels))
+        if jobs[0].grammar is not None:
+            body["structured_outputs"] = {"grammar": jobs[0].grammar}
         if _wants_draws(jobs, sampling) and self._server and self._server.logprobs is not None:
             body |= {"logprobs": self._server.logprobs, "return_tokens_as_token_ids": True}
         body = json.loads(json.dumps(body))  # As the server will see it, with keys as strings.
@@ -248,7 +265,8 @@ class VllmBackend(Tokenizing):
                 f"{self._name} has another tokenizer, so no audit could read its text."
             )
         context = served[self.model_id].get("max_model_len")
-        return _Server(context, LOGPROBS_TO_ASK.get(about.get("logprobs_mode")))
+        logprobs = LOGPROBS_TO_ASK.get(about.get("logprobs_mode"))
+        return _Server(context, logprobs, bool(about.get("finds_answers")))
 
     def _check(self, response: httpx.Response) -> httpx.Response:
         if response.is_success:

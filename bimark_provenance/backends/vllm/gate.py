@@ -35,8 +35,12 @@ class Gate:
             scope.get("path", "").removeprefix(scope.get("root_path", "")),
         )
         if route == ("GET", INFO_PATH):
-            mode = scope["app"].state.engine_client.model_config.logprobs_mode
-            info = {"vocabulary": self._own_vocabulary(scope), "logprobs_mode": mode}
+            engine = scope["app"].state.engine_client
+            info = {
+                "vocabulary": self._own_vocabulary(scope),
+                "logprobs_mode": engine.model_config.logprobs_mode,
+                "finds_answers": hasattr(engine.renderer.tokenizer, "backend_tokenizer"),
+            }
             await JSONResponse(info)(scope, receive, send)
         elif route == ("POST", COMPLETIONS_PATH):
             await self._complete(scope, receive, send)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cache, partial
 from typing import Any
 
 import torch
@@ -35,8 +36,11 @@ class BiMarkProcessor(RunnerV1Processor, RunnerV2Processor):  # type: ignore[mis
     ) -> None:
         _refuse_unsafe_engine(vllm_config)
         allows_unticketed()  # A mistyped policy should stop the server now.
-        self._rows = Rows()
-        self._tokenizer = _tokenizer_for_draws(vllm_config.model_config)
+        tokenizer = cache(partial(_tokenizer, vllm_config.model_config))
+        self._rows = Rows(tokenizer)
+        # Without it this server returns no draws, and its clients warn of that.
+        returns_draws = vllm_config.model_config.logprobs_mode in LOGPROBS_TO_ASK
+        self._tokenizer = tokenizer() if returns_draws else None
         self._by_position: dict[int, tuple[Row, list[int]]] = {}  # V1
         self._by_slot: dict[int, tuple[Row, History]] = {}  # V2
         self._states = device_or_states
@@ -96,10 +100,7 @@ class BiMarkProcessor(RunnerV1Processor, RunnerV2Processor):  # type: ignore[mis
         }
 
 
-def _tokenizer_for_draws(model: Any) -> StoredTokenizer | None:
-    """None if this server has no way to return a draw. Its clients then warn of that."""
-    if model.logprobs_mode not in LOGPROBS_TO_ASK:
-        return None
+def _tokenizer(model: Any) -> StoredTokenizer | None:
     try:
         return StoredTokenizer.of(cached_tokenizer_from_config(model))
     except InputError:  # As with --tokenizer-mode mistral.

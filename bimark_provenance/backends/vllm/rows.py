@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import json
 from collections import defaultdict, deque
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import torch
@@ -16,9 +18,12 @@ from bimark_provenance.backends.survivors import FEW_SURVIVORS
 from bimark_provenance.backends.vllm.alarm import ALARM_ARGUMENT, Alarm
 from bimark_provenance.backends.vllm.returned_draws import as_logit
 from bimark_provenance.backends.vllm.server_keys import server_keys
-from bimark_provenance.backends.vllm.ticket import ARGUMENT, Ticket
+from bimark_provenance.backends.vllm.ticket import ARGUMENT, CHANNELS_ARGUMENT, Ticket
 from bimark_provenance.keys import Scheme
 from bimark_provenance.passages.codes import Codes
+from bimark_provenance.replies.channels import Channels
+from bimark_provenance.replies.preamble import Preamble
+from bimark_provenance.tokenizer import StoredTokenizer
 from bimark_provenance.watermark import Marker, Prf
 
 # Tokens that tie with the k-th best survive too, and half-precision logits often tie.
@@ -86,9 +91,10 @@ Batch = Mapping[int, tuple[Row, Sequence[int]]]
 
 
 class Rows:
-    """Makes row states from admitted requests."""
+    """Makes row states from admitted requests. It needs the tokenizer to find answers."""
 
-    def __init__(self) -> None:
+    def __init__(self, tokenizer: Callable[[], StoredTokenizer | None] = lambda: None) -> None:
+        self._tokenizer = tokenizer
         self._keys = dict(server_keys())
         self._prfs: dict[str, Prf] = {}
         self._failed: deque[object] = deque(maxlen=_FAILURES_REMEMBERED)
@@ -123,7 +129,11 @@ class Rows:
         scheme = Scheme.from_dict(ticket.scheme)
         if scheme.digest not in self._prfs:
             self._prfs[scheme.digest] = scheme.prf(self._keys[scheme.key_id].watermark)
-        marker = Marker(self._prfs[scheme.digest], ticket.messages[params.seed - ticket.seed])
+        preamble = None
+        if (channels := params.extra_args.get(CHANNELS_ARGUMENT)) and (own := self._tokenizer()):
+            preamble = partial(Preamble, own, Channels.from_json(json.loads(channels)))
+        message = ticket.messages[params.seed - ticket.seed]
+        marker = Marker(self._prfs[scheme.digest], message, preamble)
         seed = None if params.logprobs is None else params.seed
         return Row(marker, Shaping.read(ticket.shaping), seed, alarm)
 

@@ -13,6 +13,8 @@ from bimark_provenance.errors import BackendError
 from bimark_provenance.keys import Secret
 
 ARGUMENT = "bimark_ticket"
+#: Beside the ticket, which covers it: the JSON of the ``Channels`` that set the answer apart.
+CHANNELS_ARGUMENT = "bimark_channels"
 RECEIPT_HEADER = "x-bimark-receipt"
 INFO_PATH = "/bimark"
 COMPLETIONS_PATH = "/v1/completions"
