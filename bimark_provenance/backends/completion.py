@@ -27,6 +27,7 @@ class Completion:
         lead_in: The prompt's last tokens, which decide whether the output starts with a space.
         stop: Strings that end the output and are left out of it. One that holds a tag or a
             special token counts anywhere, and the others only in the answer.
+        ends: Added tokens that end it too. Text that only spells one does not.
         reader: Separates reasoning and calls from the answer. Without one, all text is the answer.
         prefill: Text that the output starts with, before its first token.
         on_part: Receives each part that is released.
@@ -44,6 +45,7 @@ class Completion:
         *,
         lead_in: Sequence[int] = (),
         stop: Sequence[str] = (),
+        ends: Sequence[str] = (),
         reader: Reader | None = None,
         prefill: str = "",
         on_part: Callable[[Part], None] | None = None,
@@ -58,7 +60,7 @@ class Completion:
         self.error: Exception | None = None
         self._on_part, self._cancelled = on_part, cancelled
         self._timeout, self._began = timeout, time.monotonic()
-        self._prefill = prefill
+        self._prefill, self._ends = prefill, {tokenizer.added[token] for token in ends}
         self._released: list[Part] = []
 
         special = (token for token, is_so in tokenizer.is_special.items() if is_so)
@@ -92,6 +94,8 @@ class Completion:
 
     def add(self, token: int, draw: int | None = None) -> None:
         """Take the next token and its draw, unless the output has ended."""
+        if not self.done and token in self._ends:
+            self.end("stop")
         if self.done:
             return
         reader = self.reader

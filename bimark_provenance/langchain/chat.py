@@ -30,7 +30,7 @@ from bimark_provenance.replies.template import ChatTemplate
 from bimark_provenance.replies.wishes import Wishes
 
 _WISHES = ("tools", "tool_choice", "parallel_tool_calls", "response_format", "wrap_up")
-_TOKENS_AROUND_A_TURN = 5
+_AROUND_A_TURN = 4  # Tokens.
 
 
 class ChatBiMark(Marked, RecordedChatModel):
@@ -124,12 +124,11 @@ class ChatBiMark(Marked, RecordedChatModel):
         self, messages: list[BaseMessage], tools: Sequence[Any] | None = None, **kwargs: Any
     ) -> int:
         """The length of the prompt that these messages and tools make."""
-        turns, template = turns_of(messages), self._template(kwargs.get("chat_template_kwargs"))
         try:
-            return self.get_num_tokens(template.text(turns, _wishes({"tools": tools})))
+            template = self._template(kwargs.get("chat_template_kwargs"))
+            return self.get_num_tokens(template.text(turns_of(messages), _wishes({"tools": tools})))
         except InputError:  # Trimming counts parts of a conversation, which a template may refuse.
-            texts = (f"{turn['content']}{turn.get('tool_calls') or ''}" for turn in turns)
-            return sum(self.get_num_tokens(text) + _TOKENS_AROUND_A_TURN for text in texts)
+            return super().get_num_tokens_from_messages(messages) + _AROUND_A_TURN * len(messages)
 
     def _generate(
         self,

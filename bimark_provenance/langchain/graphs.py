@@ -14,6 +14,7 @@ from weakref import WeakValueDictionary
 from langchain_core.runnables import RunnableConfig
 
 from bimark_provenance.errors import SharedCacheWarning
+from bimark_provenance.langchain.identity import GROUP_KEY
 
 #: The managed value through which an agent's nodes find its ``ProvenanceMiddleware``.
 AGENT_KEY = "bimark_agent"
@@ -22,16 +23,18 @@ AGENT_KEY = "bimark_agent"
 IDENTIFIERS: WeakValueDictionary[str, Callable[[Any], dict[str, Any]]] = WeakValueDictionary()
 
 
-def agent_identity(config: RunnableConfig, *state: str) -> Mapping[str, Any]:
-    """Who the agent around this call runs for, with some keys of its state.
+def agent_identity(config: RunnableConfig) -> Mapping[str, Any]:
+    """The user, tenant and group of the agent around this call, by their metadata keys.
 
     It is empty unless the call is inside an agent that has the middleware.
     """
     node = config.get("configurable", {})
     if (read := node.get("__pregel_read")) is None:
         return {}
+    # Until the middleware's own hook has run, the state holds the group of the run before.
+    starting = str(config.get("metadata", {}).get("langgraph_node")).endswith(".before_agent")
     try:
-        values = read([AGENT_KEY, *state])
+        values = read([AGENT_KEY] if starting else [AGENT_KEY, GROUP_KEY])
     except KeyError:
         return {}
     identify = IDENTIFIERS.get(values.pop(AGENT_KEY, ""))

@@ -71,10 +71,9 @@ class Party:
             return fixed
         if not (fixed or running):
             configured = metadata.get(CONFIGURED_KEY, {}).get(self.key)
-            named = (self._read(metadata), configured, self._configured(ensure_config()))
-            return next(filter(None, (name_of(self.what, own) for own in named)), None) or name_of(
-                self.what, self.default
-            )
+            around = self._configured(ensure_config())
+            values = (self._read(metadata), configured, around, self.default)
+            return next(filter(None, (name_of(self.what, value) for value in values)), None)
         named_here = self._if_named(metadata)
         if named_here and named_here != self._if_named(before):
             return named_here
@@ -105,7 +104,7 @@ class Party:
     def _configured(self, config: RunnableConfig) -> Any:
         keys = [self.key, *([self.source] if isinstance(self.source, str) else [])]
         values = (config["configurable"].get(key) for key in keys)
-        return next((value for value in values if value is not None), None)
+        return next((value for value in values if isinstance(value, str | int | uuid.UUID)), None)
 
 
 def name_of(what: str, value: object) -> str | None:

@@ -52,10 +52,9 @@ class ProvenanceMiddleware(AgentMiddleware[ProvenanceState, Any, Any]):
         self, *, user_id_from: FromContext = "user_id", tenant_from: FromContext = "tenant"
     ) -> None:
         super().__init__()
-        handle = new_id()
         sources = {USER_KEY: user_id_from, TENANT_KEY: tenant_from}
-        self._identify = IDENTIFIERS[handle] = partial(_identify, sources)
-        self.state_schema = _state_holding(handle)
+        self._identify = partial(_identify, sources)
+        self.state_schema = _state_holding(self._identify, self.state_schema)
 
     def before_agent(self, state: ProvenanceState, runtime: Any) -> dict[str, Any]:
         """Start a new group. It lives in the state, so it survives an interrupt and a resume."""
@@ -157,16 +156,19 @@ def _refusal(subject: str) -> PolicyError:
     return PolicyError(f"{subject} text that is neither marked nor recorded. {ADVICE}")
 
 
-def _state_holding(handle: str) -> type[ProvenanceState]:
+def _state_holding(identify: Callable[[Any], dict[str, Any]], base: type) -> type[ProvenanceState]:
     """A managed value is there from an agent's first node on, and is never checkpointed."""
+    IDENTIFIERS[handle := new_id()] = identify
 
     class Handle(ManagedValue[str]):
+        kept = identify  # For as long as a graph has this state.
+
         @staticmethod
         def get(scratchpad: Any) -> str:
             return handle
 
     held = NotRequired[Annotated[str, PrivateStateAttr, Handle]]
-    fields = {**get_type_hints(ProvenanceState, include_extras=True), AGENT_KEY: held}
+    fields = {**get_type_hints(base, include_extras=True), AGENT_KEY: held}
     return cast(type[ProvenanceState], cast(Any, TypedDict)("ProvenanceState", fields))
 
 

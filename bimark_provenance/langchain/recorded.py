@@ -6,7 +6,7 @@ import uuid
 from collections.abc import AsyncIterator, Iterator, Mapping, Sequence
 from contextlib import aclosing, closing, contextmanager
 from contextvars import ContextVar
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
 from langchain_core.callbacks import BaseCallbackManager
 from langchain_core.callbacks.manager import BaseRunManager
@@ -76,18 +76,22 @@ class Recorded(RecordsReplies, BaseModel):
             raise InputError("A cache would hand one user the text recorded as another's.")
         return False
 
-    def invoke(self, input: Any, config: RunnableConfig | None = None, **kwargs: Any) -> Any:
-        """Write one reply. Its record is committed first."""
-        return cast(Any, super()).invoke(input, self._pinned(config), **kwargs)
+    if not TYPE_CHECKING:  # Callers keep LangChain's own signatures.
 
-    async def ainvoke(self, input: Any, config: RunnableConfig | None = None, **kwargs: Any) -> Any:
-        """:meth:`invoke` for asyncio."""
-        return await cast(Any, super()).ainvoke(input, self._pinned(config), **kwargs)
+        def invoke(self, input: Any, config: RunnableConfig | None = None, **kwargs: Any) -> Any:
+            """Write one reply. Its record is committed first."""
+            return super().invoke(input, self._pinned(config), **kwargs)
 
-    def with_fallbacks(self, fallbacks: Sequence[Any], **kwargs: Any) -> Any:
-        """Put other models behind this one, with a warning for each that records nothing."""
-        warn_of_unrecorded(fallbacks)
-        return cast(Any, super()).with_fallbacks(fallbacks, **kwargs)
+        async def ainvoke(
+            self, input: Any, config: RunnableConfig | None = None, **kwargs: Any
+        ) -> Any:
+            """:meth:`invoke` for asyncio."""
+            return await super().ainvoke(input, self._pinned(config), **kwargs)
+
+        def with_fallbacks(self, fallbacks: Sequence[Any], **kwargs: Any) -> Any:
+            """Put other models behind this one, with a warning for each that records nothing."""
+            warn_of_unrecorded(fallbacks)
+            return super().with_fallbacks(fallbacks, **kwargs)
 
     @property
     def _parties(self) -> tuple[Party, Party]:
@@ -105,7 +109,7 @@ class Recorded(RecordsReplies, BaseModel):
         run = Run.of(manager) if manager else _current_run.get() or Run(None, {}, ())
         metadata, node = run.metadata, ensure_config()
         warn_of_node_cache(node)
-        agent, own = agent_identity(node, GROUP_KEY), getattr(self, "metadata", None) or {}
+        agent, own = agent_identity(node), getattr(self, "metadata", None) or {}
         user_id, tenant = (party.of(metadata, own, agent) for party in self._parties)
         if user_id is None and self.on_missing_user == "refuse":
             key = self.user_id_from if isinstance(self.user_id_from, str) else "user_id"

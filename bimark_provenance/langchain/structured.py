@@ -10,7 +10,6 @@ from typing import Any
 from langchain_core.exceptions import OutputParserException
 from langchain_core.language_models import BaseChatModel
 from langchain_core.messages import AIMessage
-from langchain_core.output_parsers import JsonOutputParser, PydanticOutputParser
 from langchain_core.runnables import Runnable, RunnableLambda, RunnableMap, RunnablePassthrough
 from langchain_core.utils.function_calling import convert_to_openai_tool
 from langchain_core.utils.pydantic import is_basemodel_subclass
@@ -43,9 +42,7 @@ def structured(
     else:
         form = {"type": "json_object"} if schema is None else as_response_format(schema)
         bound = model.bind(response_format=form, **settings)
-    is_model = isinstance(schema, type) and is_basemodel_subclass(schema)
-    parser = PydanticOutputParser(pydantic_object=schema) if is_model else JsonOutputParser()
-    parse = RunnableLambda(partial(_parse, parser), name=type(parser).__name__)
+    parse = RunnableLambda(partial(_parse, schema), name="parse_structured_output")
     if not include_raw:
         return bound | parse
     parsed = RunnablePassthrough.assign(
@@ -66,15 +63,17 @@ def _json_schema(given: Any) -> Any:
     return convert_to_openai_tool(given)["function"]["parameters"]
 
 
-def _parse(parser: JsonOutputParser, reply: AIMessage) -> Any:
+def _parse(schema: Any, reply: AIMessage) -> Any:
     """LangChain's parsers would complete JSON that was cut short, or return None for it."""
-    text = json.dumps(reply.tool_calls[0]["args"]) if reply.tool_calls else str(reply.text)
     try:
-        json.loads(text)
+        value = reply.tool_calls[0]["args"] if reply.tool_calls else json.loads(reply.text)
     except ValueError:
         reason = reply.response_metadata.get("finish_reason")
         advice = "Raise max_tokens." if reason == "length" else "Check the stop strings."
         raise OutputParserException(
-            f"The reply ended before its JSON was complete. {advice}", llm_output=text
+            f"The reply ended before its JSON was complete. {advice}", llm_output=reply.text
         ) from None
-    return parser.parse(text)
+    if not (isinstance(schema, type) and is_basemodel_subclass(schema)):
+        return value
+    model: Any = schema
+    return model.model_validate(value) if hasattr(model, "model_validate") else model(**value)

@@ -19,7 +19,7 @@ from bimark_provenance.replies.probing import FIRST, KEYS, SECOND, TOOLS, VALUES
 from bimark_provenance.replies.reader import Reader
 from bimark_provenance.replies.rendering import Rendering
 from bimark_provenance.replies.syntax import CallReader, Syntax
-from bimark_provenance.replies.tags import first_tag, last_tag
+from bimark_provenance.replies.tags import TAG, first_tag, last_tag
 
 _ID_STYLES: tuple[IdStyle, ...] = ("given", "short", "named")
 _FOREIGN_ID = "call_from-another-provider"
@@ -52,7 +52,7 @@ class Dialect:
     lists_tools: bool
     writes_calls: bool
     readable: bool
-    ends: tuple[str, ...] = ()
+    ends: tuple[str, ...]
 
     @property
     def has_tools(self) -> bool:
@@ -79,10 +79,15 @@ def dialect_of(rendering: Rendering) -> Dialect:
         learnt = learn_syntax(lambda calls: framing.inside(probe.turn("", calls, habits)[1]))
         if framing.turn_end.strip():
             ends.add(last_tag(probe.turn("", _TRIAL[:1], habits)[1]))
-        framing = replace(framing, frames=tuple(dict.fromkeys([*framing.frames, *ends - {""}])))
     hinted = _hinted(probe.prompt) or _hinted(tokens)
     declared = Declared.of(rendering.tokenizer)
     syntax = learnt or hinted or common.HERMES
+    inner = " ".join([syntax.fixed, framing.resume, framing.header, *(framing.thought or ())])
+    stopping = tuple(sorted(end for end in ends if end in tokens and end not in inner))
+    # Special tokens decode to nothing, but a reader has to drop the other tags of a turn's end.
+    closing = {*TAG.findall(framing.turn_end), *ends} - {"", *stopping, *framing.frames}
+    shown = sorted(tag for tag in closing if not tokens.get(tag) and tag not in inner)
+    framing = replace(framing, frames=(*framing.frames, *shown))
     dialect = Dialect(
         tokens=tokens,
         framing=framing,
@@ -92,14 +97,14 @@ def dialect_of(rendering: Rendering) -> Dialect:
         lists_tools=FIRST in probe.prompt,
         writes_calls=habits is not None,
         readable=bool(declared or hinted),
+        ends=stopping,
     )
     if habits is not None:
         # Trust only what reads the template's own calls back.
         trials = [dialect, replace(dialect, own=declared, syntax=hinted or common.HERMES)]
         working = next((own for own in trials if _reads_back(own, probe)), None)
         dialect = replace(working or trials[-1], readable=working is not None)
-    inner = " ".join([syntax.fixed, framing.resume, framing.header, *(framing.thought or ())])
-    return replace(dialect, ends=tuple(sorted(e for e in ends if e in tokens and e not in inner)))
+    return dialect
 
 
 def _habits(probe: Probe, framing: Framing) -> Habits | None:
@@ -124,4 +129,7 @@ def _reads_back(dialect: Dialect, probe: Probe) -> bool:
     calls = _TRIAL[: 1 if dialect.habits.one_call_a_turn else 2]
     given, written = probe.turn("", calls, dialect.habits)
     reader = dialect.reader(dialect.framing.channels(given), TOOLS)
+    for token, special in dialect.tokens.items():  # As a decoder would.
+        if token in dialect.ends or (special and token not in reader.special):
+            written = written.replace(token, "")
     return Reply.of([*reader.feed(written), *reader.finish()]).calls == calls

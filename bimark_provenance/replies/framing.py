@@ -75,7 +75,7 @@ def learn_framing(rendering: Rendering, tokens: Collection[str]) -> Framing:
         headers = [own.rpartition(marker)[2] for own in headers]
     header, preamble = (own if TAG.search(own) else "" for own in headers)
     resume = after.strip().removesuffix(header.strip())
-    frames = [header, preamble, resume, *(thought or ())[1:], *TAG.findall(turn_end)]
+    frames = [header, preamble, resume, *(thought or ())[1:]]
     frames += [
         own
         for own in common.FRAMES

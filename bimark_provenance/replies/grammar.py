@@ -79,7 +79,11 @@ class Grammar:
             return self._rule(" | ".join(f"{head} {rest}" for head, rest in choices))
 
         further = f"{one(syntax.again)}*" if several and syntax.again else ""
-        return f"{one(syntax.opening, written)} {further} {self._lead(syntax.ending.rstrip())}"
+        if written.endswith("{}"):
+            first = self.fixed(named(syntax.closing, tools[0]["name"]).rstrip())
+        else:
+            first = one(syntax.opening, written)
+        return f"{first} {further} {self._lead(syntax.ending.rstrip())}"
 
     def fixed(self, text: str) -> str:
         """Fixed text. An added token is named by its id, since no other token spells it."""

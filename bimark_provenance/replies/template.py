@@ -129,6 +129,8 @@ class ChatTemplate:
             return named(syntax.opening, "").rstrip()
         [tool] = wishes.forced
         head = head_of(syntax, syntax.opening, tool)
+        if syntax.arguments == JSON and tool["parameters"].get("properties") == {}:
+            return syntax.write([Call(tool["name"], {})]).rpartition("{}")[0] + "{}"
         return head if syntax.arguments == JSON else head.rstrip()
 
     def _grammar(self, wishes: Wishes, channels: Channels, prefill: str) -> str | None:

@@ -140,6 +140,16 @@ def test_even_a_random_model_makes_a_forced_call_that_fits(name):
         assert isinstance(call["args"]["wrapped"], bool)
 
 
+def test_a_forced_call_without_arguments_needs_hardly_a_token():
+    def ping():
+        """Check the line."""
+
+    reply = (
+        unscripted(TOOL_TEMPLATE, max_tokens=1).bind_tools([ping], tool_choice="ping").invoke("?")
+    )
+    assert [(call["name"], call["args"]) for call in reply.tool_calls] == [("ping", {})]
+
+
 def test_tool_choice_can_be_none_and_must_name_a_tool():
     llm = scripted(CALL)
     reply = llm.bind_tools([add], tool_choice="none").invoke("?")

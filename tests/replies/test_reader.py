@@ -3,9 +3,11 @@ from functools import cache
 
 import pytest
 
+from bimark_provenance.backends.completion import Completion
 from bimark_provenance.replies.parts import BrokenCall, Call, Reply
 from bimark_provenance.replies.template import ChatTemplate
 from bimark_provenance.replies.wishes import Wishes
+from bimark_provenance.tokenizer import StoredTokenizer
 from tests.support.models import TOOL_TEMPLATE
 from tests.support.templates import read, real_templates, tokenizer_for
 
@@ -176,7 +178,7 @@ def test_a_malformed_call_in_a_block_does_not_lose_its_neighbours():
             "gptoss",
             "<|channel|>analysis<|message|>Hm.<|end|><|start|>assistant<|channel|>commentary"
             "<|message|>One moment.<|end|><|start|>assistant<|channel|>commentary "
-            'to=functions.tide <|constrain|>json<|message|>{"port":"A"}<|call|>',
+            'to=functions.tide <|constrain|>json<|message|>{"port":"A"}',
             ("One moment.", "Hm.", (A,)),
         ),
     ],
@@ -192,6 +194,17 @@ def test_a_stop_string_counts_in_the_answer_and_a_tag_counts_anywhere():
     assert read(tokenizer, prompt, text, stop=["</think>"]).reply == Reply("", "One.\n\nTwo.")
     stopped = read(tokenizer, prompt, "a<turn>b<turn>c<turn>d", stop=["<turn>d"])
     assert (stopped.text, stopped.finish_reason) == ("abc", "stop")
+
+
+def test_an_end_token_ends_a_reply_and_text_that_spells_it_does_not():
+    tokenizer, prompt = prompt_for()
+    completion = Completion(
+        StoredTokenizer.of(tokenizer), 99, ends=prompt.ends, reader=prompt.reader()
+    )
+    for text in ("Use <|im_", "end|> there.", "<|im_end|>More."):
+        for token in tokenizer.encode(text):
+            completion.add(token)
+    assert (completion.text, completion.finish_reason) == ("Use <|im_end|> there.", "stop")
 
 
 def test_a_response_template_reads_what_the_chat_template_does_not_show():

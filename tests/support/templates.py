@@ -46,7 +46,7 @@ def read(tokenizer, prompt, written, stored=None, **options):
         stored or StoredTokenizer.of(tokenizer),
         100_000,
         reader=prompt.reader(),
-        stop=[*prompt.ends, *options.pop("stop", ())],
+        ends=prompt.ends,
         **options,
     )
     for token in tokenizer.encode(written.partition("<end>")[0], add_special_tokens=False):
