@@ -113,7 +113,7 @@ class Calls:
             if (
                 error.name in self._tools
                 or (again is not None and anchor(syntax.opening) and syntax.ending)
-                or (candidate.native and tag and (yield from cursor.sees(tag)))
+                or (candidate.native and tag and (yield from cursor.sees(again or tag)))
             ):
                 failures.append((reached, candidate, error))
         if not failures:

@@ -74,6 +74,9 @@ SYNTAXES = (
         )
         for kind in (" <|constrain|>json", " json", " code", "")
     ),
+    Syntax(
+        '<|tool_call|>[{"name": "', '", "arguments": ', JSON, "}", ', {"name": "', "]"
+    ),  # Granite 3
     Syntax("<|python_start|>[", "", PYTHON, "", ", ", "]<|python_end|>"),  # Llama 4
     Syntax("[", "", PYTHON, "", ", ", "]"),  # Llama 3.2 and 4
     Syntax("<function=", ">", JSON, "</function>"),  # Llama 3.1

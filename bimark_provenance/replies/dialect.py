@@ -15,7 +15,7 @@ from bimark_provenance.replies.framing import Framing, learn_framing
 from bimark_provenance.replies.history import Habits, IdStyle
 from bimark_provenance.replies.learning import learn_syntax
 from bimark_provenance.replies.parts import Call, Reply, Schema
-from bimark_provenance.replies.probing import FIRST, KEYS, SECOND, TOOLS, VALUES, Probe
+from bimark_provenance.replies.probing import ANSWER, FIRST, KEYS, SECOND, TOOLS, VALUES, Probe
 from bimark_provenance.replies.reader import Reader
 from bimark_provenance.replies.rendering import Rendering
 from bimark_provenance.replies.syntax import CallReader, Syntax
@@ -24,7 +24,12 @@ from bimark_provenance.replies.tags import TAG, first_tag, last_tag
 _ID_STYLES: tuple[IdStyle, ...] = ("given", "short", "named")
 _FOREIGN_ID = "call_from-another-provider"
 _TRIAL = tuple(
-    Call(name, {KEYS[0]: VALUES[0], KEYS[1]: 12}, _FOREIGN_ID + name) for name in (FIRST, SECOND)
+    Call(
+        name,
+        {KEYS[0]: f"{VALUES[0]}\n<b>", KEYS[1]: 12, "probe_c": [True]},
+        f"{_FOREIGN_ID}{number}",
+    )
+    for number, name in enumerate((FIRST, SECOND))
 )
 
 
@@ -114,7 +119,7 @@ def _habits(probe: Probe, framing: Framing) -> Habits | None:
         written = probe.turn("", _TRIAL[:1], habits)[1]
         # A template that expects JSON text prints a mapping as Python does.
         as_python = f"{{'{KEYS[0]}'" in written
-        if FIRST in written.replace(_TRIAL[0].id, "") and VALUES[0] in written and not as_python:
+        if FIRST in written and VALUES[0] in written and not as_python:
             return replace(habits, one_call_a_turn=SECOND not in probe.turn("", _TRIAL, habits)[1])
     return None
 
@@ -127,9 +132,14 @@ def _hinted(evidence: str | Mapping[str, bool]) -> Syntax | None:
 
 def _reads_back(dialect: Dialect, probe: Probe) -> bool:
     calls = _TRIAL[: 1 if dialect.habits.one_call_a_turn else 2]
-    given, written = probe.turn("", calls, dialect.habits)
-    reader = dialect.reader(dialect.framing.channels(given), TOOLS)
-    for token, special in dialect.tokens.items():  # As a decoder would.
-        if token in dialect.ends or (special and token not in reader.special):
-            written = written.replace(token, "")
-    return Reply.of([*reader.feed(written), *reader.finish()]).calls == calls
+    for content in ("", ANSWER):
+        given, written = probe.turn(content, calls, dialect.habits)
+        reader = dialect.reader(dialect.framing.channels(given), TOOLS)
+        for token, special in dialect.tokens.items():  # As a decoder would.
+            if token in dialect.ends or (special and token not in reader.special):
+                written = written.replace(token, "")
+        reply = Reply.of([*reader.feed(written), *reader.finish()])
+        # Some templates leave out the calls of a turn that has text.
+        if reply.calls != calls and (not content or FIRST in written):
+            return False
+    return True

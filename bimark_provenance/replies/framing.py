@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Collection
 from dataclasses import dataclass
 
+import regex
+
 from bimark_provenance.replies import common
 from bimark_provenance.replies.channels import Channels
 from bimark_provenance.replies.declared import declared_thought
@@ -15,6 +17,8 @@ from bimark_provenance.replies.rendering import Rendering
 from bimark_provenance.replies.tags import TAG, first_tag, last_tag, loose, shared_end
 
 _REASONING_KEYS = (REASONING, "thinking", "reasoning")
+# One tag, or a word between two, as in <|close|>think<|sep|>.
+_MARKER = regex.compile(rf"(?:{TAG.pattern})(?:\w+(?:{TAG.pattern}))?")
 _CALL = Call(FIRST, {KEYS[0]: VALUES[0]})
 
 
@@ -53,6 +57,9 @@ class Framing:
         while found := next(filter(None, (loose(own).match(text) for own in markers)), None):
             text = text[found.end() :]
         shared = shared_end(text, self.turn_end)
+        # The end must not take half of a closing such as <|close|>tools<|sep|>.
+        if regex.search(r">\w+$", text.removesuffix(shared)):
+            shared = shared.removeprefix(first_tag(shared))
         if TAG.search(shared) or not TAG.search(self.turn_end):
             return text.removesuffix(shared)
         return text.rstrip().removesuffix(last_tag(text))  # A turn with calls has its own end.
@@ -76,6 +83,7 @@ def learn_framing(rendering: Rendering, tokens: Collection[str]) -> Framing:
     header, preamble = (own if TAG.search(own) else "" for own in headers)
     resume = after.strip().removesuffix(header.strip())
     frames = [header, preamble, resume, *(thought or ())[1:]]
+    frames += [own for own in _MARKER.findall(turn_end) if not TAG.fullmatch(own)]
     frames += [
         own
         for own in common.FRAMES
@@ -93,12 +101,22 @@ def _reasoning(plain: Probe, with_tools: Probe) -> tuple[str | None, tuple[str, 
         opener, found, rest = written.partition(THOUGHT)
         between, answered, _ = rest.partition(ANSWER)
         if found and answered and between.strip():
-            if not opener.strip():  # The prompt has opened it already.
-                opener = given[given.rfind(last_tag(given)) :] if last_tag(given) else ""
-            closer = first_tag(between) or between.strip()
+            tagged = _MARKER.match(between.lstrip())
+            closer = tagged[0] if tagged else between.strip()
+            if not opener.strip() and given:
+                opener = _opened_by(plain.prompt, given, closer)
             thought = (opener.strip(), closer) if opener.strip() else None
             return key, thought, between.partition(closer)[2]
     for key in _REASONING_KEYS:
         if THOUGHT in with_tools.turn("", [_CALL], None, **{key: THOUGHT})[1]:
             return key, None, ""
     return None, None, ""
+
+
+def _opened_by(prompt: str, given: str, closer: str) -> str:
+    """How a prompt opens reasoning: with words that a turn leaves out, or with its last marker."""
+    rest = prompt.rpartition(given)[2].strip()
+    if rest and closer not in rest:
+        return rest
+    markers = list(_MARKER.finditer(given))
+    return given[markers[-1].start() :] if markers else ""

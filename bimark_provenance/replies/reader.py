@@ -10,7 +10,7 @@ from bimark_provenance.replies.calls import Calls
 from bimark_provenance.replies.channels import Channels
 from bimark_provenance.replies.cursor import Cursor, Paused
 from bimark_provenance.replies.parts import Part, Reasoning
-from bimark_provenance.replies.tags import TAG, exact, first_tag
+from bimark_provenance.replies.tags import TAG, exact
 
 _NOTABLE = regex.compile(r"[<\[`~]")
 _CODE_MARKS = regex.compile(r"`+|~+")
@@ -152,7 +152,7 @@ class Reader:
             if begun:
                 self._thought_gap = (self._thought_gap or "") + text[len(text.rstrip()) :]
 
-        found = yield from self._cursor.until(exact(first_tag(closer) or closer), note)
+        found = yield from self._cursor.until(exact(closer), note)
         self.reasoning, self._after_marker = found is None, True
 
     def _code(self) -> Paused[None]:

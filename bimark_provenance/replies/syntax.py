@@ -22,6 +22,7 @@ _ARGUMENTS = ("arguments", "parameters")
 _CALL_KEYS = {"name", "id", "type", *_ARGUMENTS}
 _OBJECTS = regex.compile(rf'\s*\[?\s*\{{\s*"(?:{"|".join(_CALL_KEYS)}|function)"')
 _NAMED = regex.compile(r'"name"\s*:\s*"([^"]*)"\s*,\s*"(?:arguments|parameters)"')
+_CDATA = regex.compile(r"<!\[CDATA\[(.*)\]\]>", regex.DOTALL)
 _KEY = regex.compile(r"""[^\s"'<>=][^\n"<>=]*""")
 
 
@@ -71,7 +72,7 @@ class Tagged:
             yield from cursor.space()
             key = yield from cursor.take(_KEY)
             is_text = key and (yield from cursor.skip(self.before_text))
-            if not key or not (is_text or (yield from cursor.skip(self.before_value))):
+            if not key or not (is_text or (yield from cursor.skip(self._before_any_value))):
                 raise MalformedError("An argument has no name.")
             text, name = (yield from self._value(cursor, followers)), key[0].strip()
             if self.before_text == self.before_value:
@@ -79,6 +80,15 @@ class Tagged:
             else:
                 arguments[name] = text if is_text else from_bare_text(text, set())
         return arguments
+
+    @property
+    def _before_any_value(self) -> str:
+        """Some templates name each value's type, and only a number's name was seen."""
+        texts = set(pieces(self.before_text))
+        return "".join(
+            ID if piece.isalpha() and piece not in texts else piece
+            for piece in pieces(self.before_value)
+        )
 
     def _value(self, cursor: Cursor, followers: Sequence[str]) -> Paused[str]:
         """A value may hold its own closing tag, as in a document about this syntax."""
@@ -88,7 +98,8 @@ class Tagged:
                 if (yield from cursor.sees(follower)):
                     padding = self.before_text[len(self.before_text.rstrip()) :]
                     text = cursor.text[start : found.start()].removeprefix(padding)
-                    return text.removesuffix(self.closing[: self.closing.index(found[0])])
+                    text = text.removesuffix(self.closing[: self.closing.index(found[0])])
+                    return wrapped[1] if (wrapped := _CDATA.fullmatch(text)) else text
         raise MalformedError("An argument is not closed.")
 
     def write(self, arguments: Mapping[str, Any]) -> str:

@@ -240,6 +240,30 @@ def test_a_syntax_that_no_table_has_is_learnt_from_its_template():
     assert read(tokenizer, prompt, text).reply == Reply("So.", "", (A, Call("tide", {"days": 2})))
 
 
+def test_markers_of_several_pieces_and_named_types_are_learnt():
+    tokenizer = tokenizer_for(
+        "{{ tools | tojson }}{% for m in messages %}<|o|>{{ m.role }}<|s|>"
+        "{% if m.role == 'assistant' %}<|o|>think<|s|>{{ m.reasoning }}<|c|>think<|s|>"
+        "<|o|>say<|s|>{% endif %}{{ m.content }}<|c|>say<|s|>"
+        "{% for c in m.tool_calls or [] %}<|o|>use {{ c.function.name }}<|s|>"
+        "{% for k, v in c.function.arguments.items() %}<|o|>set {{ k }}="
+        "{{ 'text' if v is string else 'number' if v is number else 'other' }}<|s|>"
+        "{{ v }}<|c|>set<|s|>{% endfor %}<|c|>use<|s|>{% endfor %}<end>{% endfor %}"
+        "{% if add_generation_prompt %}<|o|>assistant<|s|><|o|>think<|s|>"
+        "{{ '<|c|>think<|s|><|o|>say<|s|>' if quick }}{% endif %}"
+    )
+    asked = [{"role": "user", "content": "?"}]
+    prompt = ChatTemplate(tokenizer).prompt(asked, Wishes.of(TOOLS))
+    text = (
+        "Hm.<|c|>think<|s|><|o|>say<|s|>So.<|c|>say<|s|><|o|>use tide<|s|><|o|>set port=text<|s|>"
+        "<![CDATA[a<b]]><|c|>set<|s|><|o|>set days=other<|s|>null<|c|>set<|s|><|c|>use<|s|>"
+    )
+    call = Call("tide", {"port": "a<b", "days": None})
+    assert read(tokenizer, prompt, text).reply == Reply("So.", "Hm.", (call,))
+    quick = ChatTemplate(tokenizer, variables={"quick": True}).prompt(asked, Wishes())
+    assert read(tokenizer, quick, "Noon.<|c|>say<|s|>").reply == Reply("Noon.")
+
+
 @pytest.mark.parametrize("name", [None, "gptoss", "gemma4", "glm5", "lfm2_2_5", "muse_spark"])
 def test_how_a_reply_is_cut_into_pieces_changes_nothing(name):
     _, prompt = prompt_for(name)
