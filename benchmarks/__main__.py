@@ -17,9 +17,10 @@ BENCHMARKS = {
     "writers": "records a second on PostgreSQL, beside plain inserts",
     "rotations": "an audit's cost after 50 key rotations",
     "reading": "what reading a file in a child process costs",
+    "structured": "how often structured output is valid, closed early and attributable",
     "serving": "vLLM's throughput with and without the mark",
 }
-NEED_NO_ARTICLES = ("speed", "registry", "writers", "rotations", "reading", "serving")
+NEED_NO_ARTICLES = ("speed", "registry", "writers", "rotations", "reading", "structured", "serving")
 
 
 def main():
