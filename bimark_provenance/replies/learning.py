@@ -37,11 +37,13 @@ def learn_syntax(written: Callable[[Sequence[Call]], str]) -> Syntax | None:
         return None
     naming, notation, after = inner
     # What follows the arguments is the same for every call until it opens another, or ends them.
-    upto_second, found, _ = text_of(first, second).partition(SECOND)
+    upto_second, found, last = text_of(first, second).partition(SECOND)
     call = opening + NAME + rest.removesuffix(after)
     between = upto_second.replace(FIRST, NAME).removeprefix(call)
     if not found:
         return Syntax(opening, naming, notation, after)
+    # Some templates end a block of calls only if it has several.
+    after = last.replace(SECOND, NAME).removeprefix(rest.removesuffix(after))
     closing = shared_start(between, after)
     return Syntax(
         opening, naming, notation, closing, between[len(closing) :], after[len(closing) :]

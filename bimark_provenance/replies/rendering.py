@@ -56,10 +56,13 @@ class Rendering:
         self, turns: Sequence[Turn], tools: Sequence[Schema] = (), *, prompting: bool = True
     ) -> str:
         """The conversation as text. If it is ``prompting``, the assistant's turn is begun."""
+        offered: Any = [{"type": "function", "function": tool} for tool in tools] or None
         try:
+            if any(turn["content"] is None for turn in turns):
+                return self._keeping_none(list(turns), offered, prompting)
             text: str = self.tokenizer.apply_chat_template(
                 list(turns),
-                tools=[{"type": "function", "function": tool} for tool in tools] or None,
+                tools=offered,
                 chat_template=self.override,
                 add_generation_prompt=prompting,
                 tokenize=False,
@@ -70,3 +73,16 @@ class Rendering:
                 f"The model's chat template refused the conversation: {error}"
             ) from None
         return text
+
+    def _keeping_none(self, turns: Any, tools: Any, prompting: bool) -> str:
+        """``apply_chat_template`` drops a content of None, which DeepSeek's templates test for."""
+        from transformers.utils.chat_template_utils import render_jinja_template
+
+        rendered = render_jinja_template(
+            [turns],
+            tools=tools,
+            chat_template=self.tokenizer.get_chat_template(self.override, tools),
+            add_generation_prompt=prompting,
+            **{**self.tokenizer.special_tokens_map, **self.variables},
+        )
+        return str(rendered[0][0])

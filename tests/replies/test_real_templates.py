@@ -6,6 +6,7 @@ import warnings
 from functools import cache
 
 import pytest
+from transformers.utils.chat_template_utils import render_jinja_template
 
 from bimark_provenance import InputError, UnreadableCallsWarning
 from bimark_provenance.backends.masks import Mask
@@ -71,7 +72,13 @@ def rendered(tokenizer, turn, tools):
             ]
             whole = turn | {"content": content} | ({"tool_calls": calls} if calls else {})
             try:
-                text = tokenizer.apply_chat_template([*ASKED, whole], tools=tools, tokenize=False)
+                [text], _ = render_jinja_template(
+                    [[*ASKED, whole]],
+                    tools,
+                    None,
+                    tokenizer.chat_template,
+                    **tokenizer.special_tokens_map,
+                )
             except Exception:
                 continue
             text = text.rpartition("What now?")[2]
