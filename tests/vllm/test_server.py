@@ -153,7 +153,8 @@ def test_the_server_holds_a_reply_to_its_schema_and_marks_it(url, provenance):
     }
     llm = ChatBiMark(model="demo", base_url=url, temperature=1.2, max_tokens=300)
     assert llm.profile["max_input_tokens"] == 511
-    reply = llm.invoke("Write about the sea.", as_user("alice"), response_format=schema)
+    with warnings.catch_warnings(action="error"):
+        reply = llm.invoke("Write about the sea.", as_user("alice"), response_format=schema)
     assert len(json.loads(reply.text)["story"].split()) == 60
     assert named(provenance.audit(reply.text, technique="watermark")) == ["alice"]
 

@@ -52,6 +52,7 @@ class _Server(NamedTuple):
     context: int | None
     logprobs: int | None
     finds_answers: bool
+    grammars: str | None
 
 
 class VllmBackend(Tokenizing):
@@ -112,6 +113,12 @@ class VllmBackend(Tokenizing):
 
     def generate(self, jobs: Sequence[Job], sampling: Mapping[str, Any]) -> None:
         """Send all jobs at once. Those with the same prompt share a request, as its ``n``."""
+        if any(job.grammar for job in jobs) and self._met().grammars != "guidance":
+            warnings.warn(
+                f"{self._name} does not use llguidance, so a reply may not fit its schema. "
+                f"{_NOT_MARKING}",
+                stacklevel=2,
+            )
         requests = defaultdict(list)
         for job in jobs:
             alike = (
@@ -266,7 +273,7 @@ class VllmBackend(Tokenizing):
             )
         context = served[self.model_id].get("max_model_len")
         logprobs = LOGPROBS_TO_ASK.get(about.get("logprobs_mode"))
-        return _Server(context, logprobs, bool(about.get("finds_answers")))
+        return _Server(context, logprobs, bool(about.get("finds_answers")), about.get("grammars"))
 
     def _check(self, response: httpx.Response) -> httpx.Response:
         if response.is_success:

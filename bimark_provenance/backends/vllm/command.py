@@ -31,6 +31,6 @@ def serve_command(
     marking = ["--logits-processors", PROCESSOR, "--middleware", GATE]
     # Either mode returns draws. Logits cost less, but other callers expect log-probabilities.
     draws = ["--logprobs-mode", "processed_logprobs" if allow_unticketed else "processed_logits"]
-    # Grammars are written for llguidance. xgrammar takes them, but holds to them less strictly.
+    # Grammars are written for llguidance. xgrammar takes them, but reads some differently.
     grammars = ["--structured-outputs-config.backend", "guidance"]
     return environment + shlex.join([*serve, *marking, *draws, *grammars, *extra])

@@ -40,6 +40,7 @@ class Gate:
                 "vocabulary": self._own_vocabulary(scope),
                 "logprobs_mode": engine.model_config.logprobs_mode,
                 "finds_answers": hasattr(engine.renderer.tokenizer, "backend_tokenizer"),
+                "grammars": engine.vllm_config.structured_outputs_config.backend,
             }
             await JSONResponse(info)(scope, receive, send)
         elif route == ("POST", COMPLETIONS_PATH):
