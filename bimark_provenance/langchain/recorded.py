@@ -88,6 +88,18 @@ class Recorded(RecordsReplies, BaseModel):
             """:meth:`invoke` for asyncio."""
             return await super().ainvoke(input, self._pinned(config), **kwargs)
 
+        def stream_events(
+            self, input: Any, config: RunnableConfig | None = None, **kwargs: Any
+        ) -> Any:
+            """Stream a reply as events."""
+            return super().stream_events(input, self._pinned(config), **kwargs)
+
+        def astream_events(
+            self, input: Any, config: RunnableConfig | None = None, **kwargs: Any
+        ) -> Any:
+            """:meth:`stream_events` for asyncio."""
+            return super().astream_events(input, self._pinned(config), **kwargs)
+
         def with_fallbacks(self, fallbacks: Sequence[Any], **kwargs: Any) -> Any:
             """Put other models behind this one, with a warning for each that records nothing."""
             warn_of_unrecorded(fallbacks)

@@ -146,6 +146,14 @@ async def test_configurable_names_the_user_where_metadata_does_not(make, provena
     assert users == [*["alice"] * 6, "bob", "default"]
 
 
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+async def test_configurable_names_the_user_of_a_stream_of_events(chat, provenance):
+    config = {"configurable": {"user_id": "alice"}}
+    assert whose(provenance, chat.stream_events("Hi", config, version="v3").output) == "alice"
+    events = [event async for event in chat.astream_events("Hi", config, version="v2")]
+    assert whose(provenance, events[-1]["data"]["output"]) == "alice"
+
+
 def test_user_id_and_tenant_are_defaults(make, provenance):
     llm = make(user_id=17, tenant="acme", on_missing_user="refuse")
     llm.invoke("Hi")
