@@ -87,7 +87,7 @@ class ChatTemplate:
         if wishes.tools and not self.dialect.lists_tools:
             turns = _with_system_text(turns, self._describe(wishes.tools))
         if wishes.answer is not None and len(wishes.answer) > 1:
-            shown = json.dumps(wishes.answer, ensure_ascii=False)
+            shown = json.dumps(_untitled(wishes.answer), ensure_ascii=False)
             turns = _with_request(turns, f"Give your answer as JSON that fits this schema: {shown}")
         adapt = self.dialect.habits.adapt
         try:
@@ -144,6 +144,19 @@ class ChatTemplate:
             choices.append(grammar.answer(dialect.framing, wishes.answer))
         reasoning = grammar.reasoning(dialect.framing, channels)
         return grammar.text(reasoning, f"({' | '.join(choices)})")
+
+
+def _untitled(schema: Any) -> Any:
+    """Pydantic gives each property a title, and small models copy those as its value."""
+    if isinstance(schema, list):
+        return [_untitled(own) for own in schema]
+    if not isinstance(schema, Mapping):
+        return schema
+    return {
+        key: own if key in ("const", "enum", "default", "examples") else _untitled(own)
+        for key, own in schema.items()
+        if not (key == "title" and isinstance(own, str))
+    }
 
 
 def _with_system_text(turns: Sequence[Turn], text: str) -> list[Turn]:

@@ -11,12 +11,13 @@ from tests.support.models import TOOL_TEMPLATE
 pytestmark = pytest.mark.filterwarnings("ignore::bimark_provenance.UnmarkedOutputWarning")
 
 
-WRITE_CALLS = ("structured_output", "tool_call", "tool_choice", "as_tools")
+WRITE_JSON = ("structured_output", "json_mode", "tool_call", "tool_choice", "as_tools")
 
 
 class Demo:
     chat_model_class = ChatBiMark
     supports_model_override = False  # One instance is one set of weights.
+    supports_json_mode = True
     max_tokens = 12
 
     @property
@@ -44,5 +45,5 @@ class TestIntegration(Demo, ChatModelIntegrationTests):
                 "The model must choose to call a tool, and this one was not trained to: it makes "
                 "up the weather. test_agents.py runs the loop with scripted tokens."
             )
-        if any(part in name for part in WRITE_CALLS):
+        if any(part in name for part in WRITE_JSON):
             self.max_tokens = 96 if "unicode" in name else 64

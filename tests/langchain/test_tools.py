@@ -194,6 +194,14 @@ def test_the_mask_comes_before_truncation_and_the_mark(provenance):
     assert (match.record.user_id, match.attributed, match.verbatim) == ("alice", True, True)
 
 
+def test_a_json_answer_is_asked_for_with_its_schema():
+    llm = scripted('{"title": "Jam"}', template=PLAIN_TEMPLATE)
+    title = {"title": "Title", "type": "string", "description": "What broke"}
+    schema = {"title": "Ticket", "type": "object", "properties": {"title": title}}
+    assert llm.with_structured_output(schema).invoke("File it.") == {"title": "Jam"}
+    assert '{"title": {"type": "string", "description": "What broke"}}' in prompts_of(llm)[0]
+
+
 def test_a_schema_that_cannot_be_enforced_is_refused_or_warned_of(provenance):
     provenance.initialize()
     llm = unscripted(max_tokens=2)
