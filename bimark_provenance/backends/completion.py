@@ -94,9 +94,10 @@ class Completion:
 
     def add(self, token: int, draw: int | None = None) -> None:
         """Take the next token and its draw, unless the output has ended."""
-        if not self.done and token in self._ends:
-            self.end("stop")
         if self.done:
+            return
+        if token in self._ends:
+            self.end("stop")
             return
         reader = self.reader
         was_reasoning = reader is not None and reader.reasoning

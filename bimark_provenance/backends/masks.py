@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -77,11 +77,11 @@ class Mask:
             # One more item of a list can take far more tokens than the way out does.
             detour = len(self._find_way_out(detour=True))
             self._needed = max(len(self._way_out) + _SLACK, detour + 1)
-        way, vocabulary = self._way_out, self._vocabulary
+        way = self._way_out
         if not way or not len(way) <= room <= self._needed:
             return allowed
         closes = way[0] == self._closer(allowed) and not self._in_number
-        hurried = allowed & vocabulary.visible[: self._size]
+        hurried = allowed & self._vocabulary.visible
         if room == len(way) or closes or not hurried.any():
             hurried = np.arange(self._size) == way[0]
         self.hurried |= bool((hurried != allowed).any())
@@ -105,7 +105,7 @@ class Mask:
                 return []
             allowed = self._next(matcher)
             others = (token for token in self._vocabulary.of(',"') if allowed[token])
-            visible = allowed & self._vocabulary.visible[: self._size]
+            visible = allowed & self._vocabulary.visible
             first = int((visible if visible.any() else allowed).argmax())
             closer = self._closer(allowed)
             if detour and closer in self._vocabulary.of("]}"):
@@ -127,14 +127,16 @@ class _Vocabulary:
 
     tokenizer: LLTokenizer
     visible: Allowed
+    punctuation: Mapping[str, list[int]]
 
     def of(self, characters: str) -> list[int]:
-        return [token for own in characters for token in self.tokenizer.greedy_tokenize(own)]
+        return [token for own in characters for token in self.punctuation[own]]
 
 
 @lru_cache(maxsize=4)
 def _vocabulary(tokenizer: StoredTokenizer, size: int, ends: tuple[int, ...]) -> _Vocabulary:
     width = max(size, max(tokenizer.vocabulary.values()) + 1)
     own = LLTokenizer(tokenizer.definition.decode(), n_vocab=width, eos_token=list(ends) or None)
-    visible = [bool(own.decode_bytes([token]).strip()) for token in range(width)]
-    return _Vocabulary(own, np.array(visible))
+    visible = [bool(own.decode_bytes([token]).strip()) for token in range(size)]
+    punctuation = {character: own.greedy_tokenize(character) for character in '",{}]'}
+    return _Vocabulary(own, np.array(visible), punctuation)

@@ -65,7 +65,8 @@ def collect(
     while len(samples) < count:
         indexes = range(len(samples), min(count, len(samples) + batch_size))
         prompts = [plan.prompts[index % len(plan.prompts)] for index in indexes]
-        asked = [ChatTemplate(backend.tokenizer).ask(own) if plan.chat else own for own in prompts]
+        template = ChatTemplate(backend.tokenizer) if plan.chat else None
+        asked = [template.ask(own) if template else own for own in prompts]
         requests = [Request(caller=caller, prompt=own, settings=plan.settings) for own in asked]
         for prompt, output in zip(asked, runner.batch(requests), strict=True):
             if isinstance(output, Exception):

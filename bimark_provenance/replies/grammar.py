@@ -18,7 +18,7 @@ from bimark_provenance.replies.literals import JSON
 from bimark_provenance.replies.parts import Schema
 from bimark_provenance.replies.schemas import kinds_of
 from bimark_provenance.replies.syntax import Syntax, Tagged, named
-from bimark_provenance.replies.tags import first_tag
+from bimark_provenance.replies.tags import Pattern, first_tag
 
 # Without a limit, a small model can write white space until it runs out of tokens.
 _JSON_OPTIONS = {"whitespace_pattern": r"[ \n\t]{1,20}", "lenient": True, "coerce_one_of": True}
@@ -41,8 +41,7 @@ class Grammar:
     def __init__(self, tokens: Mapping[str, int]) -> None:
         self._tokens = tokens
         self._rules: list[str] = []
-        longest_first = sorted(tokens, key=len, reverse=True)
-        self._token = regex.compile(f"({'|'.join(map(regex.escape, longest_first)) or '(?!)'})")
+        self._token = _any_of(tuple(tokens))
 
     def text(self, *sequence: str) -> str:
         """The whole grammar. It warns of any part of a schema that cannot be enforced."""
@@ -174,6 +173,13 @@ def head_of(syntax: Syntax, lead: str, tool: Schema) -> str:
     """A call of this tool up to its arguments."""
     head = named(lead + tool["name"] + syntax.naming, tool["name"])
     return head.rstrip(" ")
+
+
+@lru_cache(maxsize=8)
+def _any_of(tokens: tuple[str, ...]) -> Pattern:
+    """Some tokenizers have thousands of added tokens, so this is built once for each."""
+    longest_first = sorted(tokens, key=len, reverse=True)
+    return regex.compile(f"({'|'.join(map(regex.escape, longest_first)) or '(?!)'})")
 
 
 @lru_cache(maxsize=64)
