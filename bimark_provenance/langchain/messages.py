@@ -25,6 +25,7 @@ from bimark_provenance.replies.parts import BrokenCall, Call, Part, Reasoning
 from bimark_provenance.replies.rendering import Turn
 
 _ROLES = {"human": "user", "ai": "assistant", "system": "system", "tool": "tool"}
+_NOT_TEXT = {"image", "audio", "video", "file", "text-plain"}
 # Where ChatOllama and ChatDeepSeek keep reasoning. LangChain makes a `reasoning` block of it,
 # and `content` stays a string.
 _REASONING_FIELD = "reasoning_content"
@@ -106,13 +107,7 @@ def _closing_fields(model_id: str | None, output: Output) -> dict[str, Any]:
 
 def _turn(message: BaseMessage, answered: set[str]) -> Turn:
     blocks = message.content_blocks
-    if unread := {own["type"] for own in blocks} & {
-        "image",
-        "audio",
-        "video",
-        "file",
-        "text-plain",
-    }:
+    if unread := {own["type"] for own in blocks} & _NOT_TEXT:
         raise InputError(
             f"Only text is supported, and a message holds {', '.join(sorted(unread))}."
         )

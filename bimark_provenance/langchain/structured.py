@@ -17,6 +17,7 @@ from langchain_core.utils.pydantic import is_basemodel_subclass
 from bimark_provenance.errors import InputError
 
 METHODS = ("function_calling", "json_schema", "json_mode")
+_FORMATS = ("text", "json_object", "json_schema")
 
 
 def as_response_format(given: Any) -> Any:
@@ -50,9 +51,6 @@ def structured(
     )
     failed = RunnablePassthrough.assign(parsed=lambda _: None)
     return RunnableMap(raw=bound) | parsed.with_fallbacks([failed], exception_key="parsing_error")
-
-
-_FORMATS = ("text", "json_object", "json_schema")
 
 
 def _json_schema(given: Any) -> Any:

@@ -69,8 +69,8 @@ def _bracketed(rest: str) -> tuple[str, Notation, str] | None:
 
 
 def _tagged(rest: str, numbered: str) -> tuple[str, Tagged, str] | None:
-    shape = "(.*?)".join(["", KEYS[0], VALUES[0], KEYS[1], VALUES[1], "$"])
-    found = regex.match(shape.removesuffix("$") + r"\Z", rest, regex.DOTALL)
+    shape = "(.*?)".join(["", KEYS[0], VALUES[0], KEYS[1], VALUES[1], ""])
+    found = regex.fullmatch(shape, rest, regex.DOTALL)
     number = regex.search(f"{KEYS[0]}(.*?){_NUMBER}", numbered, regex.DOTALL)
     if found is None or number is None:
         return None

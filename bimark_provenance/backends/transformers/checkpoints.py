@@ -41,7 +41,7 @@ def adapter_base(location: str, hub: Mapping[str, Any]) -> tuple[str, dict[str, 
     if "gguf_file" in hub or not (path := has_file(location, hub, "adapter_config.json")):
         return None
     if has_file(location, hub, "config.json") and Path(location).is_dir():
-        return location, dict(hub)
+        return None  # The folder holds its base model too.
     adapter = json.loads(path.read_bytes())
     if not (base := adapter.get("base_model_name_or_path")):
         raise BackendError(f"The adapter in {location} does not name its base model.")
@@ -56,7 +56,7 @@ def load_weights(
 ) -> Any:
     """The model, with its adapter if it is one. ``options`` go to ``from_pretrained``."""
     options = {key: own for key, own in options.items() if key not in _OWN_PLACE}
-    if (base := adapter_base(location, hub)) is not None and base[0] != location:
+    if (base := adapter_base(location, hub)) is not None:
         # transformers would load both at once, but report only on the adapter's weights.
         model = load_weights(transformers, *base, options)
         where = {key: own for key, own in hub.items() if key != "trust_remote_code"}
