@@ -143,7 +143,8 @@ def test_greedy_stops_tools_and_limits_behave_as_they_do_locally(url, provenance
 
 
 def test_the_server_holds_a_reply_to_its_schema_and_marks_it(url, provenance):
-    words = {"type": "string", "pattern": "^([a-z]{3,9} ){60}$"}
+    # The longest story fits in max_tokens even at one character a token.
+    words = {"type": "string", "pattern": "^([a-z]{2,4} ){60}$"}
     properties = {"mood": {"enum": ["calm", "wild"]}, "story": words}
     schema = {
         "title": "Tale",
@@ -151,7 +152,7 @@ def test_the_server_holds_a_reply_to_its_schema_and_marks_it(url, provenance):
         "properties": properties,
         "required": [*properties],
     }
-    llm = ChatBiMark(model="demo", base_url=url, temperature=1.2, max_tokens=300)
+    llm = ChatBiMark(model="demo", base_url=url, temperature=1.2, max_tokens=380)
     assert llm.profile["max_input_tokens"] == 511
     with warnings.catch_warnings(action="error"):
         reply = llm.invoke("Write about the sea.", as_user("alice"), response_format=schema)
