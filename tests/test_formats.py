@@ -192,3 +192,10 @@ def test_a_home_written_in_format_2_opens_whole(format_2, database_url, read_onl
     miscounted = provenance.record(expected["miscounted"])
     assert (miscounted.user_id, miscounted.prompt_tokens, miscounted.problems) == ("bob", 7, ())
     assert provenance.verify([(format_2 / "checkpoint.jws").read_text()]).ok
+
+
+@pytest.mark.parametrize("name", ["result.jws", "detection.jws", "report.html"])
+def test_what_was_signed_before_results_said_what_was_read_still_verifies(name):
+    keys = PublicKeys.parse((VECTORS / "signed-3" / "keys.json").read_text())
+    statement = verify_signed(VECTORS / "signed-3" / name, keys).statement
+    assert statement["detector"]["id"] == f"urn:bimark:{keys.jwks['keys'][0]['kid']}"
