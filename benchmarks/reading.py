@@ -5,7 +5,7 @@ import tempfile
 from pathlib import Path
 
 from benchmarks.output import table
-from bimark_provenance.audit.documents import read_file, read_items
+from bimark_provenance.documents import read_file, read_items
 from tests.support.files import SAVED
 
 TEXT = "The train left the station a little after nine. " * 40

@@ -20,8 +20,8 @@ from bimark_provenance.errors import (
 from bimark_provenance.version import VERSION as __version__
 
 if TYPE_CHECKING:
-    from bimark_provenance.audit.documents import read_document, read_file
     from bimark_provenance.audit.result import AuditResult, Match
+    from bimark_provenance.documents import read_document, read_file
     from bimark_provenance.generation.plain import marked_generate
     from bimark_provenance.keys import PackedLayout
     from bimark_provenance.keys.signing import PublicKeys
@@ -51,8 +51,8 @@ _MODULES = {
     "RecordFilter": "registry.reader",
     "RecordOnlyChat": "langchain.record_only",
     "marked_generate": "generation.plain",
-    "read_document": "audit.documents",
-    "read_file": "audit.documents",
+    "read_document": "documents",
+    "read_file": "documents",
     "verify_signed": "verification",
     "wrap": "langchain.wrapping",
 }

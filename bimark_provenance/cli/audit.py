@@ -15,8 +15,8 @@ from bimark_provenance.cli.verdicts import one_line, show_result
 from bimark_provenance.errors import InputError
 
 if TYPE_CHECKING:
-    from bimark_provenance.audit.documents import Document, Item
     from bimark_provenance.audit.result import AuditResult
+    from bimark_provenance.documents import Document, Item
 
 
 Technique = Literal["watermark", "passage", "all"]
@@ -55,7 +55,7 @@ def audit(
 ) -> None:
     """Find which record produced a text. Exits 0 whatever the verdict."""
     from bimark_provenance.audit.auditor import check_alpha
-    from bimark_provenance.audit.documents.batch import is_batch, read_items
+    from bimark_provenance.documents.batch import is_batch, read_items
 
     check_alpha(alpha)
     if request is not None and assist is None:
@@ -100,8 +100,8 @@ def audit(
 
 
 def _read(file: Path, encoding: str | None) -> Document:
-    from bimark_provenance.audit.documents import read_document, read_file
-    from bimark_provenance.audit.documents.document import MAX_FILE_BYTES
+    from bimark_provenance.documents import read_document, read_file
+    from bimark_provenance.documents.document import MAX_FILE_BYTES
 
     if str(file) != "-":
         return read_file(file, encoding=encoding)

@@ -134,8 +134,8 @@ def _envelope(path: Path) -> str:
 
 
 def _small_text(path: Path) -> str:
-    from bimark_provenance.audit.documents.decoding import decode
-    from bimark_provenance.audit.documents.reader import read_bytes
+    from bimark_provenance.documents.decoding import decode
+    from bimark_provenance.documents.reader import read_bytes
 
     try:
         return decode(read_bytes(path, _SMALL_FILE)).text

@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from bimark_provenance.audit.documents import read_file, read_items
-from bimark_provenance.audit.documents.batch import is_batch
+from bimark_provenance.documents import read_file, read_items
+from bimark_provenance.documents.batch import is_batch
 from bimark_provenance.errors import InputError
 from bimark_provenance.evaluation.work_prompts import WORK_PROMPTS
 

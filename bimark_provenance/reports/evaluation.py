@@ -8,8 +8,8 @@ from typing import Any, Literal
 
 from pydantic import BaseModel, Field, ValidationError
 
-from bimark_provenance.audit.documents.decoding import decode
-from bimark_provenance.audit.documents.reader import read_bytes
+from bimark_provenance.documents.decoding import decode
+from bimark_provenance.documents.reader import read_bytes
 from bimark_provenance.errors import InputError
 
 _MAX_BYTES = 2**20

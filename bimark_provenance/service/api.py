@@ -8,9 +8,9 @@ from fastapi.security import HTTPBearer
 from pydantic import BaseModel, Field
 from starlette.concurrency import run_in_threadpool
 
-from bimark_provenance.audit.documents import Document
 from bimark_provenance.audit.result import Standing
 from bimark_provenance.canonical import canonical_json
+from bimark_provenance.documents import Document
 from bimark_provenance.service.desk import CurrentDesk, Desk, RecordQuery, ReportQuery
 
 # The guard checks the token. This only tells OpenAPI that there is one.

@@ -14,10 +14,10 @@ from fastapi import Depends, HTTPException, Request
 from fastapi.responses import StreamingResponse
 from pydantic import BaseModel, Field
 
-from bimark_provenance.audit.documents import Document, read_document
-from bimark_provenance.audit.documents.reader import format_of
 from bimark_provenance.audit.result import AuditResult
 from bimark_provenance.audit.signed import detection
+from bimark_provenance.documents import Document, read_document
+from bimark_provenance.documents.reader import format_of
 from bimark_provenance.periods import parse_period
 from bimark_provenance.provenance import Provenance
 from bimark_provenance.registry.reader import RecordFilter

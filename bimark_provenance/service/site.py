@@ -13,8 +13,8 @@ from starlette.concurrency import run_in_threadpool
 from starlette.datastructures import UploadFile
 from starlette.formparsers import MultiPartException, MultiPartParser
 
-from bimark_provenance.audit.documents import Document
 from bimark_provenance.audit.spans import excerpt
+from bimark_provenance.documents import Document
 from bimark_provenance.errors import InputError
 from bimark_provenance.service.desk import CurrentDesk, Desk, RecordQuery, ReportQuery
 from bimark_provenance.service.guard import COOKIE

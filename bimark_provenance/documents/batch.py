@@ -7,11 +7,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from bimark_provenance.audit.documents.confinement import Confinement
-from bimark_provenance.audit.documents.decoding import decode
-from bimark_provenance.audit.documents.document import MAX_BATCH_BYTES, MAX_FILE_BYTES, Document
-from bimark_provenance.audit.documents.reader import read_bytes, read_within
-from bimark_provenance.audit.documents.rows import json_rows, table_rows
+from bimark_provenance.documents.confinement import Confinement
+from bimark_provenance.documents.decoding import decode
+from bimark_provenance.documents.document import MAX_BATCH_BYTES, MAX_FILE_BYTES, Document
+from bimark_provenance.documents.reader import read_bytes, read_within
+from bimark_provenance.documents.rows import json_rows, table_rows
 from bimark_provenance.errors import InputError
 
 _TABLES = (".csv", ".tsv")

@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterator
 from itertools import islice
 
-from bimark_provenance.audit.documents.document import MAX_BATCH_BYTES
+from bimark_provenance.documents.document import MAX_BATCH_BYTES
 from bimark_provenance.errors import InputError
 
 _ROWS_BEFORE_HEADER = 20

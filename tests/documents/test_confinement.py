@@ -13,8 +13,8 @@ import pytest
 
 from bimark_provenance import BiMarkError, InputError, read_document
 from bimark_provenance.audit import auditor
-from bimark_provenance.audit.documents import confinement, document, read_items
-from bimark_provenance.audit.documents.confinement import Confinement
+from bimark_provenance.documents import confinement, document, read_items
+from bimark_provenance.documents.confinement import Confinement
 from tests.support import readers
 from tests.support.files import as_mail, as_pdf, docx_with
 from tests.support.processes import ROOT, eventually, python
@@ -171,7 +171,7 @@ def test_an_unguarded_script_and_a_daemonic_worker_can_read(tmp_path):
 
 KILLED = """
 import sys
-from bimark_provenance.audit.documents.confinement import Confinement
+from bimark_provenance.documents.confinement import Confinement
 from tests.support.readers import sleep
 list(Confinement().run(sleep, sys.argv[1].encode()))
 """

@@ -7,7 +7,7 @@ import docx
 import pytest
 
 from bimark_provenance import InputError, read_document, read_file
-from bimark_provenance.audit.documents import read_items
+from bimark_provenance.documents import read_items
 from tests.support.files import SAVED, as_docx, as_mail, as_pdf, docx_with
 
 TEXT = "The café’s “naïve” owner paid €5 – then left <early> & never came back to Zürich again."

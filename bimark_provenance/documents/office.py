@@ -8,7 +8,7 @@ from typing import Any
 
 from lxml import etree
 
-from bimark_provenance.audit.documents.document import (
+from bimark_provenance.documents.document import (
     MAX_EXPANDED_BYTES,
     MAX_PAGES,
     Document,

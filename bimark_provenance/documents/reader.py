@@ -11,16 +11,16 @@ from dataclasses import replace
 from email.message import Message
 from pathlib import Path
 
-from bimark_provenance.audit.documents.confinement import Confinement
-from bimark_provenance.audit.documents.decoding import decode
-from bimark_provenance.audit.documents.document import (
+from bimark_provenance.documents.confinement import Confinement
+from bimark_provenance.documents.decoding import decode
+from bimark_provenance.documents.document import (
     MAX_FILE_BYTES,
     Document,
     check_length,
     check_size,
 )
-from bimark_provenance.audit.documents.markup import read_html
-from bimark_provenance.audit.documents.office import read_docx, read_pdf
+from bimark_provenance.documents.markup import read_html
+from bimark_provenance.documents.office import read_docx, read_pdf
 from bimark_provenance.errors import InputError
 
 MAX_MAIL_PARTS = 100

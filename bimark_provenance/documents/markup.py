@@ -6,8 +6,8 @@ from typing import Any
 
 from lxml import etree
 
-from bimark_provenance.audit.documents.decoding import decode
-from bimark_provenance.audit.documents.document import Document
+from bimark_provenance.documents.decoding import decode
+from bimark_provenance.documents.document import Document
 
 _DECLARED = re.compile(rb"""<(?:meta|\?xml)[^>]{0,200}?(?:charset|encoding)=["']?([\w-]+)""", re.I)
 _UNSEEN = {"script", "style", "template", "title"}

@@ -4,7 +4,7 @@ import codecs
 import re
 from contextlib import suppress
 
-from bimark_provenance.audit.documents.document import Document
+from bimark_provenance.documents.document import Document
 from bimark_provenance.errors import InputError
 
 _MARKS = (

@@ -1,0 +1,7 @@
+"""Get the text out of what people save: text files, HTML, mail, Word, PDF and batches."""
+
+from bimark_provenance.documents.batch import Item, read_items
+from bimark_provenance.documents.document import Document
+from bimark_provenance.documents.reader import read_document, read_file
+
+__all__ = ["Document", "Item", "read_document", "read_file", "read_items"]
