@@ -10,7 +10,7 @@ from pathlib import Path
 
 from bimark_provenance.audit.signed import AUDIT_RESULT, verify_proofs
 from bimark_provenance.documents.decoding import decode
-from bimark_provenance.documents.document import MAX_FILE_BYTES
+from bimark_provenance.documents.limits import MAX_FILE_BYTES
 from bimark_provenance.errors import InputError, SignatureError
 from bimark_provenance.keys.signing import PublicKeys, Verified
 from bimark_provenance.registry.consistency import CONSISTENCY_PROOF, verify_consistency

@@ -101,7 +101,7 @@ def audit(
 
 def _read(file: Path, encoding: str | None) -> Document:
     from bimark_provenance.documents import read_document, read_file
-    from bimark_provenance.documents.document import MAX_FILE_BYTES
+    from bimark_provenance.documents.limits import MAX_FILE_BYTES
 
     if str(file) != "-":
         return read_file(file, encoding=encoding)

@@ -1,4 +1,4 @@
-"""Get the text out of what people save: text files, HTML, mail, Word, PDF and batches."""
+"""Get the text out of what people save, and say what was not read."""
 
 from bimark_provenance.documents.batch import Item, read_items
 from bimark_provenance.documents.document import Document

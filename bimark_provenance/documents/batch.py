@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+import hashlib
 import os
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
-from bimark_provenance.documents.confinement import Confinement
+from bimark_provenance.documents.assembly import NO_TEXT, NOTHING_READ
 from bimark_provenance.documents.decoding import decode
-from bimark_provenance.documents.document import MAX_BATCH_BYTES, MAX_FILE_BYTES, Document
-from bimark_provenance.documents.reader import read_bytes, read_within
+from bimark_provenance.documents.document import Document
+from bimark_provenance.documents.limits import MAX_BATCH_BYTES, MAX_FILE_BYTES
+from bimark_provenance.documents.pieces import Note, from_json
+from bimark_provenance.documents.reader import Reader, read_bytes
 from bimark_provenance.documents.rows import json_rows, table_rows
+from bimark_provenance.documents.sniffing import has_signature
 from bimark_provenance.errors import InputError
 
 _TABLES = (".csv", ".tsv")
@@ -44,37 +48,70 @@ class Item:
 
 def is_batch(path: Path) -> bool:
     """Whether a path holds many texts."""
-    return path.is_dir() or path.suffix.lower() in _TABLES + _JSON_LINES
+    if path.is_dir():
+        return True
+    try:
+        if not path.is_file():
+            return has_rows(b"", path.name)
+        with path.open("rb") as file:
+            return has_rows(file.read(512), path.name)
+    except OSError:
+        return False
 
 
-def read_items(path: Path, *, column: str = "text", encoding: str | None = None) -> Iterator[Item]:
-    """Every text under a path. A bad file or row becomes an item with an error."""
-    with Confinement() as confinement:
+def has_rows(start: bytes, name: str) -> bool:
+    """Whether a file is named as a table or as JSON Lines, and is not really something else."""
+    return name.lower().endswith(_TABLES + _JSON_LINES) and not has_signature(start)
+
+
+def read_items(
+    path: Path, *, column: str | None = None, encoding: str | None = None
+) -> Iterator[Item]:
+    """Every text under a path. A bad file or row becomes an item with an error.
+
+    With no ``column``, a row's text is its ``text`` column, or all of it if there is none.
+    """
+    with Reader() as reader:
         read = _read_folder if path.is_dir() else _read_file
-        yield from read(confinement, path, column, encoding)
+        yield from read(reader, path, column, encoding)
+
+
+def read_rows(
+    reader: Reader, data: bytes, name: str, column: str | None, encoding: str | None
+) -> Iterator[Item]:
+    """The rows of one file. Each row's ``sha256`` is that of the whole file."""
+    sha256, source = hashlib.sha256(data).hexdigest(), decode(data, encoding)
+    parse = table_rows if name.lower().endswith(_TABLES) else json_rows
+    rows = reader.confinement.run(parse, source.text.encode("utf-8", "surrogatepass"), column)
+    notes = [Note(note) for note in source.notes]
+    del data, source  # They can take five bytes a character, for as long as the batch is audited.
+    # A file inside a row needs a child that is not in the middle of the rows.
+    with Reader(reader.ocr) as inner:
+        for number, (row_id, values, error) in enumerate(rows, start=1):
+            item = Item(name, number, row_id, error=error)
+            try:
+                if error is None:
+                    document = inner.join([*notes, *map(from_json, values)], sha256)
+                    item = replace(item, document=document)
+            except InputError as refusal:
+                empty = f"Its {column or 'text'!r} is empty." + str(refusal).partition(".")[2]
+                is_empty = str(refusal).startswith((NO_TEXT, NOTHING_READ))
+                item = replace(item, error=empty if is_empty else str(refusal))
+            yield item
 
 
 def _read_file(
-    confinement: Confinement, path: Path, column: str, encoding: str | None
+    reader: Reader, path: Path, column: str | None, encoding: str | None
 ) -> Iterator[Item]:
-    if not is_batch(path):
-        data = read_bytes(path, MAX_FILE_BYTES)
-        yield Item(str(path), document=read_within(confinement, data, str(path), encoding))
-        return
-    source = decode(read_bytes(path, MAX_BATCH_BYTES), encoding)
-    reader = table_rows if path.suffix.lower() in _TABLES else json_rows
-    rows = confinement.run(reader, source.text.encode("utf-8", "surrogatepass"), column)
-    notes = source.notes
-    del source  # It can take four bytes a character, for as long as the batch is audited.
-    for number, (row_id, text, error) in enumerate(rows, start=1):
-        if text.strip():
-            yield Item(str(path), number, row_id, Document(text, notes=notes))
-        else:
-            yield Item(str(path), number, row_id, error=error or f"Its {column!r} is empty.")
+    if is_batch(path):
+        yield from read_rows(reader, read_bytes(path, MAX_BATCH_BYTES), str(path), column, encoding)
+    else:
+        document = reader.read(read_bytes(path, MAX_FILE_BYTES), str(path), encoding)
+        yield Item(str(path), document=document)
 
 
 def _read_folder(
-    confinement: Confinement, folder: Path, column: str, encoding: str | None
+    reader: Reader, folder: Path, column: str | None, encoding: str | None
 ) -> Iterator[Item]:
     failures: list[OSError] = []
     for parent, folders, names in os.walk(folder, onerror=failures.append):
@@ -83,8 +120,18 @@ def _read_folder(
             try:
                 if not path.is_file():  # Opening a pipe would wait for ever.
                     raise InputError("It is not a regular file.")
-                yield from _read_file(confinement, path, column, encoding)
+                yield from _read_file(reader, path, column, encoding)
             except InputError as error:
                 yield Item(str(path), error=str(error))
     for failure in failures:
         yield Item(str(failure.filename), error=f"It cannot be read: {failure.strerror}.")
+
+
+def passed_over(folder: Path) -> list[Path]:
+    """What :func:`read_items` leaves out of a folder: hidden names, and links to other folders."""
+    found = []
+    for parent, folders, names in os.walk(folder):
+        left = [name for name in folders if name.startswith(".") or Path(parent, name).is_symlink()]
+        found += [Path(parent, name) for name in (*left, *(n for n in names if n.startswith(".")))]
+        folders[:] = set(folders) - set(left)
+    return sorted(found)

@@ -31,44 +31,47 @@ def main() -> None:
     # No file is sent before the first reply, so a parent that is already gone leaves no work.
     threading.Thread(target=_end_with, args=[os.getppid()], daemon=True).start()
 
-    asked = json.loads(requests.readline()) * 2**20
+    mib, setting = json.loads(requests.readline())
+    asked = mib * 2**20
     _cap("RLIMIT_CORE", 0)  # A core dump would put the file on disk.
     memory = _cap("RLIMIT_AS", asked)
     caps = {"memory": memory, "processor time": _cap("RLIMIT_CPU", 2**30)}
     _send(replies, {"uncapped": [name for name, cap in caps.items() if cap is None]})
 
     limit = memory or asked
+    too_large = (
+        f"Reading it takes more than the limit of {limit // 2**20:,} MiB of memory. "
+        f"Split it up, or raise {setting}_MIB."
+    )
     for line in requests:
-        error = _answer(json.loads(line), requests, replies, limit)
+        began = time.process_time()
+        try:
+            error = _answer(json.loads(line), requests, replies)
+        except MemoryError:
+            error = too_large
+        # A parser can take a failed allocation for damage, or skip that part and carry on.
+        error = too_large if _held("Peak") > limit * 15 / 16 else error
         # What a large file leaves behind must not count against the next.
-        reusable = error != _too_large(limit) and _peak() < limit / 4
-        _send(replies, {"error": error, "reusable": reusable})
+        reusable = error != too_large and _held("Size") < limit / 2
+        seconds = time.process_time() - began
+        _send(replies, {"error": error, "reusable": reusable, "seconds": seconds})
 
 
-def _answer(request: Any, requests: IO[bytes], replies: IO[bytes], memory: int) -> str | None:
+def _answer(request: Any, requests: IO[bytes], replies: IO[bytes]) -> str | None:
     """Send a reader's values, and return why it failed if it did."""
     module, name, arguments, seconds, size = request
     _cap("RLIMIT_CPU", math.ceil(time.process_time()) + seconds)
-    refusal = None
     try:
         reader = getattr(importlib.import_module(module), name)
         for value in reader(requests.read(size), *arguments):
             _send(replies, {"value": value})
     except InputError as error:
-        refusal = str(error)
+        return str(error)
     except MemoryError:
-        return _too_large(memory)
+        raise
     except Exception as error:  # Its message could quote the file.
-        refusal = f"It may be damaged: its reader failed with {type(error).__name__}."
-    # A parser can take a failed allocation for damage, or skip that part and carry on.
-    return _too_large(memory) if _peak() > memory * 15 / 16 else refusal
-
-
-def _too_large(memory: int) -> str:
-    return (
-        f"Reading it takes more than the limit of {memory // 2**20:,} MiB of memory. "
-        "Split it up, or raise BIMARK_READ_MIB."
-    )
+        return f"It may be damaged: its reader failed with {type(error).__name__}."
+    return None
 
 
 def _send(replies: IO[bytes], message: object) -> None:
@@ -90,10 +93,11 @@ def _cap(name: str, wanted: int) -> int | None:
     return limit
 
 
-def _peak() -> int:
-    """The most address space that this process has had, or 0 if the system does not say."""
+def _held(figure: str) -> int:
+    """This process's address space, now (Size) or at most (Peak), or 0 if that is not known."""
     try:
-        found = re.search(rb"VmPeak:\s*(\d+) kB", Path("/proc/self/status").read_bytes())
+        status = Path("/proc/self/status").read_text("ascii", "replace")
+        found = re.search(rf"Vm{figure}:\s*(\d+) kB", status)
     except OSError:
         return 0
     return int(found[1]) * 1024 if found else 0

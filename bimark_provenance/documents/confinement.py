@@ -7,6 +7,7 @@ is imported again in the child, so that import must be light. ``child.py`` is th
 from __future__ import annotations
 
 import json
+import math
 import os
 import signal
 import subprocess
@@ -16,13 +17,11 @@ import time
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
 from bimark_provenance.errors import BiMarkError, InputError
-
-MEMORY_MIB = 1024
-CPU_SECONDS = 60
 
 _WAITING_PER_CPU_SECOND = 3
 _START_SECONDS = 60
@@ -31,50 +30,95 @@ _PASSED_ON = (
     *("LD_LIBRARY_PATH", "DYLD_LIBRARY_PATH", "SYSTEMROOT"),
     *("PYTHONHOME", "PYTHONDONTWRITEBYTECODE", "PYTHONPYCACHEPREFIX"),
 )
-# Or glibc spends address space on an arena for each thread, and on every locale there is.
-_LEAN = {"MALLOC_ARENA_MAX": "1", "LC_ALL": "C"}
+# Or address space goes on an arena for each thread, a thread for each core, and every locale.
+_LEAN = {"MALLOC_ARENA_MAX": "1", "OPENBLAS_NUM_THREADS": "1", "LC_ALL": "C"}
+_OFFLINE = {"ORT_DISABLE_TELEMETRY": "1"}
 _START = f"import sys; sys.path[:] = sys.argv[1:]; from {__package__}.child import main; main()"
+
+
+@dataclass
+class Budget:
+    """Seconds of processor time, for a file and everything inside it."""
+
+    whole: int
+    left: float
+
+
+@dataclass(frozen=True)
+class Caps:
+    """Default caps. The variables ``<setting>_MIB`` and ``<setting>_SECONDS`` change them."""
+
+    setting: str = "BIMARK_READ"
+    mib: int = 1024
+    seconds: int = 60
+
+    def memory(self) -> int:
+        """In MiB."""
+        return _setting(f"{self.setting}_MIB", self.mib, least=128)
+
+    def budget(self) -> Budget:
+        """The time for one file. A bad setting of either cap is refused here."""
+        self.memory()
+        seconds = _setting(f"{self.setting}_SECONDS", self.seconds, least=1)
+        return Budget(seconds, seconds)
 
 
 class Confinement:
     """Reads files one after another. Its child starts on first use and ends with the ``with``."""
 
-    def __init__(self) -> None:
+    def __init__(self, caps: Caps | None = None) -> None:
+        self.caps = caps or Caps()
         self._child: _Child | None = None
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._stop()
+        self.stop()
 
     def run(
-        self, reader: Callable[..., Iterator[Any]], data: bytes, *arguments: str | None
+        self,
+        reader: Callable[..., Iterator[Any]],
+        data: bytes,
+        *arguments: object,
+        budget: Budget | None = None,
+        share: float = 1.0,
     ) -> Iterator[Any]:
-        """Yield what ``reader(data, *arguments)`` does. Only the end shows that it was all read."""
-        mib = _setting("BIMARK_READ_MIB", MEMORY_MIB, least=128)
-        seconds = _setting("BIMARK_READ_SECONDS", CPU_SECONDS, least=1)
-        reusable = False
+        """Yield what ``reader(data, *arguments)`` does. Only the end shows that it was all read.
+
+        It may take ``share`` of what is left in ``budget``, and by default has a whole one.
+        """
+        budget, setting = budget or self.caps.budget(), self.caps.setting
+        if budget.left <= 0:
+            raise InputError(_too_slow(f"{budget.whole} seconds of processor time", setting))
+        seconds, reusable = math.ceil(budget.left * share), False
         try:
-            child = self._started(mib)
+            child = self._started()
             child.allow(seconds * _WAITING_PER_CPU_SECOND)
             child.send([reader.__module__, reader.__name__, arguments, seconds, len(data)], data)
             while (message := child.receive()) and "value" in message:
                 yield message["value"]
             if not message:
-                raise InputError(child.why_it_ended(seconds))
+                raise InputError(child.why_it_ended(seconds, budget, setting))
+            budget.left -= message["seconds"]
             reusable = message["reusable"]
             if message["error"] is not None:
                 raise InputError(message["error"])
         finally:
             if not reusable:
-                self._stop()
+                self.stop()
 
-    def _started(self, mib: int) -> _Child:
+    def stop(self) -> None:
+        """End the child, if there is one."""
+        child, self._child = self._child, None
+        if child is not None:
+            child.stop()
+
+    def _started(self) -> _Child:
         if self._child is None:
             self._child = _Child()
             self._child.allow(_START_SECONDS)
-            self._child.send(mib)
+            self._child.send([self.caps.memory(), self.caps.setting])
             if not (ready := self._child.receive()):
                 raise _cannot_start("it did not answer")
             if uncapped := " or ".join(ready["uncapped"]):
@@ -82,23 +126,19 @@ class Confinement:
                 warnings.warn(warning, RuntimeWarning, stacklevel=1)
         return self._child
 
-    def _stop(self) -> None:
-        child, self._child = self._child, None
-        if child is not None:
-            child.stop()
-
 
 class _Child:
     """A fresh interpreter, since a fork would copy the keys, and locks that other threads hold."""
 
     def __init__(self) -> None:
+        passed_on = {name: os.environ[name] for name in _PASSED_ON if name in os.environ}
         try:
             self._process = subprocess.Popen(
                 [_interpreter(), "-P", "-c", _START, *_import_path()],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 stderr=subprocess.DEVNULL,  # Parsers quote the file when they complain.
-                env={name: os.environ[name] for name in _PASSED_ON if name in os.environ} | _LEAN,
+                env=passed_on | _LEAN | _OFFLINE,
             )
         except OSError as error:
             raise _cannot_start(error.strerror) from None
@@ -125,9 +165,12 @@ class _Child:
         self._waiting = False
         return json.loads(line) if line.endswith(b"\n") else None
 
-    def why_it_ended(self, seconds: int) -> str:
+    def why_it_ended(self, seconds: int, budget: Budget, setting: str) -> str:
         self._process.kill()
         status = self._process.wait()
+        # It cannot say how much processor time it used, but the clock ran for at least as long.
+        waited = seconds * _WAITING_PER_CPU_SECOND - self._seconds_left
+        budget.left -= min(seconds, max(waited, 0.1))
         if self._late:
             limit = f"{seconds * _WAITING_PER_CPU_SECOND} seconds in all"
         elif sys.platform != "win32" and status == -signal.SIGXCPU:
@@ -135,12 +178,9 @@ class _Child:
         else:
             return (
                 f"Its reader stopped with status {status}. The file may be damaged, or need more "
-                "memory than BIMARK_READ_MIB or the system allows."
+                f"memory than {setting}_MIB or the system allows."
             )
-        return (
-            f"Reading it takes more than the limit of {limit}. "
-            "Split it up, or raise BIMARK_READ_SECONDS."
-        )
+        return _too_slow(limit, setting)
 
     def stop(self) -> None:
         self._process.kill()
@@ -161,6 +201,12 @@ class _Child:
                     self._late = True
                     self._process.kill()
             then = now
+
+
+def _too_slow(limit: str, setting: str) -> str:
+    return (
+        f"Reading it takes more than the limit of {limit}. Split it up, or raise {setting}_SECONDS."
+    )
 
 
 def _setting(name: str, default: int, least: int) -> int:

@@ -37,16 +37,16 @@ def decode(data: bytes, encoding: str | None = None, declared: str | None = None
         return _leniently(data, known)
     sample = data[:_SAMPLE]
     if len(sample) - len(sample.translate(None, _CONTROLS)) > max(1, len(sample) // 100):
-        raise InputError("It is binary data, not text, HTML, mail, .docx or PDF.")
+        raise InputError("It is binary data, of no format that can be read.")
 
     if declared is None:
         with suppress(UnicodeError):  # The usual case, without the copies that are made below.
             return Document(data.decode())
 
     # Pages often declare one encoding and are saved in UTF-8, which is hard to match by chance.
-    as_utf8 = data.decode("utf-8", "replace")
-    broken = as_utf8.count("\ufffd") - data.count("\ufffd".encode())
-    beyond_ascii = len(as_utf8) - len(as_utf8.encode("ascii", "ignore"))
+    lenient = data.decode("utf-8", "replace")
+    broken = lenient.count("\ufffd") - data.count("\ufffd".encode())
+    beyond_ascii = len(lenient) - len(lenient.encode("ascii", "ignore"))
     seven_bit = declared is not None and not beyond_ascii  # Such as ISO-2022-JP.
     if broken * 4 <= beyond_ascii and not seven_bit:
         return _leniently(data, "utf-8")
@@ -60,6 +60,15 @@ def decode(data: bytes, encoding: str | None = None, declared: str | None = None
     guess = _guess(data)
     note = f"The file is not UTF-8, so it was read as {guess}. If that is wrong, name its encoding."
     return Document(data.decode(guess, "replace"), notes=(note,))
+
+
+def as_utf8(data: bytes) -> bytes:
+    """Undo what an editor does when it saves markup or mail again as UTF-16 or with a mark."""
+    marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    if marked == "utf-8-sig":
+        return data[len(codecs.BOM_UTF8) :]
+    known = marked or _unmarked_utf16(data[:_SAMPLE])
+    return data.decode(known, "replace").encode() if known else data
 
 
 def _codec(encoding: str) -> str:

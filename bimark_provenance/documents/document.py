@@ -1,14 +1,74 @@
-"""Extracted text, and the limits on what is read."""
+"""The text of a file, with where each part of it came from and what was not read."""
 
+from __future__ import annotations
+
+from bisect import bisect_right
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
-from bimark_provenance.errors import InputError
+from bimark_provenance.documents.places import Place, describe_runs, listed
 
-MAX_CHARACTERS = 2_000_000
-MAX_FILE_BYTES = 25 * 2**20
-MAX_BATCH_BYTES = 256 * 2**20
-MAX_EXPANDED_BYTES = 100 * 2**20
-MAX_PAGES = 500
+_UNREAD_IN_NOTES = 20
+
+
+class Part(NamedTuple):
+    """A stretch of the text that comes from one place in the file."""
+
+    place: Place
+    start: int
+    end: int
+
+
+class Unread(NamedTuple):
+    """Something in the file that was not read, such as ``page 3``, and why."""
+
+    place: str
+    reason: str
+
+    def __str__(self) -> str:
+        return f"Not read: {self.place}. {self.reason}"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Reading:
+    """What an audit did and did not see of a file.
+
+    Attributes:
+        format: As in ``Document``.
+        characters: How many were audited.
+        words: The same, counted between white space.
+        read: The places that the text came from. Empty if the file has only the one.
+        unread: The places that were not read.
+        notes: What was guessed, or left out as holding no text.
+    """
+
+    format: str
+    characters: int
+    words: int
+    read: tuple[str, ...] = ()
+    unread: tuple[Unread, ...] = ()
+    notes: tuple[str, ...] = ()
+
+    @property
+    def complete(self) -> bool:
+        """Whether all of the file was read."""
+        return not self.unread
+
+    @property
+    def summary(self) -> str:
+        """How much was read, and from where, in plain words."""
+        amount = f"{self.words:,} word{'s' * (self.words != 1)} ({self.characters:,} characters)"
+        return f"{amount} from {'; '.join(listed(self.read, 8))}" if self.read else amount
+
+    def to_dict(self) -> dict[str, Any]:
+        """The reading as JSON values."""
+        return vars(self) | {
+            "complete": self.complete,
+            "read": listed(self.read, 100),
+            "unread": [unread._asdict() for unread in self.unread],
+            "notes": list(self.notes),
+        }
 
 
 @dataclass(frozen=True)
@@ -17,24 +77,62 @@ class Document:
 
     Attributes:
         text: For a text file, its characters less any byte-order mark.
-        format: ``text``, ``html``, ``email``, ``docx`` or ``pdf``.
-        notes: What was guessed or left unread.
+        format: Such as ``text``, ``html``, ``email``, ``docx``, ``pdf`` or ``zip``.
+        notes: What was guessed or left unread, in sentences.
         sha256: The hash of the file, if the text came from a whole one.
+        parts: Where each stretch of the text is in the file, in order.
+        unread: What was not read.
+        own_length: Where the file's own characters end, if decoded copies follow them.
     """
 
     text: str = field(repr=False)
     format: str = "text"
     notes: tuple[str, ...] = ()
     sha256: str | None = None
+    parts: tuple[Part, ...] = field(default=(), repr=False)
+    unread: tuple[Unread, ...] = ()
+    own_length: int | None = None
+
+    def __post_init__(self) -> None:
+        stated = listed([str(unread) for unread in self.unread], _UNREAD_IN_NOTES)
+        object.__setattr__(self, "notes", tuple(dict.fromkeys([*self.notes, *stated])))
+        if self.unread or self.own_length is not None or any(part.place for part in self.parts):
+            text = ExtractedText(self.text)
+            text.rest = vars(self) | {"text": None}
+            object.__setattr__(self, "text", text)
+
+    @property
+    def reading(self) -> Reading:
+        """What an audit of this document will say that it saw."""
+        stated = set(listed([str(unread) for unread in self.unread], _UNREAD_IN_NOTES))
+        return Reading(
+            format=self.format,
+            characters=len(self.text),
+            words=len(self.text.split()),
+            read=tuple(self.places([(0, len(self.text))])),
+            unread=self.unread,
+            notes=tuple(note for note in self.notes if note not in stated),
+        )
+
+    def places(self, spans: Iterable[Sequence[int]]) -> list[str]:
+        """Where these spans of the text are in the file. Empty if it has only the one place."""
+        if not any(part.place for part in self.parts):
+            return []
+        ends, touched = [part.end for part in self.parts], set[int]()
+        for start, end in spans:
+            at = bisect_right(ends, start)
+            while at < len(ends) and self.parts[at].start < end:
+                touched.add(at)
+                at += 1
+        return describe_runs((at, self.parts[at].place) for at in sorted(touched))
 
 
-def check_size(size: int, limit: int) -> None:
-    """Refuse a file past its limit."""
-    if size > limit:
-        raise InputError(f"It is larger than the limit of {limit / 2**20:g} MiB. Split it up.")
+class ExtractedText(str):
+    """A document's text, which still tells an audit what was not read when it is passed alone."""
 
+    rest: dict[str, Any]
 
-def check_length(characters: int) -> None:
-    """Stop extracting once there is more text than an audit takes."""
-    if characters > MAX_CHARACTERS:
-        raise InputError(f"It holds more than the limit of {MAX_CHARACTERS:,} characters.")
+    def document(self) -> Document:
+        """The document that it came from."""
+        fields: dict[str, Any] = self.rest | {"text": self}
+        return Document(**fields)

@@ -1,41 +1,36 @@
-"""Tell a file's format from its first bytes and its name, and read it."""
+"""Read a file, and the files inside it, each in its own turn in the child process."""
 
 from __future__ import annotations
 
-import email
-import email.policy
 import hashlib
-import re
 from collections.abc import Iterator
 from dataclasses import replace
-from email.message import Message
 from pathlib import Path
+from typing import Self
 
+from bimark_provenance.documents import limits
+from bimark_provenance.documents.assembly import assemble
 from bimark_provenance.documents.confinement import Confinement
 from bimark_provenance.documents.decoding import decode
-from bimark_provenance.documents.document import (
-    MAX_FILE_BYTES,
-    Document,
-    check_length,
-    check_size,
+from bimark_provenance.documents.document import Document
+from bimark_provenance.documents.limits import MAX_FILE_BYTES, Room, check_size
+from bimark_provenance.documents.ocr import Ocr
+from bimark_provenance.documents.parsing import parse, take
+from bimark_provenance.documents.pieces import (
+    File,
+    Format,
+    Member,
+    Note,
+    Piece,
+    Pieces,
+    Scan,
+    Skipped,
+    Source,
+    Text,
+    from_json,
 )
-from bimark_provenance.documents.markup import read_html
-from bimark_provenance.documents.office import read_docx, read_pdf
+from bimark_provenance.documents.sniffing import sniff
 from bimark_provenance.errors import InputError
-
-MAX_MAIL_PARTS = 100
-
-_REFUSED = {
-    b"\xd0\xcf\x11\xe0": "It is an encrypted or old-style Office file. Save it as .docx or .eml, "
-    "without a password.",
-    b"{\\rtf": "It is an RTF file. Save it as .docx or text.",
-    b"\x89PNG": "It is an image. Run OCR on it first.",
-    b"\xff\xd8\xff": "It is an image. Run OCR on it first.",
-    b"\x1f\x8b": "It is compressed. Unpack it first.",
-}
-_TRANSFER = "content-transfer-encoding"
-_HTML = re.compile(rb"\s*(<\?xml[^>]*>\s*)?<(!doctype html|html)", re.I)
-_MAIL = re.compile(rb"(?:[\w-]+:.*\n(?:[ \t].*\n)*)*?(mime-version|message-id):", re.I)
 
 
 def read_file(path: str | Path, *, encoding: str | None = None) -> Document:
@@ -57,107 +52,93 @@ def read_bytes(path: Path, limit: int) -> bytes:
 
 def read_document(data: bytes, name: str = "", *, encoding: str | None = None) -> Document:
     """Read one document from memory. Nothing is written anywhere."""
-    with Confinement() as confinement:
-        return read_within(confinement, data, name, encoding)
+    with Reader() as reader:
+        return reader.read(data, name, encoding)
 
 
-def read_within(confinement: Confinement, data: bytes, name: str, encoding: str | None) -> Document:
-    """As :func:`read_document`, for a caller who reads many files with one child process."""
-    check_size(len(data), MAX_FILE_BYTES)
-    kind = format_of(data, name)
-    if kind == "text":  # Nothing is parsed, so the file's size bounds the cost.
-        document = decode(data, encoding)
-        check_length(len(document.text))
-    else:
-        [(text, notes)] = confinement.run(_parse, data, kind, encoding)
-        document = Document(text, kind, tuple(notes))
-    if not document.text.strip():
-        raise InputError(" ".join(["It holds no text.", *document.notes]))
-    return replace(document, sha256=hashlib.sha256(data).hexdigest())
+class Reader:
+    """Reads many files with the same child processes, which end with the ``with``."""
+
+    def __init__(self, ocr: Ocr | None = None) -> None:
+        """Another reader's ``ocr`` is shared, and left running."""
+        self.confinement, self.ocr, self._owns_ocr = Confinement(), ocr or Ocr(), ocr is None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.confinement.stop()
+        if self._owns_ocr:
+            self.ocr.stop()
+
+    def read(self, data: bytes, name: str = "", encoding: str | None = None) -> Document:
+        """As :func:`read_document`."""
+        check_size(len(data), MAX_FILE_BYTES)
+        descent = _Descent(self, encoding)
+        pieces = descent.parse(Member(bytes(data), name=name), share=1.0)
+        return assemble(descent.expand(pieces), hashlib.sha256(data).hexdigest())
+
+    def join(self, pieces: list[Piece], sha256: str) -> Document:
+        """The document that some pieces make, such as those of one row."""
+        descent = _Descent(self, None)
+        descent.count(pieces)
+        return assemble(descent.expand(pieces), sha256)
 
 
-def format_of(data: bytes, name: str) -> str:
-    """The format that a file will be read as. All but ``text`` take a child process."""
-    suffix = Path(name).suffix.lower()
-    is_mail = suffix in (".eml", ".mht", ".mhtml") or _MAIL.match(data[:8192])
-    return "email" if is_mail else _part_format(data, suffix)
+class _Descent:
+    """One file's way down through its members, under the limits that they share."""
 
+    def __init__(self, reader: Reader, encoding: str | None) -> None:
+        self._confinement, self._encoding = reader.confinement, encoding
+        self._room, self._budget = Room(), reader.confinement.caps.budget()
+        self._images = reader.ocr.for_one_file()
 
-def _part_format(data: bytes, suffix: str) -> str:
-    for start, refusal in _REFUSED.items():
-        if data.startswith(start):
-            raise InputError(refusal)
-    if data.startswith(b"%PDF-") or suffix == ".pdf":
-        return "pdf"
-    if data.startswith(b"PK\x03\x04") or suffix == ".docx":
-        return "docx"
-    # A reply can be HTML source, so a file that is named as text stays text.
-    sniffed = suffix not in (".txt", ".md") and _HTML.match(data.removeprefix(b"\xef\xbb\xbf"))
-    return "html" if suffix in (".html", ".htm", ".xhtml") or sniffed else "text"
-
-
-def _parse(data: bytes, kind: str, encoding: str | None) -> Iterator[tuple[str, tuple[str, ...]]]:
-    """This runs in the child."""
-    document = _read_mail(data, encoding) if kind == "email" else _read_part(data, kind, encoding)
-    check_length(len(document.text))
-    yield document.text, document.notes
-
-
-def _read_part(
-    data: bytes, kind: str, encoding: str | None, declared: str | None = None
-) -> Document:
-    if kind == "pdf":
-        return read_pdf(data)
-    if kind == "docx":
-        return read_docx(data)
-    if kind == "html":
-        return read_html(data, encoding, declared)
-    return decode(data, encoding, declared)
-
-
-def _read_mail(data: bytes, encoding: str | None) -> Document:
-    """The body and every attachment that can be read."""
-    if data.startswith((b"\xff\xfe", b"\xfe\xff", b"\xef\xbb\xbf")) or b"\0" in data[:4]:
-        data = decode(data).text.encode()  # An editor has saved it again.
-    texts, notes = [], []
-    try:
-        parts = _mail_parts(email.message_from_bytes(data.lstrip(), policy=email.policy.compat32))
-    except RecursionError:
-        raise InputError("It is a mail whose parts are nested too deeply.") from None
-    if len(parts) > MAX_MAIL_PARTS:
-        raise InputError(f"It has {len(parts)} parts; the limit is {MAX_MAIL_PARTS}.")
-    for part in parts:
-        kind, name = part.get_content_type(), part.get_filename() or ""
-        suffix = Path(name).suffix.lower() or {"text/html": ".html", "text/plain": ".txt"}.get(kind)
-        if transfer := str(part.get(_TRANSFER, "")).strip().lower():
-            part.replace_header(_TRANSFER, transfer)  # Python does not decode if it is padded.
-        if "quoted-printable" in transfer:
-            # Python's decoder misses a soft line break that ends in padding or in a lone CR.
-            part.set_payload(re.sub(r"=[ \t]*\r\n?|=[ \t]+\n", "=\n", vars(part)["_payload"]))
-        payload = part.get_payload(decode=True)
-        try:
-            if "pkcs7-mime" in kind or "pgp-encrypted" in kind:
-                raise InputError("It is encrypted. Save the decrypted message.")
-            assert isinstance(payload, bytes)
-            declared = part.get_content_charset()
-            found = _read_part(payload, _part_format(payload, suffix or ""), encoding, declared)
-        except InputError as error:
-            notes.append(f"The part {(name or kind)[:80]!r} was not audited. {error}")
+    def parse(self, member: Member, share: float) -> list[Piece]:
+        """One file's own pieces. It may take this share of the time that is left."""
+        no_ocr = self._images.unavailable
+        file = File(member.data, member.name, self._encoding, member.charset, no_ocr)
+        kind, pieces = sniff(file), list[Piece]()
+        if kind == "text":  # Nothing is parsed, so the file's size bounds the cost.
+            decoded = decode(file.data, file.encoding, file.charset)
+            pieces += [Source(decoded.text), *map(Note, decoded.notes)]
         else:
-            texts.append(found.text)
-            notes += found.notes
-            check_length(sum(map(len, texts)))
-    return Document("\n\n".join(texts), "email", tuple(notes))
+            about = {name: value for name, value in vars(file).items() if name != "data"}
+            values = self._confinement.run(
+                parse, file.data, kind, about, vars(self._room), budget=self._budget, share=share
+            )
+            pieces += map(from_json, values)
+        if Scan() in pieces:
+            pieces += self._images.read(file.data)
+        self.count(pieces)
+        return pieces
 
+    def count(self, pieces: list[Piece]) -> None:
+        """Take room for all of these pieces, or for none."""
+        room = replace(self._room)
+        for piece in pieces:
+            take(room, piece)
+        self._room = room
 
-def _mail_parts(message: Message) -> list[Message]:
-    if not message.is_multipart():
-        return [message]
-    choices = [_mail_parts(part) for part in message.get_payload() if isinstance(part, Message)]
-    if message.get_content_subtype() != "alternative":
-        return [part for choice in choices for part in choice]
-    # Alternatives say the same thing, unless the plain one is a "view this in HTML" stub.
-    sizes = [sum(len(str(part.get_payload())) for part in choice) for choice in choices]
-    return next(
-        (c for c, size in zip(choices, sizes, strict=True) if size >= min(200, max(sizes))), []
-    )
+    def expand(self, pieces: list[Piece], depth: int = 0) -> Pieces:
+        """The pieces, with each member's own in its place."""
+        # No member may use up the time of those that follow it.
+        share = 1.0 if depth == 0 and sum(isinstance(p, Member) for p in pieces) == 1 else 0.5
+        for piece in pieces:
+            if isinstance(piece, Member):
+                for own in self._member(piece, depth + 1, share):
+                    if not isinstance(own, Format):
+                        yield replace(own, place=(*piece.place, *own.place))
+            else:
+                yield piece
+
+    def _member(self, member: Member, depth: int, share: float) -> Iterator[Piece]:
+        try:
+            if depth > limits.MAX_DEPTH:
+                raise InputError(limits.TOO_DEEP)
+            check_size(len(member.data), MAX_FILE_BYTES)
+            pieces = self.parse(member, share)
+        except InputError as error:
+            yield Skipped(limits.NO_ROOM if str(error) == limits.TOO_LONG else str(error))
+            return
+        for piece in self.expand(pieces, depth):
+            yield Text(piece.text, piece.place) if isinstance(piece, Source) else piece

@@ -12,7 +12,7 @@ from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_l
 from starlette.concurrency import run_in_threadpool
 from starlette.exceptions import HTTPException
 
-from bimark_provenance.documents.document import MAX_FILE_BYTES
+from bimark_provenance.documents.limits import MAX_FILE_BYTES
 from bimark_provenance.errors import InputError, NotFoundError
 from bimark_provenance.provenance import Provenance
 from bimark_provenance.reports.evaluation import load_evaluation

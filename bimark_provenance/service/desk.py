@@ -17,7 +17,8 @@ from pydantic import BaseModel, Field
 from bimark_provenance.audit.result import AuditResult
 from bimark_provenance.audit.signed import detection
 from bimark_provenance.documents import Document, read_document
-from bimark_provenance.documents.reader import format_of
+from bimark_provenance.documents.pieces import File
+from bimark_provenance.documents.sniffing import sniff
 from bimark_provenance.periods import parse_period
 from bimark_provenance.provenance import Provenance
 from bimark_provenance.registry.reader import RecordFilter
@@ -82,7 +83,7 @@ class Desk:
 
     def read(self, data: bytes, name: str, encoding: str | None = None) -> Document:
         """Read an upload. Plain text does not wait behind files that need a reader."""
-        with nullcontext() if format_of(data, name) == "text" else self.readers:
+        with nullcontext() if sniff(File(data, name)) == "text" else self.readers:
             return read_document(data, name, encoding=encoding)
 
     def check(self, document: Document, weak_leads: bool = False) -> Checked:

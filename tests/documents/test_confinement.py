@@ -13,7 +13,7 @@ import pytest
 
 from bimark_provenance import BiMarkError, InputError, read_document
 from bimark_provenance.audit import auditor
-from bimark_provenance.documents import confinement, document, read_items
+from bimark_provenance.documents import confinement, limits, read_items
 from bimark_provenance.documents.confinement import Confinement
 from tests.support import readers
 from tests.support.files import as_mail, as_pdf, docx_with
@@ -123,7 +123,7 @@ def test_the_child_is_light_gets_no_secrets_is_shared_and_ends(monkeypatch):
 
 
 def test_readers_and_audits_take_the_same_length():
-    assert document.MAX_CHARACTERS == auditor.MAX_CHARACTERS
+    assert limits.MAX_CHARACTERS == auditor.MAX_CHARACTERS
 
 
 def test_without_a_child_only_plain_text_is_read(monkeypatch):

@@ -1,0 +1,82 @@
+"""Join pieces into one document."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from itertools import groupby
+
+from bimark_provenance.documents.document import Document, Part, Unread
+from bimark_provenance.documents.pieces import Format, Note, Piece, Skipped, Source, Text
+from bimark_provenance.documents.places import Place, describe, describe_runs, listed
+from bimark_provenance.errors import InputError
+
+_UNREAD_LISTED = 500
+_NOTES_LISTED = 20
+
+NO_TEXT, NOTHING_READ = "It holds no text.", "No text could be read from it."
+
+
+def assemble(pieces: Iterable[Piece], sha256: str | None = None) -> Document:
+    """The document that these pieces make. One with no text at all is refused."""
+    chunks: list[str] = []
+    parts: list[Part] = []
+    skipped: list[Skipped] = []
+    notes: dict[str, list[Place]] = {}
+    length, kind, own_length = 0, "text", None
+    for piece in pieces:
+        if isinstance(piece, Text | Source) and piece.text.strip():
+            gap = "" if not chunks else piece.gap if isinstance(piece, Text) else "\n\n"
+            start, length = length + len(gap), length + len(gap) + len(piece.text)
+            if isinstance(piece, Source) and not chunks:
+                own_length = length
+            chunks += [gap, piece.text]
+            if parts and parts[-1].place == piece.place:
+                start = parts.pop().start
+            parts.append(Part(piece.place, start, length))
+        elif isinstance(piece, Skipped):
+            skipped.append(piece)
+        elif isinstance(piece, Note):
+            notes.setdefault(piece.text, []).append(piece.place)
+        elif isinstance(piece, Format):
+            kind = piece.name
+    document = Document(
+        "".join(chunks),
+        kind,
+        tuple(listed([_noted(*note) for note in notes.items()], _NOTES_LISTED)),
+        sha256,
+        tuple(parts),
+        _unread(skipped),
+        None if own_length == length else own_length,
+    )
+    if not chunks:
+        if len(skipped) == 1 and not skipped[0].place:
+            raise InputError(skipped[0].reason)
+        found = NOTHING_READ if skipped else NO_TEXT
+        raise InputError(" ".join([found, *listed(document.notes, 3)]))
+    return document
+
+
+def _noted(text: str, places: list[Place]) -> str:
+    if places == [()]:
+        return text
+    where = "; ".join(listed(describe_runs(enumerate(places)), 3))
+    return f"{where[0].upper()}{where[1:]}: {text}"
+
+
+def _unread(skipped: list[Skipped]) -> tuple[Unread, ...]:
+    found: list[Unread] = []
+    for reason, same in groupby(skipped, key=lambda piece: piece.reason):
+        places = [piece.place or ("part of the file",) for piece in same]
+        # A range here says that all of it went unread, so only unbroken runs of numbers join.
+        numbered = ((at + _shift(place, at), place) for at, place in enumerate(places))
+        found += [Unread(place, reason) for place in describe_runs(numbered)]
+    if len(found) > _UNREAD_LISTED:
+        rest = describe((f"{len(found) - _UNREAD_LISTED:,} more places",))
+        found[_UNREAD_LISTED:] = [Unread(rest, "Split the file up to see each.")]
+    return tuple(found)
+
+
+def _shift(place: Place, at: int) -> int:
+    """What makes a place's position its own number, or keeps it apart if it has none."""
+    numbers = (step.split()[1] for step in reversed(place) if " " in step)
+    return next((int(number) - at for number in numbers if number.isdecimal()), at)

@@ -1,0 +1,83 @@
+"""Files and text that were written as letters: base64, uuencode and quoted-printable."""
+
+from __future__ import annotations
+
+import binascii
+import re
+from contextlib import suppress
+from urllib.parse import unquote_to_bytes
+
+from bimark_provenance.documents.decoding import decode
+from bimark_provenance.documents.formats.prose import is_prose
+from bimark_provenance.documents.pieces import File, Member, Note, Pieces, Skipped, Source, Text
+from bimark_provenance.documents.places import Place, named
+from bimark_provenance.documents.sniffing import has_signature
+from bimark_provenance.errors import InputError
+
+_BASE64 = re.compile(
+    r"(?:^[> \t]*+|(?<=;base64,))((?:[A-Za-z0-9+/_-]{60,}+[ \t]*+(?:\r?\n[> \t]*+)?)++"
+    r"(?:[A-Za-z0-9+/_-]*+={0,2}(?![^\s\"')]))?)",
+    re.M,
+)
+_UUENCODED = re.compile(r"^begin [0-7]{3} ([^\n]+)\n((?:[ -`]{1,62}\r?\n)++)", re.M)
+_SOFT_BREAK = re.compile(r"^[^\n]{60,76}=\r?\n(?=[^\n]*? )", re.M)
+_URL_SAFE = str.maketrans("-_", "+/", "> \t\r\n=")
+_ENCRYPTED = "-----BEGIN PGP MESSAGE-----"
+
+
+def read_encoded(file: File) -> Pieces:
+    """A text file, and then whatever is encoded in it."""
+    source = decode(file.data, file.encoding, file.charset)
+    yield from map(Note, source.notes)
+    yield from with_decoded(source.text, own=True)
+
+
+def with_decoded(text: str, place: Place = (), *, own: bool = False) -> Pieces:
+    """Some text and what is encoded in it. Unless it is a file's ``own``, the code is left out."""
+    found: list[Member | Skipped | Text] = []
+
+    def block(match: re.Match[str]) -> str:
+        if (data := _meaningful(from_base64(match[1]))) is None:
+            return match[0]
+        found.append(Member(data, (*place, f"base64 {len(found) + 1}")))
+        return "\n"
+
+    rest = _BASE64.sub(block, text)
+    for name, lines in _UUENCODED.findall(text):
+        with suppress(binascii.Error):
+            data = b"".join(binascii.a2b_uu(line) for line in lines.splitlines())
+            found.append(Member(data, (*place, named("attachment", name.strip())), name))
+    if _SOFT_BREAK.search(rest):
+        with suppress(InputError):
+            plain = decode(binascii.a2b_qp(rest.encode("utf-8", "replace"))).text
+            found.append(Text(plain, (*place, "quoted-printable")))
+    if _ENCRYPTED in text:
+        found.append(Skipped("It is encrypted. Decrypt it first.", (*place, "PGP message")))
+    # A file that is mostly code would pass the limit on characters for no reason.
+    yield Source(text) if own and len(text) - len(rest) < 100_000 else Text(rest, place)
+    yield from found
+
+
+def from_base64(text: str) -> bytes:
+    """Decode as much as is there, in either alphabet."""
+    letters = text.translate(_URL_SAFE).encode("ascii", "ignore")
+    try:
+        return binascii.a2b_base64(letters + b"==")
+    except binascii.Error:
+        return binascii.a2b_base64(letters[:-1] + b"==")
+
+
+def from_data_uri(uri: str) -> bytes:
+    """The bytes that a ``data:`` address holds."""
+    kind, _, contents = uri.partition(",")
+    data = unquote_to_bytes(contents.encode("utf-8", "replace"))
+    return from_base64(data.decode("ascii", "ignore")) if kind.endswith(";base64") else data
+
+
+def _meaningful(data: bytes) -> bytes | None:
+    """A file or some text, and not a signature, a hash or a rule of dashes."""
+    if has_signature(data):
+        return data
+    with suppress(InputError):
+        return data if is_prose(decode(data[:4096]).text) else None
+    return None

@@ -1,0 +1,35 @@
+"""E-books."""
+
+from __future__ import annotations
+
+from bimark_provenance.documents.formats import xml
+from bimark_provenance.documents.formats.html import LINKS_OUT, read_html
+from bimark_provenance.documents.formats.package import Package, base_name, resolve
+from bimark_provenance.documents.pieces import File, Format, Note, Pieces, within
+from bimark_provenance.documents.places import named
+
+
+def read_epub(package: Package) -> Pieces:
+    """The chapters in reading order, and then the pictures and any other part."""
+    package.check_expansion()
+    yield Format("epub")
+    yield from within((), _chapters(package))
+    yield from package.rest()
+
+
+def _chapters(package: Package) -> Pieces:
+    for root in xml.elements(package.read("META-INF/container.xml"), "rootfile")[:1]:
+        listing = package.read(root["full-path"])
+        yield from within(("its description",), xml.texts(listing, only_prose=True))
+        items = {item.get("id"): item.get("href", "") for item in xml.elements(listing, "item")}
+        for reference in xml.elements(listing, "itemref"):
+            part = resolve(root["full-path"], items.get(reference.get("idref"), ""))
+            if package.claim(part) or part not in package:
+                yield from within((named("chapter", base_name(part)),), _chapter(package, part))
+
+
+def _chapter(package: Package, part: str) -> Pieces:
+    # Its pictures are other parts of the book.
+    for piece in read_html(File(package.read(part))):
+        if not isinstance(piece, Format) and piece != Note(LINKS_OUT):
+            yield piece

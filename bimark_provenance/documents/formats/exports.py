@@ -1,0 +1,146 @@
+"""JSON: the exports of chat tools, logs of an API, its streams, and replies that are JSON."""
+
+from __future__ import annotations
+
+import json
+import re
+from collections import Counter
+from typing import Any
+
+from bimark_provenance.documents.decoding import decode
+from bimark_provenance.documents.formats import html
+from bimark_provenance.documents.formats.encoded import with_decoded
+from bimark_provenance.documents.formats.prose import is_prose
+from bimark_provenance.documents.formats.scripts import paired, strings_in
+from bimark_provenance.documents.pieces import File, Format, Note, Piece, Pieces, Source, Text
+from bimark_provenance.documents.places import Place, named
+
+# The keys that make an object a message of ChatGPT, Claude, Teams, Slack, Discord or an API.
+_MESSAGES = (
+    *({"role", "content"}, {"role", "parts"}, {"author", "content"}, {"sender", "text"}),
+    *({"ts", "text"}, {"from", "text"}, {"id", "body"}, {"sender_name", "content"}),
+    *({"index", "text", "finish_reason"}, {"creator", "text"}),
+)
+_CONVERSATIONS = {"mapping", "chat_messages", "MessageList"}
+_BETWEEN_VALUES = re.compile(r"(?:[\s,\ufeff\x1a\x1e]|data: ?|\[DONE\]|(?:event|id|)?:[^\n]*)*+")
+_LONGEST_REPLY = 100_000
+_NAME_OR_NUMBER = re.compile(r"[!-~]{0,59}|https?://\S*|[\d\s:./TZ+-]*")
+
+
+def read_json(file: File) -> Pieces:
+    """An export gives only its strings. Other JSON may be a reply, so it comes first as it is."""
+    source = decode(file.data, file.encoding, file.charset)
+    yield from map(Note, source.notes)
+    try:
+        walk = _Walk()
+        pieces = list(walk.through(values_in(source.text)))
+    except (ValueError, RecursionError):
+        yield from with_decoded(source.text, own=True)
+        pieces = [p for text in strings_in(source.text) for p in html.string(text, ("decoded",))]
+    else:
+        if walk.is_export or len(source.text) > _LONGEST_REPLY:
+            yield Format("json")
+            yield from pieces
+            return
+        yield Source(source.text)
+    # Where the source is too long to search for each string, the repeats do no harm.
+    searched = source.text[:_LONGEST_REPLY]
+    yield from (p for p in pieces if not (isinstance(p, Text) and p.text in searched))
+
+
+def strings_of(value: Any) -> list[Piece]:
+    """The pieces of a value that has been parsed."""
+    return list(_Walk().through([value]))
+
+
+def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    for number, (key, value) in enumerate(pairs):
+        found[f"{key} ({number})" if key in found else key] = value
+    return found
+
+
+_DECODER = json.JSONDecoder(strict=False, object_pairs_hook=_object)
+
+
+def values_in(text: str) -> list[Any]:
+    """One value, or many: JSON Lines, or the events of a stream."""
+    values, at = [], 0
+    while (gap := _BETWEEN_VALUES.match(text, at)) and (at := gap.end()) < len(text):
+        value, at = _DECODER.raw_decode(text, at)
+        values.append(value)
+    return values
+
+
+class _Walk:
+    """Finds the strings, and counts the conversations and messages that they lie in."""
+
+    def __init__(self) -> None:
+        self.is_export = False
+        self._counts = Counter[tuple[Place, str]]()
+        self._streams: dict[str, list[str]] = {}
+        self._seen: set[tuple[Place, str]] = set()
+
+    def through(self, values: list[Any]) -> Pieces:
+        self.is_export = many = len(values) > 1
+        for number, value in enumerate(values, start=1):
+            yield from self._value(value, (f"row {number}",) if many else (), "")
+        for number, chunks in enumerate(self._streams.values(), start=1):
+            yield from self._string("".join(chunks), (f"stream {number}",), "")
+
+    def _value(self, value: Any, place: Place, path: str) -> Pieces:
+        if isinstance(value, str):
+            yield from self._string(value, place, path)
+        elif isinstance(value, list):
+            for index, item in enumerate(value):
+                yield from self._value(item, place, f"{path}[{index}]")
+        elif isinstance(value, dict):
+            yield from self._object(value, place, path)
+
+    def _object(self, value: dict[str, Any], place: Place, path: str) -> Pieces:
+        # A stream sends a reply a few letters at a time. Ollama's has `done` in every chunk.
+        chunks = ["response", "message"] if "done" in value else ["delta"]
+        for key in value.keys() & chunks:
+            self._chunk(value[key], f"{value.get('index')} {value.get('item_id')} {key}")
+        if _CONVERSATIONS & value.keys():
+            place = self._next(place, "conversation")
+        elif not _in_message(place) and any(keys <= value.keys() for keys in _MESSAGES):
+            place = self._next(place, "message")
+        is_html = value.get("contentType") == "html" or "Html" in str(value.get("messagetype"))
+        for key, item in value.items():
+            if is_prose(key):
+                yield from self._string(key, place, path)
+            if is_html and key == "content" and isinstance(item, str):
+                self.is_export = True
+                yield from html.page(paired(item), place)
+            elif key not in chunks:
+                yield from self._value(item, place, f"{path}.{key[:40]}"[-200:])
+
+    def _chunk(self, value: Any, stream: str) -> None:
+        if isinstance(value, str):
+            self.is_export = True
+            self._streams.setdefault(stream, []).append(value)
+        elif isinstance(value, list | dict):
+            for key, item in value.items() if isinstance(value, dict) else enumerate(value):
+                if key not in ("role", "type", "id"):
+                    self._chunk(item, f"{stream} {key}"[:200])
+
+    def _next(self, place: Place, kind: str) -> Place:
+        self.is_export = True
+        self._counts[place, kind] += 1
+        return (*place, f"{kind} {self._counts[place, kind]}")
+
+    def _string(self, text: str, place: Place, path: str) -> Pieces:
+        if _NAME_OR_NUMBER.fullmatch(text) or (place and (place, text) in self._seen):
+            return
+        self._seen.add((place, text))
+        if path and not _in_message(place):
+            place = (*place, named("field", path.lstrip(".")))
+        yield from html.string(paired(text), place)
+        if text.startswith(("{", "[")) and "\\" in text:  # Such as a tool call's arguments.
+            for inner in strings_in(text):
+                yield from html.string(inner, place)
+
+
+def _in_message(place: Place) -> bool:
+    return bool(place) and place[-1].startswith("message")

@@ -1,0 +1,182 @@
+"""The text of an HTML page: what a browser shows, and then what the page keeps out of sight."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from lxml import etree
+
+from bimark_provenance.documents.decoding import decode
+from bimark_provenance.documents.formats.encoded import from_data_uri, with_decoded
+from bimark_provenance.documents.formats.prose import is_prose
+from bimark_provenance.documents.formats.scripts import strings_in
+from bimark_provenance.documents.pieces import (
+    File,
+    Format,
+    Member,
+    Note,
+    Pieces,
+    Skipped,
+    Source,
+    Text,
+)
+from bimark_provenance.documents.places import Place
+
+_DECLARED = re.compile(rb"""<(?:meta|\?xml)[^>]{0,200}?(?:charset|encoding)=["']?([\w-]+)""", re.I)
+_UNSEEN = {"script", "style", "title"}
+_LINES = {"div", "li", "tr", "dt", "dd", "option", "figcaption", "caption", "text"}
+_PARAGRAPHS = {
+    *("p", "h1", "h2", "h3", "h4", "h5", "h6", "ul", "ol", "dl", "pre", "blockquote", "table"),
+    *("hr", "section", "article", "header", "footer", "nav", "aside", "main", "form", "textarea"),
+    "template",
+}
+_NO_TEXT = {"class", "style", "d", "srcset", "sizes", "rel", "allow", "sandbox", "transform"}
+_SHOWS_A_FILE = {"img": "src", "iframe": "src", "frame": "src", "embed": "src", "object": "data"}
+# In XHTML these may close themselves. An HTML parser would take the rest of the page as theirs.
+_CLOSES_ITSELF = re.compile(r"<(script|style|title|textarea|iframe)\b[^<>]*+(?<=/)>", re.I)
+_PICTURE_IN_STYLE = re.compile(r"data:image/(?:png|jpeg|gif|webp|avif);base64,[\w+/=]+")
+_TAG = re.compile(r"</(?:p|div|span|li|td|h[1-6]|b|i|a|em|strong|pre|code)>|<br ?/?>", re.I)
+_MOST_UNSEEN = 500_000
+
+LINKS_OUT = "Pictures or frames that it only links to are not in the file, and were not fetched."
+
+
+def read_html(file: File) -> Pieces:
+    """Nothing that the page refers to is fetched."""
+    declared = _DECLARED.search(file.data[:4096])
+    charset = file.charset or (declared[1].decode() if declared else None)
+    source = decode(file.data, file.encoding, charset)
+    yield Format("html")
+    yield from map(Note, source.notes)
+    yield from page(source.text)
+
+
+def read_html_source(file: File) -> Pieces:
+    """Markup in a text file. It may be a reply itself, or a page that shows one."""
+    source = decode(file.data, file.encoding, file.charset)
+    yield from map(Note, source.notes)
+    yield Source(source.text)
+    yield from page(source.text, ("as a web page",))
+
+
+def page(markup: str, place: Place = ()) -> Pieces:
+    """The pieces of a page, or of a fragment of one."""
+    layout = _parse(markup)
+    yield Text(layout.text(), place)
+    left, seen = _MOST_UNSEEN, set[str]()
+    for step, text in layout.unseen():
+        if text in seen:
+            continue
+        seen.add(text)
+        for piece in string(text, (*place, step)):
+            left -= len(piece.text) if isinstance(piece, Text) else 0
+            yield piece
+        if left < 0:
+            reason = f"Only {_MOST_UNSEEN:,} characters that a page does not show are read."
+            yield Skipped(f"{reason} Save its data as JSON.", (*place, f"what follows {step}"))
+            break
+    for number, uri in enumerate(layout.files, start=1):
+        yield Member(from_data_uri(uri), (*place, f"embedded file {number}"))
+    if layout.links_out:
+        yield Note(LINKS_OUT, place)
+
+
+def string(text: str, place: Place) -> Pieces:
+    """A string from a script or a data file. If it has tags, it is read with and without them."""
+    yield from with_decoded(text, place)
+    if _TAG.search(text):
+        yield Text(_parse(text).text(), place)
+
+
+def _parse(markup: str) -> _Layout:
+    # Parsing into a target builds no tree, so deep nesting loses no text.
+    layout = _Layout()
+    target: Any = layout
+    parser = etree.HTMLParser(target=target, encoding="utf-8", no_network=True, huge_tree=True)
+    parser.feed(_CLOSES_ITSELF.sub(r"\g<0></\1>", markup).encode("utf-8", "replace") or b" ")
+    parser.close()
+    return layout
+
+
+class _Layout:
+    """Lays text out much as a browser would copy it."""
+
+    def __init__(self) -> None:
+        self.files: dict[str, None] = {}
+        self.links_out = False
+        self._parts: list[str] = []
+        self._aside: list[tuple[str, list[str]]] = []
+        self._gap = ""
+        self._unseen: list[str] | None = None
+        self._verbatim = 0
+
+    def text(self) -> str:
+        return "".join(self._parts)
+
+    def unseen(self) -> Iterator[tuple[str, str]]:
+        """Where, and what."""
+        scripts = 0
+        for kind, parts in self._aside:
+            text = "".join(parts)
+            if kind == "script":
+                scripts += 1
+                yield from ((f"script {scripts}", found) for found in strings_in(text))
+            elif kind == "style":
+                self.files |= dict.fromkeys(_PICTURE_IN_STYLE.findall(text))
+            elif kind == "comment" and text.startswith("[if"):  # A second copy, for Outlook.
+                if is_prose(shown := _parse(text.partition(">")[2]).text()):
+                    yield kind, shown
+            elif is_prose(text):
+                yield kind, text
+
+    def start(self, tag: str, attributes: Mapping[str, str]) -> None:
+        self._edge(tag, 1)
+        if tag == "br":
+            self._gap = self._gap.strip(" ") + "\n"
+        elif tag in _UNSEEN:
+            self._unseen = []
+            self._aside.append((tag, self._unseen))
+        for name, value in attributes.items():
+            if value.startswith("data:"):
+                if not value.startswith(("data:font", "data:text/css")):
+                    self.files[value] = None
+            elif name == _SHOWS_A_FILE.get(tag):
+                self.links_out |= not value.startswith("cid:")
+            elif name == "style":
+                self.files |= dict.fromkeys(_PICTURE_IN_STYLE.findall(value))
+            elif name not in _NO_TEXT and len(value) > 15:
+                found = strings_in(value) if value.startswith(("{", "[")) else [value]
+                self._aside += [("attribute", [text]) for text in found]
+
+    def end(self, tag: str) -> None:
+        self._edge(tag, -1)
+        if tag in _UNSEEN:
+            self._unseen = None
+
+    def comment(self, text: str) -> None:
+        self._aside.append(("comment", [text]))
+
+    def data(self, text: str) -> None:
+        if self._unseen is not None:
+            self._unseen.append(text)
+            return
+        if not self._verbatim:
+            text = re.sub(r"[ \t\r\n\f]+", " ", text)
+        words = text if self._verbatim else text.strip(" ")
+        if text != words and text.startswith(" "):
+            self._gap = self._gap or " "
+        if words:
+            self._parts += [self._gap if self._parts else "", words]
+            self._gap = " " if text != words and text.endswith(" ") else ""
+
+    def close(self) -> None:
+        pass
+
+    def _edge(self, tag: str, step: int) -> None:
+        self._verbatim += step * (tag in ("pre", "textarea"))
+        gap = (
+            "\n\n" if tag in _PARAGRAPHS else "\n" if tag in _LINES else " " * (tag in ("td", "th"))
+        )
+        self._gap = max(self._gap, gap, key=lambda space: (space.count("\n"), len(space)))

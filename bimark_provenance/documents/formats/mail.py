@@ -1,0 +1,125 @@
+"""One mail: every version of its body, and its attachments."""
+
+from __future__ import annotations
+
+import email
+import email.errors
+import email.policy
+import re
+from email.header import decode_header, make_header
+from email.message import Message
+from itertools import count
+
+from bimark_provenance.documents.decoding import as_utf8, decode
+from bimark_provenance.documents.formats.encoded import with_decoded
+from bimark_provenance.documents.formats.html import read_html
+from bimark_provenance.documents.formats.prose import is_prose, without_repeats
+from bimark_provenance.documents.limits import MAX_MEMBERS, TOO_MANY, LimitError
+from bimark_provenance.documents.pieces import (
+    File,
+    Format,
+    Member,
+    Note,
+    Pieces,
+    Skipped,
+    Text,
+    within,
+)
+from bimark_provenance.documents.places import named
+from bimark_provenance.documents.sniffing import has_signature
+from bimark_provenance.errors import InputError
+
+_TRANSFER = "content-transfer-encoding"
+_ATTACHED_MAIL = "application/x-attached-mail"
+_HOLDS_NO_TEXT = re.compile(r"-signature$|^text/css$|^font/|font-woff|pgp-keys$")
+BODY = ("body",)
+
+
+class _Part(Message):
+    def get_content_type(self) -> str:
+        # The parser would go into an attached mail without undoing its base64.
+        kind = super().get_content_type()
+        return _ATTACHED_MAIL if kind.startswith("message/") else kind
+
+
+def read_mail(file: File) -> Pieces:
+    """Also reads a web page that was saved as one MHTML file."""
+    data = as_utf8(file.data).lstrip()
+    if len(re.findall(rb"(?im)^content-type:", data)) > MAX_MEMBERS:
+        raise LimitError(TOO_MANY)
+    try:
+        message = email.message_from_bytes(data, _Part, policy=email.policy.compat32)
+        yield Format("email")
+        yield from _Mail(file.encoding).read(message)
+    except RecursionError:
+        raise InputError("It is a mail whose parts are nested too deeply.") from None
+    for name, value in message.items():
+        # A file that is only named as mail can start with a sentence that has a colon in it.
+        if re.fullmatch(r"(?i)subject|comments|[a-z]+", name) and is_prose(text := _header(value)):
+            if name.lower() not in ("received", "to", "cc", "bcc", "from", "references"):
+                yield Text(text, (named("header", name),))
+
+
+class _Mail:
+    def __init__(self, encoding: str | None) -> None:
+        self._encoding, self._numbers = encoding, count(1)
+
+    def read(self, part: Message) -> Pieces:
+        if not part.is_multipart():
+            yield from self._leaf(part)
+            return
+        inner = (self.read(each) for each in part.get_payload() if isinstance(each, Message))
+        if part.get_content_subtype() == "alternative":
+            yield from without_repeats(inner)
+        else:
+            yield from (piece for pieces in inner for piece in pieces)
+        for margin in (part.preamble, part.epilogue):
+            # Mailers put a line or two here for readers that do not know MIME.
+            if margin and len(margin) > 200:
+                data = margin.encode("utf-8", "surrogateescape")
+                yield Member(data, ("outside its parts",))
+
+    def _leaf(self, part: Message) -> Pieces:
+        kind, name = part.get_content_type(), _header(part.get_filename() or "")
+        if _HOLDS_NO_TEXT.search(kind):
+            return
+        data, charset = _payload(part), part.get_content_charset()
+        is_text = kind in ("text/plain", "text/html") or kind.startswith("multipart/")
+        if is_text and not name and not has_signature(data):
+            yield from within(BODY, self._body(part, File(data, "", self._encoding, charset)))
+            return
+        place = (named("attachment", name) if name else f"attachment {next(self._numbers)}",)
+        if "pkcs7-mime" in kind or "pgp-encrypted" in kind:
+            yield Skipped("It is encrypted or sealed. Save the opened message.", place)
+        else:
+            suffix = {_ATTACHED_MAIL: ".eml", "text/html": ".html"}.get(kind, "")
+            yield Member(data, place, name + suffix, charset)
+
+    def _body(self, part: Message, file: File) -> Pieces:
+        if part.get_content_type() == "text/html":
+            yield from (piece for piece in read_html(file) if not isinstance(piece, Format))
+            return
+        source = decode(file.data, file.encoding, file.charset)
+        text = source.text
+        if str(part.get_param("delsp")).lower() == "yes":  # The space before a break was added.
+            text = re.sub(r" \r?\n(?:>+ ?)?", "", text)
+        yield from map(Note, source.notes)
+        yield from with_decoded(text)
+
+
+def _payload(part: Message) -> bytes:
+    if transfer := str(part.get(_TRANSFER, "")).strip().lower():
+        part.replace_header(_TRANSFER, transfer)  # Python does not decode if it is padded.
+    if "quoted-printable" in transfer:
+        # Python's decoder misses a soft line break that ends in padding or in a lone CR.
+        part.set_payload(re.sub(r"=[ \t]*\r\n?|=[ \t]+\n", "=\n", vars(part)["_payload"]))
+    payload = part.get_payload(decode=True)
+    return payload if isinstance(payload, bytes) else b""
+
+
+def _header(value: object) -> str:
+    text = " ".join(str(value).split())
+    try:
+        return str(make_header(decode_header(text[:20_000]))) + text[20_000:]
+    except (ValueError, LookupError, email.errors.HeaderParseError):
+        return text

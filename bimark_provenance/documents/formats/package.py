@@ -1,0 +1,116 @@
+"""A zip file, and the parts of a document that is stored as one."""
+
+from __future__ import annotations
+
+import io
+import posixpath
+import re
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+from functools import partial
+from urllib.parse import unquote
+
+from bimark_provenance.documents.formats import xml
+from bimark_provenance.documents.limits import MAX_MEMBERS, Room
+from bimark_provenance.documents.pieces import Member, Pieces, Skipped, within
+from bimark_provenance.documents.places import named
+from bimark_provenance.errors import InputError
+
+# Styles, lists of parts, fonts, and a small picture of the first page.
+_HOLDS_NO_TEXT = re.compile(
+    r"\.(?:rels|odttf|fntdata|ttf|otf|woff2?|css|rdf)$|^(?:mimetype|layout-cache|meta-inf/.*)$"
+    r"|^(?:\[content_types\]|settings)\.xml$|^(?:docprops/thumbnail|thumbnails/|configurations2/)"
+    r"|/(?:theme\d*|styles\w*|numbering|fonttable|calcchain|tablestyles)\.xml$|/printersettings/"
+)
+_IS_XML = re.compile(r"\.(?:xml|vml|opf|ncx)$")
+
+
+class Package:
+    """Reads parts by name, in any case, and remembers which it has not yet been asked for."""
+
+    def __init__(self, data: bytes) -> None:
+        self.data = data
+        # Listing the members of a huge archive is itself slow.
+        if data.count(b"PK\1\2") > 10 * MAX_MEMBERS:
+            Room().take(members=MAX_MEMBERS + 1)
+        try:
+            self._archive = zipfile.ZipFile(io.BytesIO(data))
+        except (zipfile.BadZipFile, ValueError, NotImplementedError, OSError):
+            raise InputError("It is a corrupt zip archive or Office file.") from None
+        self._entries = [entry for entry in self._archive.infolist() if not entry.is_dir()]
+        Room().take(members=len(self._entries))
+        self._by_name = {_key(entry.filename): entry for entry in self._entries}
+        self._unread = dict.fromkeys(self._entries)
+
+    def __contains__(self, name: str) -> bool:
+        return _key(name) in self._by_name
+
+    def check_expansion(self) -> None:
+        """The archive yields no more than a member declares, so the declared sizes can be used."""
+        Room().take(size=sum(entry.file_size for entry in self._entries))
+
+    def files(self) -> Iterator[tuple[str, int, Callable[[], bytes]]]:
+        """Each member's name and size, and how to read it."""
+        for entry in self._entries:
+            yield entry.filename, entry.file_size, partial(self._read, entry)
+
+    def read(self, name: str) -> bytes:
+        """One part."""
+        if name not in self:
+            raise InputError("The file is damaged: this part is missing.")
+        self.claim(name)
+        return self._read(self._by_name[_key(name)])
+
+    def claim(self, name: str) -> bool:
+        """Leave a part out of :meth:`rest`. False if it was already."""
+        entry = self._by_name.get(_key(name))
+        return entry is not None and self._unread.pop(entry, False) is None
+
+    def part(self, name: str, *, only_prose: bool) -> Pieces:
+        """A part that no reader knows more about."""
+        yield from self._part(name, partial(self.read, name), only_prose)
+
+    def rest(self) -> Pieces:
+        """Whatever has not been read, so that nothing is passed over in silence."""
+        for entry in list(self._unread):
+            kind = "image" if re.search(r"(?i)media/|pictures/|images/", entry.filename) else "part"
+            step = named(kind, entry.filename if kind == "part" else base_name(entry.filename))
+            yield from within((step,), self._part(entry.filename, partial(self._read, entry), True))
+
+    def _part(self, name: str, read: Callable[[], bytes], only_prose: bool) -> Pieces:
+        key = _key(name)
+        if key.endswith("vbaproject.bin"):
+            yield Skipped("It holds macros. Export their code as text.")
+        elif _HOLDS_NO_TEXT.search(key) or not (data := read()):
+            return
+        elif _IS_XML.search(key):
+            yield from xml.texts(data, only_prose=only_prose)
+        else:
+            yield Member(data, name=name)
+
+    def _read(self, entry: zipfile.ZipInfo) -> bytes:
+        if entry.flag_bits & 1:
+            raise InputError("It is encrypted. Save a copy without the password.")
+        Room().take(size=entry.file_size)
+        try:
+            with self._archive.open(entry) as member:
+                return member.read(entry.file_size + 1)
+        except NotImplementedError:
+            raise InputError("It is packed by an unusual method. Unpack it first.") from None
+        except (zipfile.BadZipFile, zlib.error, EOFError, OSError):
+            raise InputError("It is damaged in the archive.") from None
+
+
+def resolve(part: str, target: str) -> str:
+    """The part that an address in another part points to."""
+    return posixpath.normpath(posixpath.join("/", posixpath.dirname(part), target)).lstrip("/")
+
+
+def base_name(name: str) -> str:
+    """Without its folders."""
+    return posixpath.basename(name)
+
+
+def _key(name: str) -> str:
+    return unquote(name).replace("\\", "/").lstrip("/").lower()

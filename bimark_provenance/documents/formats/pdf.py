@@ -1,0 +1,147 @@
+"""The pages of a PDF. PDFium reads their text, and draws what only OCR can read."""
+
+from __future__ import annotations
+
+import io
+import re
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import pypdfium2 as pdfium
+from PIL import ImageOps
+from pypdfium2 import raw
+
+from bimark_provenance.documents.formats.pdf_objects import Objects
+from bimark_provenance.documents.hyphens import rejoin
+from bimark_provenance.documents.limits import (
+    LEAST_PIXELS,
+    MAX_IMAGES,
+    MAX_PAGES,
+    TOO_MANY_IMAGES,
+    LimitError,
+)
+from bimark_provenance.documents.pieces import (
+    File,
+    Format,
+    Member,
+    Piece,
+    Pieces,
+    Skipped,
+    Text,
+    within,
+)
+from bimark_provenance.documents.places import named
+from bimark_provenance.errors import InputError
+
+_UNMAPPED = re.compile(r"[\x00-\x08\x0e-\x1f\ue000-\uf8ff\ufffd]")
+# A line of letters that were turned into outlines has about this many strokes.
+_STROKES_OF_A_LINE = 1000
+_LEAST_SCALE, _MOST_SCALE, _LONGEST_SIDE = 2.0, 4.0, 6000
+_DRAWING_SECONDS = 20
+_DRAWN_ANNOTATIONS = (raw.FPDF_ANNOT_STAMP, raw.FPDF_ANNOT_WATERMARK)
+
+
+def read_pdf(file: File) -> Pieces:
+    """Every page's text, and then pictures, annotations, form fields and attachments."""
+    try:
+        document = pdfium.PdfDocument(file.data)
+    except pdfium.PdfiumError as error:
+        if error.err_code in (raw.FPDF_ERR_PASSWORD, raw.FPDF_ERR_SECURITY):
+            raise InputError("It is an encrypted PDF. Save a copy without the password.") from None
+        raise InputError("It is a corrupt PDF.") from None
+    if len(document) > MAX_PAGES:
+        raise LimitError(f"It has {len(document)} pages; the limit is {MAX_PAGES}.")
+    yield Format("pdf")
+    objects, pages, later = Objects(file.data), _Pages(document, file.no_ocr), list[Piece]()
+    objects.check_expansion()
+    for index in range(len(document)):
+        place = (f"page {index + 1}",)
+        for piece in within(place, pages.read(index)):
+            if isinstance(piece, Text):
+                yield piece
+            else:  # Or it would cut a sentence that runs on to the next page.
+                later.append(piece)
+        later += within(place, objects.of_page(index))
+    yield from later
+    yield from within((), objects.of_document())
+    for index in range(document.count_attachments()):
+        attachment = document.get_attachment(index)
+        yield from within((named("attachment", attachment.get_name()),), _attached(attachment))
+
+
+def _attached(attachment: Any) -> Pieces:
+    yield Member(bytes(attachment.get_data()), name=attachment.get_name())
+
+
+class _Pages:
+    def __init__(self, document: Any, no_ocr: str | None) -> None:
+        self._document, self._no_ocr = document, no_ocr
+        self._drawn: set[bytes] = set()
+        self._seconds = 0.0
+
+    def read(self, index: int) -> Pieces:
+        page = self._document[index]
+        try:
+            layer = page.get_textpage()
+            # PDFium puts one character for a hyphen at the end of a line and the break after it.
+            text = re.sub("[\x02\ufffe]", "-\n", layer.get_text_range()).replace("\r\n", "\n")
+            garbled = _is_garbled(layer, text)
+            yield Text(rejoin(text).strip(), gap="\n")
+            contents = list(page.get_objects(max_depth=30))
+            if garbled:
+                yield self._draw(page, _LEAST_SCALE, "text in a font with no character map")
+            elif scales := list(_pictures(page, contents)):
+                for item in contents:
+                    if item.type == raw.FPDF_PAGEOBJ_TEXT:  # It has been read already.
+                        raw.FPDFTextObj_SetTextRenderMode(item, raw.FPDF_TEXTRENDERMODE_INVISIBLE)
+                yield self._draw(page, max(scales), "pictures")
+        finally:
+            page.close()
+
+    def _draw(self, page: Any, scale: float, what: str) -> Piece:
+        if self._no_ocr:
+            return Skipped(self._no_ocr, (what,))
+        if len(self._drawn) >= MAX_IMAGES:
+            return Skipped(TOO_MANY_IMAGES, (what,))
+        # Past the cap on time, the text that has been read would be lost as well.
+        if self._seconds > _DRAWING_SECONDS:
+            return Skipped("Drawing the pages for OCR takes too long. Split it up.", (what,))
+        began, saved = time.process_time(), io.BytesIO()
+        scale = min(max(scale, _LEAST_SCALE), _MOST_SCALE, _LONGEST_SIDE / max(page.get_size()))
+        image = page.render(scale=scale, grayscale=True).to_pil()
+        # Without the blank around it, the logo on every page is the same image.
+        image = ImageOps.expand(image.crop(ImageOps.invert(image).getbbox()), 20, fill=255)
+        image.save(saved, "JPEG", quality=92)
+        self._drawn.add(saved.getvalue())
+        self._seconds += time.process_time() - began
+        return Member(saved.getvalue(), (what,))
+
+
+def _is_garbled(layer: Any, text: str) -> bool:
+    count = layer.count_chars()
+    sample = range(0, count, max(1, count // 200))
+    unmapped = sum(raw.FPDFText_HasUnicodeMapError(layer, index) == 1 for index in sample)
+    lost = max(unmapped * sample.step, len(_UNMAPPED.findall(text)))
+    return lost >= 60 or lost * 2 > count > 0
+
+
+def _pictures(page: Any, contents: list[Any]) -> Iterator[float]:
+    """For each thing that may show text which is in no font, the scale that keeps its detail."""
+    strokes = pixels = 0
+    for item in contents:
+        if item.type == raw.FPDF_PAGEOBJ_IMAGE:
+            (width, height), (left, bottom, right, top) = item.get_px_size(), item.get_bounds()
+            pixels += width * height  # A scan may be stored as many thin strips.
+            if pixels >= LEAST_PIXELS:
+                yield max(width, height) / max(right - left, top - bottom, 1)
+        elif item.type == raw.FPDF_PAGEOBJ_PATH:
+            segments = raw.FPDFPath_CountSegments(item)
+            strokes += segments if segments > 6 else 0  # Not the rules of a table.
+    if strokes >= _STROKES_OF_A_LINE:
+        yield _LEAST_SCALE
+    for index in range(raw.FPDFPage_GetAnnotCount(page)):
+        annotation = raw.FPDFPage_GetAnnot(page, index)
+        if raw.FPDFAnnot_GetSubtype(annotation) in _DRAWN_ANNOTATIONS:
+            yield _LEAST_SCALE
+        raw.FPDFPage_CloseAnnot(annotation)

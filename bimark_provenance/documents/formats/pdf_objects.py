@@ -1,0 +1,158 @@
+"""What a PDF holds beside the contents of its pages: annotations, form fields and properties."""
+
+from __future__ import annotations
+
+import io
+import logging
+import sys
+import zlib
+from typing import Any
+
+import pypdf
+from pypdf.generic import ArrayObject, DictionaryObject, NameObject, StreamObject
+
+from bimark_provenance.documents.decoding import decode
+from bimark_provenance.documents.formats import html, xml
+from bimark_provenance.documents.formats.prose import is_prose, without_repeats
+from bimark_provenance.documents.limits import EXPANDS, MAX_EXPANDED_BYTES, LimitError
+from bimark_provenance.documents.pieces import Member, Pieces, Skipped, Text, within
+from bimark_provenance.documents.places import named
+from bimark_provenance.errors import InputError
+
+_DAMAGED = "The PDF is damaged here, so text may be missing."
+
+
+class _Warnings(logging.Handler):
+    """Drops pypdf's warnings, which quote the file."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        # Some releases warn and leave out the part that they had no memory for.
+        if isinstance(sys.exception(), MemoryError):
+            raise MemoryError
+
+
+logging.getLogger("pypdf").propagate = False
+logging.getLogger("pypdf").addHandler(_Warnings())
+
+
+class Objects:
+    """One PDF, as pypdf sees it."""
+
+    def __init__(self, data: bytes) -> None:
+        self._seen: set[int] = set()
+        self._damaged: set[int] = set()
+        try:
+            self._reader: Any = pypdf.PdfReader(io.BytesIO(data))
+            if self._reader.is_encrypted:
+                self._reader.decrypt("")
+            self._pages = list(self._reader.pages)
+        except MemoryError:
+            raise
+        except Exception:  # PDFium repairs more, so the pages may still be read.
+            self._reader, self._pages = None, []
+
+    def check_expansion(self) -> None:
+        """Refuse contents that expand too far, and note those that PDFium would cut short."""
+        left = MAX_EXPANDED_BYTES
+        for index, page in enumerate(self._pages):
+            try:
+                for stream in _listed(page.get("/Contents")):
+                    if (left := left - _expanded_size(stream, left)) < 0:
+                        raise LimitError(EXPANDS)
+            except (LimitError, MemoryError):
+                raise
+            except Exception:  # Damage can surface in any layer.
+                self._damaged.add(index)
+
+    def of_page(self, index: int) -> Pieces:
+        """A page's annotations, with the form fields and files among them."""
+        if index in self._damaged:
+            yield Skipped(_DAMAGED)
+        if index >= len(self._pages):
+            return
+        for annotation in _listed(self._pages[index].get("/Annots")):
+            if isinstance(annotation, DictionaryObject):
+                yield from within((), self._annotation(annotation))
+
+    def of_document(self) -> Pieces:
+        """Fields that are on no page, and the document's properties."""
+        if self._reader is None:
+            yield Skipped(_DAMAGED, ("its annotations and form fields",))
+            return
+        form = _get(self._reader.trailer["/Root"], "/AcroForm")
+        fields, visited = _listed(_get(form, "/Fields")), set()
+        for field in fields:  # The list grows, and may lead back to itself.
+            if id(field) not in visited:
+                visited.add(id(field))
+                yield from self._field(field)
+                fields += _listed(_get(field, "/Kids"))
+        packets = _listed(_get(form, "/XFA"))
+        if data := b"".join(p.get_data() for p in packets if isinstance(p, StreamObject)):
+            yield from within(("XFA form",), xml.texts(data, only_prose=True))
+        properties = _get(self._reader.trailer, "/Info")
+        for name in properties if isinstance(properties, DictionaryObject) else ():
+            text = _text(_get(properties, name))
+            if name not in ("/Creator", "/Producer") and is_prose(text):
+                yield Text(text, (named("property", name[1:]),))
+
+    def _annotation(self, annotation: Any) -> Pieces:
+        kind = _get(annotation, "/Subtype")
+        if kind == "/Widget":
+            yield from self._field(annotation)
+            yield from self._field(_get(annotation, "/Parent"))
+        elif kind != "/Popup":
+            plain, rich = (_text(_get(annotation, key)) for key in ("/Contents", "/RC"))
+            place = ("annotation",)
+            if kind != "/Link" or is_prose(plain):
+                yield from without_repeats([[Text(plain, place)], html.page(rich, place)])
+            if kind == "/FreeText" and not plain and not rich and "/AP" in annotation:
+                yield Skipped("It is stored only as a drawing. Print the file to PDF.", place)
+        if stream := _get(_get(specification := _get(annotation, "/FS"), "/EF"), "/F"):
+            name = _text(_get(specification, "/UF") or _get(specification, "/F"))
+            yield Member(stream.get_data(), (named("attachment", name),), name)
+
+    def _field(self, field: Any) -> Pieces:
+        if not isinstance(field, DictionaryObject) or id(field) in self._seen:
+            return
+        self._seen.add(id(field))
+        place = (named("form field", _text(_get(field, "/T"))),)
+        values = [*_listed(_get(field, "/V")), _get(field, "/DV")]
+        plain = [Text(_text(value), place) for value in values]
+        yield from without_repeats([plain, html.page(_text(_get(field, "/RV")), place)])
+
+
+def _expanded_size(stream: Any, most: int) -> int:
+    filters = _listed(stream.get("/Filter"))
+    data = vars(stream)["_data"]
+    if filters[:1] == ["/ASCII85Decode"]:
+        data, filters = pypdf.filters.ASCII85Decode.decode(data), filters[1:]
+    if filters != ["/FlateDecode"] or not data:
+        return len(stream.get_data())
+    size, inflater = 0, zlib.decompressobj()
+    while size <= most and not inflater.eof:
+        if not (chunk := inflater.decompress(data, 2**20)) and not inflater.eof:
+            raise InputError(_DAMAGED)
+        size, data = size + len(chunk), inflater.unconsumed_tail
+    return size
+
+
+def _get(holder: Any, key: str) -> Any:
+    value = holder.get(key) if isinstance(holder, DictionaryObject) else None
+    return None if value is None else value.get_object()
+
+
+def _listed(value: Any) -> list[Any]:
+    if value is None:
+        return []
+    value = value.get_object()
+    return [item.get_object() for item in value] if isinstance(value, ArrayObject) else [value]
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, StreamObject):
+        value = value.get_data()
+    if isinstance(value, bytes):
+        value = decode(value).text
+    if not isinstance(value, str) or isinstance(value, NameObject):
+        return ""
+    return value.replace("\r\n", "\n").replace("\r", "\n")

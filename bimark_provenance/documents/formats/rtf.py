@@ -1,0 +1,109 @@
+"""Rich Text Format. striprtf reads the text, once the groups that it skips have been cut out."""
+
+from __future__ import annotations
+
+import re
+import secrets
+from dataclasses import dataclass, field
+
+from striprtf.striprtf import rtf_to_text
+
+from bimark_provenance.documents.decoding import as_utf8
+from bimark_provenance.documents.formats.scripts import paired
+from bimark_provenance.documents.pieces import File, Format, Member, Pieces, Skipped, Text
+
+_TOKEN = re.compile(
+    r"\{\s*+(?:\\\*\s*+)?\\(?!bin\d)([a-z]+)(?:-?\d+)? ?|[{}]"
+    r"|\\bin(\d{1,9}) ?|\\((?:nest)?cell)\b ?|\\.",
+    re.S,
+)
+_ASIDE = {
+    **{f"{edge}{page}": edge for edge in ("header", "footer") for page in ("", "l", "r", "f")},
+    "footnote": "footnote", "annotation": "comment", "result": "object",
+    "shptxt": "text box", "dptxbxtext": "text box", "ud": "",
+}
+_FILES = {"pict": "image", "objdata": "object"}
+# The first two hold copies for older readers. Field codes would cost striprtf quadratic time.
+_DROPPED = {"nonshppict", "shprslt", "fldinst"}
+_CONTROL = re.compile(r"\\[a-z]+(?:-?\d+)? ?")
+_COMPOUND = b"\xd0\xcf\x11\xe0"
+
+
+@dataclass
+class _Group:
+    word: str
+    depth: int
+    parts: list[str] = field(default_factory=list)
+
+
+def read_rtf(file: File) -> Pieces:
+    """The body, then headers, notes and text boxes, then pictures and objects."""
+    source = as_utf8(file.data).lstrip().decode("latin-1")
+    (body, *others), whole = _split(source)
+    aside = [group for group in others if _ASIDE.get(group.word)]
+    # One pass reads them all, since the fonts that say how to decode them are in the body.
+    mark = secrets.token_hex(16)
+    joined = f" {mark}".join("".join(group.parts) for group in (body, *aside))
+    texts = _plain(f"{joined}}}").split(mark)
+    yield Format("rtf")
+    places = [(), *((_ASIDE[group.word],) for group in aside)]
+    yield from (Text(text.strip(), place) for text, place in zip(texts, places, strict=False))
+    if not whole or len(texts) != len(places):
+        yield Skipped("The file is damaged or cut short, so text may be missing.")
+    for number, group in enumerate((g for g in others if g.word in _FILES), start=1):
+        yield _file(group, (f"{_FILES[group.word]} {number}",))
+
+
+def _split(source: str) -> tuple[list[_Group], bool]:
+    """The body, less its last brace, and the groups cut from it. Then whether braces matched."""
+    groups = [_Group("", 0)]
+    open_groups, depth, at, whole = groups[:], 0, 0, False
+    while token := _TOKEN.search(source, at):
+        current = open_groups[-1]
+        between, at = source[at : token.start()], token.end()
+        # A picture's own settings are in groups inside it, and its bytes lie between them.
+        if current.word not in _FILES or depth == current.depth:
+            current.parts.append(between)
+        kept = token[0]
+        if token[2]:
+            data, at = source[at : at + int(token[2])], at + int(token[2])
+            kept = f" {data.encode('latin-1').hex()}" if current.word in _FILES else ""
+        elif token[3]:
+            kept = "\\par "
+        elif kept[0] == "{":
+            depth += 1
+            if token[1] in _ASIDE or token[1] in _FILES or token[1] in _DROPPED:
+                open_groups.append(current := _Group(token[1], depth))
+                copy = len(open_groups) > 1 and open_groups[-2].word in _DROPPED
+                current.word = "nonshppict" if copy else current.word
+                groups.append(current)
+                kept = "{"
+        elif kept == "}":
+            whole = depth <= 1
+            if depth == current.depth and len(open_groups) > 1:
+                open_groups.pop()
+            # A brace too many must not end the text, and the last one is added again.
+            depth, kept = (1, "") if whole else (depth - 1, kept)
+        if current.word not in _FILES or token[2] or (kept[:1] == "\\" and depth == current.depth):
+            current.parts.append(kept)
+    open_groups[-1].parts.append(source[at:].rstrip("\0"))
+    return groups, whole and len(open_groups) == 1
+
+
+def _plain(source: str) -> str:
+    if not source.isascii():  # Some writers put in UTF-8 or their code page with no escapes.
+        try:
+            source = source.encode("latin-1").decode()
+        except UnicodeError:
+            source = re.sub(r"[\x80-\xff]", lambda byte: f"\\'{ord(byte[0]):02x}", source)
+    return paired(rtf_to_text(source, errors="replace"))
+
+
+def _file(group: _Group, place: tuple[str]) -> Member | Skipped:
+    digits = re.sub(r"[^0-9a-fA-F]", "", _CONTROL.sub("", "".join(group.parts)))
+    data = bytes.fromhex(digits[: len(digits) // 2 * 2])
+    if group.word == "pict":
+        return Member(data, place)
+    if _COMPOUND in data:
+        return Member(data[data.index(_COMPOUND) :], place)
+    return Skipped("It is an embedded object. Open it, and save it as a file of its own.", place)

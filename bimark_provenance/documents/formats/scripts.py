@@ -1,0 +1,66 @@
+"""The text in the strings of JavaScript, or of JSON that is too broken to parse."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+from itertools import groupby
+
+from bimark_provenance.documents.formats.prose import is_prose
+
+# Nothing tracks which side of a quotation mark is the string, since one apostrophe in a comment
+# would swap the sides for the rest of a minified file.
+_BETWEEN_QUOTES = re.compile(r'(?:[^"`\\]++|\\.)++', re.S)
+_JSON_STRING = re.compile(r'(?:[^"\\]++|\\.)++', re.S)
+_ESCAPE = re.compile(
+    r"\\(?:u\{([0-9a-fA-F]{1,5})\}|u([0-9a-fA-F]{4})|x([0-9a-fA-F]{2})|(\r\n|.))", re.S
+)
+_SIGNS = {"n": "\n", "r": "\r", "t": "\t", "f": "\f", "\n": "", "\r\n": ""}
+_CODE = re.compile(r"[{}();=\[\]<>|&]")
+_ENCODED_FILE = re.compile(r"data:[\w/+.-]+;base64,")
+_MOST_LAYERS = 3
+
+
+def strings_in(script: str, layers: int = _MOST_LAYERS) -> Iterator[str]:
+    """Each string that reads as a reply could, or is a file, with its escapes undone."""
+    for wordy, run in groupby(_segments(script), key=_is_wordy):
+        if not wordy:
+            continue
+        text = unescape('"'.join(run))
+        if layers > 1 and '":' in text and re.search(r'\\[nu"]', text):  # JSON in a string.
+            yield from strings_in(text, layers - 1)
+        elif is_prose(text) or _ENCODED_FILE.search(text):
+            yield text
+
+
+def unescape(text: str) -> str:
+    """Undo a string's backslashes."""
+
+    def character(escape: re.Match[str]) -> str:
+        digits = escape[1] or escape[2] or escape[3]
+        return chr(int(digits, 16)) if digits else _SIGNS.get(escape[4], escape[4])
+
+    return paired(_ESCAPE.sub(character, text))
+
+
+def paired(text: str) -> str:
+    """Make one character of each pair of UTF-16 halves, and U+FFFD of a half that is alone."""
+    return text.encode("utf-16-le", "surrogatepass").decode("utf-16-le", "replace")
+
+
+def _segments(script: str) -> Iterator[str]:
+    for segment in _JSON_STRING.findall(script):
+        # A backtick opens a template in code, but is only Markdown in a string.
+        if _is_wordy(segment):
+            yield segment
+        else:
+            yield from _BETWEEN_QUOTES.findall(segment)
+
+
+def _is_wordy(segment: str) -> bool:
+    """Escaped line breaks with no real ones mean a string. Otherwise few signs of code do."""
+    if "\\n" in segment and "\n" not in segment:
+        return True
+    has_letters = any(character.isalpha() for character in segment[:200])
+    signs = len(_CODE.findall(re.sub(r"</?\w{1,10}>", "", segment)))
+    return has_letters and signs * 25 <= len(segment)

@@ -1,0 +1,27 @@
+"""A CSV file that is read as one document, as it is inside a mail or an archive."""
+
+from __future__ import annotations
+
+import csv
+import io
+
+from bimark_provenance.documents.decoding import decode
+from bimark_provenance.documents.limits import MAX_BATCH_BYTES
+from bimark_provenance.documents.pieces import File, Format, Note, Pieces, Text
+from bimark_provenance.documents.places import cell
+
+DELIMITERS = ",;\t|"
+
+
+def read_table(file: File) -> Pieces:
+    """The cells, without their quotation marks."""
+    source = decode(file.data, file.encoding, file.charset)
+    yield Format("csv")
+    yield from map(Note, source.notes)
+    csv.field_size_limit(MAX_BATCH_BYTES)
+    delimiter = max(DELIMITERS, key=source.text.lstrip().partition("\n")[0].count)
+    rows = csv.reader(io.StringIO(source.text, newline=""), delimiter=delimiter)
+    for row, cells in enumerate(rows, start=1):
+        for column, text in enumerate(cells, start=1):
+            if text:
+                yield Text(text, (cell(row, column),), gap=delimiter if column > 1 else "\n")

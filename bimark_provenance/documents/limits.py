@@ -1,0 +1,62 @@
+"""How much is read of one file, with everything inside it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from bimark_provenance.errors import InputError
+
+MAX_CHARACTERS = 2_000_000
+MAX_FILE_BYTES = 25 * 2**20
+MAX_BATCH_BYTES = 256 * 2**20
+MAX_EXPANDED_BYTES = 100 * 2**20
+MAX_MEMBERS = 10_000
+MAX_DEPTH = 10
+MAX_PAGES = 500
+MAX_IMAGES = 100
+MAX_PIXELS = 50_000_000
+#: A smaller image has no room for the twenty or so words that the shortest match takes.
+LEAST_PIXELS = 10_000
+
+TOO_LONG = f"It holds more than the limit of {MAX_CHARACTERS:,} characters. Split it up."
+TOO_MANY = f"It holds more than the limit of {MAX_MEMBERS:,} files or messages. Split it up."
+TOO_DEEP = f"It lies more than the limit of {MAX_DEPTH} files deep. Audit it by itself."
+EXPANDS = f"It expands past the limit of {MAX_EXPANDED_BYTES // 2**20} MiB. Split it up."
+NO_ROOM = (
+    f"With it, the file would hold more than the limit of {MAX_CHARACTERS:,} characters. "
+    "Audit it by itself."
+)
+NO_NUMBERS = "Cells that hold a number or a date were left out."
+TOO_MANY_IMAGES = f"OCR reads at most {MAX_IMAGES} images or pages of one file. Split it up."
+
+
+class LimitError(InputError):
+    """A limit was passed, so it is no use going on to the file's next part."""
+
+
+@dataclass
+class Room:
+    """What is left of the limits that a file shares with the files inside it."""
+
+    characters: int = MAX_CHARACTERS
+    size: int = MAX_EXPANDED_BYTES
+    members: int = MAX_MEMBERS
+
+    def take(self, *, characters: int = 0, size: int = 0, members: int = 0) -> None:
+        """Use some up, or refuse."""
+        for wanted, left, refusal in (
+            (characters, self.characters, TOO_LONG),
+            (size, self.size, EXPANDS),
+            (members, self.members, TOO_MANY),
+        ):
+            if wanted > left:
+                raise LimitError(refusal)
+        self.characters -= characters
+        self.size -= size
+        self.members -= members
+
+
+def check_size(size: int, limit: int) -> None:
+    """Refuse a file past its limit."""
+    if size > limit:
+        raise InputError(f"It is larger than the limit of {limit / 2**20:g} MiB. Split it up.")

@@ -1,0 +1,99 @@
+"""Put the lines that OCR found into the order in which a person would read them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from statistics import median
+
+_MOST_CUTS = 12
+
+
+@dataclass(frozen=True)
+class Line:
+    """A stretch of text, by its centre and size in pixels, and how far it slopes."""
+
+    text: str
+    score: float
+    centre: float
+    middle: float
+    width: float
+    height: float
+    slope: float
+
+    @classmethod
+    def at(cls, corners: Sequence[Sequence[float]], text: str, score: float) -> Line:
+        """From four corners, clockwise from the top left."""
+        first, second, _, last = corners
+        centre, middle = (sum(axis) / 4 for axis in zip(*corners, strict=True))
+        slope = (second[1] - first[1]) / max(second[0] - first[0], 1)
+        width, height = math.dist(first, second), math.dist(first, last)
+        return cls(text, score, centre, middle, width, height, slope)
+
+    @property
+    def left(self) -> float:
+        """Where it starts."""
+        return self.centre - self.width / 2
+
+    @property
+    def right(self) -> float:
+        """Where it ends."""
+        return self.centre + self.width / 2
+
+
+def in_reading_order(lines: Sequence[Line]) -> str:
+    """Columns one after another, each from the top, with a blank line between paragraphs."""
+    lines = [line for line in lines if line.text]
+    if not lines:
+        return ""
+    slope = median([line.slope for line in lines if line.width > 4 * line.height] or [0.0])
+    level = [
+        replace(
+            line, middle=line.middle - slope * line.centre, centre=line.centre + slope * line.middle
+        )
+        for line in lines
+    ]
+    return "\n\n".join(_blocks(level, median(line.height for line in lines), _MOST_CUTS))
+
+
+def _blocks(lines: list[Line], height: float, cuts: int) -> list[str]:
+    rows = _rows(lines)
+    for parts in (_columns(lines, height, len(rows)), _bands(rows, height)) if cuts else ():
+        if len(parts) > 1:
+            return [text for part in parts for text in _blocks(part, height, cuts - 1)]
+    return ["\n".join(" ".join(line.text for line in row) for row in rows)]
+
+
+def _rows(lines: list[Line]) -> list[list[Line]]:
+    rows: list[list[Line]] = []
+    for line in sorted(lines, key=lambda line: line.middle):
+        if rows and line.middle - rows[-1][0].middle < min(line.height, rows[-1][0].height) / 2:
+            rows[-1].append(line)
+        else:
+            rows.append([line])
+    return [sorted(row, key=lambda line: line.left) for row in rows]
+
+
+def _columns(lines: list[Line], height: float, rows: int) -> list[list[Line]]:
+    """Split where a gutter runs from top to bottom. The numbers of a list are no column."""
+    ordered = sorted(lines, key=lambda line: line.left)
+    edge = ordered[0].right
+    for at, line in enumerate(ordered):
+        if rows > 2 and line.left - edge > height / 2 and edge - ordered[0].left > 4 * height:
+            return [ordered[:at], ordered[at:]]
+        edge = max(edge, line.right)
+    return [lines]
+
+
+def _bands(rows: list[list[Line]], height: float) -> list[list[Line]]:
+    """Split where rows lie further apart than the lines of a paragraph do."""
+    steps = [below[0].middle - above[0].middle for above, below in pairwise(rows)]
+    usual = min(sorted(steps)[len(steps) // 4], 1.5 * height) if steps else 0.0
+    bands = [list(rows[0])]
+    for step, row in zip(steps, rows[1:], strict=True):
+        if step > 1.35 * max(usual, 0.8 * height):
+            bands.append([])
+        bands[-1] += row
+    return bands

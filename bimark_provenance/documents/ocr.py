@@ -1,0 +1,83 @@
+"""Have images read by OCR, in a child process of their own, if the ``ocr`` extra is installed."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+from collections.abc import Iterator
+from importlib.util import find_spec
+from typing import Any
+
+from bimark_provenance.documents.confinement import Caps, Confinement
+from bimark_provenance.documents.limits import MAX_IMAGES, TOO_MANY_IMAGES
+from bimark_provenance.documents.pieces import Piece, Skipped, from_json, to_json
+from bimark_provenance.errors import InputError
+
+NOT_INSTALLED = (
+    "Text in images is read by OCR, which is not installed. "
+    "Run: pip install 'bimark-provenance[ocr]'"
+)
+SWITCHED_OFF = "Text in images is read by OCR, which BIMARK_OCR has switched off."
+
+_CAPS = Caps("BIMARK_OCR", mib=4096, seconds=300)
+
+
+def unavailable() -> str | None:
+    """Why images cannot be read here, if they cannot."""
+    setting = os.environ.get("BIMARK_OCR", "").strip().lower() or "on"
+    if setting not in ("on", "off"):
+        raise InputError(f"BIMARK_OCR must be 'on' or 'off', not {setting!r}.")
+    if setting == "off":
+        return SWITCHED_OFF
+    return None if find_spec("rapidocr") and find_spec("onnxruntime") else NOT_INSTALLED
+
+
+class Ocr:
+    """Its child starts with the first image, and keeps the models loaded for the next."""
+
+    def __init__(self) -> None:
+        self._confinement, self._unavailable = Confinement(_CAPS), unavailable()
+
+    def for_one_file(self) -> Images:
+        """A fresh allowance of images and time."""
+        return Images(self._confinement, self._unavailable)
+
+    def stop(self) -> None:
+        """End the child."""
+        self._confinement.stop()
+
+
+class Images:
+    """The images of one file. A logo on every page is read once."""
+
+    def __init__(self, confinement: Confinement, unavailable: str | None) -> None:
+        self._confinement, self.unavailable = confinement, unavailable
+        self._budget = confinement.caps.budget()
+        self._known: dict[bytes, list[Piece]] = {}
+
+    def read(self, data: bytes) -> list[Piece]:
+        """An image's text, or why it was not read."""
+        if self.unavailable:
+            return [Skipped(self.unavailable)]
+        digest = hashlib.sha256(data).digest()
+        if digest not in self._known:
+            if len(self._known) >= MAX_IMAGES:
+                return [Skipped(TOO_MANY_IMAGES)]
+            model = os.environ.get("BIMARK_OCR_MODEL", "").strip()
+            values = self._confinement.run(
+                recognise, data, model and os.path.abspath(model), budget=self._budget
+            )
+            try:
+                self._known[digest] = [from_json(value) for value in values]
+            except InputError as error:
+                self._known[digest] = [Skipped(str(error))]
+        return self._known[digest]
+
+
+def recognise(data: bytes, model: str) -> Iterator[Any]:
+    """This runs in the child, which alone imports the libraries."""
+    try:
+        from bimark_provenance.documents.recognition import read_text
+    except ImportError as error:
+        raise InputError(f"OCR is installed, but cannot be loaded: {error}.") from None
+    yield from map(to_json, read_text(data, model))

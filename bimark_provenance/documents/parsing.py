@@ -1,0 +1,51 @@
+"""Hand a file to the reader of its format, and hold that reader to the limits."""
+
+from __future__ import annotations
+
+import importlib
+from collections.abc import Iterator
+from typing import Any
+
+from bimark_provenance.documents.limits import Room
+from bimark_provenance.documents.pieces import File, Member, Piece, Source, Text, to_json
+
+# Each is imported when it is needed, since some bring a large library with them.
+_READERS = {
+    "compound": "compound.read_compound",
+    "compressed": "archives.read_compressed",
+    "email": "mail.read_mail",
+    "emlx": "mailboxes.read_emlx",
+    "encoded": "encoded.read_encoded",
+    "html": "html.read_html",
+    "html source": "html.read_html_source",
+    "image": "images.read_image",
+    "json": "exports.read_json",
+    "mbox": "mailboxes.read_mbox",
+    "pdf": "pdf.read_pdf",
+    "rtf": "rtf.read_rtf",
+    "subtitles": "subtitles.read_subtitles",
+    "table": "tables.read_table",
+    "tar": "archives.read_tar",
+    "xml": "xml.read_xml",
+    "zip": "archives.read_zip",
+}
+
+
+def parse(data: bytes, kind: str, about: dict[str, Any], left: dict[str, int]) -> Iterator[Any]:
+    """The pieces of a file that is no plain text. This runs in the child."""
+    module, name = _READERS[kind].split(".")
+    reader = getattr(importlib.import_module(f"{__package__}.formats.{module}"), name)
+    room = Room(**left)
+    for piece in reader(File(data, **about)):
+        take(room, piece)
+        yield to_json(piece)
+
+
+def take(room: Room, piece: Piece) -> None:
+    """Count a piece against the limits."""
+    if isinstance(piece, Text):
+        room.take(characters=len(piece.text) + len(piece.gap))
+    elif isinstance(piece, Source):
+        room.take(characters=len(piece.text))
+    elif isinstance(piece, Member):
+        room.take(size=len(piece.data), members=1)

@@ -1,0 +1,131 @@
+"""What the reader of a format is given, and what it yields."""
+
+from __future__ import annotations
+
+import base64
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field, replace
+from pathlib import PurePosixPath
+from typing import Any
+
+from bimark_provenance.documents.limits import LimitError
+from bimark_provenance.documents.places import Place
+from bimark_provenance.errors import InputError
+
+
+@dataclass(frozen=True)
+class File:
+    """A file, or one inside another.
+
+    Attributes:
+        data: Its bytes.
+        name: Only a hint, for formats that the bytes do not tell apart.
+        encoding: The one that the user named.
+        charset: The one that the file around it declared.
+        no_ocr: Why there is no use in drawing pages for OCR, if there is none.
+    """
+
+    data: bytes = field(repr=False)
+    name: str = ""
+    encoding: str | None = None
+    charset: str | None = None
+    no_ocr: str | None = None
+
+    @property
+    def suffix(self) -> str:
+        """In lower case, with its dot."""
+        return PurePosixPath(self.name.strip()).suffix.lower()
+
+
+@dataclass(frozen=True)
+class Text:
+    """Some text. ``gap`` goes between it and the text before it."""
+
+    text: str = field(repr=False)
+    place: Place = ()
+    gap: str = "\n\n"
+
+
+@dataclass(frozen=True)
+class Source:
+    """A file's own characters, when what follows them only decodes parts of them."""
+
+    text: str = field(repr=False)
+    place: Place = ()
+
+
+@dataclass(frozen=True)
+class Member:
+    """A file inside this one, which is read in its turn."""
+
+    data: bytes = field(repr=False)
+    place: Place = ()
+    name: str = ""
+    charset: str | None = None
+
+
+@dataclass(frozen=True)
+class Skipped:
+    """Something that was not read."""
+
+    reason: str
+    place: Place = ()
+
+
+@dataclass(frozen=True)
+class Note:
+    """What was guessed, or left out as holding no text."""
+
+    text: str
+    place: Place = ()
+
+
+@dataclass(frozen=True)
+class Format:
+    """What the file turned out to be."""
+
+    name: str
+    place: Place = ()
+
+
+@dataclass(frozen=True)
+class Scan:
+    """The file is an image that may hold text."""
+
+    place: Place = ()
+
+
+Piece = Text | Source | Member | Skipped | Note | Format | Scan
+Pieces = Iterator[Piece]
+
+_KINDS = {kind.__name__: kind for kind in (Text, Source, Member, Skipped, Note, Format, Scan)}
+
+
+def within(place: Place, pieces: Iterable[Piece]) -> Pieces:
+    """Put pieces under a place. If they cannot all be read, say so, and let the file go on."""
+    try:
+        for piece in pieces:
+            yield replace(piece, place=(*place, *piece.place))
+    except (LimitError, MemoryError):
+        raise
+    except InputError as error:
+        yield Skipped(str(error), place)
+    except Exception as error:  # Damage can surface in any layer, and its message quotes the file.
+        yield Skipped(f"It may be damaged: its reader failed with {type(error).__name__}.", place)
+
+
+def to_json(piece: Piece) -> list[Any]:
+    """A piece on its way out of the child process."""
+    fields = vars(piece)
+    if isinstance(piece, Member):
+        fields = fields | {"data": base64.b64encode(piece.data).decode()}
+    return [type(piece).__name__, fields]
+
+
+def from_json(value: list[Any]) -> Piece:
+    """Undo :func:`to_json`."""
+    kind, fields = value
+    if "data" in fields:
+        fields["data"] = base64.b64decode(fields["data"])
+    piece: Piece = _KINDS[kind](**fields | {"place": tuple(fields["place"])})
+    return piece

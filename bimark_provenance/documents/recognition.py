@@ -1,0 +1,137 @@
+"""Read an image's text with RapidOCR, on the processor. This runs in the child."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cache
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import rapidocr
+from PIL import Image, ImageOps, ImageSequence
+
+from bimark_provenance.documents.formats.images import check_pixels, open_image
+from bimark_provenance.documents.hyphens import rejoin
+from bimark_provenance.documents.limits import MAX_IMAGES, TOO_MANY_IMAGES
+from bimark_provenance.documents.lines import Line, in_reading_order
+from bimark_provenance.documents.pieces import Note, Pieces, Skipped, Text, within
+from bimark_provenance.documents.places import BY_OCR
+from bimark_provenance.errors import InputError
+
+# The detector scales anything larger down, so a long screenshot is read in overlapping strips.
+_SIDE, _OVERLAP, _NARROWEST = 2000, 200, 1000
+_MARGIN = ((16, 16), (16, 16), (0, 0))
+# The recogniser's confidence in a line.
+_SURE, _WORTH_KEEPING = 0.9, 0.5
+
+_BY_OCR = "OCR can misread words, which weakens the evidence."
+_NO_TEXT = "OCR found no text in it."
+_ILLEGIBLE = (
+    "OCR could not make out some of its lines. They may be blurred, handwritten, or in a script "
+    "that needs another model (BIMARK_OCR_MODEL)."
+)
+
+
+def read_text(data: bytes, model: str) -> Pieces:
+    """The text of an image, or of each page of a TIFF."""
+    image, engine = open_image(data), _engine(model)
+    frames = getattr(image, "n_frames", 1)
+    if frames == 1 or image.format != "TIFF":
+        yield from _read_frame(engine, image)
+        if frames > 1 and image.format != "MPO":  # A camera's second picture is a preview.
+            yield Skipped("Only the first frame of an animation is read.", ("later frames",))
+        return
+    for number, frame in enumerate(islice(ImageSequence.Iterator(image), MAX_IMAGES), start=1):
+        yield from within((f"page {number}",), _read_frame(engine, frame))
+    if frames > MAX_IMAGES:
+        yield Skipped(TOO_MANY_IMAGES, ("later pages",))
+
+
+@cache
+def _engine(model: str) -> Any:
+    # With their paths given, RapidOCR never tries to download a model.
+    shipped = Path(rapidocr.__file__).parent / "models"
+    detector, recogniser = (max(shipped.glob(f"*_{job}*.onnx")) for job in ("det", "rec"))
+    if model and not Path(model).is_file():
+        raise InputError("BIMARK_OCR_MODEL must be the path of a recognition model in ONNX format.")
+    return rapidocr.RapidOCR(
+        params={
+            "Det.model_path": str(detector),
+            "Det.limit_type": "max",
+            "Rec.model_path": model or str(recogniser),
+            "Rec.rec_batch_num": 1,
+            "Global.use_cls": False,
+            "Global.use_vertical_padding": False,
+            "Global.log_level": "critical",
+            "EngineConfig.onnxruntime.intra_op_num_threads": 1,
+            "EngineConfig.onnxruntime.inter_op_num_threads": 1,
+        }
+    )
+
+
+def _read_frame(engine: Any, frame: Image.Image) -> Pieces:
+    check_pixels(frame)
+    try:
+        image = _flattened(ImageOps.exif_transpose(frame))
+    except (OSError, SyntaxError):
+        raise InputError("It is a corrupt image.") from None
+    lines = list(_lines(engine, image))
+    # A page that was scanned on its side has tall lines, and one upside down has illegible ones.
+    if sum(line.height > 2 * line.width for line in lines) * 2 > len(lines):
+        lines = max((list(_lines(engine, _turned(image, by))) for by in (90, 270)), key=_legible)
+    elif _legible(lines) < _length(lines) / 2:
+        lines = max(lines, list(_lines(engine, _turned(image, 180))), key=_legible)
+    text = rejoin(in_reading_order([line for line in lines if line.score >= _WORTH_KEEPING]))
+    yield Text(text, (BY_OCR,))
+    # Icons and ornaments are taken for a letter or two, so only long lines count as lost.
+    if any(line.score < _SURE and line.width > 8 * line.height for line in lines):
+        yield Skipped(_ILLEGIBLE)
+    else:
+        yield Note(_BY_OCR if text else _NO_TEXT)
+
+
+def _flattened(image: Image.Image) -> Image.Image:
+    if image.mode.startswith(("I", "F")):  # Pillow would clip these to white.
+        values = np.asarray(image, dtype=np.float32)
+        image = Image.fromarray((values * 255 / max(1.0, float(values.max()))).astype(np.uint8))
+    if image.has_transparency_data:
+        image = image.convert("RGBA")
+        shades, cover = np.asarray(image.convert("L")), np.asarray(image.getchannel("A"))
+        # White letters on nothing must not be laid on white.
+        is_light = cover.any() and shades[cover > 0].mean() > 200
+        backdrop = Image.new("RGBA", image.size, "black" if is_light else "white")
+        image = Image.alpha_composite(backdrop, image)
+    return image.convert("RGB")
+
+
+def _turned(image: Image.Image, degrees: int) -> Image.Image:
+    return image.rotate(degrees, expand=True)
+
+
+def _lines(engine: Any, image: Image.Image) -> Iterator[Line]:
+    width = min(max(image.width, _NARROWEST), 2 * image.width, _SIDE)
+    image = image.resize(
+        (width, max(1, image.height * width // image.width)), Image.Resampling.LANCZOS
+    )
+    for top in range(0, max(1, image.height - _OVERLAP), _SIDE - _OVERLAP):
+        bottom = min(top + _SIDE, image.height)
+        # Letters that touch the edge are missed.
+        strip = np.pad(np.asarray(image.crop((0, top, width, bottom))), _MARGIN, "edge")
+        first = top + _OVERLAP / 2 if top else -np.inf
+        last = bottom - _OVERLAP / 2 if bottom < image.height else np.inf
+        found, _, read, _ = engine.run_ocr_steps(strip[:, :, ::-1].copy(), {})
+        if found.boxes is not None and read.txts is not None:
+            for corners, text, score in zip(found.boxes, read.txts, read.scores, strict=True):
+                line = Line.at((corners + np.array([0, top])).tolist(), text.strip(), float(score))
+                if first <= line.middle < last:
+                    yield line
+
+
+def _length(lines: list[Line]) -> float:
+    return sum(line.width for line in lines if line.width > 4 * line.height)
+
+
+def _legible(lines: list[Line]) -> float:
+    return _length([line for line in lines if line.score >= _SURE and line.text])
