@@ -5,6 +5,7 @@ from __future__ import annotations
 import io
 import re
 from collections.abc import Iterator
+from typing import Any
 
 import olefile
 from compressed_rtf import decompress
@@ -63,13 +64,11 @@ def read_compound(file: File) -> Pieces:
 class _Storage:
     """A folder in a compound file."""
 
-    def __init__(self, file: olefile.OleFileIO, path: tuple[str, ...]) -> None:
+    def __init__(self, file: Any, path: tuple[str, ...]) -> None:
         self.file, self.path = file, path
         entry = file.root
         for name in path:
-            assert entry is not None
             entry = entry.kids_dict[name.lower()]
-        assert entry is not None
         self.names = [kid.name for kid in entry.kids]
 
     def stream(self, name: str) -> bytes:

@@ -55,9 +55,9 @@ def read_mail(file: File) -> Pieces:
         raise InputError("It is a mail whose parts are nested too deeply.") from None
     for name, value in message.items():
         # A file that is only named as mail can start with a sentence that has a colon in it.
-        if re.fullmatch(r"(?i)subject|comments|[a-z]+", name) and is_prose(text := _header(value)):
-            if name.lower() not in ("received", "to", "cc", "bcc", "from", "references"):
-                yield Text(text, (named("header", name),))
+        is_routing = name.lower() in ("received", "to", "cc", "bcc", "from", "references")
+        if name.isalpha() and not is_routing and is_prose(text := _header(value)):
+            yield Text(text, (named("header", name),))
 
 
 class _Mail:

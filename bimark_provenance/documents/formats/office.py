@@ -17,7 +17,9 @@ _ROOT = re.compile(r"<(?:\w+:)?(document|presentation|workbook)\b")
 # Kinds of link to a part with paragraphs, and what a person would call that part.
 _WITH_PARAGRAPHS = {
     **{kind: kind for kind in ("header", "footer", "footnotes", "endnotes", "drawing")},
-    "notesSlide": "notes", "diagramData": "diagram", "chart": "chart",
+    "notesSlide": "notes",
+    "diagramData": "diagram",
+    "chart": "chart",
 }
 _FILES = {"image": "image", "aFChunk": "inserted file", "oleObject": "object", "package": "object"}
 _LINKS_OUT = "A picture or object that it only links to is not in the file, and was not fetched."

@@ -12,8 +12,11 @@ from bimark_provenance.errors import InputError
 
 _KINDS = {"text": "odt", "spreadsheet": "ods", "presentation": "odp", "graphics": "odg"}
 _ASIDE = {
-    "annotation": "comment", "note": "footnote", "notes": "notes",
-    "tracked-changes": "tracked deletion", "desc": "description of a picture",
+    "annotation": "comment",
+    "note": "footnote",
+    "notes": "notes",
+    "tracked-changes": "tracked deletion",
+    "desc": "description of a picture",
 }
 _HOLDS_NO_TEXT = {"note-citation", "creator", "date", "creator-initials", "page-number"}
 _SIGNS = {"tab": "\t", "line-break": "\n", "s": " "}

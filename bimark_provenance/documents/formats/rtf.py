@@ -19,8 +19,12 @@ _TOKEN = re.compile(
 )
 _ASIDE = {
     **{f"{edge}{page}": edge for edge in ("header", "footer") for page in ("", "l", "r", "f")},
-    "footnote": "footnote", "annotation": "comment", "result": "object",
-    "shptxt": "text box", "dptxbxtext": "text box", "ud": "",
+    "footnote": "footnote",
+    "annotation": "comment",
+    "result": "object",
+    "shptxt": "text box",
+    "dptxbxtext": "text box",
+    "ud": "",
 }
 _FILES = {"pict": "image", "objdata": "object"}
 # The first two hold copies for older readers. Field codes would cost striprtf quadratic time.
@@ -96,7 +100,7 @@ def _plain(source: str) -> str:
             source = source.encode("latin-1").decode()
         except UnicodeError:
             source = re.sub(r"[\x80-\xff]", lambda byte: f"\\'{ord(byte[0]):02x}", source)
-    return paired(rtf_to_text(source, errors="replace"))
+    return paired(rtf_to_text(source, errors="replace"))  # type: ignore[no-untyped-call]
 
 
 def _file(group: _Group, place: tuple[str]) -> Member | Skipped:
