@@ -35,13 +35,13 @@ def is_running(pid):
 
 
 def swollen_docx():
-    return docx_with(b"<a/>" * 2**21, "[Content_Types].xml", after=b'content-types">')
+    return docx_with(b"<w:p/>" * 2**20)
 
 
 def swollen_pdf():
     writer, saved = pypdf.PdfWriter(clone_from=io.BytesIO(as_pdf("Words."))), io.BytesIO()
     contents = pypdf.generic.DecodedStreamObject()
-    contents.set_data(b"[]" * 2**22 + b" BT (Words.) Tj ET")
+    contents.set_data(b"BT /F1 9 Tf (a) Tj ET " * 2**20)
     writer.pages[0].replace_contents(contents.flate_encode())
     writer.write(saved)
     return saved.getvalue()
@@ -51,7 +51,6 @@ SWOLLEN = {
     "a.docx": swollen_docx,
     "a.pdf": swollen_pdf,
     "a.html": lambda: b"<p>" + b"ab " * 2**22,
-    "attached.eml": lambda: as_mail("Words.", attachment=("a.docx", swollen_docx())),
     "lines.eml": lambda: b"Subject: a\n\n" + b"a\n" * 2**22,
     "a.jsonl": lambda: b"[" + b"[]," * 2**22 + b"[]]",
     "a.csv": lambda: b"id,text\n" + b"ab," * 2**22,
@@ -64,8 +63,17 @@ def test_a_file_past_the_memory_cap_is_refused_and_the_next_is_read(name, tmp_pa
     (tmp_path / name).write_bytes(SWOLLEN[name]())
     (tmp_path / "z.html").write_text("<p>kept")
     refused, following = read_items(tmp_path)
-    assert "limit of 128 MiB of memory" in refused.error
+    # PDFium ends the process when it has no memory left, so there the cause is not certain.
+    assert ("BIMARK_READ_MIB" if name == "a.pdf" else "limit of 128 MiB of memory") in refused.error
     assert following.document.text == "kept"
+
+
+def test_an_attachment_past_the_memory_cap_does_not_lose_the_mail(monkeypatch):
+    monkeypatch.setenv("BIMARK_READ_MIB", "128")
+    document = read_document(as_mail("Words.", attachment=("a.docx", swollen_docx())))
+    [(place, reason)] = document.unread
+    assert (document.text.strip(), place) == ("Words.", "attachment 'a.docx'")
+    assert "limit of 128 MiB of memory" in reason
 
 
 def test_a_word_file_whose_tree_would_not_fit_is_still_read(monkeypatch):

@@ -1,7 +1,6 @@
 import io
 import json
 import os
-import zipfile
 
 import docx
 import pytest
@@ -58,7 +57,7 @@ def test_html_keeps_its_paragraphs_however_deeply_nested():
     assert read_document(page, "a.html").text == "One\ntwo\n\na\nb\n\n x\n  y"
 
 
-def test_word_gives_each_visible_word_once():
+def test_word_gives_each_visible_word_once_and_then_what_was_deleted():
     box = b"<w:txbxContent><w:p><w:r><w:t>box</w:t></w:r></w:p></w:txbxContent>"
     body = (
         b'<w:p><w:pPr><w:tabs><w:tab w:pos="9"/></w:tabs></w:pPr>'
@@ -71,31 +70,28 @@ def test_word_gives_each_visible_word_once():
     document, saved = docx.Document(io.BytesIO(docx_with(body))), io.BytesIO()
     document.sections[0].header.paragraphs[0].text = "head"
     document.save(saved)
-    assert read_document(saved.getvalue()).text == "a & b\t c\nnew\n\nbox\n\nhead"
+    assert read_document(saved.getvalue()).text.split("\n\n") == [
+        "a & b\t c\nnew",
+        "box",
+        "a & b\t c\nold",
+        "head",
+    ]
 
 
 def test_an_unreadable_attachment_is_noted_and_the_body_is_kept():
-    document = read_document(as_mail(TEXT, attachment=("scan.pdf", as_pdf(""))), "a.eml")
+    document = read_document(as_mail(TEXT, attachment=("cut.pdf", as_pdf(TEXT)[:300])), "a.eml")
     assert document.text.strip() == TEXT
-    assert "scan.pdf" in document.notes[0]
-
-
-def archive(name, size):
-    buffer = io.BytesIO()
-    with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as file:
-        file.writestr(name, bytes(size))
-    return buffer.getvalue()
+    assert document.notes == ("Not read: attachment 'cut.pdf'. It is a corrupt PDF.",)
 
 
 REFUSED = {
-    "scan.pdf": (lambda: as_pdf(""), "no text, probably a scan"),
+    "blank.pdf": (lambda: as_pdf(""), "holds no text"),
     "locked.pdf": (lambda: as_pdf(TEXT, encrypt="secret"), "encrypted"),
     "cut.pdf": (lambda: as_pdf(TEXT)[:300], "corrupt"),
     "long.pdf": (lambda: as_pdf("x", pages=501), "501 pages"),
     "cut.docx": (lambda: as_docx(TEXT)[:900], "corrupt"),
-    "locked.docx": (lambda: b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1" + bytes(500), "encrypted"),
-    "bomb.docx": (lambda: archive("word/document.xml", 101 * 2**20), "expands past"),
-    "sheet.xlsx": (lambda: archive("xl/workbook.xml", 9), "not a .docx"),
+    "cut.msg": (lambda: b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1" + bytes(500), "corrupt Outlook"),
+    "bomb.docx": (lambda: docx_with(bytes(101 * 2**20)), "expands past"),
     "photo.png": (lambda: b"\x89PNG\r\n\x1a\n", "image"),
     "program": (lambda: bytes(range(256)) * 9, "binary"),
     "empty.txt": (lambda: b" \n", "no text"),
@@ -167,7 +163,7 @@ def test_one_bad_row_does_not_lose_the_others(tmp_path):
 def test_a_missing_column_is_named(tmp_path):
     (tmp_path / "a.csv").write_text("id,body\n1,one\n")
     with pytest.raises(InputError, match="no column 'text'; it starts 'id,body'"):
-        outcomes(tmp_path / "a.csv")
+        outcomes(tmp_path / "a.csv", column="text")
 
 
 def test_a_folder_is_read_through_whatever_it_holds(tmp_path):
