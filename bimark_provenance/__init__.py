@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from bimark_provenance.errors import (
     BackendError,
     BiMarkError,
+    EmptyFilterWarning,
     InputError,
     KeyringError,
     MissingDrawsWarning,
@@ -63,6 +64,7 @@ __all__ = [
     "BiMarkError",
     "BiMarkLLM",
     "ChatBiMark",
+    "EmptyFilterWarning",
     "InputError",
     "KeyringError",
     "Match",

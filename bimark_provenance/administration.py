@@ -14,13 +14,14 @@ from typing import TYPE_CHECKING, Any, NoReturn, Self, TypeVar
 import sqlalchemy as sa
 
 from bimark_provenance.deployment import Deployment
-from bimark_provenance.errors import NotFoundError
+from bimark_provenance.errors import EmptyFilterWarning, InputError, NotFoundError
 from bimark_provenance.keys import Keyring, KeyringStore
 from bimark_provenance.keys.signing import PublicKeys
 from bimark_provenance.registry import erasure, holds, ledger, proofs, retention, tables, tokens
 from bimark_provenance.registry.consistency import prove_consistency
 from bimark_provenance.registry.database import ReadOnlyError
 from bimark_provenance.registry.events import Event, EventKind, log_event, read_events
+from bimark_provenance.registry.filters import why_empty
 from bimark_provenance.registry.holds import Hold
 from bimark_provenance.registry.key_history import KeyInfo, key_history
 from bimark_provenance.registry.reader import RecordFilter, StoredRecord, fetch, of_tenant
@@ -42,6 +43,7 @@ class Administration:
         self._deployment = deployment
         self._registry = replace(deployment.registry, tenant=tenant)
         self._actor = actor
+        self._selecting: tuple[str, RecordFilter] | None = None
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(home={str(self.home)!r}, tenant={self.tenant!r})"
@@ -149,13 +151,22 @@ class Administration:
         with registry.database.read() as connection:
             yield from read_events(connection, registry.keyring, self.tenant, *conditions)
 
-    def log_access(self, what: str, *, user_id: str | None = None, **details: object) -> None:
+    def log_access(
+        self,
+        what: str,
+        *,
+        user_id: str | None = None,
+        pseudonym: str | None = None,
+        **details: object,
+    ) -> None:
         """Log that the actor saw records. A user who was asked about is logged by pseudonym."""
         if user_id is not None:
             registry = self._ready()
             with registry.database.read() as connection:
                 users = find_users(connection, registry.keyring, self.tenant, user_id)
             details["user"] = users[0].pseudonym if users else "unknown"
+        elif pseudonym is not None:
+            details["user"] = pseudonym
         self._log("access", {"what": what, **details})
 
     def erase(self, user_id: str) -> int:
@@ -206,6 +217,11 @@ class Administration:
         """The live token that was presented, of any tenant, or None."""
         return tokens.authenticate(self._ready(), token)
 
+    def check_filter(self, where: RecordFilter) -> None:
+        """Raise ``InputError`` if a filter selects no record. It names the part that is wrong."""
+        if reason := self._why_empty(where):
+            raise InputError(reason)
+
     def report(
         self,
         where: RecordFilter | None = None,
@@ -215,6 +231,7 @@ class Administration:
         evaluations: Sequence[str | os.PathLike[str]] = (),
         check_ledger: bool = True,
         must_log: bool = False,
+        allow_empty: bool = False,
     ) -> Report:
         """A compliance report, to be written with ``Report.write`` or ``Report.save``.
 
@@ -226,14 +243,19 @@ class Administration:
             check_ledger: Whether to run :meth:`verify`, which reads the whole registry.
             must_log: Fail on a replica or a read-only copy, where the report cannot be logged.
                 Otherwise the report says so, and there is a warning.
+            allow_empty: Do not warn if ``where`` selects no record.
         """
         from bimark_provenance.reports import Report
         from bimark_provenance.reports.findings import NOT_LOGGED
 
         where = where or RecordFilter()
         report = Report(self._ready(), where, time_zone, show_users, evaluations, check_ledger)
+        if not allow_empty and (reason := self._why_empty(where)):
+            warnings.warn(reason, EmptyFilterWarning, stacklevel=2)
         try:
-            self.log_access("report", user_id=where.user_id, shows_users=show_users)
+            self.log_access(
+                "report", user_id=where.user_id, pseudonym=where.pseudonym, shows_users=show_users
+            )
         except ReadOnlyError:
             if must_log:
                 raise
@@ -244,6 +266,16 @@ class Administration:
     def _ready(self) -> Registry:
         self._deployment.for_reading()
         return self._registry
+
+    def _why_empty(self, where: RecordFilter) -> str | None:
+        # Models have no index, and a batch asks about one filter for each of its rows.
+        if where == RecordFilter() or self._selecting == (self.tenant, where):
+            return None
+        registry = self._ready()
+        with registry.database.read(slow=True) as connection:
+            reason = why_empty(connection, registry, where)
+        self._selecting = None if reason else (self.tenant, where)
+        return reason
 
     def _written(self, result: _T) -> _T:
         self._deployment.sealer.wake()

@@ -37,6 +37,10 @@ class BackendError(BiMarkError):
     """A model could not be loaded or reached, or did not apply the watermark."""
 
 
+class EmptyFilterWarning(UserWarning):
+    """An audit's or a report's filter selects no record, so its result clears nothing."""
+
+
 class UnmarkedOutputWarning(UserWarning):
     """An output is recorded but carries no watermark."""
 

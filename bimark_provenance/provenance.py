@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import copy
 import os
-from collections.abc import Iterator, Mapping
+import warnings
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from pathlib import Path
@@ -13,11 +14,12 @@ from typing import Any, Literal
 from bimark_provenance import deployment
 from bimark_provenance.administration import Administration
 from bimark_provenance.audit import auditor, signed
-from bimark_provenance.audit.budget import DEFAULT_ALPHA
+from bimark_provenance.audit.budget import DEFAULT_ALPHA, BitsNeeded
 from bimark_provenance.audit.lookup import MessageMatch, decode_message, lookup_message
-from bimark_provenance.audit.result import AuditResult
+from bimark_provenance.audit.result import AuditResult, Technique
 from bimark_provenance.audit.weights import Assist, LayerAssist
-from bimark_provenance.errors import InputError, RegistryError
+from bimark_provenance.documents.document import Document
+from bimark_provenance.errors import EmptyFilterWarning, InputError, RegistryError
 from bimark_provenance.keys import PackedLayout, Scheme
 from bimark_provenance.keys.scheme import check_layout
 from bimark_provenance.keys.signing import sign
@@ -26,6 +28,7 @@ from bimark_provenance.registry import statements
 from bimark_provenance.registry.reader import RecordFilter, newest_first
 from bimark_provenance.registry.record import Record
 from bimark_provenance.registry.registry import DEFAULT_TENANT, check_name, parse_id
+from bimark_provenance.registry.search import message_counts
 from bimark_provenance.registry.writer import Draft, start_record
 from bimark_provenance.tokenizer import StoredTokenizer
 from bimark_provenance.watermark import Profile
@@ -148,7 +151,7 @@ class Provenance(Administration):
 
     def audit(
         self,
-        text: str,
+        text: str | Document,
         *,
         technique: auditor.Techniques = "all",
         alpha: float = DEFAULT_ALPHA,
@@ -163,7 +166,7 @@ class Provenance(Administration):
         """Find which records produced a text, or any part of it. The text is not kept.
 
         Args:
-            text: The text as it was found.
+            text: The text as it was found, or what ``read_file`` returned.
             technique: ``watermark``, ``passage`` or ``all``.
             alpha: The largest false-match bound to accept.
             assist: A local model that says which votes had anything to decide. This loads torch.
@@ -175,20 +178,25 @@ class Provenance(Administration):
             request: What the model was asked, if that is known. It makes ``assist`` stronger.
             weak_leads: Also list the leads that would be withheld as proving too little.
         """
+        document = auditor.as_document(text)
+        text = document.text
         auditor.check_request(text, technique, alpha)
         where = RecordFilter(model_id=model_id, since=since, until=until)
         keyring = self._deployment.for_reading()
         assist = _assist(assist, request)
+        if empty_filter := self._why_empty(where):
+            warnings.warn(empty_filter, EmptyFilterWarning, stacklevel=2)
         with self._registry.database.read() as connection:
             result = auditor.audit_text(
                 connection,
                 self._registry,
-                text,
+                document,
                 technique=technique,
                 alpha=alpha,
                 assist=assist,
                 where=where,
                 weak_leads=weak_leads,
+                empty_filter=empty_filter,
             )
         details = {
             "verdict": result.verdict,
@@ -213,14 +221,29 @@ class Provenance(Administration):
         Args:
             result: What :meth:`audit` returned.
             detection_only: Say only whether the text is ours.
-            file_sha256: The hash of the file that the text came from.
+            file_sha256: The hash of the file that the text came from, if the audit was not
+                given that file's document.
         """
         keyring = self._deployment.for_reading()
         ids = [match.record.id for match in result.matches]
         proofs = None if detection_only else self._prove(ids)
+        file_sha256 = file_sha256 or result.file_sha256
         return sign(
             keyring.active, signed.statement(keyring, self.tenant, result, proofs, file_sha256)
         )
+
+    def exhibit(self, result: AuditResult, text: str | Document, *, name: str = "") -> bytes:
+        """A result as one signed, printable HTML page. Save the bytes as they are.
+
+        Args:
+            result: What :meth:`audit` returned.
+            text: What it was given. The page shows it, with the matched spans.
+            name: What to call the text, such as its file's name.
+        """
+        from bimark_provenance.reports.exhibit import write_exhibit
+
+        keyring, document = self._deployment.for_reading(), auditor.as_document(text)
+        return write_exhibit(keyring, self.tenant, result, document, name, self.sign_result(result))
 
     def lookup(
         self, message: str, *, wrong_bits: int | None = None, alpha: float = DEFAULT_ALPHA
@@ -270,6 +293,13 @@ class Provenance(Administration):
         self._deployment.for_reading()
         after = after and parse_id("record", after)
         return newest_first(self._registry, where or RecordFilter(), limit, after)
+
+    def attributable_by(self, records: Iterable[Record]) -> list[list[Technique]]:
+        """For each record, what would trace its output if it were found unedited today."""
+        registry = self._ready()
+        with registry.database.read() as connection:
+            needed = BitsNeeded.among(message_counts(connection, registry))
+        return [needed.for_record(record) for record in records]
 
     def record(self, record_id: str) -> Record:
         """One record, checked all the way to the signed checkpoint."""

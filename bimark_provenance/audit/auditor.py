@@ -18,7 +18,8 @@ from bimark_provenance.audit.matching import Matching
 from bimark_provenance.audit.passages import PassageFindings
 from bimark_provenance.audit.result import AuditResult, Match, Technique, Verdict
 from bimark_provenance.audit.weights import Assist, LayerAssist
-from bimark_provenance.canonical import utf8
+from bimark_provenance.canonical import timestamp, utf8
+from bimark_provenance.documents.document import Document, ExtractedText
 from bimark_provenance.errors import InputError
 from bimark_provenance.keys.messages import format_message
 from bimark_provenance.registry.reader import RecordFilter
@@ -42,6 +43,13 @@ def check_alpha(alpha: float) -> None:
         raise InputError(f"alpha must be between 0 and 1, such as 1e-6, not {alpha!r}.")
 
 
+def as_document(text: str | Document) -> Document:
+    """What was submitted, with whatever is known of the file that it came from."""
+    if isinstance(text, Document):
+        return text
+    return text.document() if isinstance(text, ExtractedText) else Document(text)
+
+
 def check_request(text: str, technique: str, alpha: float) -> None:
     """Refuse what cannot be audited, before any work is done."""
     if not isinstance(text, str):
@@ -59,16 +67,18 @@ def check_request(text: str, technique: str, alpha: float) -> None:
 def audit_text(
     connection: sa.Connection,
     registry: Registry,
-    text: str,
+    document: Document,
     *,
     technique: Techniques,
     alpha: float,
     assist: Assist | None,
     where: RecordFilter,
     weak_leads: bool = False,
+    empty_filter: str | None = None,
 ) -> AuditResult:
-    """Audit a text against the tenant's records."""
-    techniques, found = _TECHNIQUES[technique], Matching(connection, registry, text, where, alpha)
+    """Audit a text against the tenant's records. ``empty_filter`` says why ``where`` has none."""
+    text, techniques = document.text, _TECHNIQUES[technique]
+    found = Matching(connection, registry, document, where, alpha)
     indexes = _indexes(connection, registry, isinstance(assist, LayerAssist))
     draws_share = {"watermark": 0.0, "passage": 1.0, "all": DRAWS_SHARE}[technique]
 
@@ -102,19 +112,23 @@ def audit_text(
     matches, marked = sorted(found.matches, key=_rank), marks.presence_bound <= alpha
     doubts = notes.doubts(found, marks, passages, marked)
     verdict: Verdict = "inconclusive" if doubts else "unregistered" if marked else "no_evidence"
+    if verdict == "no_evidence" and (document.unread or empty_filter):
+        verdict = "inconclusive"
     if matches:
         verdict = "attributed" if matches[0].attributed else "passage_match"
     remarks = notes.cautions(found, passages)
     if not matches:
         remarks += ([] if marked else notes.skipped(marks)) + doubts
-    if not matches and not _has_records(connection, registry.tenant):
+    if empty_filter:
+        remarks.append(empty_filter)
+    elif not matches and not _has_records(connection, registry.tenant):
         remarks.append(f"Tenant {registry.tenant!r} has no records. Is it the right tenant?")
     extracted = marks.extracted if marked or marks.hits else None
     return AuditResult(
         verdict=verdict,
         matches=matches,
         withheld_leads=found.withheld,
-        notes=remarks,
+        notes=[*remarks, *document.notes],
         damaged_records=found.damaged,
         alpha=alpha,
         techniques=list(techniques),
@@ -123,7 +137,16 @@ def audit_text(
         extracted_message=format_message(*extracted) if extracted else None,
         text_sha256=hashlib.sha256(utf8(text)).hexdigest(),
         audited_at=datetime.now(UTC),
+        reading=document.reading,
+        file_sha256=document.sha256,
+        filters=_filters(where),
     )
+
+
+def _filters(where: RecordFilter) -> dict[str, str]:
+    times = {"since": where.since, "until": where.until}
+    model = {} if where.model_id is None else {"model_id": where.model_id}
+    return model | {name: timestamp(moment) for name, moment in times.items() if moment}
 
 
 def _rank(match: Match) -> tuple[bool, float]:

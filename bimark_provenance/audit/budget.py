@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from bimark_provenance.audit.result import Technique
+from bimark_provenance.registry.record import Record
 
 DEFAULT_ALPHA = 1e-6
 
@@ -47,6 +48,12 @@ class BitsNeeded:
         costs = [cost for cost, count in zip(record_costs(counts), counts, strict=True) if count]
         bits = math.log2(max(costs, default=1.0) / DEFAULT_ALPHA)
         return cls(bits - math.log2(PLAIN_SHARE), bits - math.log2(DRAWS_SHARE))
+
+    def for_record(self, record: Record) -> list[Technique]:
+        """As :meth:`met_by`. A record that is unmarked or unsound has none."""
+        if record.problems or not record.watermarked:
+            return []
+        return self.met_by(record.strength, record.passage_strength if record.has_draws else None)
 
     def met_by(self, strength: float | None, passage_strength: float | None) -> list[Technique]:
         """The techniques that would attribute a reply with these strengths, found unedited."""

@@ -15,6 +15,8 @@ from bimark_provenance.audit.result import LEAD_BOUND, Match, Technique
 from bimark_provenance.audit.spans import Span
 from bimark_provenance.audit.wording import Wording
 from bimark_provenance.audit.words import Words
+from bimark_provenance.documents.document import Document
+from bimark_provenance.documents.places import listed
 from bimark_provenance.registry import statements
 from bimark_provenance.registry.proofs import check_in_ledger
 from bimark_provenance.registry.reader import RecordFilter, StoredRecord, fetch
@@ -26,6 +28,7 @@ MAX_SHARERS = 200
 
 # Fewer words than this cannot carry a mark that shows in a look at the whole text.
 _STRAY_WORDS = 8
+_PLACES_LISTED = 50
 
 
 class Matching:
@@ -44,15 +47,15 @@ class Matching:
         self,
         connection: sa.Connection,
         registry: Registry,
-        text: str,
+        document: Document,
         where: RecordFilter,
         alpha: float,
     ) -> None:
         self._connection, self._registry, self._keyring = connection, registry, registry.keyring
-        self._text, self._where, self._alpha = text, where, alpha
+        self._document, self._where, self._alpha = document, where, alpha
         self._listed_up_to = max(alpha, LEAD_BOUND)
         self._messages: set[tuple[int, str | None]] = set()
-        self.words = Words(text)
+        self.words = Words(document.text)
         self.matches: list[Match] = []
         self.damaged: dict[str, list[str]] = {}
         self.filtered_out = False
@@ -152,7 +155,7 @@ class Matching:
         bound: float | None,
         outline: list[Span],
     ) -> None:
-        record, text = stored.record, self._text
+        record, text = stored.record, self._document.text[: self._document.own_length]
         key = self._keyring.get(record.key_id)
         digest = statements.text_digest(key, record.tenant, f"output {record.id}", text).hex()
         verbatim = None if record.output_digest is None else digest == record.output_digest
@@ -171,6 +174,7 @@ class Matching:
             verbatim=verbatim,
             holders=holders,
             attributed=bound is not None and bound <= self._alpha,
+            places=listed(self._document.places(spans), _PLACES_LISTED),
         )
         self.matches.append(match)
 

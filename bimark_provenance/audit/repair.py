@@ -7,12 +7,14 @@ import regex
 
 from bimark_provenance.audit.lookalikes import restore_letters
 from bimark_provenance.audit.mapped import MappedText
+from bimark_provenance.documents.hyphens import split_words
 
 UNSPACED = r"\p{Han}\p{Hiragana}\p{Katakana}ー\p{Thai}\p{Lao}\p{Khmer}\p{Myanmar}\p{Tibetan}"
 _WIDE = rf"{UNSPACED}\u3001-\u303f\uff01-\uff60"
 
 _ENTITY = regex.compile(r"&(?:amp;)?(?:#\d{1,7}|#[xX][0-9a-fA-F]{1,6}|[a-zA-Z][a-zA-Z0-9]{1,30});")
 _TERMINAL_COLOUR = regex.compile(r"\x1b\[[0-9;]{0,40}m")
+_SOFT_BREAK = regex.compile(r"(?<=\p{L})\u00ad[ \t]*+\r?\n[ \t>]*+(?=\p{L})")
 _INVISIBLE = regex.compile(
     r"[\u00ad\u034f\u180e\u200b\u200e\u200f\u202a-\u202e\u2060-\u2064\u2066-\u2069\ufeff]+"
 )
@@ -33,6 +35,7 @@ _TYPOGRAPHY = regex.compile(r"[‘’‚‛′“”‟″…\u2010-\u2015\u2212
 _PLAIN = dict.fromkeys("‘’‚‛′", "'") | dict.fromkeys("“”‟″", '"') | {"…": "...", "—": "--"}
 _IS_WIDE = regex.compile(rf"[{_WIDE}]")
 _LINE_BREAK = regex.compile(r"(?<=\S)\n(?=\S)(?!(?:[-*•#]+|\d{1,2}[.)]) )")
+_HYPHEN_BREAK = regex.compile(r"-\n")
 _BROKEN_WORD = regex.compile(r"\w-")
 
 
@@ -43,7 +46,8 @@ def repaired_variants(text: str) -> list[MappedText]:
         clean = clean.sub(_FULL_WIDTH, _compatible)
     clean = clean.sub(_LINE_END, "\n").sub(_PARAGRAPH_END, "\n\n").sub(_ODD_SPACE, " ")
     clean = clean.sub(_MARGIN, "").sub(_SPACES, " ").sub(_TYPOGRAPHY, _straighten)
-    variants = {variant.text: variant for variant in (clean, clean.sub(_LINE_BREAK, _unwrap))}
+    unwrapped = _rejoined(clean).sub(_LINE_BREAK, _unwrap)
+    variants = {variant.text: variant for variant in (clean, unwrapped)}
     return [variant for wording, variant in variants.items() if wording.strip() != text.strip()]
 
 
@@ -53,10 +57,16 @@ def decode_characters(mapped: MappedText) -> MappedText:
     mapped = mapped.sub(_TERMINAL_COLOUR, "")
     if mapped.text.isascii():
         return mapped
+    mapped = mapped.sub(_SOFT_BREAK, "")
     mapped = mapped.sub(_INVISIBLE, "").sub(_STRAY_JOINER, "").sub(_STYLED, _compatible)
     if unicodedata.is_normalized("NFC", mapped.text):
         return mapped
     return mapped.sub(_CLUSTER, lambda match: unicodedata.normalize("NFC", match[0][:64]))
+
+
+def _rejoined(mapped: MappedText) -> MappedText:
+    split = set(split_words(mapped.text))
+    return mapped.sub(_HYPHEN_BREAK, lambda match: "" if match.span() in split else match[0])
 
 
 def _compatible(match: regex.Match[str]) -> str:

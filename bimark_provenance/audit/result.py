@@ -8,6 +8,7 @@ from typing import Any, Literal
 
 from bimark_provenance.audit.spans import Span
 from bimark_provenance.canonical import timestamp
+from bimark_provenance.documents.document import Reading
 from bimark_provenance.registry.record import Record
 
 Verdict = Literal["attributed", "passage_match", "unregistered", "inconclusive", "no_evidence"]
@@ -28,6 +29,7 @@ STANDINGS: dict[Standing, str] = {
     "and anyone who asked the same thing could have got the same words.",
 }
 _BY_PASSAGE = "The wording of this text names a record: it is too unlikely to be shared by chance."
+PARTLY_READ = "Part of the file was not read, so it cannot be cleared. The rest names no record."
 MEANINGS: dict[Verdict, str] = {
     "attributed": "The watermark in this text names a record.",
     "passage_match": "No record is named. A recorded output holds these passages, which is a lead.",
@@ -54,6 +56,7 @@ class Match:
             record never finished.
         holders: How many records fit equally well. Above 1, this one is not singled out.
         attributed: Whether the bound is at most alpha. If not, the match is only a lead.
+        places: Where the spans are in the file, such as ``page 3``. Empty for a plain text.
     """
 
     technique: Technique
@@ -65,6 +68,7 @@ class Match:
     verbatim: bool | None
     holders: int = 1
     attributed: bool = False
+    places: list[str] = field(default_factory=list)
 
     @property
     def standing(self) -> Standing:
@@ -120,6 +124,9 @@ class AuditResult:
         extracted_message: The best-scoring message, if the text is marked or attributed.
         text_sha256: The hash of the text as UTF-8.
         audited_at: In UTC.
+        reading: How much was read, from where, and what was not.
+        file_sha256: The hash of the file that the text came from, if the audit was told of one.
+        filters: The ``model_id``, ``since`` and ``until`` that limited the audit, if any did.
     """
 
     verdict: Verdict
@@ -134,10 +141,20 @@ class AuditResult:
     extracted_message: str | None
     text_sha256: str
     audited_at: datetime
+    reading: Reading | None = None
+    file_sha256: str | None = None
+    filters: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def partly_read(self) -> bool:
+        """Whether some of the file went unread."""
+        return self.reading is not None and not self.reading.complete
 
     @property
     def meaning(self) -> str:
         """The verdict in plain words."""
+        if self.verdict == "inconclusive" and self.partly_read:
+            return PARTLY_READ
         by_passage = self.verdict == "attributed" and self.technique == "passage"
         return _BY_PASSAGE if by_passage else MEANINGS[self.verdict]
 
@@ -161,4 +178,5 @@ class AuditResult:
             "standing": self.standing,
             "matches": [match.to_dict() for match in self.matches],
             "audited_at": timestamp(self.audited_at),
+            "reading": self.reading and self.reading.to_dict(),
         }

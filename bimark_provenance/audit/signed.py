@@ -41,6 +41,8 @@ def detection(result: AuditResult) -> dict[str, Any]:
     meaning = ANSWER_MEANINGS[answer]
     if result.verdict == "passage_match" and result.matches:
         meaning = f"{_ONLY_A_LEAD} {result.matches[0].explanation}"
+    elif answer == "inconclusive" and result.partly_read:
+        meaning = result.meaning
     return {
         "answer": answer,
         "meaning": meaning,
@@ -63,7 +65,10 @@ def statement(
         "content": {"text_sha256": result.text_sha256, "file_sha256": file_sha256},
     }
     if proofs is None:
-        return common | {"type": DETECTION, "result": detection(result)}
+        told = detection(result)
+        if result.reading and (file_sha256 or result.partly_read):
+            told["reading"] = result.reading.to_dict()
+        return common | {"type": DETECTION, "result": told}
     return common | {
         "type": AUDIT_RESULT,
         "tenant": tenant,

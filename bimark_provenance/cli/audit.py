@@ -26,8 +26,8 @@ def audit(
     file: Annotated[
         Path,
         Argument(
-            help="Text, Markdown, HTML, .eml, .docx or PDF; a folder, .csv or .jsonl; or - for "
-            "standard input.",
+            help="A document, mail, chat export, image or archive; a folder, .csv or .jsonl; or - "
+            "for standard input.",
             allow_dash=True,
         ),
     ] = Path("-"),
@@ -44,7 +44,12 @@ def audit(
         bool, Option("--weak-leads", help="Also list records that share only likely wording.")
     ] = False,
     sign: Annotated[Path | None, Option(help="Also write the signed result to this file.")] = None,
-    column: Annotated[str, Option(help="The column of a batch that holds the text.")] = "text",
+    exhibit: Annotated[
+        Path | None, Option(help="Also write a signed, printable page to this HTML file.")
+    ] = None,
+    column: Annotated[
+        str | None, Option(help="A batch's column to audit. By default 'text', or else all.")
+    ] = None,
     encoding: Annotated[str | None, Option(help="The file's encoding, if not detected.")] = None,
     model: options.ModelFilter = None,
     since: options.Since = None,
@@ -63,10 +68,11 @@ def audit(
     where = options.record_filter(None, model, since, until, period, time_zone)
     provenance = options.opened(tenant)
     provenance.check()
+    provenance.check_filter(where)
 
     def run(document: Document) -> AuditResult:
-        result = provenance.audit(
-            document.text,
+        return provenance.audit(
+            document,
             technique=technique,
             alpha=alpha,
             assist=assist,
@@ -76,13 +82,14 @@ def audit(
             since=where.since,
             until=where.until,
         )
-        result.notes.extend(document.notes)
-        return result
 
-    if sign is not None and (is_batch(file) or sign.resolve() == file.resolve()):
-        raise InputError("--sign takes a single document, and writes to a file of its own.")
+    for flag, path, other in (("--sign", sign, None), ("--exhibit", exhibit, sign)):
+        taken = [own.resolve() for own in (file, other) if own]
+        if path is not None and (is_batch(file) or path.resolve() in taken):
+            raise InputError(f"{flag} takes a single document, and writes to a file of its own.")
     try:
         if is_batch(file):
+            _name_what_is_left_out(file)
             _audit_batch(read_items(file, column=column, encoding=encoding), run, as_json)
             return
         document = _read(file, encoding)
@@ -92,7 +99,11 @@ def audit(
         result = run(document)
     if sign is not None:
         with terminal.output(sign) as out:
-            out.write(f"{provenance.sign_result(result, file_sha256=document.sha256)}\n".encode())
+            out.write(f"{provenance.sign_result(result)}\n".encode())
+    if exhibit is not None:
+        with terminal.output(exhibit) as out:
+            name = "Standard input" if str(file) == "-" else file.name
+            out.write(provenance.exhibit(result, document, name=name))
     if as_json:
         terminal.print_json(_as_json(result, document))
     else:
@@ -110,10 +121,19 @@ def _read(file: Path, encoding: str | None) -> Document:
     return read_document(sys.stdin.buffer.read(MAX_FILE_BYTES + 1), encoding=encoding)
 
 
+def _name_what_is_left_out(path: Path) -> None:
+    from bimark_provenance.documents.batch import passed_over
+    from bimark_provenance.documents.places import listed
+
+    if path.is_dir() and (left_out := passed_over(path)):
+        names = ", ".join(listed([str(own) for own in left_out], 10))
+        terminal.say(f"Not read, as hidden or a link to a folder: {names}", "yellow", stderr=True)
+
+
 def _audit_batch(
     items: Iterable[Item], run: Callable[[Document], AuditResult], as_json: bool
 ) -> None:
-    done = failed = 0
+    done = failed = partly = 0
     noted: set[tuple[str, str]] = set()
     with terminal.progress() as bars:
         for item in bars.track(items, description="Auditing"):
@@ -122,6 +142,7 @@ def _audit_batch(
                 if item.document is not None:
                     result = run(item.document)
                     outcome, summary = _as_json(result, item.document), one_line(result)
+                    partly += result.partly_read
             except InputError as error:
                 outcome, summary = {"error": str(error)}, f"error: {error}"
             done, failed = done + 1, failed + ("error" in outcome)
@@ -136,12 +157,18 @@ def _audit_batch(
                         terminal.say(f"{item.source}: {note}", "yellow", stderr=True)
     if not done:
         raise InputError("It holds nothing to audit.")
-    terminal.say(f"Audited {done - failed} of {done}.", stderr=True)
+    in_part = f" Of those, {partly} could be read only in part." if partly else ""
+    terminal.say(f"Audited {done - failed} of {done}.{in_part}", stderr=True)
     if failed:
         raise typer.Exit(terminal.BAD_INPUT)
 
 
 def _as_json(result: AuditResult, document: Document) -> dict[str, Any]:
     # Offsets point into the extracted text, which the caller cannot get from the file alone.
-    extracted = {} if document.format == "text" else {"extracted_text": document.text}
+    is_own = (
+        document.format == "text"
+        and document.own_length is None
+        and not any(part.place for part in document.parts)
+    )
+    extracted = {} if is_own else {"extracted_text": document.text}
     return result.to_dict() | {"format": document.format} | extracted

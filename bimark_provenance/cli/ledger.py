@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 from typer import Argument, Option
@@ -22,7 +22,7 @@ _SMALL_FILE = 2**20
 def verify(
     file: Annotated[
         Path | None,
-        Argument(help="A signed report, result, proof or checkpoint. Without one, the registry."),
+        Argument(help="A report, exhibit, result, proof or checkpoint. Else the registry."),
     ] = None,
     public_key: Annotated[
         Path | None, Option(help="The output of `bimark keys public`. Nothing else is then needed.")
@@ -31,32 +31,39 @@ def verify(
         list[Path] | None,
         Option(help="A checkpoint that the registry, or a consistency proof, must extend."),
     ] = None,
+    original: Annotated[
+        Path | None, Option(help="The file that an exhibit or a result must be about.")
+    ] = None,
     as_json: options.Json = False,
 ) -> None:
     """Check the registry, or a signed file. Exits 1 if a check fails."""
     from bimark_provenance.registry.consistency import CONSISTENCY_PROOF
     from bimark_provenance.registry.ledger import CHECKPOINT
-    from bimark_provenance.verification import verify_signed
+    from bimark_provenance.verification import check_original, verify_signed
 
     checkpoints = list(checkpoint or ())
     if public_key and file is None:
         raise InputError("--public-key checks one FILE. Checking the registry takes its keyring.")
+    if original and file is None:
+        raise InputError("--original is compared with an exhibit or a signed result. Name one.")
     try:
         if file is not None:
             keys = _public_keys(public_key)
             verified = verify_signed(file, keys)
             kind = verified.statement["type"]
+            if original:
+                check_original(verified, _original(original))
             if public_key or kind == CONSISTENCY_PROOF:
                 for path in checkpoints:
                     verify_signed(file, keys, checkpoint=_envelope(path))
-                _show_signed(verified, keys, as_json)
+                _show_signed(verified, keys, as_json, original is not None)
                 if kind == CONSISTENCY_PROOF and not checkpoints and not as_json:
                     terminal.say("Pass the --checkpoint that you kept, to be sure it starts there.")
                 return
             if kind == CHECKPOINT:
                 checkpoints.append(file)
             else:
-                _show_signed(verified, keys, as_json)
+                _show_signed(verified, keys, as_json, original is not None)
                 if not checkpoints:
                     return
         ok = _verify_registry([_envelope(path) for path in checkpoints], as_json)
@@ -165,42 +172,27 @@ def _verify_registry(checkpoints: list[str], as_json: bool) -> bool:
     return found.ok
 
 
-def _show_signed(verified: Verified, keys: PublicKeys, as_json: bool) -> None:
+def _show_signed(verified: Verified, keys: PublicKeys, as_json: bool, original: bool) -> None:
+    from bimark_provenance.reports.statements import facts
+    from bimark_provenance.verification import refuse_revoked
+
+    refuse_revoked(verified)
     statement = verified.statement
-    if verified.revoked_at:  # Whoever took the key can sign anything, with any date.
-        raise SignatureError(
-            f"Its signature holds, but key {verified.key_id} was revoked at {verified.revoked_at}. "
-            "Ask for it to be issued again."
-        )
     if as_json:
         terminal.print_json({"ok": True, "key_id": verified.key_id, "statement": statement})
         return
+    about = ", and is about the original" if original else ""
     terminal.say(
-        f"OK. This {statement['type']} was signed with key {verified.key_id}.", "bold green"
+        f"OK. This {statement['type']} was signed with key {verified.key_id}{about}.", "bold green"
     )
-    terminal.print_table(
-        None, [(name, value) for name, value in _facts(statement, keys) if value is not None]
-    )
+    terminal.print_table(None, facts(statement, keys))
 
 
-def _facts(statement: dict[str, Any], keys: PublicKeys) -> list[tuple[str, Any]]:
-    result, content = statement.get("result", {}), statement.get("content", {})
-    facts = [
-        ("Issued", statement.get("issued_at")),
-        ("Detector", statement.get("detector", {}).get("id")),
-        ("Ledger", statement.get("ledger", statement.get("size"))),
-        ("Text SHA-256", content.get("text_sha256")),
-        ("File SHA-256", content.get("file_sha256")),
-        ("Verdict", result.get("verdict", result.get("answer"))),
-    ]
-    if "old_checkpoint" in statement:
-        for label, name in (("From", "old_checkpoint"), ("Grown to", "checkpoint")):
-            signed = keys.verify(statement[name]).statement
-            facts.append((label, f"{signed['size']:,} entries at {signed['issued_at']}"))
-    proofs = [statement] if "start" in statement else statement.get("proofs", {}).values()
-    for proof in proofs:
-        start, user = proof["start"], proof["user"]
-        who = "not disclosed" if user is None else user["id"] or "(anonymous)"
-        proven = f"{start['id']}, user {who}, {start['model_id']}, {start['created_at']}"
-        facts.append(("In the ledger", proven))
-    return facts
+def _original(path: Path) -> bytes:
+    from bimark_provenance.documents.limits import MAX_BATCH_BYTES
+    from bimark_provenance.documents.reader import read_bytes
+
+    try:
+        return read_bytes(path, MAX_BATCH_BYTES)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None

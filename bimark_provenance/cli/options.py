@@ -78,11 +78,15 @@ def needing(extra: str) -> Iterator[None]:
 
 
 def log_access(
-    provenance: Provenance, what: str, user: str | None = None, **details: object
+    provenance: Provenance,
+    what: str,
+    user: str | None = None,
+    pseudonym: str | None = None,
+    **details: object,
 ) -> None:
     """Log a read, or say that it could not be logged. A replica can still be read."""
     provenance.check()
     try:
-        provenance.log_access(what, user_id=user, **details)
+        provenance.log_access(what, user_id=user, pseudonym=pseudonym, **details)
     except RegistryError as error:
         terminal.say(f"This access was not logged. {error}", "yellow", stderr=True)

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import json
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Annotated, BinaryIO
 
 from typer import Argument, Option
@@ -16,10 +17,12 @@ if TYPE_CHECKING:
     from bimark_provenance.registry.record import Record
 
 _TABLE_ROWS = 50
+_HEADER = ("Time", "User", "Model", "Tokens", "Status", "Marking", "Attributable by", "Record")
 
 
 def records(
     user: options.UserFilter = None,
+    pseudonym: Annotated[str | None, Option(help="Only the user that reports call this.")] = None,
     model: options.ModelFilter = None,
     since: options.Since = None,
     until: options.Until = None,
@@ -31,23 +34,36 @@ def records(
 ) -> None:
     """List records, newest first."""
     where = options.record_filter(user, model, since, until, period, time_zone)
-    provenance = options.opened(tenant)
-    options.log_access(provenance, "records", user)
+    where, provenance = replace(where, pseudonym=pseudonym), options.opened(tenant)
+    options.log_access(provenance, "records", user, pseudonym)
     if as_json:
         write_records(sys.stdout.buffer, provenance.iter_records(where, limit=limit))
         return
     limit = limit or _TABLE_ROWS
     found = list(provenance.iter_records(where, limit=limit + 1))
     rows = [
-        (r.created_at, user_of(r), r.model_id, r.completion_tokens, r.status, marking_of(r), r.id)
-        for r in found[:limit]
+        _row(record, techniques)
+        for record, techniques in zip(
+            found[:limit], provenance.attributable_by(found), strict=False
+        )
     ]
     if rows:
-        terminal.print_table(
-            ("Time", "User", "Model", "Tokens", "Status", "Marking", "Record"), rows
-        )
+        terminal.print_table(_HEADER, rows)
     if len(found) > limit or not rows:
         terminal.say("There are more; raise --limit." if rows else "No records match.", stderr=True)
+
+
+def _row(record: Record, techniques: Sequence[str]) -> tuple[object, ...]:
+    return (
+        record.created_at,
+        user_of(record),
+        record.model_id,
+        record.completion_tokens,
+        record.status,
+        marking_of(record),
+        " and ".join(techniques) or "neither",
+        record.id,
+    )
 
 
 def lookup(

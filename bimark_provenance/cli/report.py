@@ -5,6 +5,7 @@ from typing import Annotated, Literal, get_args
 from typer import Option
 
 from bimark_provenance.cli import options, terminal
+from bimark_provenance.errors import InputError
 
 Format = Literal["html", "csv", "json"]
 
@@ -25,16 +26,27 @@ def report(
     ] = False,
     evaluations: options.Evaluations = None,
     check_ledger: Annotated[bool, Option(help="Verify the whole registry first.")] = True,
+    allow_empty: Annotated[
+        bool, Option("--allow-empty", help="Write the report even if its filters select nothing.")
+    ] = False,
     tenant: options.Tenant = None,
 ) -> None:
     """Write a signed report on what was marked, what was not, and why."""
     where = options.record_filter(user, model, since, until, period, time_zone)
     suffix = out.suffix.lower().removeprefix(".") if out else ""
     chosen: Format = format or next((name for name in get_args(Format) if name == suffix), "html")
-    made = options.opened(tenant).report(
+    provenance = options.opened(tenant)
+    provenance.check()
+    if not allow_empty:
+        try:
+            provenance.check_filter(where)
+        except InputError as error:
+            raise InputError(f"{error} To sign an empty report, pass --allow-empty.") from None
+    made = provenance.report(
         where,
         time_zone=time_zone,
         show_users=show_users,
+        allow_empty=allow_empty,
         evaluations=evaluations or (),
         check_ledger=check_ledger,
     )

@@ -47,6 +47,8 @@ def show_result(result: AuditResult, text: str) -> None:
         say(f"Extracted message: {result.extracted_message}")
     for record_id, problems in result.damaged_records.items():
         say(f"Record {record_id} was {problems[0]}.", "red")
+    if result.reading and (result.file_sha256 or not result.matches):
+        say(f"Read: {result.reading.summary}.")
     for note in result.notes:
         say(f"Note: {note}", "yellow")
 
@@ -55,10 +57,12 @@ def one_line(result: AuditResult) -> str:
     """The verdict and who it names, for a batch."""
     named = (
         f"{user_of(match.record)!r} ({match.technique}{_doubt(match)}, record {match.record.id})"
+        + (f" at {'; '.join(match.places)}" if match.places else "")
         for match in result.matches
     )
     withheld = [f"[{result.withheld_leads} weak lead(s) withheld]"] if result.withheld_leads else []
-    return " ".join([result.verdict, *named, *withheld])
+    unread = ["[not all of it was read]"] if result.partly_read else []
+    return " ".join([result.verdict, *named, *withheld, *unread])
 
 
 def _doubt(match: Match) -> str:
@@ -77,6 +81,7 @@ def _facts(match: Match) -> list[tuple[str, object]]:
         ("Model", record.model_id),
         ("Time", record.created_at),
         ("Record", f"{record.id}, {marking_of(record)}"),
+        *([("Where", "; ".join(match.places))] if match.places else []),
         ("Technique", match.technique),
         ("False-match bound", "none" if bound is None else f"{bound:.1e}"),
         ("Standing", match.explanation),

@@ -1,5 +1,6 @@
 """The prompts to generate from, and the human text to look for false matches in."""
 
+import warnings
 from pathlib import Path
 
 from bimark_provenance.documents import read_file, read_items
@@ -45,6 +46,8 @@ def read_texts(path: Path, column: str) -> list[str]:
     for item in items:
         if item.error:
             raise InputError(f"{item.label}: {item.error}")
+        for unread in item.document.unread if item.document else ():
+            warnings.warn(f"{item.label}: {unread}", stacklevel=2)
     if not items:
         raise InputError(f"{path} holds no text.")
     return [item.document.text for item in items if item.document]

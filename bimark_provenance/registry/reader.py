@@ -22,7 +22,13 @@ from bimark_provenance.registry import statements, tables
 from bimark_provenance.registry.key_history import key_history
 from bimark_provenance.registry.record import Record, UserState, is_watermarked, status_of
 from bimark_provenance.registry.registry import Registry, check_name
-from bimark_provenance.registry.users import User, find_users, load_users
+from bimark_provenance.registry.users import (
+    PSEUDONYM,
+    User,
+    find_by_pseudonym,
+    find_users,
+    load_users,
+)
 
 PAGE = 500
 
@@ -69,6 +75,7 @@ class RecordFilter:
     since: datetime | None = None
     until: datetime | None = None
     group_id: str | None = None
+    pseudonym: str | None = None
 
     def __post_init__(self) -> None:
         for moment in (self.since, self.until):
@@ -79,6 +86,8 @@ class RecordFilter:
         for what, name in (("model id", self.model_id), ("group id", self.group_id)):
             if name is not None:
                 check_name(what, name)
+        if self.pseudonym is not None and not PSEUDONYM.fullmatch(str(self.pseudonym)):
+            raise InputError("A pseudonym is 'user-' and 12 characters, as a report shows it.")
 
     def conditions(
         self, connection: sa.Connection, registry: Registry
@@ -87,6 +96,9 @@ class RecordFilter:
         conditions = [of_tenant(registry.tenant)]
         if self.user_id is not None:
             users = find_users(connection, registry.keyring, registry.tenant, self.user_id)
+            conditions.append(_records.c.user_seq.in_([user.seq for user in users]))
+        if self.pseudonym is not None:
+            users = find_by_pseudonym(connection, registry.keyring, registry.tenant, self.pseudonym)
             conditions.append(_records.c.user_seq.in_([user.seq for user in users]))
         if self.model_id is not None:
             conditions.append(_records.c.model_id == self.model_id)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import re
 from collections.abc import Collection
 from dataclasses import dataclass, field
 from functools import cache
@@ -18,6 +19,7 @@ from bimark_provenance.registry import tables
 from bimark_provenance.registry.database import run_hot
 
 MAX_USER_ID = 1024
+PSEUDONYM = re.compile(r"user-[0-9a-f]{12}")
 _ROWS_PER_QUERY = 5000  # Both databases limit a statement's parameters.
 
 
@@ -51,6 +53,16 @@ def find_users(
     lookups = {f"key_{n}": _lookup(key, tenant, user_id) for n, key in enumerate(keyring.keys)}
     rows = run_hot(connection, _by_lookup(tuple(lookups)), lookups)
     return [user for row in rows if (user := open_user(keyring, row)) is not None]
+
+
+def find_by_pseudonym(
+    connection: sa.Connection, keyring: Keyring, tenant: str, pseudonym: str
+) -> list[User]:
+    """A pseudonym is stored nowhere, so this opens each of the tenant's users."""
+    query = tables.users.select().where(tables.users.c.tenant == tenant)
+    rows = connection.execute(query.execution_options(yield_per=_ROWS_PER_QUERY))
+    opened = (open_user(keyring, row) for row in rows)
+    return [user for user in opened if user is not None and user.pseudonym == pseudonym]
 
 
 def ensure_user(connection: sa.Connection, keyring: Keyring, tenant: str, user_id: str) -> User:

@@ -71,6 +71,8 @@ def attention(summary: Summary) -> list[str]:
         items.append("The ledger was not checked for this report.")
     if untested := _untested(summary):
         items.append(f"No measured error rates are attached for {', '.join(untested)}.")
+    if not coverage.outputs:
+        items.append("This report covers no output. Check its period and filters.")
     return items
 
 

@@ -127,6 +127,13 @@ class Measure(BaseModel):
     evidence: str
 
 
+class Overview(BaseModel):
+    """The report in a few sentences, for a reader who does not know its terms."""
+
+    heading: str
+    sentences: list[str]
+
+
 class Summary(BaseModel):
     """All of a report but its list of exceptions."""
 
@@ -135,6 +142,7 @@ class Summary(BaseModel):
     detector: str
     disclaimer: str
     scope: Scope
+    overview: Overview | None = None
     headline: str
     attention: list[str]
     coverage: Coverage

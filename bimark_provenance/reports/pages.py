@@ -2,11 +2,15 @@
 
 import unicodedata
 from datetime import UTC, datetime
+from decimal import Decimal
 
 from jinja2 import ChoiceLoader, Environment, PackageLoader, StrictUndefined
 
 from bimark_provenance.periods import parse_zone
 from bimark_provenance.reports.findings import counted, share
+from bimark_provenance.reports.results import SHOWN_CHARACTERS
+
+_RAISED = str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
 def environment(*packages: str) -> Environment:
@@ -21,6 +25,7 @@ def environment(*packages: str) -> Environment:
     )
     templates.filters |= {"number": "{:,}".format, "when": when, "visible": visible}
     templates.filters |= {"share": share, "counted": counted, "odds": odds}
+    templates.globals["shown_characters"] = SHOWN_CHARACTERS
     return templates
 
 
@@ -32,13 +37,19 @@ def when(moment: datetime | str, zone: str = "UTC") -> str:
 
 
 def odds(bound: float) -> str:
-    """A small probability in words, never smaller than it is."""
-    for name, size in (("trillion", 1e12), ("billion", 1e9), ("million", 1e6)):
-        if bound <= 1 / size:
-            return f"at most one in a {name}"
+    """A probability as odds. Rounding never makes it look smaller than it is."""
     if bound > 0.5:
         return "it could well be chance"
-    return f"at most one in {int(1 / bound):,}"
+    digits = str(int(1 / Decimal(repr(max(float(bound), 1e-300)))))
+    zeros = len(digits) - 1
+    if zeros >= 15:
+        power = str(zeros).translate(_RAISED)
+        return f"at most 1 in 10{power}, which is a 1 followed by {zeros} zeros"
+    number = int(digits[:2].ljust(len(digits), "0"))
+    for name, size in (("trillion", 10**12), ("billion", 10**9), ("million", 10**6)):
+        if number >= size:
+            return f"at most 1 in {number / size:g} {name}"
+    return f"at most 1 in {number:,}"
 
 
 def visible(name: object) -> str:

@@ -26,6 +26,7 @@ from bimark_provenance.registry.verify import verify_registry
 from bimark_provenance.reports import chart, findings, model
 from bimark_provenance.reports.evaluation import load_evaluation
 from bimark_provenance.reports.outputs import Output, Outputs
+from bimark_provenance.reports.overview import overview
 from bimark_provenance.reports.pages import environment
 from bimark_provenance.reports.spreadsheet import BYTE_ORDER_MARK, csv_lines
 from bimark_provenance.reports.tally import Tally, tally_activity
@@ -121,6 +122,7 @@ class Report:
         if user is not None and not self._show_users:
             found = find_users(connection, registry.keyring, registry.tenant, user)
             user = found[0].pseudonym if found else "(a user with no records)"
+        user = user or where.pseudonym
         return model.Scope(
             tenant=registry.tenant,
             since=where.since and timestamp(where.since),
@@ -174,6 +176,7 @@ class Report:
             findings.attention(summary) + ([] if self.logged else [findings.NOT_LOGGED]),
             findings.measures(summary),
         )
+        summary.overview = overview(summary)
         return summary
 
     def _csv(self, outputs: Outputs, ledger: model.Ledger) -> Iterator[bytes]:

@@ -95,6 +95,7 @@ def test_every_model_tokenizer_key_and_profile_is_found_unasked(provenance):
     )
 
 
+@pytest.mark.filterwarnings("ignore::bimark_provenance.EmptyFilterWarning")
 def test_filters_narrow_the_search_and_do_not_call_the_text_unregistered(provenance):
     record_id, text = write(provenance, model_id="a")
     made = provenance.record(record_id).created_at

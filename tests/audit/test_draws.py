@@ -111,6 +111,7 @@ def test_a_few_unlikely_words_single_out_one_of_many_form_letters(provenance):
     ]
 
 
+@pytest.mark.filterwarnings("ignore::bimark_provenance.EmptyFilterWarning")
 def test_a_strangers_reply_to_the_same_request_names_nobody(provenance):
     _, ours = answer(provenance, **RECITAL)
     theirs = f"{' '.join(ours.split()[:45])} {human_text(45)}"

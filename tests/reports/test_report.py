@@ -8,12 +8,20 @@ import pytest
 from joserfc import jws
 from joserfc.jwk import KeySet
 
-from bimark_provenance import InputError, PublicKeys, RecordFilter, SignatureError, verify_signed
+from bimark_provenance import (
+    EmptyFilterWarning,
+    InputError,
+    PublicKeys,
+    RecordFilter,
+    SignatureError,
+    verify_signed,
+)
 from bimark_provenance.audit.signed import verify_proofs
 from bimark_provenance.keys import Keyring
 from bimark_provenance.reports.findings import share
 from bimark_provenance.reports.model import json_schema
 from bimark_provenance.reports.spreadsheet import as_text
+from tests.support.assistant import answer
 from tests.support.history import HOSTILE_USER, fill
 from tests.support.processes import ROOT
 from tests.support.writer import write
@@ -82,10 +90,36 @@ def test_a_report_accounts_for_every_output_and_event(registry):
 def test_an_empty_period_claims_nothing(provenance):
     fill(provenance)
     later = RecordFilter(since=datetime.now(UTC) + timedelta(1))
-    report = as_json(provenance, later)
+    with pytest.warns(EmptyFilterWarning, match="No record lies in that period"):
+        report = as_json(provenance, later)
     assert report["headline"] == "No outputs were recorded in this period."
     assert {measure["status"] for measure in report["measures"]} == {"no evidence"}
-    assert b"No outputs were recorded" in written(provenance, "html", later)
+    page = written(provenance, "html", later, allow_empty=True)
+    assert b"it cannot show that all is well" in page
+    assert b"banner good" not in page
+
+
+def test_a_report_opens_with_a_summary_in_plain_words(provenance):
+    fill(provenance)
+    overview = as_json(provenance)["overview"]
+    assert overview["heading"] == "1 of 4 long replies was not watermarked."
+    words = " ".join(overview["sentences"])
+    assert "3 of the 7 (42.8%) could be traced" in words
+    assert not {"token", "tokens", "ledger", "draws", "passage", "tenant"} & set(words.split())
+    page = written(provenance, "html").decode()
+    assert page.index(overview["heading"]) < page.index("Needs attention")
+
+
+def test_the_list_of_records_agrees_with_the_report_about_what_is_traceable(provenance):
+    fill(provenance)
+    answer(provenance, "dora")
+    answer(provenance, "dora", "Recite.", choices=1)
+    records = provenance.records()
+    listed = dict(zip((r.id for r in records), provenance.attributable_by(records), strict=True))
+    rows = csv.DictReader(io.StringIO(written(provenance, "csv").decode("utf-8-sig")))
+    reported = {row["record_id"]: row["attributable_by"] for row in rows}
+    assert {id_: " ".join(own) for id_, own in listed.items()} == reported
+    assert len(set(reported.values())) >= 3
 
 
 @pytest.mark.parametrize("format", ["html", "json", "csv"])

@@ -1,0 +1,53 @@
+"""An exhibit: one audit as a signed page, for a reader who has none of our tools.
+
+The page ends with two comments. The first holds the signed result, with its inclusion proofs. The
+second signs every byte before it, as a report's does.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import re
+
+from bimark_provenance.audit.result import AuditResult
+from bimark_provenance.audit.signed import detector_id
+from bimark_provenance.canonical import utf8
+from bimark_provenance.documents.document import Document
+from bimark_provenance.errors import InputError, SignatureError
+from bimark_provenance.keys import Keyring
+from bimark_provenance.keys.signing import sign
+from bimark_provenance.reports.pages import environment
+from bimark_provenance.reports.results import Shown
+from bimark_provenance.reports.trailer import TRAILERS
+
+EXHIBIT = "bimark.exhibit.v1"
+
+_RESULT = b"<!-- bimark-result "
+_TEMPLATES = environment()
+
+
+def write_exhibit(
+    keyring: Keyring, tenant: str, result: AuditResult, document: Document, name: str, signed: str
+) -> bytes:
+    """The page. ``signed`` is the result as a JWS."""
+    if hashlib.sha256(utf8(document.text)).hexdigest() != result.text_sha256:
+        raise InputError("This is not the text that was audited. Pass the one that was.")
+    page = _TEMPLATES.get_template("exhibit.html").render(
+        shown=Shown(result, document),
+        name=name or ("A file" if result.file_sha256 else "A text"),
+        tenant=tenant,
+        detector=detector_id(keyring),
+        key_id=keyring.active.id,
+        signature=signed.rpartition(".")[2],
+    )
+    body = b"%b\n%b%b -->\n" % (page.encode("utf-8", "backslashreplace"), _RESULT, signed.encode())
+    envelope = sign(keyring.active, {"type": EXHIBIT, "sha256": hashlib.sha256(body).hexdigest()})
+    return body + TRAILERS["html"].format(envelope).encode()
+
+
+def embedded_result(body: bytes) -> str:
+    """The signed result at the end of an exhibit's signed bytes."""
+    found = re.fullmatch(rb"([\w.-]+) -->\n", body.rpartition(_RESULT)[2])
+    if found is None:
+        raise SignatureError("It is an exhibit without its signed result.")
+    return found[1].decode()
