@@ -11,7 +11,9 @@ from starlette.concurrency import run_in_threadpool
 from bimark_provenance.audit.result import Standing
 from bimark_provenance.canonical import canonical_json
 from bimark_provenance.documents import Document
-from bimark_provenance.service.desk import CurrentDesk, Desk, RecordQuery, ReportQuery
+from bimark_provenance.documents.batch import has_rows
+from bimark_provenance.errors import InputError
+from bimark_provenance.service.desk import Checked, CurrentDesk, Desk, RecordQuery, ReportQuery
 
 # The guard checks the token. This only tells OpenAPI that there is one.
 router = APIRouter(prefix="/v1", dependencies=[Depends(HTTPBearer(auto_error=False))])
@@ -34,8 +36,27 @@ class Answer(BaseModel):
     technique: Literal["watermark", "passage"] | None
     standing: Standing | None = Field(description="Anything but `attributed` is only a lead.")
     file_notes: list[str] = Field(description="What was guessed or left unread in a file.")
+    reading: dict[str, Any] = Field(description="How much was read, and which parts were not.")
+    extracted_text: str | None = Field(
+        description="For auditors: the text of a file, which the result's offsets point into."
+    )
     signed: str = Field(description="This result as a JWS, for `bimark verify`.")
     result: dict[str, Any] | None = Field(description="For auditors: as `bimark audit --json`.")
+
+
+class Row(BaseModel):
+    """One row of a batch. It has either an answer or an error."""
+
+    row: int
+    id: str | None
+    checked: Answer | None
+    error: str | None
+
+
+class Rows(BaseModel):
+    """The rows of a batch, in order."""
+
+    rows: list[Row]
 
 
 @router.post("/audit", response_model=Answer)
@@ -59,11 +80,43 @@ async def audit_file(
     return await run_in_threadpool(_answer, desk, document, weak_leads)
 
 
+@router.post(
+    "/audit/batch", response_model=Rows, openapi_extra={"requestBody": {"content": _BINARY}}
+)
+async def audit_batch(
+    request: Request,
+    desk: CurrentDesk,
+    name: str,
+    column: str | None = None,
+    encoding: str | None = None,
+    weak_leads: bool = False,
+) -> Response:
+    """Check each row of a CSV or JSON Lines file, sent as the body."""
+    data = await request.body()
+    if not has_rows(data[:512], name):
+        raise InputError("A batch is a text file whose name ends in .csv, .tsv, .jsonl or .ndjson.")
+
+    def answer() -> Response:
+        rows = [
+            {"row": item.row, "id": item.id, "checked": done and _told(done), "error": item.error}
+            for item, done in desk.check_rows(data, name, column, encoding, weak_leads)
+        ]
+        return _json({"rows": rows})
+
+    return await run_in_threadpool(answer)
+
+
 @router.get("/records")
 def list_records(query: Annotated[RecordQuery, Query()], desk: CurrentDesk) -> Response:
-    """For auditors: `records`, newest first, and the `after` value of the `next` page."""
+    """For auditors: `records`, newest first, and the `after` value of the `next` page.
+
+    `attributable_by` gives, for each id, the techniques that would trace the unedited output.
+    """
     records, after = desk.records(query)
-    return _json({"records": [record.to_dict() for record in records], "next": after})
+    techniques = desk.provenance.attributable_by(records)
+    by_id = {record.id: own for record, own in zip(records, techniques, strict=True)}
+    listed = [record.to_dict() for record in records]
+    return _json({"records": listed, "attributable_by": by_id, "next": after})
 
 
 @router.get("/records/{record_id}")
@@ -85,12 +138,18 @@ def public_keys(desk: CurrentDesk) -> Response:
 
 
 def _answer(desk: Desk, document: Document, weak_leads: bool) -> Response:
-    checked = desk.check(document, weak_leads)
-    result = checked.result and checked.result.to_dict()
-    return _json(
-        checked.detection
-        | {"file_notes": document.notes, "signed": checked.signed, "result": result}
-    )
+    return _json(_told(desk.check(document, weak_leads)))
+
+
+def _told(checked: Checked) -> dict[str, Any]:
+    document, result = checked.document, checked.result
+    return checked.detection | {
+        "file_notes": document.notes,
+        "reading": document.reading.to_dict(),
+        "extracted_text": str(document.text) if result and document.sha256 else None,
+        "signed": checked.signed,
+        "result": result and result.to_dict(),
+    }
 
 
 def _json(value: object) -> Response:

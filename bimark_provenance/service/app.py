@@ -16,9 +16,10 @@ from bimark_provenance.documents.limits import MAX_FILE_BYTES
 from bimark_provenance.errors import InputError, NotFoundError
 from bimark_provenance.provenance import Provenance
 from bimark_provenance.reports.evaluation import load_evaluation
-from bimark_provenance.service import api, site
+from bimark_provenance.service import api, check_page, site, verify_page
+from bimark_provenance.service.batches import MAX_ROWS
 from bimark_provenance.service.guard import Guard
-from bimark_provenance.service.limits import QuickLane, Turns
+from bimark_provenance.service.limits import QuickLane, RateLimit, Turns
 from bimark_provenance.service.rendering import refusal
 from bimark_provenance.version import VERSION
 
@@ -59,10 +60,11 @@ def create_app(
     )
     app.state.provenance, app.state.evaluations = provenance, evaluations
     app.state.readers = Turns(_FILES_READ_AT_ONCE)
+    app.state.row_rate = RateLimit(requests_per_minute, burst=MAX_ROWS)
     metrics, health_checks = CollectorRegistry(), QuickLane()
     app.add_middleware(Guard, provenance, metrics, max_bytes, requests_per_minute, max_requests)
-    app.include_router(api.router)
-    app.include_router(site.router)
+    for router in (api.router, site.router, check_page.router, verify_page.router):
+        app.include_router(router)
 
     @app.get("/health")
     async def health() -> dict[str, str]:

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import math
 import tempfile
 import zipfile
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import IO, Annotated, Any
 
@@ -16,16 +17,19 @@ from pydantic import BaseModel, Field
 
 from bimark_provenance.audit.result import AuditResult
 from bimark_provenance.audit.signed import detection
-from bimark_provenance.documents import Document, read_document
+from bimark_provenance.documents import Document, Item, read_document
 from bimark_provenance.documents.pieces import File
 from bimark_provenance.documents.sniffing import sniff
+from bimark_provenance.errors import InputError
 from bimark_provenance.periods import parse_period
 from bimark_provenance.provenance import Provenance
 from bimark_provenance.registry.reader import RecordFilter
 from bimark_provenance.registry.record import Record
 from bimark_provenance.registry.tokens import Token
+from bimark_provenance.registry.users import PSEUDONYM
 from bimark_provenance.reports import Format
-from bimark_provenance.service.limits import Turns
+from bimark_provenance.service.batches import rows_of
+from bimark_provenance.service.limits import RateLimit, Turns
 
 _MEDIA_TYPES = {"html": "text/html", "json": "application/json", "zip": "application/zip"}
 
@@ -34,6 +38,7 @@ class Filters(BaseModel):
     """Which records to cover. A blank field is no filter."""
 
     user: str = ""
+    pseudonym: str = Field("", description="What reports call a user, such as user-0123456789ab.")
     model: str = ""
     since: str = Field("", description="Such as 2026-03-01, March 2026 or 30 days ago.")
     until: str = Field("", description="A day or a month is included whole.")
@@ -44,7 +49,11 @@ class Filters(BaseModel):
         zone = self.time_zone.strip() or "UTC"
         since, until = parse_period(self.since.strip(), self.until.strip(), zone=zone)
         return RecordFilter(
-            user_id=self.user or None, model_id=self.model or None, since=since, until=until
+            user_id=self.user or None,
+            pseudonym=self.pseudonym.strip().lower() or None,
+            model_id=self.model or None,
+            since=since,
+            until=until,
         )
 
 
@@ -61,6 +70,7 @@ class ReportQuery(Filters):
     format: Format = "html"
     show_users: bool = False
     check_ledger: bool = True
+    allow_empty: bool = Field(False, description="Sign it even if its filters select no record.")
 
 
 @dataclass(frozen=True)
@@ -70,6 +80,7 @@ class Checked:
     detection: dict[str, Any]
     result: AuditResult | None
     signed: str
+    document: Document
 
 
 @dataclass(frozen=True)
@@ -80,6 +91,7 @@ class Desk:
     token: Token
     evaluations: Sequence[Path]
     readers: Turns
+    row_rate: RateLimit
 
     def read(self, data: bytes, name: str, encoding: str | None = None) -> Document:
         """Read an upload. Plain text does not wait behind files that need a reader."""
@@ -90,24 +102,48 @@ class Desk:
         """Audit a text. Only an auditor may ask for weak leads."""
         if weak_leads:
             self.require_auditor()
-        result = self.provenance.audit(document.text, must_log=True, weak_leads=weak_leads)
+        result = self.provenance.audit(document, must_log=True, weak_leads=weak_leads)
         limited = self.token.role != "auditor"
-        signed = self.provenance.sign_result(
-            result, detection_only=limited, file_sha256=document.sha256
-        )
-        return Checked(detection(result), None if limited else result, signed)
+        signed = self.provenance.sign_result(result, detection_only=limited)
+        return Checked(detection(result), None if limited else result, signed, document)
+
+    def check_rows(
+        self, data: bytes, name: str, column: str | None, encoding: str | None, weak_leads: bool
+    ) -> list[tuple[Item, Checked | None]]:
+        """Audit each row of a batch. A row that could not be audited has an ``error``."""
+        if weak_leads:
+            self.require_auditor()
+        with self.readers:
+            items = rows_of(data, name, column, encoding)
+        # Each answer tells a forger something, so a batch must not multiply a detector's rate.
+        if self.token.role != "auditor" and (wait := self.row_rate.wait(self.token.id, len(items))):
+            seconds = math.ceil(wait)
+            message = f"Too many rows. This batch can be checked in {seconds} seconds."
+            raise HTTPException(429, message, {"retry-after": str(seconds)})
+        return [self._check_row(item, weak_leads) for item in items]
+
+    def _check_row(self, item: Item, weak_leads: bool) -> tuple[Item, Checked | None]:
+        if item.document is None:
+            return item, None
+        try:
+            return item, self.check(item.document, weak_leads)
+        except InputError as error:
+            return replace(item, error=str(error)), None
 
     def records(self, query: RecordQuery) -> tuple[list[Record], str | None]:
         """A page of records, and where the next one starts."""
         self.require_auditor()
-        where = query.where()
+        where = self.where(query)
         found = list(
             self.provenance.iter_records(where, limit=query.limit + 1, after=query.after or None)
         )
         shown = found[: query.limit]
         # Ids beside a user would tie that user's records together even after an erasure.
-        seen: Any = len(shown) if where.user_id else [record.id for record in shown]
-        self.provenance.log_access("records", user_id=where.user_id, records=seen)
+        of_one_user = where.user_id or where.pseudonym
+        seen: Any = len(shown) if of_one_user else [record.id for record in shown]
+        self.provenance.log_access(
+            "records", user_id=where.user_id, pseudonym=where.pseudonym, records=seen
+        )
         return shown, shown[-1].id if len(found) > len(shown) else None
 
     def record(self, record_id: str) -> Record:
@@ -120,13 +156,23 @@ class Desk:
     def report(self, query: ReportQuery) -> StreamingResponse:
         """A signed report, as a download."""
         self.require_auditor()
+        where = self.where(query)
+        if not query.allow_empty:
+            try:
+                self.provenance.check_filter(where)
+            except InputError:  # The refusal too tells the auditor something about a user.
+                self.provenance.log_access(
+                    "records", user_id=where.user_id, pseudonym=where.pseudonym, records=0
+                )
+                raise
         report = self.provenance.report(
-            query.where(),
+            where,
             time_zone=query.time_zone.strip() or "UTC",
             show_users=query.show_users,
             evaluations=self.evaluations,
             check_ledger=query.check_ledger,
             must_log=True,
+            allow_empty=True,
         )
         kind = "zip" if query.format == "csv" else query.format
         with ExitStack() as on_failure:
@@ -142,6 +188,14 @@ class Desk:
         disposition = {"content-disposition": f'attachment; filename="report.{kind}"'}
         return StreamingResponse(_drain(file), media_type=_MEDIA_TYPES[kind], headers=disposition)
 
+    def where(self, filters: Filters) -> RecordFilter:
+        """The filter. A pseudonym given as the user counts as one, unless someone has that id."""
+        where, typed = filters.where(), filters.user.strip()
+        looks_like_one = where.pseudonym is None and PSEUDONYM.fullmatch(typed)
+        if looks_like_one and not self.provenance.records(user_id=filters.user, limit=1):
+            return replace(where, user_id=None, pseudonym=typed)
+        return where
+
     def require_auditor(self) -> None:
         """Refuse a detector."""
         if self.token.role != "auditor":
@@ -151,7 +205,7 @@ class Desk:
 def _desk(request: Request) -> Desk:
     token, state = request.scope["auth"], request.app.state
     provenance = state.provenance.for_tenant(token.tenant, actor=token.actor)
-    return Desk(provenance, token, state.evaluations, state.readers)
+    return Desk(provenance, token, state.evaluations, state.readers, state.row_rate)
 
 
 def _drain(file: IO[bytes]) -> Iterator[bytes]:

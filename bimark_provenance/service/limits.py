@@ -21,23 +21,23 @@ _T = TypeVar("_T")
 
 
 class RateLimit:
-    """A token bucket for each client, which holds a minute's worth of requests."""
+    """A token bucket for each client. It holds a minute's worth, or ``burst`` if that is more."""
 
-    def __init__(self, per_minute: int) -> None:
-        self._per_minute = per_minute
+    def __init__(self, per_minute: int, burst: int = 0) -> None:
+        self._per_minute, self._size = per_minute, max(per_minute, burst)
         self._buckets: OrderedDict[str, tuple[float, float]] = OrderedDict()
         self._lock = threading.Lock()
 
-    def wait(self, client: str) -> float:
-        """Take one request's worth and return 0, or return the seconds until there is one."""
+    def wait(self, client: str, amount: int = 1) -> float:
+        """Take this much and return 0, or return the seconds until there is as much."""
         now = time.monotonic()
         with self._lock:
-            level, then = self._buckets.pop(client, (self._per_minute, now))
-            level = min(self._per_minute, level + (now - then) * self._per_minute / 60)
-            self._buckets[client] = (level - 1 if level >= 1 else level, now)
+            level, then = self._buckets.pop(client, (self._size, now))
+            level = min(self._size, level + (now - then) * self._per_minute / 60)
+            self._buckets[client] = (level - amount if level >= amount else level, now)
             if len(self._buckets) > _CLIENTS_KEPT:
                 self._buckets.popitem(last=False)
-        return max(0.0, (1 - level) * 60 / self._per_minute)
+        return max(0.0, (amount - level) * 60 / self._per_minute)
 
 
 class Allowance:

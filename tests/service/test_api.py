@@ -10,13 +10,15 @@ from fastapi.testclient import TestClient
 from bimark_provenance import verify_signed
 from bimark_provenance.service import create_app, desk, limits
 from tests.support import assistant
-from tests.support.files import as_pdf
+from tests.support.files import as_mail, as_pdf
 from tests.support.writer import human_text, write
 
 CLOSED = [
     "/",
     "/records",
     "/report",
+    "/result",
+    "/verify",
     "/metrics",
     "/openapi.json",
     "/v1/records",
@@ -200,3 +202,61 @@ def test_without_its_log_an_auditor_sees_nothing(provenance, break_on):
     for response in (client.get("/v1/records"), client.get("/v1/report"), audit):
         assert response.status_code == 503
         assert str(provenance.home) not in response.text
+
+
+def test_a_file_that_was_partly_read_is_not_cleared_even_for_a_detector(service):
+    mail = as_mail(human_text(400), attachment=("a.pdf", b"%PDF-x"))
+    answer = service.client("detector").post("/v1/audit/file?name=a.eml", content=mail).json()
+    signed = service.provenance.public_keys().verify(answer["signed"]).statement["result"]
+    assert (answer["answer"], signed["answer"]) == ("inconclusive", "inconclusive")
+    assert signed["reading"] == answer["reading"]
+    assert ["a.pdf" in entry["place"] for entry in signed["reading"]["unread"]] == [True]
+
+
+def test_a_batch_gives_an_answer_for_each_row(service):
+    rows = f'id;body\n7;"{service.text}"\n8;\n'.encode("utf-16")
+    client = service.client()
+    first, second = client.post("/v1/audit/batch?name=a.csv&column=body", content=rows).json()[
+        "rows"
+    ]
+    assert (first["id"], first["checked"]["answer"], first["error"]) == ("7", "ours", None)
+    assert (second["row"], second["checked"], second["error"]) == (2, None, "Its 'body' is empty.")
+    for name, content, cause in (
+        ("a.csv", "text\n" + "A row.\n" * 501, "limit of 500 rows"),
+        ("a.csv", "text\n" + f"{'word ' * 220_000}\n" * 2, "limit of 2,000,000 characters"),
+        ("a.txt", "A row.", "name ends in .csv"),
+    ):
+        refused = client.post(f"/v1/audit/batch?name={name}", content=content)
+        assert (refused.status_code, cause in refused.json()["detail"]) == (400, True)
+
+
+def test_batches_do_not_multiply_a_detectors_rate(provenance, monkeypatch):
+    def post(role):
+        return clients[role].post("/v1/audit/batch?name=a.csv", content="text\n" + "Row.\n" * 4)
+
+    provenance.initialize()
+    monkeypatch.setattr("bimark_provenance.service.app.MAX_ROWS", 4)
+    app = create_app(provenance, requests_per_minute=2)
+    clients = {
+        role: TestClient(
+            app, headers={"authorization": f"Bearer {provenance.create_token('t', role)}"}
+        )
+        for role in ("detector", "auditor")
+    }
+    assert [post(role).status_code for role in clients for _ in "ab"] == [200, 429, 200, 200]
+
+
+def test_records_are_found_by_pseudonym_and_logged_without_their_ids(service):
+    auditor, records = service.client(), service.provenance.records(user_id="alice")
+    found = auditor.get("/v1/records", params={"pseudonym": records[0].pseudonym}).json()
+    assert found["attributable_by"] == {records[0].id: [], records[1].id: ["watermark"]}
+    logged = list(service.provenance.events())[-1].details
+    assert logged == {"what": "records", "records": 2, "user": records[0].pseudonym}
+    assert auditor.get("/v1/records?pseudonym=alice").status_code == 400
+
+
+def test_a_report_on_nothing_is_signed_only_on_request(service):
+    auditor = service.client()
+    for query in ("model=mai", "until=2020", "user=Alice"):
+        assert auditor.get(f"/v1/report?{query}").status_code == 400
+    assert "covers no replies" in auditor.get("/v1/report?until=2020&allow_empty=true").text

@@ -1,10 +1,14 @@
+import hashlib
+import json
+import re
+
 import pytest
 from playwright.sync_api import expect
 
 from bimark_provenance import verify_signed
 from tests.support.assistant import answer
 from tests.support.browser import chromium
-from tests.support.files import as_docx
+from tests.support.files import as_docx, as_mail, as_pdf
 from tests.support.history import HOSTILE_TAGS, HOSTILE_USER
 from tests.support.writer import human_text, write
 
@@ -23,6 +27,7 @@ def browser():
 def page(browser, service):
     """Any dialog, console error or request to another site fails the test."""
     page, faults = browser.new_page(), []
+    page.on("pageerror", lambda error: faults.append(error.message))
     page.on("dialog", lambda dialog: faults.append(dialog.message) or dialog.dismiss())
     page.on(
         "console",
@@ -47,6 +52,31 @@ def sign_in(page, service, role, tenant="default"):
     expect(page.get_by_label("Text", exact=True)).to_be_focused()
 
 
+def first_line(page):
+    return page.get_by_role("heading", level=1)
+
+
+def check_file(page, service, name, data):
+    page.goto(service.url)
+    page.get_by_label("Or a file").set_input_files({"name": name, "mimeType": "", "buffer": data})
+    page.get_by_role("button", name="Check").click()
+
+
+def download(within, name, path):
+    with within.page.expect_download() as started:
+        within.get_by_role("link", name=name).click()
+    started.value.save_as(path)
+    return path
+
+
+def fits(page):
+    """Neither the page nor a table in it has to be scrolled sideways."""
+    return page.evaluate(
+        """[document.documentElement, ...document.querySelectorAll(".scroll")]
+            .every((element) => element.scrollWidth <= element.clientWidth)"""
+    )
+
+
 def tab_to(page, name):
     for _ in range(20):
         page.keyboard.press("Tab")
@@ -59,14 +89,14 @@ def test_an_auditor_checks_a_text_by_keyboard_and_downloads_the_result(page, ser
     sign_in(page, service, "auditor")
     page.keyboard.insert_text(MARKUP + service.text)
     tab_to(page, "Check")
-    expect(page.get_by_role("heading", level=1)).to_have_text("Traced by its watermark")
-    for fact in ("alice", "Watermark", "At most one in a trillion", MARKUP.strip()):
-        expect(page.locator(".match")).to_contain_text(fact)
+    expect(first_line(page)).to_contain_text("Holds text generated for alice by main on ")
+    for fact in ("alice", "Its watermark", MARKUP.strip()):
+        expect(page.locator(".match").first).to_contain_text(fact)
     assert page.locator(".text mark").all_inner_texts() == [service.text.strip()]
 
-    with page.expect_download() as download:
+    with page.expect_download() as started:
         tab_to(page, "Download the signed result")
-    download.value.save_as(tmp_path / "result.jws")
+    started.value.save_as(tmp_path / "result.jws")
     statement = verify_signed(tmp_path / "result.jws", service.provenance.public_keys()).statement
     assert statement["result"]["matches"][0]["record"]["user_id"] == "alice"
 
@@ -84,12 +114,12 @@ def test_an_attribution_by_wording_and_each_kind_of_lead_read_differently(page, 
         page.get_by_role("button", name="Check").click()
         return page.locator("main")
 
-    expect(check(traced)).to_contain_text("Traced by its wording")
+    expect(check(traced)).to_contain_text("Its wording")
     expect(check(greedy)).to_contain_text("A lead with no bound")
     expect(page.get_by_role("heading", level=1)).to_contain_text("only a lead")
     expect(check(recital + human_text(100))).to_contain_text("1 weaker lead(s) were withheld")
     expect(page.locator("main")).not_to_contain_text("bob")
-    for fact in ("A weak lead", "bob", "It could well be chance"):
+    for fact in ("A weak lead", "bob", "it could well be chance"):
         expect(check(recital + human_text(100), weak_leads=True)).to_contain_text(fact)
 
 
@@ -111,17 +141,14 @@ def test_a_detector_drops_a_file_and_sees_no_identity(page, service):
 
 def test_an_unreadable_file_is_explained(page, service):
     sign_in(page, service, "detector")
-    page.get_by_label("Or a file").set_input_files(
-        {"name": "<b>.pdf", "mimeType": "", "buffer": b"%PDF-x"}
-    )
-    page.get_by_role("button", name="Check").click()
+    check_file(page, service, "<b>.pdf", b"%PDF-x")
     expect(page.get_by_role("alert")).to_have_text("<b>.pdf: It is a corrupt PDF.")
 
 
 def test_records_and_reports_keep_hostile_names_as_text(page, service, tmp_path):
     sign_in(page, service, "auditor")
     page.get_by_role("link", name="Records").click()
-    page.get_by_label("User id").fill(HOSTILE_USER)
+    page.get_by_label("User id or pseudonym").fill(HOSTILE_USER)
     page.keyboard.press("Enter")
     expect(page.get_by_role("cell", name=HOSTILE_USER)).to_have_count(2)
     page.locator("tbody a").last.click()
@@ -133,9 +160,9 @@ def test_records_and_reports_keep_hostile_names_as_text(page, service, tmp_path)
     expect(page.get_by_role("alert")).to_contain_text("day first or month first")
     page.get_by_label("From").fill("yesterday")
     page.get_by_label("Show user ids").check()
-    with page.expect_download() as download:
+    with page.expect_download() as started:
         page.get_by_role("button", name="Download the report").click()
-    download.value.save_as(tmp_path / "report.html")
+    started.value.save_as(tmp_path / "report.html")
 
     page.get_by_role("button", name="Sign out").click()
     expect(page.get_by_label("Access token")).to_be_visible()
@@ -145,3 +172,108 @@ def test_records_and_reports_keep_hostile_names_as_text(page, service, tmp_path)
     expect(page.get_by_role("heading", name="was not watermarked")).to_be_in_viewport()
     assert page.locator("svg rect").count() >= 3
     assert page.locator("img, script, b:text-is('greedy')").count() == 0
+
+
+@pytest.mark.parametrize("width", [375, 1280])
+def test_an_exhibit_goes_from_the_result_page_to_the_verify_page(page, service, tmp_path, width):
+    page.set_viewport_size({"width": width, "height": 700})
+    sign_in(page, service, "auditor")
+    (original := tmp_path / "found.pdf").write_bytes(as_pdf(service.text))
+    check_file(page, service, original.name, original.read_bytes())
+    expect(first_line(page)).to_contain_text("for alice by main on ")
+    expect(first_line(page)).to_be_in_viewport(ratio=1)
+    expect(page.get_by_text("Chance of a false match")).to_have_count(1)
+    expect(page.locator("dl")).to_contain_text("page 1")
+    assert fits(page)
+    assert "alice" not in page.title()
+    exhibit = download(page.locator("main"), "Download the exhibit", tmp_path / "exhibit.html")
+
+    def verify(**files):
+        page.get_by_role("link", name="Verify", exact=True).click()
+        for name, path in files.items():
+            page.locator(f"#{name}").set_input_files(path)
+        page.get_by_role("button", name="Verify").click()
+        return page.locator("main")
+
+    expect(verify(file=exhibit, original=original)).to_contain_text("This exhibit is genuine")
+    expect(page.locator("dl")).to_contain_text("user alice")
+    assert fits(page)
+    (forged := tmp_path / "forged.html").write_bytes(exhibit.read_bytes().replace(b"alice", b"bob"))
+    expect(verify(file=forged)).to_contain_text("changed after it was signed")
+    expect(verify(file=exhibit, original=forged)).to_contain_text("about another file")
+
+    page.goto(exhibit.as_uri())
+    expect(page.locator("main")).to_contain_text(hashlib.sha256(original.read_bytes()).hexdigest())
+    assert " ".join(page.locator("mark").all_inner_texts()).split() == service.text.split()
+    assert fits(page)
+
+
+def test_back_and_reload_keep_a_result_until_signing_out(page, service):
+    sign_in(page, service, "auditor")
+    page.keyboard.insert_text(MARKUP + service.text)
+    page.get_by_role("button", name="Check").click()
+    expect(first_line(page)).to_contain_text("alice")
+    shown, address, methods = page.locator("main").inner_html(), page.url, set()
+    page.on("request", lambda request: methods.add(request.method))
+    page.locator("dl a").click()
+    expect(first_line(page)).to_have_text("Record")
+    for move in (page.go_back, page.reload):
+        move()
+        expect(first_line(page)).to_contain_text("alice")
+        assert page.locator("main").inner_html() == shown
+    assert methods == {"GET"}
+
+    page.get_by_role("button", name="Sign out").click()
+    expect(page.get_by_label("Access token")).to_be_visible()
+    assert "alice" not in page.evaluate("JSON.stringify(sessionStorage)")
+    sign_in(page, service, "detector")
+    page.goto(address)
+    expect(first_line(page)).to_have_text("This result is not kept here")
+
+
+@pytest.mark.parametrize("role", ["auditor", "detector"])
+def test_a_negative_result_shows_what_was_and_was_not_read(page, service, role):
+    sign_in(page, service, role)
+    text = human_text(400)
+    check_file(page, service, "a.eml", as_mail(text))
+    expect(first_line(page)).to_have_text("No evidence that our AI wrote this")
+    expect(page.get_by_role("region", name="The text that was read")).to_contain_text(text)
+    expect(page.locator("main")).to_contain_text(re.compile(r"\d+ words \([\d,]+ characters\)"))
+    check_file(page, service, "a.eml", as_mail(text, attachment=("<b>.pdf", b"%PDF-x")))
+    expect(first_line(page)).to_have_text("Not cleared: part of the file was not read")
+    expect(page.get_by_role("listitem").filter(has_text="corrupt PDF")).to_contain_text("<b>.pdf")
+
+
+def test_a_batch_is_shown_row_by_row(page, service, tmp_path):
+    page.set_viewport_size({"width": 375, "height": 700})
+    sign_in(page, service, "auditor")
+    lines = [json.dumps({"id": "<b>", "text": t}) for t in (human_text(400), service.text)] + ["{"]
+    check_file(page, service, "rows.jsonl", "\n".join(lines).encode())
+    expect(first_line(page)).to_have_text("2 of 3 rows checked")
+    expect(page.locator("details summary")).to_contain_text(
+        ["Row 1 (<b>): No evidence", "Row 2 (<b>): Generated for alice", "Line 3 is not valid JSON"]
+    )
+    row = page.locator("details").first
+    row.locator("summary").click()
+    assert fits(page)
+    signed = download(row, "Download the signed result", tmp_path / "row.jws")
+    result = verify_signed(signed, service.provenance.public_keys()).statement["result"]
+    assert "This result covers only row 1 of the file." in result["reading"]["notes"]
+
+
+def test_records_fit_a_phone_and_a_filter_that_selects_nothing_is_an_error(page, service):
+    page.set_viewport_size({"width": 375, "height": 700})
+    sign_in(page, service, "auditor")
+    page.get_by_role("link", name="Records").click()
+    expect(page.locator("tbody tr")).to_have_count(7)
+    assert fits(page)
+    pseudonym = service.provenance.records(user_id="alice")[0].pseudonym
+    page.get_by_label("User id or pseudonym").fill(pseudonym)
+    page.keyboard.press("Enter")
+    expect(page.locator("[data-label=Traceable]")).to_have_text(
+        ["No: too short or predictable", "Yes, by watermark"]
+    )
+    for path in ("/records?model=mai", "/report?format=html&model=mai"):
+        page.goto(service.url + path)
+        expect(page.get_by_role("alert")).to_contain_text("Did you mean 'main'?")
+        assert fits(page)
