@@ -170,6 +170,15 @@ def test_typography_and_wrapping_are_restored_with_their_offsets():
     assert text[slice(*repaired.original(start, start + 4))] == "cаfe\u0301"
 
 
+@pytest.mark.parametrize("split", ["\u00ad", "\u00ad\n", "\u2010\n", "-\r\n"])
+def test_words_split_at_hyphens_are_whole_again(split):
+    text = "The committee reviewed another well-known proposal yesterday."
+    damaged = "The com|mittee re|viewed an|other well-known pro|posal yester|day.".replace(
+        "|", split
+    )
+    assert repaired_variants(damaged)[-1].text == text
+
+
 def test_inserted_words_are_never_presented_as_the_models(provenance):
     _, text = write(provenance, tokens=150)
     words = text.split()
