@@ -30,6 +30,7 @@ from bimark_provenance.tokenizer import StoredTokenizer
 from bimark_provenance.watermark import Prf, Votes
 from tests.support.assistant import answer
 from tests.support.postgres import read_only_url
+from tests.support.processes import bimark
 
 VECTORS = Path(__file__).parent / "vectors"
 MOMENT = datetime(2026, 1, 31, 9, 30, tzinfo=UTC)
@@ -196,6 +197,16 @@ def test_a_home_written_in_format_2_opens_whole(format_2, database_url, read_onl
 
 @pytest.mark.parametrize("name", ["result.jws", "detection.jws", "report.html"])
 def test_what_was_signed_before_results_said_what_was_read_still_verifies(name):
-    keys = PublicKeys.parse((VECTORS / "signed-3" / "keys.json").read_text())
+    keys_file = VECTORS / "signed-3" / "keys.json"
+    keys = PublicKeys.parse(keys_file.read_text())
     statement = verify_signed(VECTORS / "signed-3" / name, keys).statement
     assert statement["detector"]["id"] == f"urn:bimark:{keys.jwks['keys'][0]['kid']}"
+    shown = bimark("verify", VECTORS / "signed-3" / name, "--public-key", keys_file)
+    assert (shown.returncode, shown.stdout[:3]) == (0, "OK.")
+
+
+def test_an_exhibit_of_version_1_still_verifies():
+    folder = VECTORS / "exhibit-1"
+    options = ("--public-key", folder / "keys.json", "--original", folder / "original.txt")
+    shown = bimark("verify", folder / "exhibit.html", *options)
+    assert (shown.returncode, "user alice" in shown.stdout) == (0, True)
