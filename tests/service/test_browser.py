@@ -277,3 +277,11 @@ def test_records_fit_a_phone_and_a_filter_that_selects_nothing_is_an_error(page,
         page.goto(service.url + path)
         expect(page.get_by_role("alert")).to_contain_text("Did you mean 'main'?")
         assert fits(page)
+
+
+def test_a_browser_that_cannot_keep_a_result_says_so(page, service):
+    sign_in(page, service, "detector")
+    page.add_init_script("Storage.prototype.setItem = () => { throw new Error('Full') }")
+    check_file(page, service, "a.txt", service.text.encode())
+    expect(first_line(page)).to_have_text("This text comes from our AI")
+    expect(page.locator("main")).to_contain_text("could not keep this result")
