@@ -11,6 +11,7 @@ from bimark_provenance.documents.pieces import File, Member, Piece, Source, Text
 
 # Each is imported when it is needed, since some bring a large library with them.
 _READERS = {
+    "calendar": "calendars.read_calendar",
     "compound": "compound.read_compound",
     "compressed": "archives.read_compressed",
     "email": "mail.read_mail",
@@ -48,4 +49,4 @@ def take(room: Room, piece: Piece) -> None:
     elif isinstance(piece, Source):
         room.take(characters=len(piece.text))
     elif isinstance(piece, Member):
-        room.take(size=len(piece.data), members=1)
+        room.take(characters=len("\n\n"), size=len(piece.data), members=1)

@@ -6,13 +6,15 @@ With no column named, a row's text is its ``text`` column, or all of it if there
 import csv
 import re
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
 from itertools import islice
 from typing import Any
 
+from bimark_provenance.documents.formats import html
 from bimark_provenance.documents.formats.encoded import with_decoded
 from bimark_provenance.documents.formats.exports import strings_of, values_in
 from bimark_provenance.documents.formats.prose import is_prose
-from bimark_provenance.documents.formats.tables import DELIMITERS
+from bimark_provenance.documents.formats.tables import DELIMITERS, of_cell
 from bimark_provenance.documents.limits import MAX_BATCH_BYTES
 from bimark_provenance.documents.pieces import Member, Piece, Skipped, Text, to_json
 from bimark_provenance.documents.places import named
@@ -23,6 +25,11 @@ _ROWS_BEFORE_HEADER = 20
 # str.splitlines would also split at separators that a text may contain.
 _LINE = re.compile(rb"[^\r\n]+(?:\r\n?|\n)?|\r\n?|\n")
 _ONE_COLUMN = "\x1f"
+_FENCED = re.compile(rb"\s*(```\w* *)(?=[\r\n])")
+_COMMENT = re.compile(r"\s*(?:#|//)")
+_TRAILING_COMMA = re.compile(r'("(?:[^"\\]++|\\.)*+"?)|,(?=\s*+[}\]])', re.S)
+#: A title or a comment has fewer words than this, and the shortest match has more.
+_TITLE_WORDS = 16
 _OTHER_COLUMN = f"Only the column {_DEFAULT!r} was audited. Name this column to audit it."
 
 #: The id, the pieces, and what is wrong with the row.
@@ -31,11 +38,11 @@ Row = tuple[str | None, list[Any], str | None]
 
 def json_rows(data: bytes, column: str | None) -> Iterator[Row]:
     """One row for each value, whether they lie one to a line, over many lines or in one array."""
-    for where, row in _json_values(data):
+    for where, row in _json_values(_unfenced(data)):
         if row is _BROKEN:
             yield None, [], f"{where} is not valid JSON."
             continue
-        cells = {_label(key): value for key, value in row.items()} if isinstance(row, dict) else {}
+        cells = dict(zip(_labels(row), row.values(), strict=True)) if isinstance(row, dict) else {}
         row_id = None if cells.get("id") is None else str(cells["id"])
         wanted = cells.get(_label(column or _DEFAULT))
         if isinstance(wanted, str):
@@ -50,13 +57,14 @@ def json_rows(data: bytes, column: str | None) -> Iterator[Row]:
 def table_rows(data: bytes, column: str | None) -> Iterator[Row]:
     """The rows below the header, less the blank ones."""
     csv.field_size_limit(MAX_BATCH_BYTES)
-    lines = _Lines(data.rstrip(b"\x1a"))
+    lines = _Lines(data := _unfenced(data.rstrip(b"\x1a")))
     delimiter, header = _find_header(lines, column)
+    above = "".join(islice(_Lines(data), max(0, lines.place[1] - 1)))
     wanted = _label(column or _DEFAULT)
     for number, cells in _cells(lines, delimiter):
         if cells is None:
             yield None, [], f"Line {number} has a stray or unclosed quotation mark."
-        elif [_label(cell) for cell in cells] != header:  # Files were joined, each with its own.
+        elif _labels(cells) != header:  # Files were joined, each with its own.
             row = dict(zip(header, cells, strict=False))
             if wanted not in header:
                 yield _row(row.get("id"), _all_cells(header, cells, delimiter))
@@ -65,6 +73,15 @@ def table_rows(data: bytes, column: str | None) -> Iterator[Row]:
                 yield row.get("id"), [], problem
             else:
                 yield _row(row.get("id"), _with_the_rest(row.get(wanted, ""), row, column))
+    if len(above.split()) >= _TITLE_WORDS:  # It comes last, so that the rows keep their numbers.
+        yield _row(None, with_decoded(above, ("above the header",)))
+
+
+def _unfenced(data: bytes) -> bytes:
+    """Without the fence that a chat program puts around a file. Lines keep their numbers."""
+    if (fence := _FENCED.match(data)) and (inside := data.rstrip()).endswith((b"\n```", b"\r```")):
+        return data[: fence.start(1)] + inside[fence.end() : -3]
+    return data
 
 
 def _row(row_id: str | None, pieces: Iterable[Piece]) -> Row:
@@ -74,6 +91,7 @@ def _row(row_id: str | None, pieces: Iterable[Piece]) -> Row:
 def _with_the_rest(text: str, cells: Mapping[str, Any], column: str | None) -> Iterator[Piece]:
     """The text. If nobody chose its column, the others that could hold a reply are named."""
     yield from with_decoded(text, own=True)
+    yield from html.without_tags(text, ("as a web page",))
     for name, value in cells.items() if column is None else ():
         if name != _DEFAULT and any(map(_could_be_a_reply, strings_of(value))):
             yield Skipped(_OTHER_COLUMN, (named("column", name),))
@@ -86,7 +104,7 @@ def _could_be_a_reply(piece: Piece) -> bool:
 def _all_cells(header: list[str], cells: list[str], delimiter: str) -> Iterator[Piece]:
     for at, text in enumerate(cells):
         step = named("column", header[at]) if at < len(header) else f"column {at + 1}"
-        yield Text(text, (step,), gap=f"{delimiter} " if at >= len(header) else "\n\n")
+        yield from of_cell(text, (step,), f"{delimiter} " if at >= len(header) else "\n\n")
 
 
 _BROKEN = object()
@@ -102,14 +120,16 @@ def _json_values(data: bytes) -> Iterator[tuple[str, Any]]:
             yield from ((f"Row {number}", row) for number, row in enumerate(rows, start=1))
             return
     for number, line in enumerate(_Lines(data), start=1):
-        yield from ((f"Line {number}", value) for value in _parsed(line))
+        if not (_COMMENT.match(line) and len(line.split()) < _TITLE_WORDS):
+            yield from ((f"Line {number}", value) for value in _parsed(line))
 
 
 def _parsed(text: str) -> list[Any]:
-    try:
+    with suppress(ValueError, RecursionError):
         return values_in(text)
-    except (ValueError, RecursionError):
-        return [_BROKEN]
+    with suppress(ValueError, RecursionError):
+        return values_in(_TRAILING_COMMA.sub(lambda found: found[1] or "", text))
+    return [_BROKEN]
 
 
 class _Lines(Iterator[str]):
@@ -160,7 +180,7 @@ def _find_header(lines: _Lines, column: str | None) -> tuple[str, list[str]]:
                     f"It has more than one column named {wanted!r}. Rename the others."
                 )
             # A single column has no delimiter, so commas in its rows are part of the text.
-            return delimiter if len(header) > 1 else _ONE_COLUMN, header
+            return delimiter if len(header) > 1 else _ONE_COLUMN, _labels(cells)
     if column is not None:
         raise InputError(
             f"It has no column {column!r}; it starts {first[:120]!r}. Name it with --column."
@@ -176,7 +196,17 @@ def _any_header(lines: _Lines, first: str) -> tuple[str, list[str]]:
     if cells is None or any(map(is_prose, cells)):
         lines.place = (0, 0)
         return delimiter, []
-    return delimiter, [_label(cell) for cell in cells]
+    return delimiter, _labels(cells)
+
+
+def _labels(names: Iterable[str]) -> list[str]:
+    """A label that is repeated gets its column's number, so that no cell hides another."""
+    found: dict[str, None] = {}
+    for number, label in enumerate(map(_label, names), start=1):
+        while label in found:
+            label = f"{label} ({number})"
+        found[label] = None
+    return list(found)
 
 
 def _label(name: str) -> str:

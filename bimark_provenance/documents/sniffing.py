@@ -38,6 +38,7 @@ _TEXTS = {
     "mbox": rb"From \S[^\n]*\d\d:\d\d[^\n]*\n%b" % _HEADER,
     "emlx": rb"\d{1,10} *\r?\n(?:%b){2}" % _HEADER,
     "email": _MAIL,
+    "calendar": rb"BEGIN:V(?:CALENDAR|CARD)",
     "subtitles": rb"WEBVTT|\[Script Info\]|(?:\d+ *\r?\n)?\d+:\d\d:\d\d[,.]\d+ *(?:-->|,\d+:\d\d)",
     "json": rb"""\{\s*"|\[\s*[{"\[]|(?:event:[^\n]*\n)?data: ?\{""",
 }
@@ -54,7 +55,7 @@ _BY_NAME = {
 }
 _ENCODED = re.compile(
     rb"^[> \t]*+[A-Za-z0-9+/_-]{60}(?<!----)|;base64,|^begin [0-7]{3} |^.{60,76}=\r?$"
-    rb"|-----BEGIN PGP MESSAGE",
+    rb"|-----BEGIN PGP MESSAGE|\\(?:n|u[0-9a-fA-F]{4})",
     re.M,
 )
 

@@ -1,12 +1,9 @@
 import io
-import json
-import os
 
 import docx
 import pytest
 
 from bimark_provenance import InputError, read_document, read_file
-from bimark_provenance.documents import read_items
 from tests.support.files import SAVED, as_docx, as_mail, as_pdf, docx_with
 
 TEXT = "The café’s “naïve” owner paid €5 – then left <early> & never came back to Zürich again."
@@ -118,58 +115,3 @@ def test_a_huge_file_is_refused_without_being_read(tmp_path):
         file.truncate(2**36)
     with pytest.raises(InputError, match="25 MiB"):
         read_file(tmp_path / "huge.txt")
-
-
-def outcomes(path, **options):
-    return [item.error or item.document.text for item in read_items(path, **options)]
-
-
-@pytest.mark.parametrize(
-    "contents",
-    [
-        'id,text\n1,"Ä, b"\n2,"c\nd"\n'.encode(),
-        'sep=;\r\nID; Text \r\n1;Ä, b\r\n;\r\n2;"c\nd"\r\n'.encode("utf-8-sig"),
-        'Export of replies\n\ntext\tid\nÄ, b\t1\n"c\nd"\t2'.encode("utf-16"),
-        'text\nÄ, b\n"c\nd"\n'.encode(),
-    ],
-)
-def test_a_table_reads_however_a_spreadsheet_saved_it(tmp_path, contents):
-    (tmp_path / "a.csv").write_bytes(contents)
-    assert outcomes(tmp_path / "a.csv") == ["Ä, b", "c\nd"]
-
-
-def test_one_bad_row_does_not_lose_the_others(tmp_path):
-    (tmp_path / "a.csv").write_text('id,text\n1,one\n2,"unclosed\n3,three\n4,a,b\n5,\n6,six\n')
-    assert [o[:6] for o in outcomes(tmp_path / "a.csv")] == [
-        "one",
-        "Line 3",
-        "three",
-        "Line 5",
-        "Its 't",
-        "six",
-    ]
-    lines = [
-        json.dumps({"body": "a\u2028b"}, ensure_ascii=False),
-        "{broken",
-        "[1]",
-        '{"body": 5}',
-        '{"body": "z"}',
-    ]
-    (tmp_path / "a.jsonl").write_text("\n".join(lines))
-    found = outcomes(tmp_path / "a.jsonl", column="body")
-    assert [o[:6] for o in found] == ["a\u2028b", "Line 2", "Line 3", "Line 4", "z"]
-
-
-def test_a_missing_column_is_named(tmp_path):
-    (tmp_path / "a.csv").write_text("id,body\n1,one\n")
-    with pytest.raises(InputError, match="no column 'text'; it starts 'id,body'"):
-        outcomes(tmp_path / "a.csv", column="text")
-
-
-def test_a_folder_is_read_through_whatever_it_holds(tmp_path):
-    (tmp_path / "sub").mkdir()
-    (tmp_path / "a.pdf").write_bytes(b"%PDF-broken")
-    os.mkfifo(tmp_path / "b.txt")
-    (tmp_path / "sub" / "c.txt").write_text("kept")
-    (tmp_path / "sub" / "loop").symlink_to(tmp_path)
-    assert outcomes(tmp_path) == ["It is a corrupt PDF.", "It is not a regular file.", "kept"]

@@ -2,12 +2,57 @@
 
 import html
 import io
+import tarfile
 import textwrap
 import zipfile
 from email.message import EmailMessage
 
 import docx
+from PIL import Image, ImageDraw, ImageFont
 from reportlab.pdfgen.canvas import Canvas
+
+
+def saved(save):
+    """The bytes that ``save`` writes to the file that it is given."""
+    buffer = io.BytesIO()
+    save(buffer)
+    return buffer.getvalue()
+
+
+def as_zip(members):
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+        for name, contents in members.items():
+            archive.writestr(zipfile.ZipInfo(name), contents, zipfile.ZIP_DEFLATED, 1)
+    return buffer.getvalue()
+
+
+def unzipped(data):
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        return {name: archive.read(name) for name in archive.namelist()}
+
+
+def as_tar(members, compression=""):
+    buffer = io.BytesIO()
+    with tarfile.open(fileobj=buffer, mode=f"w:{compression}") as archive:
+        for name, contents in members.items():
+            entry = tarfile.TarInfo(name)
+            entry.size = len(contents)
+            archive.addfile(entry, io.BytesIO(contents))
+    return buffer.getvalue()
+
+
+def picture(text, ink="black", paper="white", mode="RGB"):
+    """A small one, since OCR takes time by the pixel."""
+    lines = textwrap.wrap(text, 40)
+    image = Image.new(mode, (460, 20 + 30 * len(lines)), paper)
+    font = ImageFont.load_default(20)
+    ImageDraw.Draw(image).multiline_text((10, 10), "\n".join(lines), ink, font, spacing=10)
+    return image
+
+
+def as_image(image, kind="PNG", **options):
+    return saved(lambda file: image.save(file, kind, **options))
 
 
 def as_pdf(text, pages=1, **options):
@@ -34,17 +79,8 @@ def as_docx(text):
 
 def docx_with(xml, part="word/document.xml", after=b"<w:body>"):
     """An empty Word file, with this XML put into one of its parts."""
-    buffer = io.BytesIO()
-    with (
-        zipfile.ZipFile(io.BytesIO(as_docx(""))) as empty,
-        zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
-    ):
-        for name in empty.namelist():
-            contents = empty.read(name)
-            archive.writestr(
-                name, contents.replace(after, after + xml) if name == part else contents
-            )
-    return buffer.getvalue()
+    parts = unzipped(as_docx(""))
+    return as_zip(parts | {part: parts[part].replace(after, after + xml)})
 
 
 def as_html(text):

@@ -9,6 +9,7 @@ import lzma
 import tarfile
 import zlib
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from pathlib import PurePosixPath
 
@@ -90,10 +91,10 @@ def read_compressed(file: File) -> Pieces:
 
 
 def _contents(archive: tarfile.TarFile, entry: tarfile.TarInfo) -> bytes:
-    contents = archive.extractfile(entry)
-    if contents is None:
-        raise InputError(_CUT_SHORT)
-    return contents.read()
+    with suppress(tarfile.TarError):
+        if (contents := archive.extractfile(entry)) is not None:
+            return contents.read()
+    raise InputError(_CUT_SHORT)
 
 
 def _member(name: str, size: int, read: Callable[[], bytes]) -> Pieces:

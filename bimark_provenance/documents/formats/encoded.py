@@ -1,4 +1,4 @@
-"""Files and text that were written as letters: base64, uuencode and quoted-printable."""
+"""Files and text that were written as letters: base64, uuencode, quoted-printable, escapes."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ from urllib.parse import unquote_to_bytes
 
 from bimark_provenance.documents.decoding import decode
 from bimark_provenance.documents.formats.prose import is_prose
+from bimark_provenance.documents.formats.scripts import escaped_in
 from bimark_provenance.documents.pieces import File, Member, Note, Pieces, Skipped, Source, Text
 from bimark_provenance.documents.places import Place, named
 from bimark_provenance.documents.sniffing import has_signature
@@ -21,7 +22,7 @@ _BASE64 = re.compile(
 )
 _UUENCODED = re.compile(r"^begin [0-7]{3} ([^\n]+)\n((?:[ -`]{1,62}\r?\n)++)", re.M)
 _SOFT_BREAK = re.compile(r"^[^\n]{60,76}=\r?\n(?=[^\n]*? )", re.M)
-_URL_SAFE = str.maketrans("-_", "+/", "> \t\r\n=")
+_URL_SAFE = str.maketrans("-_", "+/")
 _ENCRYPTED = "-----BEGIN PGP MESSAGE-----"
 
 
@@ -51,6 +52,7 @@ def with_decoded(text: str, place: Place = (), *, own: bool = False) -> Pieces:
         with suppress(InputError):
             plain = decode(binascii.a2b_qp(rest.encode("utf-8", "replace"))).text
             found.append(Text(plain, (*place, "quoted-printable")))
+    found += (Text(string, (*place, "decoded")) for string in escaped_in(rest))
     if _ENCRYPTED in text:
         found.append(Skipped("It is encrypted. Decrypt it first.", (*place, "PGP message")))
     # A file that is mostly code would pass the limit on characters for no reason.
@@ -60,11 +62,8 @@ def with_decoded(text: str, place: Place = (), *, own: bool = False) -> Pieces:
 
 def from_base64(text: str) -> bytes:
     """Decode as much as is there, in either alphabet."""
-    letters = text.translate(_URL_SAFE).encode("ascii", "ignore")
-    try:
-        return binascii.a2b_base64(letters + b"==")
-    except binascii.Error:
-        return binascii.a2b_base64(letters[:-1] + b"==")
+    letters = re.sub(r"[^A-Za-z0-9+/]+", "", text.translate(_URL_SAFE))
+    return binascii.a2b_base64((letters[:-1] if len(letters) % 4 == 1 else letters) + "==")
 
 
 def from_data_uri(uri: str) -> bytes:

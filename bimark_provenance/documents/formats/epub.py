@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from urllib.parse import unquote
+
 from bimark_provenance.documents.formats import xml
 from bimark_provenance.documents.formats.html import LINKS_OUT, read_html
 from bimark_provenance.documents.formats.package import Package, base_name, resolve
@@ -25,7 +27,9 @@ def _chapters(package: Package) -> Pieces:
         for reference in xml.elements(listing, "itemref"):
             part = resolve(root["full-path"], items.get(reference.get("idref"), ""))
             if package.claim(part) or part not in package:
-                yield from within((named("chapter", base_name(part)),), _chapter(package, part))
+                yield from within(
+                    (named("chapter", unquote(base_name(part))),), _chapter(package, part)
+                )
 
 
 def _chapter(package: Package, part: str) -> Pieces:

@@ -6,12 +6,13 @@ import json
 import re
 from collections import Counter
 from typing import Any
+from xml.sax.saxutils import unescape
 
 from bimark_provenance.documents.decoding import decode
 from bimark_provenance.documents.formats import html
 from bimark_provenance.documents.formats.encoded import with_decoded
 from bimark_provenance.documents.formats.prose import is_prose
-from bimark_provenance.documents.formats.scripts import paired, strings_in
+from bimark_provenance.documents.formats.scripts import escaped_in, paired, strings_in
 from bimark_provenance.documents.pieces import File, Format, Note, Piece, Pieces, Source, Text
 from bimark_provenance.documents.places import Place, named
 
@@ -22,6 +23,7 @@ _MESSAGES = (
     *({"index", "text", "finish_reason"}, {"creator", "text"}),
 )
 _CONVERSATIONS = {"mapping", "chat_messages", "MessageList"}
+_RUNS = (".text", ".text_entities", ".elements", ".rich_text", ".content")
 _BETWEEN_VALUES = re.compile(r"(?:[\s,\ufeff\x1a\x1e]|data: ?|\[DONE\]|(?:event|id|)?:[^\n]*)*+")
 _LONGEST_REPLY = 100_000
 _NAME_OR_NUMBER = re.compile(r"[!-~]{0,59}|https?://\S*|[\d\s:./TZ+-]*")
@@ -35,8 +37,10 @@ def read_json(file: File) -> Pieces:
         walk = _Walk()
         pieces = list(walk.through(values_in(source.text)))
     except (ValueError, RecursionError):
-        yield from with_decoded(source.text, own=True)
-        pieces = [p for text in strings_in(source.text) for p in html.string(text, ("decoded",))]
+        yield from (own := list(with_decoded(source.text, own=True)))
+        found = (p for text in strings_in(source.text) for p in html.string(text, ("decoded",)))
+        known = set(own)
+        pieces = [piece for piece in found if piece not in known]
     else:
         if walk.is_export or len(source.text) > _LONGEST_REPLY:
             yield Format("json")
@@ -92,19 +96,26 @@ class _Walk:
         if isinstance(value, str):
             yield from self._string(value, place, path)
         elif isinstance(value, list):
+            runs = [_run_of(item) for item in value] if path.endswith(_RUNS) else [None]
+            if joined := len(runs) > 1 and None not in runs and dict in map(type, value):
+                yield from self._string("".join(map(str, runs)), place, path)
+                self._seen.update((place, str(run)) for run in runs)
             for index, item in enumerate(value):
-                yield from self._value(item, place, f"{path}[{index}]")
+                if not (joined and isinstance(item, str)):
+                    yield from self._value(item, place, f"{path}[{index}]")
         elif isinstance(value, dict):
             yield from self._object(value, place, path)
 
     def _object(self, value: dict[str, Any], place: Place, path: str) -> Pieces:
         # A stream sends a reply a few letters at a time. Ollama's has `done` in every chunk.
         chunks = ["response", "message"] if "done" in value else ["delta"]
+        if "index" in value and value.get("finish_reason", "") is None:
+            chunks.append("text")
         for key in value.keys() & chunks:
             self._chunk(value[key], f"{value.get('index')} {value.get('item_id')} {key}")
         if _CONVERSATIONS & value.keys():
             place = self._next(place, "conversation")
-        elif not _in_message(place) and any(keys <= value.keys() for keys in _MESSAGES):
+        elif not _in_message(place) and _is_message(value):
             place = self._next(place, "message")
         is_html = value.get("contentType") == "html" or "Html" in str(value.get("messagetype"))
         for key, item in value.items():
@@ -113,6 +124,8 @@ class _Walk:
             if is_html and key == "content" and isinstance(item, str):
                 self.is_export = True
                 yield from html.page(paired(item), place)
+            elif key == "text" and "ts" in value and isinstance(item, str):  # Slack's entities.
+                yield from self._string(unescape(item), place, path)
             elif key not in chunks:
                 yield from self._value(item, place, f"{path}.{key[:40]}"[-200:])
 
@@ -136,10 +149,32 @@ class _Walk:
         self._seen.add((place, text))
         if path and not _in_message(place):
             place = (*place, named("field", path.lstrip(".")))
-        yield from html.string(paired(text), place)
+        text = _mended(paired(text))
+        yield from html.string(text, place)
         if text.startswith(("{", "[")) and "\\" in text:  # Such as a tool call's arguments.
+            known = set(escaped_in(text))
             for inner in strings_in(text):
-                yield from html.string(inner, place)
+                pieces = html.string(inner, (*place, "decoded"))
+                yield from (p for p in pieces if not (isinstance(p, Text) and p.text in known))
+
+
+def _mended(text: str) -> str:
+    """Facebook and Instagram escape each byte of UTF-8 as a character of its own."""
+    try:
+        return text.encode("latin-1").decode()
+    except UnicodeError:
+        return text
+
+
+def _run_of(item: Any) -> str | None:
+    """The text of an item in a list of styled runs, as Telegram, Slack and Notion write them."""
+    if isinstance(item, dict) and "type" in item and not _is_message(item):
+        item = item.get("plain_text", item.get("text", ""))
+    return item if isinstance(item, str) else None
+
+
+def _is_message(value: dict[str, Any]) -> bool:
+    return any(keys <= value.keys() for keys in _MESSAGES)
 
 
 def _in_message(place: Place) -> bool:

@@ -86,6 +86,11 @@ def page(markup: str, place: Place = ()) -> Pieces:
 def string(text: str, place: Place) -> Pieces:
     """A string from a script or a data file. If it has tags, it is read with and without them."""
     yield from with_decoded(text, place)
+    yield from without_tags(text, place)
+
+
+def without_tags(text: str, place: Place) -> Pieces:
+    """What a browser would show of a string, if it has tags."""
     if _TAG.search(text):
         yield Text(_parse(text).text(), place)
 

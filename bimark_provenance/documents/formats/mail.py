@@ -73,6 +73,10 @@ class _Mail:
             yield from without_repeats(inner)
         else:
             yield from (piece for pieces in inner for piece in pieces)
+        if any(isinstance(d, email.errors.CloseBoundaryNotFoundDefect) for d in part.defects):
+            yield Skipped(
+                "The mail is cut short, so text may be missing.", ("the end of the mail",)
+            )
         for margin in (part.preamble, part.epilogue):
             # Mailers put a line or two here for readers that do not know MIME.
             if margin and len(margin) > 200:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+import lzma
 import posixpath
 import re
 import zipfile
@@ -98,7 +99,7 @@ class Package:
                 return member.read(entry.file_size + 1)
         except NotImplementedError:
             raise InputError("It is packed by an unusual method. Unpack it first.") from None
-        except (zipfile.BadZipFile, zlib.error, EOFError, OSError):
+        except (zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, OSError, ValueError):
             raise InputError("It is damaged in the archive.") from None
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import codecs
 import re
 import secrets
 from dataclasses import dataclass, field
@@ -30,6 +31,11 @@ _FILES = {"pict": "image", "objdata": "object"}
 # The first two hold copies for older readers. Field codes would cost striprtf quadratic time.
 _DROPPED = {"nonshppict", "shprslt", "fldinst"}
 _CONTROL = re.compile(r"\\[a-z]+(?:-?\d+)? ?")
+# striprtf would lose the whole file to one of these.
+_OUT_OF_RANGE = re.compile(
+    r"(\\\\)|\\(?:u-(?:6[6-9]|[7-9]\d|\d{3,})\d{3}|u\d{7,}|[a-z]++-?\d{11,})"
+)
+_CODE_PAGE = re.compile(r"\\ansicpg(-?\d*)")
 _COMPOUND = b"\xd0\xcf\x11\xe0"
 
 
@@ -100,7 +106,16 @@ def _plain(source: str) -> str:
             source = source.encode("latin-1").decode()
         except UnicodeError:
             source = re.sub(r"[\x80-\xff]", lambda byte: f"\\'{ord(byte[0]):02x}", source)
+    source = _CODE_PAGE.sub(_known_code_page, _OUT_OF_RANGE.sub(lambda f: f[1] or "", source))
     return paired(rtf_to_text(source, errors="replace"))  # type: ignore[no-untyped-call]
+
+
+def _known_code_page(word: re.Match[str]) -> str:
+    try:
+        codecs.lookup(f"cp{word[1]}")
+    except LookupError:
+        return "\\ansicpg1252"
+    return word[0]
 
 
 def _file(group: _Group, place: tuple[str]) -> Member | Skipped:

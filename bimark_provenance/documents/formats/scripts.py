@@ -13,11 +13,14 @@ from bimark_provenance.documents.formats.prose import is_prose
 _BETWEEN_QUOTES = re.compile(r'(?:[^"`\\]++|\\.)++', re.S)
 _JSON_STRING = re.compile(r'(?:[^"\\]++|\\.)++', re.S)
 _ESCAPE = re.compile(
-    r"\\(?:u\{([0-9a-fA-F]{1,5})\}|u([0-9a-fA-F]{4})|x([0-9a-fA-F]{2})|(\r\n|.))", re.S
+    r"\\(?:u\{([0-9a-fA-F]{1,5})\}|u([0-9a-fA-F]{4})|x([0-9a-fA-F]{2})|U000([0-9a-fA-F]{5})"
+    r"|(\r\n|.))",
+    re.S,
 )
 _SIGNS = {"n": "\n", "r": "\r", "t": "\t", "f": "\f", "\n": "", "\r\n": ""}
 _CODE = re.compile(r"[{}();=\[\]<>|&]")
 _ENCODED_FILE = re.compile(r"data:[\w/+.-]+;base64,")
+_TELLING_ESCAPE = re.compile(r"\\(?:n|u[0-9a-fA-F]{4})")
 _MOST_LAYERS = 3
 
 
@@ -33,12 +36,20 @@ def strings_in(script: str, layers: int = _MOST_LAYERS) -> Iterator[str]:
             yield text
 
 
+def escaped_in(text: str) -> Iterator[str]:
+    """The strings that a log or a cell quotes with escapes, such as those of some JSON."""
+    for line in text.split("\n") if _TELLING_ESCAPE.search(text) else ():
+        if _TELLING_ESCAPE.search(line):
+            # On a line that is very long, a repeat costs less than the search for it.
+            yield from (found for found in strings_in(line) if found not in line[:10_000])
+
+
 def unescape(text: str) -> str:
     """Undo a string's backslashes."""
 
     def character(escape: re.Match[str]) -> str:
-        digits = escape[1] or escape[2] or escape[3]
-        return chr(int(digits, 16)) if digits else _SIGNS.get(escape[4], escape[4])
+        digits = escape[1] or escape[2] or escape[3] or escape[4]
+        return chr(int(digits, 16)) if digits else _SIGNS.get(escape[5], escape[5])
 
     return paired(_ESCAPE.sub(character, text))
 

@@ -11,6 +11,7 @@ from openpyxl import load_workbook
 from openpyxl.utils.escape import unescape
 
 from bimark_provenance.documents.formats.prose import is_prose
+from bimark_provenance.documents.formats.tables import of_cell
 from bimark_provenance.documents.limits import NO_NUMBERS
 from bimark_provenance.documents.pieces import Note, Pieces, Text
 from bimark_provenance.documents.places import cell
@@ -44,7 +45,7 @@ class Workbook:
             if isinstance(found.value, str):
                 gap, last_row = "\t" if found.row == last_row else "\n\n", found.row
                 self._texts += 1
-                yield Text(unescape(found.value), (cell(found.row, found.column),), gap)
+                yield from of_cell(unescape(found.value), (cell(found.row, found.column),), gap)
             else:
                 has_numbers = True
         if _FORMULA.search(xml):

@@ -15,6 +15,7 @@ _DIALOGUE = re.compile(rf"(?:Dialogue|Comment): *[^,]*,{_TIME},(?:[^,]*,){{7}}(.
 _STYLING = re.compile(
     r"</?(?:[ibuc]|v|font|ruby|rt|lang)(?:[. ][^<>]{0,100})?>|<[\d:.]{9,12}>|\{\\[^{}]{0,200}\}"
 )
+_SPEAKER = re.compile(r"\[?\w[\w .,'()-]{0,40}\]?: ")
 _SETTING = re.compile(r"WEBVTT|(?:Kind|Language|Style|Format): |\[[\w +]+\]$")
 
 
@@ -25,7 +26,7 @@ def read_subtitles(file: File) -> Pieces:
     yield from map(Note, source.notes)
     lines = re.split(r"\r\n|\r|\n", source.text)
     place: Place = ()
-    shown, is_new_cue = "", False
+    shown, speaker, is_new_cue = "", "", False
     for before, line, after in zip(["", *lines], lines, [*lines[1:], ""], strict=False):
         if cue := _TIMING.match(line) or _DIALOGUE.match(line):
             place, is_new_cue = (f"time {int(cue[1] or 0):02}:{cue[2]}:{cue[3]}",), True
@@ -35,6 +36,9 @@ def read_subtitles(file: File) -> Pieces:
         elif _names_a_cue(before, line, after) or (not place and _SETTING.match(line)):
             continue
         if text := html.unescape(_STYLING.sub("", line)).rstrip():
+            # Meeting programs repeat the speaker's name in every cue, in mid-sentence too.
+            if is_new_cue and (label := _SPEAKER.match(text)):
+                text, speaker = text[label.end() :] if label[0] == speaker else text, label[0]
             # Rolling captions start each cue with the last line of the one before.
             if not (is_new_cue and text == shown):
                 yield Text(text, place, gap="\n")

@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import csv
 import io
+from dataclasses import replace
 
 from bimark_provenance.documents.decoding import decode
+from bimark_provenance.documents.formats import html
 from bimark_provenance.documents.limits import MAX_BATCH_BYTES
 from bimark_provenance.documents.pieces import File, Format, Note, Pieces, Text
-from bimark_provenance.documents.places import cell
+from bimark_provenance.documents.places import Place, cell
 
 DELIMITERS = ",;\t|"
+_SHORT = 40
 
 
 def read_table(file: File) -> Pieces:
@@ -24,4 +27,11 @@ def read_table(file: File) -> Pieces:
     for row, cells in enumerate(rows, start=1):
         for column, text in enumerate(cells, start=1):
             if text:
-                yield Text(text, (cell(row, column),), gap=delimiter if column > 1 else "\n")
+                yield from of_cell(text, (cell(row, column),), delimiter if column > 1 else "\n")
+
+
+def of_cell(text: str, place: Place, gap: str) -> Pieces:
+    """A cell's text. Exports put HTML, JSON and whole files into cells, and those are decoded."""
+    own, *decoded = html.string(text, place) if len(text) > _SHORT else [Text(text, place)]
+    yield replace(own, gap=gap) if isinstance(own, Text) else own
+    yield from decoded

@@ -1,0 +1,151 @@
+import csv
+import io
+import json
+import os
+from html import escape
+
+import pytest
+
+from bimark_provenance import InputError
+from bimark_provenance.documents import read_items
+from bimark_provenance.documents.batch import has_rows, read_rows
+from bimark_provenance.documents.reader import Reader
+from tests.support.office_files import excel
+from tests.support.reading import OTHER, PLAIN, REPLY, unread, where
+
+
+@pytest.fixture(scope="module")
+def rows():
+    def read(contents, name, column=None):
+        data = contents.encode() if isinstance(contents, str) else contents
+        return list(read_rows(reader, data, name, column, None))
+
+    with Reader() as reader:
+        yield read
+
+
+def outcomes(path, **options):
+    return [item.error or item.document.text for item in read_items(path, **options)]
+
+
+@pytest.mark.parametrize(
+    "contents",
+    [
+        'id,text\n1,"Ä, b"\n2,"c\nd"\n'.encode(),
+        'sep=;\r\nID; Text \r\n1;Ä, b\r\n;\r\n2;"c\nd"\r\n'.encode("utf-8-sig"),
+        'Export of replies\n\ntext\tid\nÄ, b\t1\n"c\nd"\t2'.encode("utf-16"),
+        'text\nÄ, b\n"c\nd"\n'.encode(),
+    ],
+)
+def test_a_table_reads_however_a_spreadsheet_saved_it(tmp_path, contents):
+    (tmp_path / "a.csv").write_bytes(contents)
+    assert outcomes(tmp_path / "a.csv") == ["Ä, b", "c\nd"]
+
+
+def test_one_bad_row_does_not_lose_the_others(tmp_path):
+    (tmp_path / "a.csv").write_text('id,text\n1,one\n2,"unclosed\n3,three\n4,a,b\n5,\n6,six\n')
+    assert [o[:6] for o in outcomes(tmp_path / "a.csv")] == [
+        "one",
+        "Line 3",
+        "three",
+        "Line 5",
+        "Its 't",
+        "six",
+    ]
+    lines = [
+        json.dumps({"body": "a\u2028b"}, ensure_ascii=False),
+        "{broken",
+        "[1]",
+        '{"body": 5}',
+        '{"body": "z"}',
+    ]
+    (tmp_path / "a.jsonl").write_text("\n".join(lines))
+    found = outcomes(tmp_path / "a.jsonl", column="body")
+    assert [o[:6] for o in found] == ["a\u2028b", "Line 2", "Line 3", "Line 4", "z"]
+
+
+def test_a_missing_column_is_named(tmp_path):
+    (tmp_path / "a.csv").write_text("id,body\n1,one\n")
+    with pytest.raises(InputError, match="no column 'text'; it starts 'id,body'"):
+        outcomes(tmp_path / "a.csv", column="text")
+
+
+def test_a_folder_is_read_through_whatever_it_holds(tmp_path):
+    (tmp_path / "sub").mkdir()
+    (tmp_path / "a.pdf").write_bytes(b"%PDF-broken")
+    os.mkfifo(tmp_path / "b.txt")
+    (tmp_path / "sub" / "c.txt").write_text("kept")
+    (tmp_path / "sub" / "loop").symlink_to(tmp_path)
+    assert outcomes(tmp_path) == ["It is a corrupt PDF.", "It is not a regular file.", "kept"]
+
+
+A, B = '{"id": 1, "text": "Ä, }"}', '{"ID": "2", " Text": "c\\nd"}'
+FORMS = {
+    "pipes.csv": 'id|text\n1|Ä, }\n2|"c\nd"',
+    "old mac.csv": 'id,text\r1,"Ä, }"\r2,"c\nd"\r\x1a',
+    "padded.csv": 'id, text,,\n1, "Ä, }",,\n,,,\n2, "c\nd",,\n',
+    "joined.csv": 'id,text,,\n1,"Ä, }"\n\ufeffid,text,,\n2,"c\nd"\n',
+    "fenced.csv": '```csv\nid,text\n1,"Ä, }"\n2,"c\nd"\n```\n',
+    "blank lines.jsonl": f"\ufeff\r\n{A}\r\n\r\n{B}",
+    "array.jsonl": f"[\n{A},\n{B},\n]",
+    "one line.jsonl": A + B,
+    "indented.jsonl": (A + B).replace("{", "{\n  "),
+    "comments.jsonl": f"// Exported on Monday\n{A}\n# The second\n{B}\n",
+    "commas.jsonl": f"{A[:-1]},}},\n{B},\n",
+    "fenced.jsonl": f"```jsonl\n{A}\n{B}\n```",
+}
+
+
+@pytest.mark.parametrize("name", FORMS)
+def test_a_batch_is_read_in_any_form_that_is_not_ambiguous(rows, name):
+    found = [
+        (item.row, item.id, item.error or item.document.text) for item in rows(FORMS[name], name)
+    ]
+    assert found == [(1, "1", "Ä, }"), (2, "2", "c\nd")]
+
+
+def test_two_columns_of_the_same_name_are_refused(rows):
+    with pytest.raises(InputError, match="more than one column named 'text'"):
+        rows("text,Text\na,b", "a.csv")
+
+
+@pytest.mark.parametrize(
+    ("contents", "name", "place"),
+    [
+        (f"id,answer\n1,{PLAIN}", "a.csv", "column 'answer'"),
+        (f"1,{PLAIN}", "a.csv", "column 2"),
+        (json.dumps({"messages": [{"role": "user", "content": PLAIN}]}), "a.jsonl", "message 1"),
+    ],
+    ids=["another header", "no header", "messages"],
+)
+def test_a_row_with_no_text_column_is_read_whole(rows, contents, name, place):
+    [item] = rows(contents, name)
+    assert where(item.document, PLAIN) == [place]
+
+
+def test_another_column_that_could_hold_a_reply_is_listed_unless_one_was_chosen(rows):
+    table = f"note,text,note\n{PLAIN},{OTHER.replace(',', '')},short"
+    assert list(unread(rows(table, "a.csv")[0].document)) == ["column 'note'"]
+    assert rows(table, "a.csv", "text")[0].document.reading.complete
+
+
+def test_lines_above_the_header_are_audited_if_they_could_hold_a_reply(rows):
+    first, above = rows(f"{REPLY}\n\nid,text\n1,one", "a.csv")
+    assert (first.row, first.document.text) == (1, "one")
+    assert where(above.document) == ["above the header"]
+
+
+@pytest.mark.parametrize("label", ["text", "body"])
+@pytest.mark.parametrize(
+    "cell", [json.dumps({"reply": REPLY}), f"<p>{escape(REPLY)}</p>"], ids=["json", "html"]
+)
+def test_json_or_html_in_a_cell_is_decoded(rows, read, label, cell):
+    table = io.StringIO()
+    csv.writer(table).writerows([["id", label], [1, cell]])
+    assert len(where(rows(table.getvalue(), "a.csv")[0].document)) == 1
+    assert "cell B1" in where(read(excel([cell])))[0]
+
+
+def test_a_workbook_that_is_named_as_a_table_is_no_batch():
+    assert has_rows(b"id,text", "a.CSV")
+    assert not has_rows(excel([REPLY]), "a.csv")
