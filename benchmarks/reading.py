@@ -1,16 +1,40 @@
-"""What reading a file in a child process costs."""
+"""Reading files: what it costs, how that grows, and what OCR loses of the evidence."""
 
 import os
+import random
+import statistics
 import tempfile
+from functools import partial
 from pathlib import Path
 
-from benchmarks.output import table
+from benchmarks.output import percent, seconds, table
+from bimark_provenance import InputError
 from bimark_provenance.documents import read_file, read_items
+from bimark_provenance.documents.reader import Reader
 from tests.support.files import SAVED
 
 TEXT = "The train left the station a little after nine. " * 40
 NAMES = ("utf8.txt", "page.html", "html.eml", "letter.docx", "print.pdf")
 ALONE, IN_A_FOLDER = 10, 200
+PARAGRAPHS, REPEATS = 400, 3
+
+REPLIES = 30
+#: Width in CSS pixels, device pixels to each, the colours, and how the picture is saved.
+SCREENS = {
+    "Desktop, light, PNG": (900, 1, "color: #111; background: #fff", {}),
+    "Phone, dark, PNG": (375, 2, "color: #ececec; background: #212121", {}),
+    "Desktop, light, JPEG at quality 60": (
+        *(900, 1, "color: #111; background: #fff"),
+        {"type": "jpeg", "quality": 60},
+    ),
+}
+CHAT = """<!doctype html><meta charset="utf-8">
+<style>
+body {{ font: 16px/1.5 sans-serif; margin: 0; padding: 16px; {colours} }}
+.request {{ margin-left: 30%; padding: 8px 16px; border-radius: 16px; background: #8883 }}
+pre {{ white-space: pre-wrap; padding: 8px; background: #8882 }}
+</style>
+<b>Assistant</b><div class="request">{request}</div>{reply}<small>Copy · Retry</small>"""
 
 
 def _processor_ms(work):
@@ -36,4 +60,112 @@ def formats(options):
     table(header, map(_measure, NAMES))
 
 
-PARTS = [formats]
+def scaling(options):
+    from tests.support.long_files import LONG, paragraphs
+
+    def row(name):
+        times = []
+        for count in (PARAGRAPHS, 10 * PARAGRAPHS):
+            texts = paragraphs(count)
+            read = partial(reader.read, LONG[name](texts), name)
+            document = read()  # This also has the child import the format's library.
+            assert not document.unread
+            assert texts[-1] in " ".join(document.text.split())
+            times.append(min(seconds(read) for _ in range(REPEATS)))
+        small, large = times
+        return (
+            Path(name).suffix,
+            f"{1000 * small:.0f}",
+            f"{1000 * large:.0f}",
+            f"{large / small:.1f}",
+        )
+
+    header = ("Format", f"{PARAGRAPHS} paragraphs, ms", f"{10 * PARAGRAPHS:,}, ms", "Ratio")
+    with Reader() as reader:
+        table(header, map(row, LONG))
+
+
+def _replies(options):
+    from benchmarks.corpus import corpus_for
+    from benchmarks.replies import Ask, replies
+    from bimark_provenance.evaluation.work_prompts import WORK_PROMPTS
+
+    corpus, rng = corpus_for(options), random.Random("screenshots")
+    asks = [Ask(request, rng.getrandbits(64)) for request in WORK_PROMPTS[:REPLIES]]
+    return corpus, replies(corpus, "screenshots", asks)
+
+
+def _registry(corpus, rows):
+    from benchmarks.replies import chat_prompt
+    from benchmarks.tracing import RECORDS, fresh_registry, register
+    from tests.support import filler
+
+    provenance, url = fresh_registry(corpus.cache / "home-screenshots")
+    for row in rows:
+        prompt, sampling = chat_prompt(corpus, row["request"]), {"temperature": 0.7}
+        register(provenance, corpus, prompt, row["text"], row["message"], sampling, row["draws"])
+    provenance.close()
+    filler.grow(url, RECORDS)
+    return provenance
+
+
+def _pictures(rows, width, scale, colours, saved_as):
+    """Each reply under its request, with its Markdown rendered as a chat program would."""
+    from markdown_it import MarkdownIt
+
+    from tests.support.browser import chromium
+
+    render = MarkdownIt("commonmark", {"html": False, "breaks": True}).render
+    with chromium() as browser:
+        page = browser.new_page(viewport={"width": width, "height": 300}, device_scale_factor=scale)
+        for row in rows:
+            shown = {"request": render(row["request"]), "reply": render(row["text"])}
+            page.set_content(CHAT.format(colours=colours, **shown))
+            yield page.screenshot(full_page=True, **saved_as)
+
+
+def screenshots(options):
+    corpus, rows = _replies(options)
+    provenance = _registry(corpus, rows)
+
+    def outcomes(texts):
+        """An attribution to anyone else stops the run."""
+        attributed, found = [], []
+        for row, text in zip(rows, texts, strict=True):
+            matches = provenance.audit(text).matches if text else []
+            users = [match.record.user_id for match in matches if match.attributed]
+            assert users in ([], [str(row["message"])])
+            attributed.append(bool(users))
+            found.append(any(match.record.user_id == str(row["message"]) for match in matches))
+        return [f"{sum(each)} ({percent(each)})" for each in (attributed, found)]
+
+    def screen(name):
+        texts, times, partly = [], [], []
+
+        def read(picture):
+            try:
+                document = reader.read(picture)
+            except InputError:
+                document = None
+            texts.append(document.text if document else "")
+            partly.append(not document or bool(document.unread))
+
+        times += [seconds(partial(read, picture)) for picture in [*_pictures(rows, *SCREENS[name])]]
+        return name, *outcomes(texts), sum(partly), f"{statistics.median(times):.1f}"
+
+    def results():
+        yield "Clean text", *outcomes(row["text"] for row in rows), "", ""
+        yield from map(screen, SCREENS)
+
+    header = (
+        f"Of {REPLIES} replies",
+        "Attributed",
+        "Record found",
+        "Partly unread",
+        "OCR, seconds",
+    )
+    with Reader() as reader:
+        table(header, results())
+
+
+PARTS = [formats, scaling, screenshots]
