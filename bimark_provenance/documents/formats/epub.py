@@ -21,11 +21,11 @@ def read_epub(package: Package) -> Pieces:
 
 def _chapters(package: Package) -> Pieces:
     for root in xml.elements(package.read("META-INF/container.xml"), "rootfile")[:1]:
-        listing = package.read(root["full-path"])
+        listing = package.read(path := root.get("full-path", ""))
         yield from within(("its description",), xml.texts(listing, only_prose=True))
         items = {item.get("id"): item.get("href", "") for item in xml.elements(listing, "item")}
         for reference in xml.elements(listing, "itemref"):
-            part = resolve(root["full-path"], items.get(reference.get("idref"), ""))
+            part = resolve(path, items.get(reference.get("idref"), ""))
             if package.claim(part) or part not in package:
                 yield from within(
                     (named("chapter", unquote(base_name(part))),), _chapter(package, part)
