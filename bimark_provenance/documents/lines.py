@@ -32,6 +32,11 @@ class Line:
         width, height = math.dist(first, second), math.dist(first, last)
         return cls(text, score, centre, middle, width, height, slope)
 
+    def levelled(self, slope: float) -> Line:
+        """Where it would be if the page, whose lines have this slope, were straight."""
+        middle, centre = self.middle - slope * self.centre, self.centre + slope * self.middle
+        return replace(self, middle=middle, centre=centre)
+
     @property
     def left(self) -> float:
         """Where it starts."""
@@ -49,19 +54,15 @@ def in_reading_order(lines: Sequence[Line]) -> str:
     if not lines:
         return ""
     slope = median([line.slope for line in lines if line.width > 4 * line.height] or [0.0])
-    level = [
-        replace(
-            line, middle=line.middle - slope * line.centre, centre=line.centre + slope * line.middle
-        )
-        for line in lines
-    ]
+    level = [line.levelled(slope) for line in lines]
     return "\n\n".join(_blocks(level, median(line.height for line in lines), _MOST_CUTS))
 
 
 def _blocks(lines: list[Line], height: float, cuts: int) -> list[str]:
     rows = _rows(lines)
-    for parts in (_columns(lines, height, len(rows)), _bands(rows, height)) if cuts else ():
-        if len(parts) > 1:
+    if cuts:
+        parts = _columns(lines, height)
+        if len(parts) > 1 or len(parts := _sections(_bands(rows, height), height)) > 1:
             return [text for part in parts for text in _blocks(part, height, cuts - 1)]
     return ["\n".join(" ".join(line.text for line in row) for row in rows)]
 
@@ -76,15 +77,28 @@ def _rows(lines: list[Line]) -> list[list[Line]]:
     return [sorted(row, key=lambda line: line.left) for row in rows]
 
 
-def _columns(lines: list[Line], height: float, rows: int) -> list[list[Line]]:
+def _columns(lines: list[Line], height: float) -> list[list[Line]]:
     """Split where a gutter runs from top to bottom. The numbers of a list are no column."""
     ordered = sorted(lines, key=lambda line: line.left)
     edge = ordered[0].right
-    for at, line in enumerate(ordered):
-        if rows > 2 and line.left - edge > height / 2 and edge - ordered[0].left > 4 * height:
+    for at, line in enumerate(ordered) if len(_rows(lines)) > 2 else ():
+        # The boxes are loose, so in a narrow gutter they overlap. That takes more lines to tell.
+        least = -0.8 * height if 3 <= at <= len(ordered) - 3 else height / 2
+        if line.left - edge > least and edge - ordered[0].left > 4 * height:
             return [ordered[:at], ordered[at:]]
         edge = max(edge, line.right)
     return [lines]
+
+
+def _sections(bands: list[list[Line]], height: float) -> list[list[Line]]:
+    """Join the bands that share a gutter, or columns would be cut where both have a gap."""
+    sections = bands[:1]
+    for band in bands[1:]:
+        if all(len(_columns(part, height)) > 1 for part in (sections[-1], sections[-1] + band)):
+            sections[-1] = sections[-1] + band
+        else:
+            sections.append(band)
+    return sections
 
 
 def _bands(rows: list[list[Line]], height: float) -> list[list[Line]]:

@@ -13,6 +13,7 @@ import rapidocr
 from PIL import Image, ImageOps, ImageSequence
 
 from bimark_provenance.documents.formats.images import check_pixels, open_image
+from bimark_provenance.documents.gutters import cut_at_gutters
 from bimark_provenance.documents.hyphens import rejoin
 from bimark_provenance.documents.limits import MAX_IMAGES, TOO_MANY_IMAGES
 from bimark_provenance.documents.lines import Line, in_reading_order
@@ -121,12 +122,20 @@ def _lines(engine: Any, image: Image.Image) -> Iterator[Line]:
         strip = np.pad(np.asarray(image.crop((0, top, width, bottom))), _MARGIN, "edge")
         first = top + _OVERLAP / 2 if top else -np.inf
         last = bottom - _OVERLAP / 2 if bottom < image.height else np.inf
-        found, _, read, _ = engine.run_ocr_steps(strip[:, :, ::-1].copy(), {})
-        if found.boxes is not None and read.txts is not None:
-            for corners, text, score in zip(found.boxes, read.txts, read.scores, strict=True):
-                line = Line.at((corners + np.array([0, top])).tolist(), text.strip(), float(score))
-                if first <= line.middle < last:
-                    yield line
+        for corners, text, score in _recognised(engine, strip[:, :, ::-1].copy()):
+            line = Line.at((corners + np.array([0, top])).tolist(), text.strip(), float(score))
+            if first <= line.middle < last:
+                yield line
+
+
+def _recognised(engine: Any, strip: Any) -> Iterator[tuple[Any, str, float]]:
+    try:
+        crops, found = engine.detect_and_crop(strip, {})
+    except rapidocr.main.RapidOCRError:  # It found no text.
+        return
+    boxes = cut_at_gutters(found.boxes, crops)
+    read = engine.recognize_txt(engine.crop_text_regions(strip, boxes))
+    yield from zip(boxes, read.txts, read.scores, strict=True)
 
 
 def _length(lines: list[Line]) -> float:

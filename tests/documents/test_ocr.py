@@ -2,7 +2,7 @@ import base64
 import io
 
 import pytest
-from PIL import Image
+from PIL import Image, ImageDraw, ImageFont
 from reportlab.lib.utils import ImageReader
 
 from bimark_provenance import InputError, read_document
@@ -144,3 +144,24 @@ def test_columns_are_read_one_after_another_even_on_a_crooked_scan(slope):
             line(f"{side}{row}", x, 100 + 25 * row, 400) for side, x in [("b", 730), ("a", 270)]
         ]
     assert in_reading_order(lines) == "title\n\na0\na1\na2\na3\n\nb0\nb1\nb2\nb3"
+
+
+def test_columns_with_a_narrow_gutter_are_not_run_together(recognise):
+    image, font = Image.new("L", (500, 150), 255), ImageFont.load_default(20)
+    left = [
+        "The train left the old",
+        "station after nine and",
+        "nobody on it could tell",
+        "where it would stop.",
+    ]
+    right = [
+        "Please find the notes",
+        "of our meeting below",
+        "and tell me by Friday",
+        "what you think.",
+    ]
+    edge = 10 + max(map(font.getlength, left))
+    for row, (one, other) in enumerate(zip(left, right, strict=True)):
+        ImageDraw.Draw(image).text((edge, 30 + 26 * row), one, 0, font, "rs")
+        ImageDraw.Draw(image).text((edge + 16, 30 + 26 * row), other, 0, font, "ls")
+    assert recognise(as_image(image)).text.split() == " ".join(left + right).split()

@@ -139,3 +139,35 @@ def test_words_that_a_pdf_splits_over_lines_are_whole_again(read):
 )
 def test_only_a_hyphen_that_split_a_word_is_removed(printed, expected):
     assert rejoin(printed) == expected
+
+
+def test_letters_that_are_set_apart_still_make_words(read):
+    def finish(canvas):
+        left = 50
+        for letter in PLAIN:  # Each by itself, and with no spaces, as browsers print them.
+            canvas.drawString(left, 700, letter.strip())
+            left += canvas.stringWidth(letter) + 2.5
+
+    assert where(read(pdf([""], finish)), PLAIN) == ["page 1"]
+
+
+def test_an_empty_glyph_inside_a_word_is_no_line_break(read):
+    def finish(canvas):
+        canvas.drawString(50, 700, "The sta")
+        canvas.drawString(0, 0, " ")
+        canvas.drawString(50 + canvas.stringWidth("The sta"), 700, "tion")
+
+    assert read(pdf([""], finish)).text == "The station"
+
+
+@pytest.mark.parametrize("degrees", [90, 180, 270])
+def test_text_that_is_set_on_its_side_is_read_in_order(read, degrees):
+    def finish(canvas):
+        canvas.translate(300, 400)
+        canvas.rotate(degrees)
+        for row in range(8):
+            for left, half in ((-200, f"Line {row} starts here "), (-95, "and ends here.")):
+                canvas.drawString(left, -15 * row, half)
+
+    text = " ".join(f"Line {row} starts here and ends here." for row in range(8))
+    assert where(read(pdf([""], finish)), text) == ["page 1"]

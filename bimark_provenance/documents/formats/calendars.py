@@ -24,7 +24,7 @@ def read_calendar(file: File) -> Pieces:
     source = decode(_FOLD.sub(b"", data), file.encoding, file.charset)
     yield Format("calendar")
     yield from map(Note, source.notes)
-    for line in re.split(r"\r\n|\r|\n", source.text):
+    for line in re.findall(r"[^\r\n]+", source.text):
         if not (field := _FIELD.match(line)):
             yield Text(line, gap="\n")
             continue

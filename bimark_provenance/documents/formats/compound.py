@@ -72,7 +72,7 @@ class _Storage:
         self.names = [kid.name for kid in entry.kids]
 
     def stream(self, name: str) -> bytes:
-        return self.file.openstream([*self.path, name]).read()
+        return bytes(self.file.openstream([*self.path, name]).read())
 
     def folder(self, name: str) -> _Storage:
         return _Storage(self.file, (*self.path, name))

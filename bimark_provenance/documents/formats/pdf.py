@@ -13,6 +13,7 @@ from PIL import ImageOps
 from pypdfium2 import raw
 
 from bimark_provenance.documents.formats.pdf_objects import Objects
+from bimark_provenance.documents.formats.pdf_text import TextLayer
 from bimark_provenance.documents.hyphens import rejoin
 from bimark_provenance.documents.limits import (
     LEAST_PIXELS,
@@ -83,10 +84,9 @@ class _Pages:
     def read(self, index: int) -> Pieces:
         page = self._document[index]
         try:
-            layer = page.get_textpage()
-            # PDFium puts one character for a hyphen at the end of a line and the break after it.
-            text = re.sub("[\x02\ufffe]", "-\n", layer.get_text_range()).replace("\r\n", "\n")
-            garbled = _is_garbled(layer, text)
+            characters = TextLayer(page)
+            text = characters.text()
+            garbled = _is_garbled(characters.layer, text)
             yield Text(rejoin(text).strip(), gap="\n")
             contents = list(page.get_objects(max_depth=30))
             if garbled:

@@ -33,7 +33,7 @@ _DROPPED = {"nonshppict", "shprslt", "fldinst"}
 _CONTROL = re.compile(r"\\[a-z]+(?:-?\d+)? ?")
 # striprtf would lose the whole file to one of these.
 _OUT_OF_RANGE = re.compile(
-    r"(\\\\)|\\(?:u-(?:6[6-9]|[7-9]\d|\d{3,})\d{3}|u\d{7,}|[a-z]++-?\d{11,})"
+    r"(\\\\)|\\(?:u-(?:6[6-9]|[7-9]\d|\d{3,})\d{3}|u\d{7,}|[a-z]++-?\d{11,}|bin[a-z]*)"
 )
 _CODE_PAGE = re.compile(r"\\ansicpg(-?\d*)")
 _COMPOUND = b"\xd0\xcf\x11\xe0"

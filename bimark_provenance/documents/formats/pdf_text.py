@@ -1,0 +1,93 @@
+"""A page's text from PDFium, less the spaces and line breaks that it wrongly guesses."""
+
+from __future__ import annotations
+
+import math
+import re
+from itertools import pairwise
+from statistics import median, mode
+from typing import Any, NamedTuple
+
+from pypdfium2 import raw
+
+from bimark_provenance.documents.formats.scripts import paired
+
+# In heights of a line. The narrowest space between words is about twice this.
+_TOUCHING = 0.09
+_WIDEST_SPACING = 0.4
+_LONE_LETTER = re.compile(r"(?<!\S)[A-Za-z](?!\S)")
+
+
+class _Box(NamedTuple):
+    """Measured along the line of writing, and across it."""
+
+    start: float
+    end: float
+    low: float
+    high: float
+
+
+class TextLayer:
+    """The characters of one page, which is turned so that most of them are upright."""
+
+    def __init__(self, page: Any) -> None:
+        self.layer = page.get_textpage()
+        count = self.layer.count_chars()
+        sample = range(0, count, max(1, count // 20))
+        angles = [max(0.0, raw.FPDFText_GetCharAngle(self.layer, at)) for at in sample]
+        self._turns = mode([round(angle / (math.pi / 2)) % 4 for angle in angles] or [0])
+        # PDFium puts the pieces of a line in order from left to right, whichever way it runs.
+        if count > 200 and page.get_rotation() != (upright := -90 * self._turns % 360):
+            page.set_rotation(upright)
+            self.layer = page.get_textpage()
+
+    def text(self) -> str:
+        """With a line feed at the end of each line."""
+        count, text = self.layer.count_chars(), self.layer.get_text_range()
+        if len(text) != count:
+            codes = (raw.FPDFText_GetUnicode(self.layer, at) for at in range(count))
+            text = "".join(chr(code) if 0 < code < 0x110000 else "\ufffd" for code in codes)
+        letters = list(text)
+        # Chromium sets an empty glyph at each soft hyphen, which PDFium takes for a new line.
+        for found in re.finditer(r"(?<=.)\r\n(?=.)", text):
+            if abs(self._gap(found.start() - 1, found.end())) < _TOUCHING:
+                letters[found.start() : found.end()] = "", ""
+        for line in re.finditer(r"[^\r\n]{10,}", text):
+            if len(_LONE_LETTER.findall(line[0])) * 4 > len(line[0].split()) + 4:
+                for at in self._spaces_inside_words(text, *line.span()):
+                    letters[at] = ""
+        # PDFium puts one character for a hyphen at the end of a line and the break after it.
+        return re.sub("[\x02\ufffe]", "-\n", paired("".join(letters))).replace("\r\n", "\n")
+
+    def _spaces_inside_words(self, text: str, start: int, end: int) -> list[int]:
+        """In a line whose letters are set apart, the spaces that are no wider than that."""
+        drawn = [at for at in range(start, end) if not raw.FPDFText_IsGenerated(self.layer, at)]
+        gaps = {
+            (one, other): self._gap(one, other)
+            for one, other in pairwise(drawn)
+            if " " not in (text[one], text[other])
+        }
+        if not gaps or (spacing := median(gaps.values())) > _WIDEST_SPACING:
+            return []
+        return [
+            at
+            for (one, other), gap in gaps.items()
+            if abs(gap - spacing) < _TOUCHING
+            for at in range(one + 1, other)
+        ]
+
+    def _gap(self, one: int, other: int) -> float:
+        """From one character to the next, in heights. Infinite if they are not on one line."""
+        first, second = self._box(one), self._box(other)
+        height = first.high - first.low
+        if height <= 0 or abs(second.low - first.low) > height / 4:
+            return math.inf
+        return (second.start - first.end) / height
+
+    def _box(self, at: int) -> _Box:
+        box = raw.FS_RECTF()
+        raw.FPDFText_GetLooseCharBox(self.layer, at, box)
+        across = (box.left, box.right) if self._turns % 2 else (box.bottom, box.top)
+        along = (box.bottom, box.top) if self._turns % 2 else (box.left, box.right)
+        start, end = (-along[1], -along[0]) if self._turns in (1, 2) else along
+        return _Box(start, end, *across)
