@@ -16,7 +16,7 @@ from bimark_provenance.audit import auditor
 from bimark_provenance.documents import confinement, limits, read_items
 from bimark_provenance.documents.confinement import Confinement
 from tests.support import readers
-from tests.support.files import as_mail, as_pdf, docx_with
+from tests.support.files import as_mail, as_pdf, as_zip, docx_with
 from tests.support.processes import ROOT, eventually, python
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="The caps are those of Linux.")
@@ -95,6 +95,15 @@ def test_a_file_past_the_time_cap_is_refused(tmp_path, monkeypatch):
     (tmp_path / "a.csv").write_text("id,text\n" + 'a","\n' * 100_000)
     with pytest.raises(InputError, match="limit of 1 seconds of processor time"):
         list(read_items(tmp_path / "a.csv"))
+
+
+def test_a_slow_member_leaves_time_for_the_next(monkeypatch):
+    monkeypatch.setenv("BIMARK_READ_SECONDS", "2")
+    monkeypatch.setattr(confinement, "_WAITING_PER_CPU_SECOND", 600)
+    document = read_document(as_zip({"a.docx": docx_with(b"<a/>" * 2**24), "b.html": "<p>kept"}))
+    [(place, reason)] = document.unread
+    assert (document.text, place) == ("kept", "file 'a.docx'")
+    assert "seconds of processor time" in reason
 
 
 def test_the_clock_limits_a_reader_that_waits_but_not_a_slow_caller(monkeypatch):

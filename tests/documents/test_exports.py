@@ -3,6 +3,7 @@
 import base64
 import json
 from html import escape
+from urllib.parse import quote
 
 import pytest
 
@@ -114,8 +115,10 @@ def test_a_file_inside_json_is_read(read):
         f"if (a) {{ el.textContent = `{LINES}`; }}",
         f"if (a) {{ el.textContent = {LINES!a}; }}",
         f"el.innerHTML = {json.dumps(f'<p>{escape(LINES)}</p>')}",
+        f"show(atob('{base64.b64encode(json.dumps([LINES]).encode()).decode()}'))",
+        f'show(decodeURIComponent("{quote(LINES)}"))',
     ],
-    ids=["json", "string", "json in a string", "template", "single quotes", "markup"],
+    ids=["json", "string", "nested", "template", "single quotes", "markup", "base64", "percent"],
 )
 def test_text_in_a_script_is_read(read, script):
     page = f"<!doctype html><script>var a</script><p>Loading</p><script>{script}</script>"

@@ -46,6 +46,15 @@ def test_a_form_field_is_read_once(read):
     assert document.text.count("train") == 1
 
 
+def test_a_field_that_keeps_only_its_picture_is_listed(read):
+    def edit(writer):
+        for page, text in enumerate(("Send", PLAIN)):
+            drawing = dictionary(N=writer._add_object(stream(f"BT ({text}) Tj ET".encode())))
+            writer.add_annotation(page, dictionary(Subtype=NameObject("/Widget"), AP=drawing))
+
+    assert list(unread(read(edited(edit)))) == ["page 2, form field"]
+
+
 def test_a_field_on_no_page_and_an_xfa_form_are_read(read):
     def edit(writer):
         field = dictionary(T=TextStringObject("Lost"), V=TextStringObject(REPLY))

@@ -44,6 +44,7 @@ def read_json(file: File) -> Pieces:
     else:
         if walk.is_export or len(source.text) > _LONGEST_REPLY:
             yield Format("json")
+            yield Note("Values that are a single word, a number or an address were left out.")
             yield from pieces
             return
         yield Source(source.text)

@@ -11,7 +11,7 @@ from lxml import etree
 from bimark_provenance.documents.decoding import decode
 from bimark_provenance.documents.formats.encoded import from_data_uri, with_decoded
 from bimark_provenance.documents.formats.prose import is_prose
-from bimark_provenance.documents.formats.scripts import strings_in
+from bimark_provenance.documents.formats.scripts import packed_in, strings_in
 from bimark_provenance.documents.pieces import (
     File,
     Format,
@@ -127,7 +127,8 @@ class _Layout:
             text = "".join(parts)
             if kind == "script":
                 scripts += 1
-                yield from ((f"script {scripts}", found) for found in strings_in(text))
+                for found in (*strings_in(text), *packed_in(text)):
+                    yield f"script {scripts}", found
             elif kind == "style":
                 self.files |= dict.fromkeys(_PICTURE_IN_STYLE.findall(text))
             elif kind == "comment" and text.startswith("[if"):  # A second copy, for Outlook.
@@ -153,7 +154,7 @@ class _Layout:
                 self.files |= dict.fromkeys(_PICTURE_IN_STYLE.findall(value))
             elif name not in _NO_TEXT and len(value) > 15:
                 found = strings_in(value) if value.startswith(("{", "[")) else [value]
-                self._aside += [("attribute", [text]) for text in found]
+                self._aside += [("attribute", [text]) for text in (*found, *packed_in(value))]
 
     def end(self, tag: str) -> None:
         self._edge(tag, -1)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 import logging
+import re
 import sys
 import zlib
 from typing import Any
@@ -20,6 +21,8 @@ from bimark_provenance.documents.places import named
 from bimark_provenance.errors import InputError
 
 _DAMAGED = "The PDF is damaged here, so text may be missing."
+_ONLY_DRAWN = "It is stored only as a drawing. Print the file to PDF."
+_SHOWN = re.compile(rb"[(<][^()<>]*+[)>]")
 
 
 class _Warnings(logging.Handler):
@@ -99,14 +102,18 @@ class Objects:
         kind = _get(annotation, "/Subtype")
         if kind == "/Widget":
             yield from self._field(annotation)
-            yield from self._field(_get(annotation, "/Parent"))
+            yield from self._field(parent := _get(annotation, "/Parent"))
+            drawn = _get(_get(annotation, "/AP"), "/N")
+            is_empty = not any(_get(field, "/V") for field in (annotation, parent))
+            if is_empty and isinstance(drawn, StreamObject) and _shows_a_passage(drawn):
+                yield Skipped(_ONLY_DRAWN, ("form field",))
         elif kind != "/Popup":
             plain, rich = (_text(_get(annotation, key)) for key in ("/Contents", "/RC"))
             place = ("annotation",)
             if kind != "/Link" or is_prose(plain):
                 yield from without_repeats([[Text(plain, place)], html.page(rich, place)])
             if kind == "/FreeText" and not plain and not rich and "/AP" in annotation:
-                yield Skipped("It is stored only as a drawing. Print the file to PDF.", place)
+                yield Skipped(_ONLY_DRAWN, place)
         if stream := _get(_get(specification := _get(annotation, "/FS"), "/EF"), "/F"):
             name = _text(_get(specification, "/UF") or _get(specification, "/F"))
             yield Member(stream.get_data(), (named("attachment", name),), name)
@@ -119,6 +126,11 @@ class Objects:
         values = [*_listed(_get(field, "/V")), _get(field, "/DV")]
         plain = [Text(_text(value), place) for value in values]
         yield from without_repeats([plain, html.page(_text(_get(field, "/RV")), place)])
+
+
+def _shows_a_passage(appearance: Any) -> bool:
+    """Whether a drawing has more letters than a button's label or a tick."""
+    return sum(len(string) - 2 for string in _SHOWN.findall(appearance.get_data())) > 60
 
 
 def _expanded_size(stream: Any, most: int) -> int:

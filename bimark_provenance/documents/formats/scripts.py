@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import binascii
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from itertools import groupby
+from urllib.parse import unquote
 
-from bimark_provenance.documents.formats.prose import is_prose
+from bimark_provenance.documents.formats.prose import LEAST_WORDS, is_prose
 
 # Nothing tracks which side of a quotation mark is the string, since one apostrophe in a comment
 # would swap the sides for the rest of a minified file.
@@ -21,6 +24,8 @@ _SIGNS = {"n": "\n", "r": "\r", "t": "\t", "f": "\f", "\n": "", "\r\n": ""}
 _CODE = re.compile(r"[{}();=\[\]<>|&]")
 _ENCODED_FILE = re.compile(r"data:[\w/+.-]+;base64,")
 _TELLING_ESCAPE = re.compile(r"\\(?:n|u[0-9a-fA-F]{4})")
+_UNBROKEN = re.compile(r'[^\s"`]{60,}+')
+_BASE64 = re.compile(r"(?<![A-Za-z0-9+/])(?<!;base64,)[A-Za-z0-9+/]{60,}+")
 _MOST_LAYERS = 3
 
 
@@ -34,6 +39,16 @@ def strings_in(script: str, layers: int = _MOST_LAYERS) -> Iterator[str]:
             yield from strings_in(text, layers - 1)
         elif is_prose(text) or _ENCODED_FILE.search(text):
             yield text
+
+
+def packed_in(script: str) -> Iterator[str]:
+    """The prose that a script or an attribute keeps in base64, or encoded as in an address."""
+    found = [unquote(run) for run in _UNBROKEN.findall(script) if run.count("%20") >= LEAST_WORDS]
+    for letters in _BASE64.findall(script):
+        with suppress(ValueError):
+            found.append(unquote(binascii.a2b_base64(f"{letters}==").decode()))
+    for text in filter(is_prose, found):
+        yield from strings_in(text) if text.startswith(("{", "[")) else [text]
 
 
 def escaped_in(text: str) -> Iterator[str]:
