@@ -21,8 +21,10 @@ from bimark_provenance.documents.pieces import Note, Pieces, Skipped, Text, with
 from bimark_provenance.documents.places import BY_OCR
 from bimark_provenance.errors import InputError
 
-# The detector scales anything larger down, so a long screenshot is read in overlapping strips.
-_SIDE, _OVERLAP, _NARROWEST = 2000, 200, 1000
+# The detector's memory grows with the area, so a large image is read in overlapping strips.
+_NARROWEST, _WIDEST, _TALLEST, _STRIP_PIXELS, _OVERLAP = 1000, 4096, 2000, 2**22, 200
+# Its time does too, so it first sees a strip scaled down. It misses lines that become too thin.
+_FIRST_LOOK, _THINNEST_LINE = 1200, 16
 _MARGIN = ((16, 16), (16, 16), (0, 0))
 # The recogniser's confidence in a line.
 _SURE, _WORTH_KEEPING = 0.9, 0.5
@@ -61,6 +63,7 @@ def _engine(model: str) -> Any:
         params={
             "Det.model_path": str(detector),
             "Det.limit_type": "max",
+            "Det.limit_side_len": 2 * _WIDEST,
             "Rec.model_path": model or str(recogniser),
             "Rec.rec_batch_num": 1,
             "Global.use_cls": False,
@@ -112,12 +115,13 @@ def _turned(image: Image.Image, degrees: int) -> Image.Image:
 
 
 def _lines(engine: Any, image: Image.Image) -> Iterator[Line]:
-    width = min(max(image.width, _NARROWEST), 2 * image.width, _SIDE)
+    width = min(max(image.width, _NARROWEST), 2 * image.width, _WIDEST)
     image = image.resize(
         (width, max(1, image.height * width // image.width)), Image.Resampling.LANCZOS
     )
-    for top in range(0, max(1, image.height - _OVERLAP), _SIDE - _OVERLAP):
-        bottom = min(top + _SIDE, image.height)
+    height = min(_TALLEST, _STRIP_PIXELS // width)
+    for top in range(0, max(1, image.height - _OVERLAP), height - _OVERLAP):
+        bottom = min(top + height, image.height)
         # Letters that touch the edge are missed.
         strip = np.pad(np.asarray(image.crop((0, top, width, bottom))), _MARGIN, "edge")
         first = top + _OVERLAP / 2 if top else -np.inf
@@ -129,13 +133,31 @@ def _lines(engine: Any, image: Image.Image) -> Iterator[Line]:
 
 
 def _recognised(engine: Any, strip: Any) -> Iterator[tuple[Any, str, float]]:
+    scale = min(1.0, _FIRST_LOOK / max(strip.shape))
+    boxes = _boxes(engine, strip, scale)
+    heights = [Line.at(box.tolist(), "", 0).height * scale for box in boxes]
+    if scale < 1 and (np.percentile(heights, 25) < _THINNEST_LINE if boxes else _is_flat(strip)):
+        boxes = _boxes(engine, strip, 1.0)
+    if boxes:
+        boxes = cut_at_gutters(boxes, engine.crop_text_regions(strip, boxes))
+        read = engine.recognize_txt(engine.crop_text_regions(strip, boxes))
+        yield from zip(boxes, read.txts, read.scores, strict=True)
+
+
+def _boxes(engine: Any, strip: Any, scale: float) -> list[Any]:
+    size = [max(32, round(side * scale)) for side in strip.shape[1::-1]]
+    scaled = Image.fromarray(strip).resize((size[0], size[1]), Image.Resampling.LANCZOS)
     try:
-        crops, found = engine.detect_and_crop(strip, {})
+        _, found = engine.detect_and_crop(np.asarray(scaled), {})
     except rapidocr.main.RapidOCRError:  # It found no text.
-        return
-    boxes = cut_at_gutters(found.boxes, crops)
-    read = engine.recognize_txt(engine.crop_text_regions(strip, boxes))
-    yield from zip(boxes, read.txts, read.scores, strict=True)
+        return []
+    return list((found.boxes * np.divide(strip.shape[1::-1], size)).astype(np.float32))
+
+
+def _is_flat(strip: Any) -> bool:
+    """Whether it is a screen or a page with something on it, and neither a photo nor blank."""
+    shades = np.bincount(strip[::3, ::3, 1].ravel() // 4)
+    return bool(0.3 < shades.max() / shades.sum() < 1)
 
 
 def _length(lines: list[Line]) -> float:

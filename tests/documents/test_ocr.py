@@ -78,6 +78,18 @@ def test_a_screenshot_is_read(recognise, kind):
     assert "OCR can misread" in document.notes[0]
 
 
+def test_small_text_on_a_very_wide_screen_is_read(recognise):
+    screen = Image.new("RGB", (3840, 200), "white")
+    screen.paste(picture(PLAIN).resize((345, 82)), (1700, 60))
+    assert where(recognise(as_image(screen)), PLAIN) == ["read by OCR"]
+
+
+def test_a_long_screenshot_loses_and_repeats_no_line_where_it_is_cut(recognise):
+    screen = Image.new("RGB", (1000, 2100), "white")
+    screen.paste(picture(PLAIN), (20, 1830))
+    assert recognise(as_image(screen)).text.split() == PLAIN.split()
+
+
 def test_each_page_of_a_fax_is_read(recognise):
     pages = {"save_all": True, "append_images": [picture(PLAIN, mode="L")]}
     document = recognise(as_image(picture("Cover sheet", mode="L"), "TIFF", **pages))

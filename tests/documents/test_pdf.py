@@ -1,4 +1,5 @@
 import io
+import re
 
 import pypdf
 import pytest
@@ -13,6 +14,7 @@ from pypdf.generic import (
 
 from bimark_provenance import InputError
 from bimark_provenance.documents.hyphens import rejoin
+from tests.support.browser import chromium
 from tests.support.files import saved
 from tests.support.long_files import pdf
 from tests.support.office_files import word
@@ -160,13 +162,13 @@ def test_letters_that_are_set_apart_still_make_words(read):
     assert where(read(pdf([""], finish)), PLAIN) == ["page 1"]
 
 
-def test_an_empty_glyph_inside_a_word_is_no_line_break(read):
-    def finish(canvas):
-        canvas.drawString(50, 700, "The sta")
-        canvas.drawString(0, 0, " ")
-        canvas.drawString(50 + canvas.stringWidth("The sta"), 700, "tion")
-
-    assert read(pdf([""], finish)).text == "The station"
+def test_a_page_with_soft_hyphens_that_a_browser_printed_gives_whole_words(read):
+    hyphenated = re.sub(r"(?<=[a-z]{2})(?=[a-z]{2})", "&shy;", PLAIN)
+    with chromium() as browser:
+        page = browser.new_page()
+        page.set_content(f'<p style="width: 150px">{hyphenated}</p>')
+        printed = page.pdf()
+    assert read(printed).text.replace("\xad", "").split() == PLAIN.split()
 
 
 @pytest.mark.parametrize("degrees", [90, 180, 270])
