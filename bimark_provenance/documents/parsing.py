@@ -6,8 +6,8 @@ import importlib
 from collections.abc import Iterator
 from typing import Any
 
-from bimark_provenance.documents.limits import Room
-from bimark_provenance.documents.pieces import File, Member, Piece, Source, Text, to_json
+from bimark_provenance.documents.limits import LimitError, Room
+from bimark_provenance.documents.pieces import File, Member, Piece, Skipped, Source, Text, to_json
 
 # Each is imported when it is needed, since some bring a large library with them.
 _READERS = {
@@ -36,9 +36,17 @@ def parse(data: bytes, kind: str, about: dict[str, Any], left: dict[str, int]) -
     """The pieces of a file that is no plain text. This runs in the child."""
     module, name = _READERS[kind].split(".")
     reader = getattr(importlib.import_module(f"{__package__}.formats.{module}"), name)
-    room = Room(**left)
+    room, has_source = Room(**left), False
     for piece in reader(File(data, **about)):
-        take(room, piece)
+        try:
+            take(room, piece)
+        except LimitError as error:
+            if not has_source:
+                raise
+            # The file itself fits, and must not be refused for what was decoded from it.
+            yield to_json(Skipped(str(error), ("the rest of what is encoded in it",)))
+            return
+        has_source |= isinstance(piece, Source)
         yield to_json(piece)
 
 

@@ -91,6 +91,13 @@ def test_members_share_the_limit_on_characters(read):
     assert len(document.text) <= limits.MAX_CHARACTERS
 
 
+def test_a_text_that_fits_is_not_refused_for_its_decoded_copy(read):
+    log = f'reply="{PLAIN * 99}\\nEnd."\n' * 150
+    document = read(log.encode())
+    assert document.text[: document.own_length] == log
+    assert list(unread(document).values()) == [limits.TOO_LONG]
+
+
 def test_the_gaps_between_members_count_as_characters(read):
     half = "a" * (limits.MAX_CHARACTERS // 2)
     assert len(read(as_zip({"a": half, "b": half})).text) <= limits.MAX_CHARACTERS

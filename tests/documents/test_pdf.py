@@ -163,12 +163,14 @@ def test_letters_that_are_set_apart_still_make_words(read):
 
 
 def test_a_page_with_soft_hyphens_that_a_browser_printed_gives_whole_words(read):
-    hyphenated = re.sub(r"(?<=[a-z]{2})(?=[a-z]{2})", "&shy;", PLAIN)
+    text = f"{PLAIN} {OTHER} " * 6
+    hyphenated = re.sub(r"(?<=[a-z]{2})(?=[a-z]{2})", "&shy;", text)
     with chromium() as browser:
         page = browser.new_page()
         page.set_content(f'<p style="width: 150px">{hyphenated}</p>')
-        printed = page.pdf()
-    assert read(printed).text.replace("\xad", "").split() == PLAIN.split()
+        # With a header and a footer, PDFium takes a narrow column for vertical writing.
+        printed = page.pdf(display_header_footer=True, margin={"top": "2cm", "bottom": "2cm"})
+    assert where(read(printed), text.strip()) == ["page 1"]
 
 
 @pytest.mark.parametrize("degrees", [90, 180, 270])
