@@ -16,7 +16,7 @@ BENCHMARKS = {
     "registry": "recording, audits, reports and verification at scale",
     "writers": "records a second on PostgreSQL, beside plain inserts",
     "rotations": "an audit's cost after 50 key rotations",
-    "reading": "what reading a file in a child process costs",
+    "reading": "what reading files costs, and attribution from screenshots",
     "structured": "how often structured output is valid, closed early and attributable",
     "serving": "vLLM's throughput with and without the mark",
 }
