@@ -4,12 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from itertools import pairwise
-from statistics import median
 from typing import Any
 
 import numpy as np
 
-from bimark_provenance.documents.lines import Line
+from bimark_provenance.documents.lines import Line, levelled
 
 # In heights of a line's box. A space between words is about a quarter.
 _LEAST_GUTTER, _PADDING, _NEARBY = 0.4, 0.2, 8
@@ -21,9 +20,7 @@ def cut_at_gutters(boxes: Sequence[Any], crops: Sequence[Any]) -> list[Any]:
 
     The lines above and below must be blank there too, or start or end there.
     """
-    lines = [Line.at(box.tolist(), "", 0) for box in boxes]
-    slope = median([line.slope for line in lines if line.width > 4 * line.height] or [0.0])
-    lines = [line.levelled(slope) for line in lines]
+    lines = levelled([Line.at(box.tolist(), "", 0) for box in boxes])
     blanks = [
         _blanks(crop, line) if line.width > 8 * line.height else []
         for crop, line in zip(crops, lines, strict=True)

@@ -32,11 +32,6 @@ class Line:
         width, height = math.dist(first, second), math.dist(first, last)
         return cls(text, score, centre, middle, width, height, slope)
 
-    def levelled(self, slope: float) -> Line:
-        """Where it would be if the page, whose lines have this slope, were straight."""
-        middle, centre = self.middle - slope * self.centre, self.centre + slope * self.middle
-        return replace(self, middle=middle, centre=centre)
-
     @property
     def left(self) -> float:
         """Where it starts."""
@@ -48,14 +43,23 @@ class Line:
         return self.centre + self.width / 2
 
 
+def levelled(lines: Sequence[Line]) -> list[Line]:
+    """The lines where they would be if their page were straight."""
+    slope = median([line.slope for line in lines if line.width > 4 * line.height] or [0.0])
+    return [
+        replace(
+            line, middle=line.middle - slope * line.centre, centre=line.centre + slope * line.middle
+        )
+        for line in lines
+    ]
+
+
 def in_reading_order(lines: Sequence[Line]) -> str:
     """Columns one after another, each from the top, with a blank line between paragraphs."""
     lines = [line for line in lines if line.text]
     if not lines:
         return ""
-    slope = median([line.slope for line in lines if line.width > 4 * line.height] or [0.0])
-    level = [line.levelled(slope) for line in lines]
-    return "\n\n".join(_blocks(level, median(line.height for line in lines), _MOST_CUTS))
+    return "\n\n".join(_blocks(levelled(lines), median(line.height for line in lines), _MOST_CUTS))
 
 
 def _blocks(lines: list[Line], height: float, cuts: int) -> list[str]:
