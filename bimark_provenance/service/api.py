@@ -93,7 +93,7 @@ async def audit_batch(
 ) -> Response:
     """Check each row of a CSV or JSON Lines file, sent as the body."""
     data = await request.body()
-    if not has_rows(data[:512], name):
+    if not has_rows(data, name):
         raise InputError("A batch is a text file whose name ends in .csv, .tsv, .jsonl or .ndjson.")
 
     def answer() -> Response:

@@ -66,7 +66,7 @@ def _verdict_page(request: Request, desk: Desk, form: Form) -> Response:
     try:
         if bool(file) == bool(text.strip()):
             raise InputError("Paste a text or choose a file, but not both.")
-        if file and has_rows(file.data[:512], file.name):
+        if file and has_rows(file.data, file.name):
             return _batch_page(request, desk, file, column or None, weak_leads)
         if column:
             raise InputError("Only a CSV or JSON Lines file has columns. Leave the column blank.")
