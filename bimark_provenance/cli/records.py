@@ -41,12 +41,8 @@ def records(
         return
     limit = limit or _TABLE_ROWS
     found = list(provenance.iter_records(where, limit=limit + 1))
-    rows = [
-        _row(record, techniques)
-        for record, techniques in zip(
-            found[:limit], provenance.attributable_by(found), strict=False
-        )
-    ]
+    shown = found[:limit]
+    rows = list(map(_row, shown, provenance.attributable_by(shown)))
     if rows:
         terminal.print_table(_HEADER, rows)
     if len(found) > limit or not rows:
