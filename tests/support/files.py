@@ -77,10 +77,10 @@ def as_docx(text):
     return buffer.getvalue()
 
 
-def docx_with(xml, part="word/document.xml", after=b"<w:body>"):
-    """An empty Word file, with this XML put into one of its parts."""
-    parts = unzipped(as_docx(""))
-    return as_zip(parts | {part: parts[part].replace(after, after + xml)})
+def docx_with(xml):
+    """An empty Word file, with this XML at the start of its body."""
+    parts, part = unzipped(as_docx("")), "word/document.xml"
+    return as_zip(parts | {part: parts[part].replace(b"<w:body>", b"<w:body>" + xml)})
 
 
 def as_html(text):
