@@ -115,6 +115,11 @@ def format_2(home, database_url):
     return restore(VECTORS / "home-2", "0002", home, database_url)
 
 
+@pytest.fixture
+def format_3(home, database_url):
+    return restore(VECTORS / "home-3", "0003", home, database_url)
+
+
 def restore(stored, revision, home, database_url):
     unpack_home(stored, home)
     if database_url.startswith("postgresql"):
@@ -130,7 +135,10 @@ def copy_to_postgresql(source, target, revision):
         config.attributes["connection"] = writing
         command.upgrade(config, revision)
         for table in tables.metadata.sorted_tables:
-            columns = [own for own in table.c if own.name not in migrate.LACKING[revision]]
+            lacking = migrate.LACKING.get(revision, ())
+            if table.name in lacking:
+                continue
+            columns = [own for own in table.c if own.name not in lacking]
             for row in reading.execute(sa.select(*columns)).mappings():
                 writing.execute(table.insert().values(**row))
             if (serial := table.autoincrement_column) is not None:
@@ -154,7 +162,8 @@ def test_a_home_written_in_format_1_opens_whole(format_1, database_url, read_onl
     assert [hold.user_id for hold in provenance.holds()] == ["bob"]
     for name in ("result.jws", "report.json", "report.csv"):
         assert verify_signed(stored / name, provenance.public_keys()).revoked_at is None
-    assert migrate.current_revision(Database(database_url)) == ("0001" if read_only else "0003")
+    revision = migrate.current_revision(Database(database_url))
+    assert revision == ("0001" if read_only else migrate.REVISIONS[-1])
 
     # Text that only just passed keeps its bound, since its record shares alpha with no draws.
     for entry in json.loads((stored / "faintest.json").read_text()):
@@ -189,6 +198,37 @@ def test_a_home_written_in_format_2_opens_whole(format_2, database_url, read_onl
     miscounted = provenance.record(expected["miscounted"])
     assert (miscounted.user_id, miscounted.prompt_tokens, miscounted.problems) == ("bob", 7, ())
     assert provenance.verify([(format_2 / "checkpoint.jws").read_text()]).ok
+
+
+@pytest.mark.parametrize("read_only", [False, True])
+def test_a_home_written_in_format_3_opens_whole(format_3, database_url, read_only):
+    url = read_only_url(database_url) if read_only else database_url
+    expected = json.loads((format_3 / "expected.json").read_text())
+    provenance = Provenance.open(database_url=url, passphrase="test vector")
+    for entry in expected["texts"]:
+        tenant = provenance.for_tenant(entry["tenant"])
+        [match] = tenant.audit(entry["text"].rpartition(" ")[0]).matches
+        assert (match.record.id, match.record.user_id) == (entry["record"], entry["user_id"])
+        assert (match.standing, match.technique) == ("attributed", entry["technique"])
+        if "message" in entry:
+            assert entry["fields"] in tenant.decode(entry["message"])
+            assert tenant.lookup(entry["message"])[0].fields == entry["fields"]
+    # The last two have no wording: one was never finished, and one was finished as empty.
+    for name, standing in (
+        ("hosted", "unbounded_lead"),
+        ("unfinished", "attributed"),
+        ("streamed", "attributed"),
+    ):
+        [match] = provenance.audit(expected[name]["text"]).matches
+        assert (match.record.id, match.standing) == (expected[name]["record"], standing)
+    assert provenance.record(expected["failed"]).status == "failed"
+    assert provenance.record(expected["erased"]).user_state == "erased"
+    assert provenance.authenticate(expected["token"]).role == "auditor"
+    assert provenance.authenticate(expected["revoked_token"]) is None
+    assert [hold.user_id for hold in provenance.holds()] == ["bob"]
+    for name in ("result.jws", "proof.json", "report.json"):
+        assert verify_signed(format_3 / name, provenance.public_keys()).revoked_at is None
+    assert provenance.verify([(format_3 / "checkpoint.jws").read_text()]).ok
 
 
 @pytest.mark.parametrize("name", ["result.jws", "detection.jws", "report.html"])
