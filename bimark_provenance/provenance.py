@@ -27,6 +27,7 @@ from bimark_provenance.registry.integrity.evidence import Evidence
 from bimark_provenance.registry.integrity.verify import Verification
 from bimark_provenance.registry.ledger.events import Event, EventKind
 from bimark_provenance.registry.ledger.key_history import KeyInfo
+from bimark_provenance.registry.names import check_name
 from bimark_provenance.registry.privacy import erasure, holds, retention
 from bimark_provenance.registry.privacy.holds import Hold
 from bimark_provenance.registry.records.budget import DEFAULT_ALPHA, Technique
@@ -35,8 +36,7 @@ from bimark_provenance.registry.records.reader import RecordFilter
 from bimark_provenance.registry.records.record import Record
 from bimark_provenance.registry.records.recorder import Marking, Recorder
 from bimark_provenance.registry.records.recording import Recording
-from bimark_provenance.registry.registry import DEFAULT_TENANT, check_name
-from bimark_provenance.registry.view import TenantView
+from bimark_provenance.registry.registry import DEFAULT_TENANT, Registry
 from bimark_provenance.text.tokenizer import StoredTokenizer
 from bimark_provenance.watermark import Profile
 
@@ -56,14 +56,14 @@ class Provenance:
         >>> result.verdict, result.matches[0].record.user_id
     """
 
-    def __init__(self, view: TenantView, marking: Marking) -> None:
-        self._view = view
-        self._recorder = Recorder(view, marking)
-        self._records = RecordFinder(view)
-        self._evidence = Evidence(view)
-        self._keys = KeyRotation(view)
-        self._events = EventLog(view)
-        self._auditor = Auditor(view, self._records, self._evidence)
+    def __init__(self, registry: Registry, marking: Marking) -> None:
+        self._registry = registry
+        self._recorder = Recorder(registry, marking)
+        self._records = RecordFinder(registry)
+        self._evidence = Evidence(registry)
+        self._keys = KeyRotation(registry)
+        self._events = EventLog(registry)
+        self._auditor = Auditor(registry, self._records, self._evidence)
 
     @classmethod
     def open(
@@ -96,15 +96,15 @@ class Provenance:
         url = database_url or deployment.database_url(folder)
         if tenant is None:
             tenant = os.environ.get("BIMARK_TENANT") or DEFAULT_TENANT
-        view = TenantView(deployment.Deployment(folder, url, passphrase, actor), tenant, actor)
-        return cls(view, Marking.of(profile, message_form, fingerprints))
+        registry = Registry(deployment.Deployment(folder, url, passphrase, actor), tenant, actor)
+        return cls(registry, Marking.of(profile, message_form, fingerprints))
 
     def for_tenant(self, tenant: str, *, actor: str | None = None) -> Provenance:
         """The same registry as another tenant sees it. Connections are shared."""
-        view = TenantView(self._view.deployment, tenant, actor or self._view.actor)
+        registry = Registry(self._registry.deployment, tenant, actor or self._registry.actor)
         other = object.__new__(type(self))
         vars(other).update(vars(self))  # Whatever a subclass has added.
-        Provenance.__init__(other, view, self._recorder.marking)
+        Provenance.__init__(other, registry, self._recorder.marking)
         return other
 
     def __repr__(self) -> str:
@@ -128,35 +128,35 @@ class Provenance:
     @property
     def home(self) -> Path:
         """The folder of the keyring and the default SQLite file."""
-        return self._view.deployment.home
+        return self._registry.deployment.home
 
     @property
     def tenant(self) -> str:
-        """Whose records this view holds."""
-        return self._view.tenant
+        """Whose records these are."""
+        return self._registry.tenant
 
     @property
     def database_name(self) -> str:
         """The database's path or URL, without any password."""
-        return self._view.registry.database.name
+        return self._registry.database.name
 
     @property
     def keyring_store(self) -> KeyringStore:
         """The keyring, secrets included."""
-        return self._view.registry.keys
+        return self._registry.deployment.keys
 
     def initialize(self) -> None:
         """Create the keyring and the registry if need be, and apply any migrations."""
-        self._view.deployment.for_writing()
+        self._registry.deployment.for_writing()
 
     def check(self) -> None:
         """Raise unless the registry is reachable and the keyring reads all of it."""
-        self._view.deployment.for_reading()
-        self._view.deployment.seal_leftovers()
+        self._registry.deployment.for_reading()
+        self._registry.deployment.seal_leftovers()
 
     def close(self) -> None:
         """Seal what was written, and close idle connections."""
-        self._view.deployment.close()
+        self._registry.deployment.close()
 
     # Records
 
@@ -387,13 +387,13 @@ class Provenance:
 
     def erase(self, user_id: str) -> int:
         """Unlink a person from their records for good. Returns how many records."""
-        with self._view.changing() as registry:
-            return erasure.erase_user(registry, user_id, self._view.actor)
+        with self._registry.changing() as registry:
+            return erasure.erase_user(registry, user_id)
 
     def purge(self, before: datetime, *, dry_run: bool = False) -> retention.PurgeResult:
         """Delete records from before a time, except those under a legal hold."""
-        with self._view.changing() as registry:
-            return retention.purge(registry, before, self._view.actor, dry_run=dry_run)
+        with self._registry.changing() as registry:
+            return retention.purge(registry, before, dry_run=dry_run)
 
     def place_hold(
         self,
@@ -405,38 +405,38 @@ class Provenance:
     ) -> Hold:
         """Keep one user's records, or everyone's, from being purged or erased."""
         where = RecordFilter(user_id=user_id, since=since, until=until)
-        with self._view.changing() as registry:
-            return holds.place_hold(registry, reason, where, self._view.actor)
+        with self._registry.changing() as registry:
+            return holds.place_hold(registry, reason, where)
 
     def release_hold(self, hold_id: str) -> None:
         """End a legal hold."""
-        with self._view.changing() as registry:
-            holds.release_hold(registry, hold_id, self._view.actor)
+        with self._registry.changing() as registry:
+            holds.release_hold(registry, hold_id)
 
     def holds(self) -> list[Hold]:
         """The legal holds in force."""
-        with self._view.read() as connection:
-            return holds.sound_holds(connection, self._view.registry)
+        with self._registry.read() as connection:
+            return holds.sound_holds(connection, self._registry)
 
     # Access
 
     def create_token(self, name: str, role: Role) -> str:
         """Issue an access token for the service. It cannot be shown again."""
-        with self._view.changing() as registry:
-            return tokens.create_token(registry, name, role, self._view.actor)
+        with self._registry.changing() as registry:
+            return tokens.create_token(registry, name, role)
 
     def revoke_token(self, token_id: str) -> None:
         """Stop a token from working."""
-        with self._view.changing() as registry:
-            tokens.revoke_token(registry, token_id, self._view.actor)
+        with self._registry.changing() as registry:
+            tokens.revoke_token(registry, token_id)
 
     def tokens(self) -> list[Token]:
         """The tenant's tokens, without their secrets."""
-        return tokens.list_tokens(self._view.checked())
+        return tokens.list_tokens(self._registry.checked())
 
     def authenticate(self, token: str) -> Token | None:
         """The live token that was presented, of any tenant, or None."""
-        return tokens.authenticate(self._view.checked(), token)
+        return tokens.authenticate(self._registry.checked(), token)
 
     def events(self, kind: EventKind | None = None) -> Iterator[Event]:
         """Stream the event log, oldest first."""
@@ -456,7 +456,7 @@ class Provenance:
     def _reporter(self) -> Reporter:
         from bimark_provenance.reports.reporter import Reporter  # Jinja is slow to import.
 
-        return Reporter(self._view, self._records, self.log_access, self.sign_result)
+        return Reporter(self._registry, self._records, self.log_access, self.sign_result)
 
 
 def _load_assist(assist: str | Assist | None, engine: Engine) -> Assist | None:

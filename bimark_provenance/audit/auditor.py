@@ -20,14 +20,14 @@ from bimark_provenance.registry.integrity.evidence import Evidence
 from bimark_provenance.registry.records.finder import RecordFinder
 from bimark_provenance.registry.records.reader import RecordFilter
 from bimark_provenance.registry.records.statements import text_digest
-from bimark_provenance.registry.view import TenantView
+from bimark_provenance.registry.registry import Registry
 
 
 @dataclass(frozen=True)
 class Auditor:
     """``Provenance`` describes the arguments of these methods."""
 
-    view: TenantView
+    registry: Registry
     records: RecordFinder
     evidence: Evidence
 
@@ -46,7 +46,7 @@ class Auditor:
         """Audit a text. The assist is loaded only once the text and the registry are usable."""
         document = procedure.as_document(text)
         procedure.check_request(document.text, technique, alpha)
-        registry = self.view.checked()
+        registry = self.registry.checked()
         assist = _with_request(load_assist(), request)
         if empty_filter := self.records.why_empty(where):
             warnings.warn(empty_filter, EmptyFilterWarning, stacklevel=3)
@@ -72,35 +72,35 @@ class Auditor:
 
     def sign(self, result: AuditResult, detection_only: bool, file_sha256: str | None) -> str:
         """A result as a JWS, with the inclusion proof of each record that it names."""
-        keyring = self.view.deployment.for_reading()
+        keyring = self.registry.deployment.for_reading()
         ids = [match.record.id for match in result.matches]
         proofs = None if detection_only else self.evidence.inclusion_proofs(ids)
         file_sha256 = file_sha256 or result.file_sha256
-        statement = signed.statement(keyring, self.view.tenant, result, proofs, file_sha256)
+        statement = signed.statement(keyring, self.registry.tenant, result, proofs, file_sha256)
         return sign(keyring.active, statement)
 
     def lookup(self, message: str, wrong_bits: int | None, alpha: float) -> list[MessageMatch]:
         """The records whose message is near this one, nearest first."""
-        with self.view.read() as connection:
-            return lookup_message(connection, self.view.registry, message, wrong_bits, alpha)
+        with self.registry.read() as connection:
+            return lookup_message(connection, self.registry, message, wrong_bits, alpha)
 
     def decode(self, message: str) -> list[dict[str, Any]]:
         """A packed message's fields, under each packed scheme."""
-        with self.view.read() as connection:
-            return decode_message(connection, self.view.registry, message)
+        with self.registry.read() as connection:
+            return decode_message(connection, self.registry, message)
 
     def _log(self, result: AuditResult, text: str) -> None:
-        view = self.view
+        registry = self.registry
         details = {
             "verdict": result.verdict,
             "technique": result.technique,
             "standing": result.standing,
             "records": [match.record.id for match in result.matches],
             "text_digest": text_digest(
-                view.registry.keyring.active, view.tenant, "audit", text
+                registry.keyring.active, registry.tenant, "audit", text
             ).hex(),
         }
-        view.log("audit", details)
+        registry.log_alone("audit", details)
 
 
 def _with_request(assist: Assist | None, request: str | None) -> Assist | None:

@@ -75,6 +75,7 @@ MOVED = {
     "registry.urls": "registry.database.urls",
     "registry.users": "registry.records.users",
     "registry.verify": "registry.integrity.verify",
+    "registry.view": "registry.registry",
     "registry.writer": "registry.records.writer",
     "tokenizer": "text.tokenizer",
     "verification": "reports.verification",

@@ -25,7 +25,7 @@ from bimark_provenance.langchain.fallbacks import ADVICE, models_in, unrecorded_
 from bimark_provenance.langchain.graphs import AGENT_KEY, IDENTIFIERS
 from bimark_provenance.langchain.identity import GROUP_KEY, INHERITED_KEY, TENANT_KEY, USER_KEY
 from bimark_provenance.langchain.settings import RecordingSettings
-from bimark_provenance.registry.registry import new_id
+from bimark_provenance.registry.names import new_id
 
 FromContext = str | Callable[[Any], Any]
 

@@ -19,6 +19,7 @@ from bimark_provenance.errors import KeyringError, RegistryError
 from bimark_provenance.keys import Keyring, KeyringStore
 from bimark_provenance.keys.signing import signing_algorithm
 from bimark_provenance.registry.database import Database, migrate, tables
+from bimark_provenance.registry.ledger import Checkpoint, seal
 from bimark_provenance.registry.ledger.key_history import (
     register_keys,
     registered_keys,
@@ -26,7 +27,7 @@ from bimark_provenance.registry.ledger.key_history import (
     with_revocations,
 )
 from bimark_provenance.registry.ledger.sealer import Sealer
-from bimark_provenance.registry.registry import Registry
+from bimark_provenance.registry.schemes import SchemeCatalogue
 
 DATABASE_FILE = "registry.db"
 _RECHECK_SECONDS = 1.0
@@ -54,13 +55,15 @@ def default_actor() -> str:
 
 
 class Deployment:
-    """One keyring with one database, shared by every tenant's view of them."""
+    """One keyring with one database, shared by every tenant's ``Registry``."""
 
     def __init__(self, home: Path, url: str | sa.URL, passphrase: str | None, actor: str) -> None:
         signing_algorithm()  # A wrong setting must not wait for a seal in the background to show.
         self.home = home
-        self.registry = Registry(Database(url), KeyringStore(home, passphrase=passphrase))
-        self.sealer = Sealer(self.registry)
+        self.database, self.keys = Database(url), KeyringStore(home, passphrase=passphrase)
+        self.schemes, self.sealer = SchemeCatalogue(), Sealer(self.database, self.keys)
+        #: For each tenant: its schemes' record counts, when they were read, and their uses since.
+        self.recent_counts: dict[str, tuple[list[int], float, int]] = {}
         self._actor = actor
         self._lock = PerProcess(threading.Lock)
         self._migrated = False
@@ -70,7 +73,7 @@ class Deployment:
 
     def for_reading(self) -> Keyring:
         """Check that the registry exists and that the keyring reads all of it. Creates nothing."""
-        database = self.registry.database
+        database = self.database
         if not self._migrated or self._file_is_gone():
             if (revision := migrate.current_revision(database)) is None:
                 raise RegistryError(
@@ -85,17 +88,17 @@ class Deployment:
                     raise
                 database.lacking = migrate.LACKING[revision]  # A read-only copy must still open.
         with database.read() as connection:
-            return require_keys(self.registry, registered_keys(connection))
+            return require_keys(self.database, self.keys, registered_keys(connection))
 
     def for_writing(self) -> Keyring:
         """The keyring to write with. The first call sets up whatever does not exist yet."""
         if self._registered is not None and self._file_is_gone():
             raise RegistryError(  # SQLite would go on writing to the unlinked file.
-                f"The registry at {self.registry.database.name} has been removed. "
+                f"The registry at {self.database.name} has been removed. "
                 "Restore it, then restart this process."
             )
         keyring = self._registered
-        if keyring is None or keyring is not self.registry.keyring:
+        if keyring is None or keyring is not self.keys.load():
             keyring = self._register()
         if time.monotonic() - self._checked_at > _RECHECK_SECONDS:
             self._refuse_revoked(keyring)
@@ -104,7 +107,7 @@ class Deployment:
 
     def keyring_with_revocations(self) -> Keyring:
         """The keyring, with what the registry knows to be revoked. A keyring alone will do."""
-        keyring, database = self.registry.keyring, self.registry.database
+        keyring, database = self.keys.load(), self.database
         try:
             if migrate.current_revision(database) is None:
                 return keyring
@@ -118,44 +121,48 @@ class Deployment:
         """Have the sealer take on whatever a process that was killed left in the queue."""
         if self._looked_for_leftovers:
             return
-        with self.registry.database.read() as connection:
+        with self.database.read() as connection:
             left = connection.scalar(sa.select(tables.queue.c.seq).limit(1))
         self._looked_for_leftovers = True
         if left is not None:
             self.sealer.wake()
 
+    def seal(self) -> Checkpoint | None:
+        """Seal all that is queued now, and return the newest checkpoint."""
+        return seal(self.database, self.keys)
+
     def close(self) -> None:
         """Seal what was written, and close idle connections."""
         self.sealer.flush()
-        self.registry.database.close()
+        self.database.close()
 
     def _register(self) -> Keyring:
-        database = self.registry.database
+        database = self.database
         # Threads that queue here for a silent server must not each add their wait to the next.
         with database.read() if not database.is_sqlite else nullcontext():
             pass
         with undivided, self._lock():
             if self._registered is None:
                 self._create_missing()
-            keyring = self.registry.keyring
+            keyring = self.keys.load()
             if keyring is not self._registered:
                 self._checked_at = 0.0
-                keyring = self._registered = register_keys(self.registry, self._actor)
+                keyring = self._registered = register_keys(self.database, self.keys, self._actor)
                 self.sealer.wake()
             return keyring
 
     def _file_is_gone(self) -> bool:
-        path = self.registry.database.path
+        path = self.database.path
         return path is not None and not path.exists()
 
     def _create_missing(self) -> None:
-        database, keys = self.registry.database, self.registry.keys
+        database, keys = self.database, self.keys
         is_new = migrate.current_revision(database) is None
         if not is_new:
             with database.read() as connection:
                 used = registered_keys(connection)
             if used:  # A fresh key beside old records would only hide that the real one is lost.
-                require_keys(self.registry, used)
+                require_keys(self.database, self.keys, used)
         if not keys.supplied and not keys.exists():
             try:
                 self.home.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -177,15 +184,15 @@ class Deployment:
         migrate.prepare_file(database)  # A restored backup is not in write-ahead mode yet.
 
     def _upgrade(self) -> None:
-        migrate.upgrade(self.registry.database)
-        self.registry.database.lacking = frozenset()
+        migrate.upgrade(self.database)
+        self.database.lacking = frozenset()
         self._migrated = True
 
     def _refuse_revoked(self, keyring: Keyring) -> None:
-        with self.registry.database.read() as connection:
+        with self.database.read() as connection:
             revoked = registered_keys(connection).get(keyring.active.id)
         if revoked:
             raise KeyringError(
                 f"Key {keyring.active.id} has been revoked, and the keyring "
-                f"{self.registry.keys.where} has no newer one. Supply the current keyring."
+                f"{self.keys.where} has no newer one. Supply the current keyring."
             )

@@ -1,76 +1,61 @@
-"""One tenant's view of a database and its keyring. The other modules here work through it."""
+"""What each part of ``Provenance`` works through: a deployment, one tenant and one actor."""
 
 from __future__ import annotations
 
-import re
-import secrets
-import time
-import uuid
-import warnings
-from contextlib import suppress
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
-from bimark_provenance.errors import InputError
-from bimark_provenance.keys import Keyring, KeyringStore
-from bimark_provenance.registry.database import Database
-from bimark_provenance.registry.schemes import SchemeCatalogue
+import sqlalchemy as sa
+
+from bimark_provenance.keys import Keyring
+from bimark_provenance.registry.deployment import Deployment
+from bimark_provenance.registry.ledger.events import EventKind, log_event
+from bimark_provenance.registry.names import check_name
 
 DEFAULT_TENANT = "default"
 
 
-@dataclass(frozen=True)
 class Registry:
-    """Views made with ``dataclasses.replace`` share connections and caches."""
+    """A deployment as one tenant sees it. It may not exist yet, and :meth:`checked` makes sure.
 
-    database: Database
-    keys: KeyringStore
-    tenant: str = DEFAULT_TENANT
-    schemes: SchemeCatalogue = field(default_factory=SchemeCatalogue, repr=False)
-    #: For each tenant: its schemes' numbers of records, when they were read, and their uses since.
-    recent_counts: dict[str, tuple[list[int], float, int]] = field(
-        default_factory=dict, repr=False, compare=False
-    )
+    Attributes:
+        deployment: What all tenants share, such as the connections.
+        tenant: Whose records these are.
+        actor: Who events are logged under.
+    """
 
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "tenant", check_name("tenant", self.tenant, 128))
+    def __init__(self, deployment: Deployment, tenant: str, actor: str) -> None:
+        self.deployment, self.actor = deployment, actor
+        self.tenant = check_name("tenant", tenant, 128)
+        self.database, self.schemes = deployment.database, deployment.schemes
 
     @property
     def keyring(self) -> Keyring:
         """The keyring as it is now."""
-        return self.keys.load()
+        return self.deployment.keys.load()
 
+    def checked(self) -> Registry:
+        """Itself, once it is known to exist and the keyring is known to read all of it."""
+        self.deployment.for_reading()
+        return self
 
-def check_name(what: str, name: object, limit: int = 1024) -> str:
-    """Refuse a name that is empty, too long, or that a database could not store as text."""
-    if not isinstance(name, str) or not name.strip() or len(name) > limit:
-        raise InputError(f"The {what} must be text of 1 to {limit} characters.")
-    if re.search(r"[\x00-\x1f\x7f\ud800-\udfff]", name):
-        raise InputError(f"The {what} {name[:80]!r} contains a control character.")
-    return str.__str__(name)  # Drivers store an enum by its name, and JSON by its value.
+    def read(self, *, slow: bool = False) -> AbstractContextManager[sa.Connection]:
+        """One snapshot of the checked registry."""
+        return self.checked().database.read(slow=slow)
 
+    @contextmanager
+    def changing(self) -> Iterator[Registry]:
+        """The checked registry, for a change that is then sealed into the ledger."""
+        yield self.checked()
+        self.deployment.sealer.wake()
 
-def token_count(what: str, given: Any) -> int | None:
-    """A count as the database will return it. Providers also send 12.0 and "12"."""
-    if given is None:
-        return None
-    with suppress(TypeError, ValueError, OverflowError):
-        number = float(given)
-        if number.is_integer() and 0 <= number < 2**31 and not isinstance(given, bool):
-            return int(number)
-    warnings.warn(f"The {what} {given!r:.40} is not a count, so it is not recorded.", stacklevel=4)
-    return None
+    def log(self, connection: sa.Connection, kind: EventKind, details: Mapping[str, Any]) -> None:
+        """Add an event to the tenant's log, in the transaction that carries it out."""
+        log_event(connection, self.keyring, self.tenant, kind, self.actor, details)
 
-
-def new_id() -> str:
-    """A version 7 UUID. Ids that rise with time keep index inserts together."""
-    bits = time.time_ns() // 1_000_000 << 80 | 0x7 << 76 | secrets.randbits(12) << 64
-    return str(uuid.UUID(int=bits | 0b10 << 62 | secrets.randbits(62)))
-
-
-def parse_id(what: str, text: str) -> str:
-    """The standard spelling of an id that someone typed."""
-    try:
-        return str(uuid.UUID(text.strip()))
-    except ValueError:
-        raise InputError(f"{text[:80]!r} is not a {what} id, which is a UUID.") from None
+    def log_alone(self, kind: EventKind, details: Mapping[str, Any]) -> None:
+        """Add an event that changes nothing else."""
+        with self.database.write() as connection:
+            self.log(connection, kind, details)
+        self.deployment.sealer.wake()

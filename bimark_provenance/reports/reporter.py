@@ -14,7 +14,7 @@ from bimark_provenance.errors import EmptyFilterWarning
 from bimark_provenance.registry.database import ReadOnlyError
 from bimark_provenance.registry.records.finder import RecordFinder
 from bimark_provenance.registry.records.reader import RecordFilter
-from bimark_provenance.registry.view import TenantView
+from bimark_provenance.registry.registry import Registry
 from bimark_provenance.reports.exhibit import write_exhibit
 from bimark_provenance.reports.findings import NOT_LOGGED
 from bimark_provenance.reports.report import Report
@@ -24,7 +24,7 @@ from bimark_provenance.reports.report import Report
 class Reporter:
     """``Provenance`` describes the arguments of these methods."""
 
-    view: TenantView
+    registry: Registry
     records: RecordFinder
     log_access: Callable[..., None]
     sign_result: Callable[[AuditResult], str]
@@ -41,7 +41,7 @@ class Reporter:
         allow_empty: bool,
     ) -> Report:
         """A compliance report. Asking for it is logged."""
-        registry = self.view.checked()
+        registry = self.registry.checked()
         report = Report(registry, where, time_zone, show_users, evaluations, check_ledger)
         if not allow_empty and (reason := self.records.why_empty(where)):
             warnings.warn(reason, EmptyFilterWarning, stacklevel=3)
@@ -58,6 +58,6 @@ class Reporter:
 
     def exhibit(self, result: AuditResult, text: str | Document, name: str) -> bytes:
         """A result as one signed HTML page."""
-        keyring, document = self.view.deployment.for_reading(), as_document(text)
+        keyring, document = self.registry.deployment.for_reading(), as_document(text)
         signed = self.sign_result(result)
-        return write_exhibit(keyring, self.view.tenant, result, document, name, signed)
+        return write_exhibit(keyring, self.registry.tenant, result, document, name, signed)

@@ -29,7 +29,7 @@ def by_draws(provenance, reply):
 
 
 def stored_draws(provenance):
-    registry = provenance._view.registry
+    registry = provenance._registry
     with registry.database.read() as connection:
         return [stored.draws(registry.keyring) for stored in fetch(connection, registry)]
 

@@ -118,7 +118,7 @@ def child_outlives_the_log():
 def fork_in_mid_write():
     """Only a signal handler or a fork from C can do this. The child refuses, and harms nothing."""
     acknowledge(provenance := Provenance.open())
-    with provenance._view.registry.database.write():
+    with provenance._registry.database.write():
         if not (pid := os.fork()):
             try:
                 acknowledge(Provenance.open())

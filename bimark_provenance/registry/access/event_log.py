@@ -8,29 +8,29 @@ from dataclasses import dataclass
 from bimark_provenance.registry.database import tables
 from bimark_provenance.registry.ledger.events import Event, EventKind, read_events
 from bimark_provenance.registry.records.users import find_users
-from bimark_provenance.registry.view import TenantView
+from bimark_provenance.registry.registry import Registry
 
 
 @dataclass(frozen=True)
 class EventLog:
     """One tenant's events."""
 
-    view: TenantView
+    registry: Registry
 
     def read(self, kind: EventKind | None) -> Iterator[Event]:
         """Stream the events of one kind, or all of them, oldest first."""
-        view, conditions = self.view, [tables.events.c.kind == kind] if kind else []
-        with view.read() as connection:
-            yield from read_events(connection, view.registry.keyring, view.tenant, *conditions)
+        registry, conditions = self.registry, [tables.events.c.kind == kind] if kind else []
+        with registry.read() as connection:
+            yield from read_events(connection, registry.keyring, registry.tenant, *conditions)
 
     def add_access(
         self, what: str, user_id: str | None, pseudonym: str | None, details: Mapping[str, object]
     ) -> None:
         """Log that the actor saw records. A user who was asked about is logged by pseudonym."""
-        view = self.view
+        registry = self.registry
         if user_id is not None:
-            with view.read() as connection:
-                users = find_users(connection, view.registry.keyring, view.tenant, user_id)
+            with registry.read() as connection:
+                users = find_users(connection, registry.keyring, registry.tenant, user_id)
             pseudonym = users[0].pseudonym if users else "unknown"
         user = {} if pseudonym is None else {"user": pseudonym}
-        view.log("access", {"what": what, **details, **user})
+        registry.log_alone("access", {"what": what, **details, **user})

@@ -8,19 +8,19 @@ from datetime import UTC, datetime
 
 from bimark_provenance.keys import Keyring
 from bimark_provenance.registry.ledger.key_history import KeyInfo, key_history
-from bimark_provenance.registry.view import TenantView
+from bimark_provenance.registry.registry import Registry
 
 
 @dataclass(frozen=True)
 class KeyRotation:
     """The deployment's keys, which span all tenants."""
 
-    view: TenantView
+    registry: Registry
 
     def history(self) -> list[KeyInfo]:
         """Every key, oldest first, without its secret."""
-        keyring = self.view.deployment.for_reading()
-        with self.view.registry.database.read() as connection:
+        keyring = self.registry.deployment.for_reading()
+        with self.registry.database.read() as connection:
             return key_history(connection, keyring)
 
     def rotate(self) -> str:
@@ -32,7 +32,7 @@ class KeyRotation:
         return self._change(lambda keyring: keyring.revoked(key_id, datetime.now(UTC)))
 
     def _change(self, change: Callable[[Keyring], Keyring]) -> str:
-        self.view.checked().keys.update(change)
-        active = self.view.deployment.for_writing().active.id
-        self.view.deployment.sealer.flush()
+        self.registry.checked().deployment.keys.update(change)
+        active = self.registry.deployment.for_writing().active.id
+        self.registry.deployment.sealer.flush()
         return active

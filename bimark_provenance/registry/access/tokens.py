@@ -13,9 +13,9 @@ from typing import Any, Literal, get_args
 
 from bimark_provenance.errors import InputError
 from bimark_provenance.registry.database.tables import tokens
-from bimark_provenance.registry.ledger.events import log_event
 from bimark_provenance.registry.ledger.key_history import with_revocations
-from bimark_provenance.registry.registry import Registry, check_name
+from bimark_provenance.registry.names import check_name
+from bimark_provenance.registry.registry import Registry
 
 Role = Literal["detector", "auditor", "app"]
 
@@ -39,7 +39,7 @@ class Token:
         return f"{self.name} (token {self.id})"
 
 
-def create_token(registry: Registry, name: str, role: Role, actor: str) -> str:
+def create_token(registry: Registry, name: str, role: Role) -> str:
     """Issue a token for the registry's tenant."""
     if role not in get_args(Role):
         raise InputError(f"The role must be 'detector', 'auditor' or 'app', not {role!r}.")
@@ -50,11 +50,11 @@ def create_token(registry: Registry, name: str, role: Role, actor: str) -> str:
     with registry.database.write() as connection:
         stamp = keyring.stamp(*_claim(row))
         connection.execute(tokens.insert(), row | {"created_at": datetime.now(UTC), "stamp": stamp})
-        log_event(connection, keyring, registry.tenant, "token-created", actor, details)
+        registry.log(connection, "token-created", details)
     return token
 
 
-def revoke_token(registry: Registry, token_id: str, actor: str) -> None:
+def revoke_token(registry: Registry, token_id: str) -> None:
     """Stop a token from working, from its next request on."""
     ours = tokens.update().filter_by(id=check_name("token id", token_id), tenant=registry.tenant)
     with registry.database.write() as connection:
@@ -65,7 +65,7 @@ def revoke_token(registry: Registry, token_id: str, actor: str) -> None:
                 f"There is no live token {token_id!r}. `bimark tokens list` shows them."
             )
         details = {"id": token_id}
-        log_event(connection, registry.keyring, registry.tenant, "token-revoked", actor, details)
+        registry.log(connection, "token-revoked", details)
 
 
 def list_tokens(registry: Registry) -> list[Token]:

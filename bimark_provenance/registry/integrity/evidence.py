@@ -12,41 +12,41 @@ from bimark_provenance.registry import ledger
 from bimark_provenance.registry.database import ReadOnlyError
 from bimark_provenance.registry.integrity.verify import Verification, verify_registry
 from bimark_provenance.registry.ledger.consistency import prove_consistency
+from bimark_provenance.registry.names import parse_id
 from bimark_provenance.registry.records import proofs
 from bimark_provenance.registry.records.finder import checked_record
-from bimark_provenance.registry.registry import parse_id
-from bimark_provenance.registry.view import TenantView
+from bimark_provenance.registry.registry import Registry
 
 
 @dataclass(frozen=True)
 class Evidence:
     """What the ledger can show to others. The ledger spans all tenants."""
 
-    view: TenantView
+    registry: Registry
 
     def public_keys(self) -> PublicKeys:
         """The keys that check all of it, with those that were revoked flagged."""
-        return PublicKeys.of(self.view.deployment.keyring_with_revocations())
+        return PublicKeys.of(self.registry.deployment.keyring_with_revocations())
 
     def seal(self) -> str | None:
         """Seal all that is queued, and return the newest checkpoint as a JWS."""
-        checkpoint = ledger.seal(self.view.checked())
+        checkpoint = self.registry.checked().deployment.seal()
         return None if checkpoint is None else checkpoint.envelope
 
     def verify(self, checkpoints: Sequence[str], progress: Callable[[int], None]) -> Verification:
         """Check every record and event, also against exported ``checkpoints``."""
-        registry, keys = self.view.checked(), self.public_keys()
+        registry, keys = self.registry.checked(), self.public_keys()
         exported = [ledger.Checkpoint.open(keys, envelope.strip()) for envelope in checkpoints]
         return verify_registry(registry, exported, progress)
 
     def inclusion_proofs(self, record_ids: Sequence[str]) -> dict[str, dict[str, Any]]:
         """A proof for each record, by its id as it was given. Any that is unsealed is sealed."""
-        registry = self.view.checked()
+        registry = self.registry.checked()
         with registry.database.read() as connection:
             ids = [parse_id("record", record_id) for record_id in record_ids]
             entries = proofs.ledger_entries(connection, ids).values()
         if any(entry.position is None for item in entries for entry in item):
-            ledger.seal(registry)
+            registry.deployment.seal()
         with registry.database.read() as connection:
             return {
                 name: proofs.prove(
@@ -57,9 +57,9 @@ class Evidence:
 
     def consistency_proof(self, checkpoint: str) -> dict[str, Any]:
         """A proof that the ledger has only grown since a checkpoint."""
-        registry = self.view.checked()
+        registry = self.registry.checked()
         with suppress(ReadOnlyError):  # On a replica, the newest checkpoint there is has to do.
-            ledger.seal(registry)
+            registry.deployment.seal()
         with registry.database.read() as connection:
             keys = PublicKeys.of(registry.keyring)
             return prove_consistency(connection, keys, checkpoint.strip())

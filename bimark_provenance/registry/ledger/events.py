@@ -14,7 +14,7 @@ from bimark_provenance.base import canonical
 from bimark_provenance.keys import Keyring
 from bimark_provenance.registry.database import tables
 from bimark_provenance.registry.ledger.log import enqueue
-from bimark_provenance.registry.registry import check_name, new_id
+from bimark_provenance.registry.names import check_name, new_id
 
 EVENT = "event"
 

@@ -8,11 +8,10 @@ from datetime import datetime
 
 import sqlalchemy as sa
 
+from bimark_provenance.registry.database import Database, tables
 from bimark_provenance.errors import KeyringError
-from bimark_provenance.keys import Keyring
-from bimark_provenance.registry.database import tables
+from bimark_provenance.keys import Keyring, KeyringStore
 from bimark_provenance.registry.ledger.events import log_event
-from bimark_provenance.registry.registry import Registry
 
 
 @dataclass(frozen=True)
@@ -54,29 +53,29 @@ def key_history(connection: sa.Connection, keyring: Keyring) -> list[KeyInfo]:
     return history
 
 
-def require_keys(registry: Registry, key_ids: Collection[str]) -> Keyring:
+def require_keys(database: Database, keys: KeyringStore, key_ids: Collection[str]) -> Keyring:
     """The keyring, provided that it can read all that these keys wrote."""
-    if key_ids and not registry.keys.exists():
+    if key_ids and not keys.exists():
         raise KeyringError(
-            f"The registry at {registry.database.name} has been used, but there is no keyring "
-            f"{registry.keys.where}. Restore the keyring from a backup, or point BIMARK_HOME at "
+            f"The registry at {database.name} has been used, but there is no keyring "
+            f"{keys.where}. Restore the keyring from a backup, or point BIMARK_HOME at "
             "the right folder. A new keyring could not read these records."
         )
-    keyring = registry.keyring
+    keyring = keys.load()
     if missing := sorted(key_id for key_id in key_ids if keyring.find(key_id) is None):
         raise KeyringError(
             f"This registry was written with key {', '.join(missing)}, which is not in the keyring "
-            f"{registry.keys.where}. Restore the keyring from a backup, or point BIMARK_HOME at "
+            f"{keys.where}. Restore the keyring from a backup, or point BIMARK_HOME at "
             "the right folder."
         )
     return keyring
 
 
-def register_keys(registry: Registry, actor: str) -> Keyring:
+def register_keys(database: Database, keys: KeyringStore, actor: str) -> Keyring:
     """Log keys that are new or newly revoked, however the keyring came to change."""
-    with registry.database.write(exclusive=True) as connection:
+    with database.write(exclusive=True) as connection:
         known = registered_keys(connection)
-        keyring = require_keys(registry, known)
+        keyring = require_keys(database, keys, known)
         for key in keyring.keys:
             if key.id not in known:
                 connection.execute(

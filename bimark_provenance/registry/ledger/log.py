@@ -9,12 +9,11 @@ from typing import Any, NamedTuple
 import sqlalchemy as sa
 
 from bimark_provenance.base.canonical import canonical_json, timestamp
+from bimark_provenance.registry.database import ConflictError, Database, tables
 from bimark_provenance.errors import RegistryError, SignatureError
-from bimark_provenance.keys import Key, Keyring
+from bimark_provenance.keys import Key, Keyring, KeyringStore
 from bimark_provenance.keys.signing import PublicKeys, sign
-from bimark_provenance.registry.database import ConflictError, tables
 from bimark_provenance.registry.ledger import merkle
-from bimark_provenance.registry.registry import Registry
 
 CHECKPOINT = "bimark.checkpoint.v1"
 STORED_LEVEL_STEP = 4
@@ -84,15 +83,15 @@ class StoredTree:
         return {row.position: entry_hash(row.kind, row.entry_id, row.digest) for row in rows}
 
 
-def seal(registry: Registry) -> Checkpoint | None:
+def seal(database: Database, keys: KeyringStore) -> Checkpoint | None:
     """Seal all that is queued now, and return the newest checkpoint. Any process may call it."""
-    with registry.database.read() as connection:
+    with database.read() as connection:
         last_queued = connection.scalar(sa.select(sa.func.max(tables.queue.c.seq))) or 0
     queued = tables.queue.select().where(tables.queue.c.seq <= last_queued)
     lost_race_at = None
     while True:
-        with registry.database.read() as connection:
-            keyring = registry.keyring  # After the snapshot, so that it has every key in there.
+        with database.read() as connection:
+            keyring = keys.load()  # After the snapshot, so that it has every key in there.
             try:
                 checkpoint = latest_checkpoint(connection, PublicKeys.of(keyring))
             except SignatureError as error:
@@ -111,11 +110,11 @@ def seal(registry: Registry) -> Checkpoint | None:
             raise _refusal("it has entries beyond its newest checkpoint.")
         size, began = tree.size, time.monotonic()
         try:
-            _extend(registry, key, tree, entries)
+            _extend(database, key, tree, entries)
         except ConflictError:
             lost_race_at = size
         if len(entries) == _SEAL_BATCH:
-            registry.database.give_way(time.monotonic() - began)
+            database.give_way(time.monotonic() - began)
 
 
 def _signing_key(connection: sa.Connection, keyring: Keyring) -> Key:
@@ -128,7 +127,7 @@ def _signing_key(connection: sa.Connection, keyring: Keyring) -> Key:
 
 
 def _extend(
-    registry: Registry, key: Key, tree: merkle.Frontier, entries: list[sa.Row[*tuple[Any, ...]]]
+    database: Database, key: Key, tree: merkle.Frontier, entries: list[sa.Row[*tuple[Any, ...]]]
 ) -> None:
     previous_size, leaves, nodes = tree.size, [], []
     for _, kind, entry_id, digest in entries:
@@ -145,7 +144,7 @@ def _extend(
         "issued_at": timestamp(datetime.now(UTC)),
     }
     envelope = sign(key, statement)
-    with registry.database.write() as connection:
+    with database.write() as connection:
         connection.execute(
             tables.checkpoints.insert(),
             {"size": tree.size, "previous_size": previous_size, "envelope": envelope},

@@ -12,9 +12,9 @@ from contextlib import suppress
 
 from bimark_provenance.base import forks
 from bimark_provenance.errors import BiMarkError
-from bimark_provenance.registry.database import ReadOnlyError
+from bimark_provenance.keys import KeyringStore
+from bimark_provenance.registry.database import Database, ReadOnlyError
 from bimark_provenance.registry.ledger.log import seal
-from bimark_provenance.registry.registry import Registry
 
 DELAY_SECONDS = 5.0
 #: The longest that sealing may put off the end of a process that got SIGTERM.
@@ -41,8 +41,8 @@ _pending = forks.PerProcess(_Pending)
 class Sealer:
     """Keeps a thread only while there is something to seal."""
 
-    def __init__(self, registry: Registry) -> None:
-        self._registry = registry
+    def __init__(self, database: Database, keys: KeyringStore) -> None:
+        self._database, self._keys = database, keys
         self._turn = forks.PerProcess(threading.Lock)
         _catch_termination()  # The writes may all come from threads, which cannot do this.
 
@@ -60,10 +60,10 @@ class Sealer:
             timer, pending.timers[self] = pending.timers[self], None
         if timer is not None:
             timer.cancel()
-        path = self._registry.database.path
+        path = self._database.path
         try:
             if path is None or path.exists():  # Connecting would recreate a removed file.
-                seal(self._registry)
+                seal(self._database, self._keys)
         except BiMarkError as error:
             # What is queued on a replica is for its primary to seal.
             level = logging.INFO if isinstance(error, ReadOnlyError) else logging.WARNING

@@ -11,7 +11,6 @@ import sqlalchemy as sa
 from bimark_provenance.errors import PolicyError, RegistryError
 from bimark_provenance.registry.database import Database, tables
 from bimark_provenance.registry.findings import Finding
-from bimark_provenance.registry.ledger.events import log_event
 from bimark_provenance.registry.privacy.holds import HoldsInForce
 from bimark_provenance.registry.records import statements
 from bimark_provenance.registry.records.reader import PAGE, StoredRecord, fetch, pages
@@ -24,7 +23,7 @@ _SCRUB_WAIT_SECONDS = 0.1
 _records = tables.records
 
 
-def erase_user(registry: Registry, user_id: str, actor: str) -> int:
+def erase_user(registry: Registry, user_id: str) -> int:
     """Unlink the user's records, and destroy their secret and draws. Returns how many records.
 
     It takes a page at a time, so that writers need not wait. Running it again finishes one that
@@ -56,7 +55,7 @@ def erase_user(registry: Registry, user_id: str, actor: str) -> int:
                 connection.execute(tables.users.delete().where(rows))
             else:
                 details["continues"] = True
-            log_event(connection, registry.keyring, registry.tenant, "erasure", actor, details)
+            registry.log(connection, "erasure", details)
         count += len(page)
     scrub(database)
     return count

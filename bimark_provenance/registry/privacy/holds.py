@@ -13,10 +13,11 @@ from bimark_provenance.base.canonical import timestamp
 from bimark_provenance.errors import InputError, RegistryError
 from bimark_provenance.keys import Keyring
 from bimark_provenance.registry.database import tables
-from bimark_provenance.registry.ledger.events import log_event, read_events
+from bimark_provenance.registry.ledger.events import read_events
+from bimark_provenance.registry.names import check_name, new_id, parse_id
 from bimark_provenance.registry.records.reader import RecordFilter
 from bimark_provenance.registry.records.users import ensure_user, load_users
-from bimark_provenance.registry.registry import Registry, check_name, new_id, parse_id
+from bimark_provenance.registry.registry import Registry
 
 _HOLD_EVENTS = tables.events.c.kind.in_(["hold-placed", "hold-released"])
 
@@ -32,7 +33,7 @@ class Hold:
     until: datetime | None
 
 
-def place_hold(registry: Registry, reason: str, where: RecordFilter, actor: str) -> Hold:
+def place_hold(registry: Registry, reason: str, where: RecordFilter) -> Hold:
     """Place a hold. It also covers matching records that are written later."""
     hold = Hold(new_id(), check_name("reason", reason), where.user_id, where.since, where.until)
     with registry.database.write(exclusive=True) as connection:
@@ -44,11 +45,11 @@ def place_hold(registry: Registry, reason: str, where: RecordFilter, actor: str)
         row |= {"tenant": tenant, "user_seq": user and user.seq}
         connection.execute(tables.holds.insert(), row | {"stamp": keyring.stamp(*_claim(row))})
         # The event outlives the hold, so it names neither the user nor the reason.
-        log_event(connection, keyring, tenant, "hold-placed", actor, {"hold": hold.id})
+        registry.log(connection, "hold-placed", {"hold": hold.id})
     return hold
 
 
-def release_hold(registry: Registry, hold_id: str, actor: str) -> None:
+def release_hold(registry: Registry, hold_id: str) -> None:
     """End a hold."""
     hold_id, table = parse_id("hold", hold_id), tables.holds
     with registry.database.write(exclusive=True) as connection:
@@ -56,7 +57,7 @@ def release_hold(registry: Registry, hold_id: str, actor: str) -> None:
         if not connection.execute(table.delete().where(ours)).rowcount:
             raise InputError(f"There is no hold {hold_id}. `bimark holds list` shows them.")
         details = {"hold": hold_id}
-        log_event(connection, registry.keyring, registry.tenant, "hold-released", actor, details)
+        registry.log(connection, "hold-released", details)
 
 
 def read_holds(

@@ -11,8 +11,6 @@ import sqlalchemy as sa
 from bimark_provenance.base.canonical import timestamp
 from bimark_provenance.passages.fingerprints import Fingerprints
 from bimark_provenance.registry.database import tables
-from bimark_provenance.registry.ledger import seal
-from bimark_provenance.registry.ledger.events import log_event
 from bimark_provenance.registry.privacy.erasure import scrub
 from bimark_provenance.registry.privacy.holds import HoldsInForce
 from bimark_provenance.registry.records.proofs import compare, ledger_entries
@@ -40,7 +38,7 @@ class PurgeResult:
     dry_run: bool = False
 
 
-def purge(registry: Registry, before: datetime, actor: str, *, dry_run: bool) -> PurgeResult:
+def purge(registry: Registry, before: datetime, *, dry_run: bool) -> PurgeResult:
     """Delete the tenant's records from before ``before``, a page per transaction."""
     database, result = registry.database, PurgeResult(dry_run=dry_run)
     holds, last_seq = HoldsInForce(registry), 0
@@ -49,7 +47,7 @@ def purge(registry: Registry, before: datetime, actor: str, *, dry_run: bool) ->
         holds.refresh(connection)
     listing = sa.select(_records.c.seq, _records.c.user_seq, _records.c.created_at).where(*old)
     if not dry_run:
-        seal(registry)
+        registry.deployment.seal()
 
     while True:
         # Finding a page can mean reading every later record, which no writer should wait for.
@@ -80,7 +78,7 @@ def purge(registry: Registry, before: datetime, actor: str, *, dry_run: bool) ->
                     for stored in sound
                     if all(entry.position is not None for entry in entries[stored.record.id])
                 ]
-                _delete(connection, registry, sound, before, actor)
+                _delete(connection, registry, sound, before)
             result.purged += len(sound)
     if not dry_run:
         scrub(database)
@@ -92,7 +90,6 @@ def _delete(
     registry: Registry,
     page: list[StoredRecord],
     before: datetime,
-    actor: str,
 ) -> None:
     if not page:
         return
@@ -130,4 +127,4 @@ def _delete(
 
     erased = sum(stored.record.user_state == "erased" for stored in page)
     details = {"before": timestamp(before), "records": len(page), "erased": erased}
-    log_event(connection, keyring, registry.tenant, "purge", actor, details)
+    registry.log(connection, "purge", details)

@@ -8,6 +8,7 @@ import sqlalchemy as sa
 
 from bimark_provenance.errors import NotFoundError
 from bimark_provenance.registry.database import tables
+from bimark_provenance.registry.names import parse_id
 from bimark_provenance.registry.records.budget import BitsNeeded, Technique
 from bimark_provenance.registry.records.filters import why_empty
 from bimark_provenance.registry.records.proofs import check_in_ledger
@@ -20,33 +21,32 @@ from bimark_provenance.registry.records.reader import (
 )
 from bimark_provenance.registry.records.record import Record
 from bimark_provenance.registry.records.search import message_counts
-from bimark_provenance.registry.registry import Registry, parse_id
-from bimark_provenance.registry.view import TenantView
+from bimark_provenance.registry.registry import Registry
 
 
 class RecordFinder:
     """Reads records, and changes nothing."""
 
-    def __init__(self, view: TenantView) -> None:
-        self._view = view
+    def __init__(self, registry: Registry) -> None:
+        self._registry = registry
         self._known_to_select: RecordFilter | None = None
 
     def one(self, record_id: str) -> Record:
         """One record, checked all the way to the signed checkpoint."""
-        with self._view.read() as connection:
-            return checked_record(connection, self._view.registry, record_id).record
+        with self._registry.read() as connection:
+            return checked_record(connection, self._registry, record_id).record
 
     def newest_first(
         self, where: RecordFilter, limit: int | None, after: str | None
     ) -> Iterator[Record]:
         """Stream the matching records, from the one ``after`` a record id."""
-        registry = self._view.checked()
+        registry = self._registry.checked()
         return newest_first(registry, where, limit, after and parse_id("record", after))
 
     def attributable_by(self, records: Iterable[Record]) -> list[list[Technique]]:
         """For each record, what would trace its output if it were found unedited today."""
-        with self._view.read() as connection:
-            needed = BitsNeeded.among(message_counts(connection, self._view.registry))
+        with self._registry.read() as connection:
+            needed = BitsNeeded.among(message_counts(connection, self._registry))
         return [needed.for_record(record) for record in records]
 
     def why_empty(self, where: RecordFilter) -> str | None:
@@ -54,8 +54,8 @@ class RecordFinder:
         # Models have no index, and a batch asks about one filter for each of its rows.
         if where in (RecordFilter(), self._known_to_select):
             return None
-        with self._view.read(slow=True) as connection:
-            reason = why_empty(connection, self._view.registry, where)
+        with self._registry.read(slow=True) as connection:
+            reason = why_empty(connection, self._registry, where)
         self._known_to_select = None if reason else where
         return reason
 

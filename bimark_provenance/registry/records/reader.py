@@ -21,6 +21,7 @@ from bimark_provenance.passages.draws import Draws
 from bimark_provenance.registry.database import tables
 from bimark_provenance.registry.findings import Finding, in_words
 from bimark_provenance.registry.ledger.key_history import key_history
+from bimark_provenance.registry.names import check_name
 from bimark_provenance.registry.records import statements
 from bimark_provenance.registry.records.record import Record, UserState, is_watermarked, status_of
 from bimark_provenance.registry.records.users import (
@@ -30,7 +31,7 @@ from bimark_provenance.registry.records.users import (
     find_users,
     load_users,
 )
-from bimark_provenance.registry.registry import Registry, check_name
+from bimark_provenance.registry.registry import Registry
 
 PAGE = 500
 

@@ -13,7 +13,7 @@ from bimark_provenance.keys import PackedLayout, Scheme
 from bimark_provenance.keys.scheme import check_layout
 from bimark_provenance.registry.records.recording import Recording
 from bimark_provenance.registry.records.writer import Draft, start_record
-from bimark_provenance.registry.view import TenantView
+from bimark_provenance.registry.registry import Registry
 from bimark_provenance.text.tokenizer import StoredTokenizer
 from bimark_provenance.watermark import Profile
 
@@ -45,7 +45,7 @@ class Marking:
 class Recorder:
     """Commits each record before its output is generated."""
 
-    view: TenantView
+    registry: Registry
     marking: Marking
 
     def start(
@@ -63,11 +63,11 @@ class Recorder:
         tags: Mapping[str, Any] | None,
     ) -> Recording:
         """Commit a record. The first one creates the keyring and the registry."""
-        view, marking = self.view, self.marking
-        keyring, scheme = view.deployment.for_writing(), None
+        registry, marking = self.registry, self.marking
+        keyring, scheme = registry.deployment.for_writing(), None
         if tokenizer is not None:
             scheme = Scheme(
-                tenant=view.tenant,
+                tenant=registry.tenant,
                 key_id=keyring.active.id,
                 profile=marking.profile,
                 tokenizer=tokenizer.digest,
@@ -86,11 +86,11 @@ class Recorder:
             group_id=group_id,
             tags=tags or {},
         )
-        started = start_record(view.registry, keyring, draft, datetime.now(UTC))
-        wake = view.deployment.sealer.wake
+        started = start_record(registry, keyring, draft, datetime.now(UTC))
+        wake = registry.deployment.sealer.wake
         wake()
         return Recording(
-            view.registry, keyring, draft, started, fingerprints=marking.fingerprints, on_write=wake
+            registry, keyring, draft, started, fingerprints=marking.fingerprints, on_write=wake
         )
 
 

@@ -14,11 +14,12 @@ from bimark_provenance.passages import bound
 from bimark_provenance.passages.codes import codes_of
 from bimark_provenance.passages.draws import Draws
 from bimark_provenance.passages.fingerprints import take_fingerprints
+from bimark_provenance.registry.names import token_count
 from bimark_provenance.registry.records import statements
 from bimark_provenance.registry.records.budget import BitsNeeded, Technique
 from bimark_provenance.registry.records.search import recent_counts
 from bimark_provenance.registry.records.writer import Draft, Started, finish_record
-from bimark_provenance.registry.registry import Registry, token_count
+from bimark_provenance.registry.registry import Registry
 from bimark_provenance.watermark import Votes
 from bimark_provenance.watermark.novelty import novelty_weights
 

@@ -150,9 +150,9 @@ def recent_counts(registry: Registry) -> list[int]:
 
     They are read again once they are old or may have grown by a fiftieth.
     """
-    counts, read_at, uses = registry.recent_counts.get(registry.tenant, ([], 0.0, 0))
+    counts, read_at, uses = registry.deployment.recent_counts.get(registry.tenant, ([], 0.0, 0))
     if uses >= sum(counts) // 50 or time.monotonic() - read_at > _RECOUNT_SECONDS:
         with registry.database.read() as connection:
             counts, read_at, uses = message_counts(connection, registry), time.monotonic(), 0
-    registry.recent_counts[registry.tenant] = counts, read_at, uses + 1
+    registry.deployment.recent_counts[registry.tenant] = counts, read_at, uses + 1
     return counts

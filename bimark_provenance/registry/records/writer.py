@@ -17,10 +17,11 @@ from bimark_provenance.keys.messages import make_tag
 from bimark_provenance.passages.draws import Draws
 from bimark_provenance.passages.fingerprints import Fingerprints
 from bimark_provenance.registry.database import ConflictError, tables
+from bimark_provenance.registry.names import check_name, new_id, token_count
 from bimark_provenance.registry.records import statements
 from bimark_provenance.registry.records.rows import SCHEME_ID, finish_row, insert_row
 from bimark_provenance.registry.records.users import User, ensure_user, find_users, next_number
-from bimark_provenance.registry.registry import Registry, check_name, new_id, token_count
+from bimark_provenance.registry.registry import Registry
 from bimark_provenance.text.tokenizer import StoredTokenizer, encodable
 
 MAX_JSON_BYTES = 16_384

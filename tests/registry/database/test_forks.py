@@ -78,7 +78,7 @@ ENDINGS = {
     ),
     "SIGTERM in mid-write": (
         "record(own := Provenance.open())\n"
-        "with own._view.registry.database.write(): signal.raise_signal(15)\n"
+        "with own._registry.database.write(): signal.raise_signal(15)\n"
         "os._exit(1)",
         -15,
     ),
@@ -113,7 +113,7 @@ def test_a_seal_that_cannot_finish_does_not_keep_a_process_from_ending(provenanc
     script = "sealer.TERMINATION_SECONDS = 0.1; record(Provenance.open()); print(flush=True)\n"
     with python(OPENING + script + "sys.stdin.read()", stdin=subprocess.PIPE) as process:
         process.stdout.readline()
-        with provenance._view.registry.database.write():
+        with provenance._registry.database.write():
             process.terminate()
             assert process.wait(25) == -signal.SIGTERM  # Its own wait for the lock is longer.
     assert provenance.verify().unsealed == 3

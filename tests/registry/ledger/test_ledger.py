@@ -221,8 +221,8 @@ def test_writes_during_a_slow_seal_start_no_more_seals_and_are_sealed_next(prove
     """Each seal takes a connection, so a pile of them would leave none for the writers."""
     seal, started, may_end = sealer.seal, [], threading.Event()
 
-    def slow_seal(registry):
-        started.append(seal(registry))
+    def slow_seal(*stores):
+        started.append(seal(*stores))
         may_end.wait()
 
     monkeypatch.setattr(sealer, "DELAY_SECONDS", 0.001)

@@ -64,9 +64,9 @@ def test_finding_a_few_records_never_reads_them_all(steps, provenance):
 def test_counting_records_takes_the_same_queries_under_any_number_of_keys(registry):
     def counted():
         queries = []
-        with registry._view.registry.database.read() as connection:
+        with registry._registry.database.read() as connection:
             sa.event.listen(connection, "before_execute", lambda *_: queries.append(None))
-            return message_counts(connection, registry._view.registry), len(queries)
+            return message_counts(connection, registry._registry), len(queries)
 
     write(registry, tokens=1)
     _, with_one_key = counted()

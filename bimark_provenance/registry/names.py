@@ -1,0 +1,48 @@
+"""Check the names, counts and ids that callers give, and make new ids."""
+
+from __future__ import annotations
+
+import re
+import secrets
+import time
+import uuid
+import warnings
+from contextlib import suppress
+from typing import Any
+
+from bimark_provenance.errors import InputError
+
+
+def check_name(what: str, name: object, limit: int = 1024) -> str:
+    """Refuse a name that is empty, too long, or that a database could not store as text."""
+    if not isinstance(name, str) or not name.strip() or len(name) > limit:
+        raise InputError(f"The {what} must be text of 1 to {limit} characters.")
+    if re.search(r"[\x00-\x1f\x7f\ud800-\udfff]", name):
+        raise InputError(f"The {what} {name[:80]!r} contains a control character.")
+    return str.__str__(name)  # Drivers store an enum by its name, and JSON by its value.
+
+
+def token_count(what: str, given: Any) -> int | None:
+    """A count as the database will return it. Providers also send 12.0 and "12"."""
+    if given is None:
+        return None
+    with suppress(TypeError, ValueError, OverflowError):
+        number = float(given)
+        if number.is_integer() and 0 <= number < 2**31 and not isinstance(given, bool):
+            return int(number)
+    warnings.warn(f"The {what} {given!r:.40} is not a count, so it is not recorded.", stacklevel=4)
+    return None
+
+
+def new_id() -> str:
+    """A version 7 UUID. Ids that rise with time keep index inserts together."""
+    bits = time.time_ns() // 1_000_000 << 80 | 0x7 << 76 | secrets.randbits(12) << 64
+    return str(uuid.UUID(int=bits | 0b10 << 62 | secrets.randbits(62)))
+
+
+def parse_id(what: str, text: str) -> str:
+    """The standard spelling of an id that someone typed."""
+    try:
+        return str(uuid.UUID(text.strip()))
+    except ValueError:
+        raise InputError(f"{text[:80]!r} is not a {what} id, which is a UUID.") from None
