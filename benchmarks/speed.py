@@ -30,7 +30,7 @@ from bimark_provenance.backends.step.history import History, Span, read_spans
 from bimark_provenance.backends.transformers.processor import BiMarkConfig, BiMarkLogitsProcessor
 from bimark_provenance.backends.vllm.rows import Row, Shaping, mark_rows
 from bimark_provenance.passages.codes import vocabulary_codes
-from bimark_provenance.registry.records.recording import Recording
+from bimark_provenance.recording import Recording
 from bimark_provenance.text.tokenizer import StoredTokenizer
 from bimark_provenance.watermark import Marker, Prf
 
@@ -222,7 +222,7 @@ def _own_seconds(call, with_draws):
     with ExitStack() as stack:
         for owner, name in (
             (BiMarkLogitsProcessor, "__call__"),
-            (Recording, "finish"),
+            (Recording, "end"),
             (Recording, "summary"),
         ):
             stack.enter_context(mock.patch.object(owner, name, timed(getattr(owner, name))))

@@ -25,6 +25,10 @@ class RegistryError(BiMarkError):
     """The registry is missing, unreachable, or refused a write."""
 
 
+class LostRecordError(RegistryError):
+    """A record cannot take its output, and trying again will not help."""
+
+
 class SignatureError(BiMarkError):
     """A signature or an inclusion proof does not hold."""
 

@@ -18,6 +18,7 @@ from bimark_provenance.documents.document import Document
 from bimark_provenance.errors import InputError
 from bimark_provenance.keys import KeyringStore, PackedLayout
 from bimark_provenance.keys.signing import PublicKeys
+from bimark_provenance.recording import Draft, Recording, Technique
 from bimark_provenance.registry import deployment
 from bimark_provenance.registry.access import tokens
 from bimark_provenance.registry.access.event_log import EventLog
@@ -30,12 +31,11 @@ from bimark_provenance.registry.ledger.key_history import KeyInfo
 from bimark_provenance.registry.names import check_name
 from bimark_provenance.registry.privacy import erasure, holds, retention
 from bimark_provenance.registry.privacy.holds import Hold
-from bimark_provenance.registry.records.budget import DEFAULT_ALPHA, Technique
+from bimark_provenance.registry.records.budget import DEFAULT_ALPHA
 from bimark_provenance.registry.records.finder import RecordFinder
 from bimark_provenance.registry.records.reader import RecordFilter
 from bimark_provenance.registry.records.record import Record
-from bimark_provenance.registry.records.recorder import Marking, Recorder
-from bimark_provenance.registry.records.recording import Recording
+from bimark_provenance.registry.records.recorder import LocalRecorder, Marking
 from bimark_provenance.registry.registry import DEFAULT_TENANT, Registry
 from bimark_provenance.text.tokenizer import StoredTokenizer
 from bimark_provenance.watermark import Profile
@@ -58,7 +58,7 @@ class Provenance:
 
     def __init__(self, registry: Registry, marking: Marking) -> None:
         self._registry = registry
-        self._recorder = Recorder(registry, marking)
+        self._recorder = LocalRecorder(registry, marking)
         self._records = RecordFinder(registry)
         self._evidence = Evidence(registry)
         self._keys = KeyRotation(registry)
@@ -176,20 +176,22 @@ class Provenance:
     ) -> Recording:
         """Commit a record before generating. Without a ``tokenizer`` it is record-only.
 
-        ``Record`` describes the arguments. The prompt is kept only as a keyed digest.
+        ``Record`` describes the arguments. The prompt is kept only as a keyed digest. Use the
+        result in a ``with`` block, or call its ``finish``.
         """
-        return self._recorder.start(
+        draft = Draft(
             model_id=model_id,
             user_id=user_id,
             prompt=prompt,
             tokenizer=tokenizer,
             unmarked_reason=unmarked_reason,
-            sampling=sampling,
+            sampling=sampling or {},
             prompt_tokens=prompt_tokens,
             run_id=run_id,
             group_id=group_id,
-            tags=tags,
+            tags=tags or {},
         )
+        return Recording(self._recorder, draft)
 
     def record(self, record_id: str) -> Record:
         """One record, checked all the way to the signed checkpoint."""

@@ -15,8 +15,8 @@ from bimark_provenance.audit.result import LEAD_BOUND, Match
 from bimark_provenance.audit.watermark.attribution import Hit
 from bimark_provenance.documents.document import Document
 from bimark_provenance.documents.places import listed
+from bimark_provenance.recording import Technique
 from bimark_provenance.registry.records import statements
-from bimark_provenance.registry.records.budget import Technique
 from bimark_provenance.registry.records.proofs import check_in_ledger
 from bimark_provenance.registry.records.reader import RecordFilter, StoredRecord, fetch
 from bimark_provenance.registry.records.record import Record

@@ -22,8 +22,9 @@ from bimark_provenance.base.canonical import timestamp, utf8
 from bimark_provenance.documents.document import Document, ExtractedText
 from bimark_provenance.errors import InputError
 from bimark_provenance.keys.messages import format_message
+from bimark_provenance.recording import Technique
 from bimark_provenance.registry.database.tables import records
-from bimark_provenance.registry.records.budget import DRAWS_SHARE, Technique, record_costs
+from bimark_provenance.registry.records.budget import DRAWS_SHARE, record_costs
 from bimark_provenance.registry.records.reader import RecordFilter
 from bimark_provenance.registry.records.search import MessageIndex
 from bimark_provenance.registry.registry import Registry

@@ -10,8 +10,8 @@ from bimark_provenance.audit.notes import Note
 from bimark_provenance.audit.sentences import sentence
 from bimark_provenance.base.canonical import timestamp
 from bimark_provenance.documents.document import Reading
+from bimark_provenance.recording import Technique
 from bimark_provenance.registry.findings import Finding
-from bimark_provenance.registry.records.budget import Technique
 from bimark_provenance.registry.records.record import Record
 from bimark_provenance.text.spans import Span
 

@@ -7,13 +7,13 @@ import time
 from collections.abc import Callable, Iterable, Sequence
 
 from bimark_provenance.errors import BackendError
-from bimark_provenance.registry.records.record import CANCELLED, ERROR
+from bimark_provenance.recording import CANCELLED, ERROR, Outcome
 from bimark_provenance.replies.decoder import Decoder
 from bimark_provenance.replies.parts import Part, Reply
 from bimark_provenance.replies.reader import Reader
 from bimark_provenance.replies.stops import Stops
 from bimark_provenance.replies.tags import TAG
-from bimark_provenance.text.tokenizer import StoredTokenizer
+from bimark_provenance.text.tokenizer import StoredTokenizer, encodable
 
 _NO_BET = 0
 
@@ -85,6 +85,17 @@ class Completion:
         """The answer so far."""
         return self.reply.answer
 
+    def outcome(self) -> Outcome:
+        """What the record is to hold. Any thread may ask, and none gets less than was released."""
+        reply = self.reply
+        return Outcome(
+            text=reply.answer,
+            tool_call_text=encodable(reply.passed_on),
+            completion_tokens=self.tokens,
+            finish_reason=self.finish_reason or CANCELLED,
+            draws=tuple(self.draws),
+        )
+
     @property
     def done(self) -> bool:
         """Whether the backend should stop generating for this output."""
@@ -140,10 +151,10 @@ class Completion:
         self.finish_reason = "length" if self.shortened else "stop" if stopped else reason
         self.ended.set()
 
-    def fail(self, error: Exception) -> None:
+    def fail(self, error: Exception, reason: str = ERROR) -> None:
         """End with an error for the caller, unless the output has already ended."""
         if self.finish_reason is None:
-            self.finish_reason, self.error = ERROR, error
+            self.finish_reason, self.error = reason, error
             self.ended.set()
 
     def _take(self, piece: str) -> None:
@@ -166,5 +177,6 @@ class Completion:
     def _hand_on(self, part: Part) -> None:
         if part:
             self._released.append(part)
-            if self._on_part is not None:
+            # Another thread may have ended the output, and finished its record without this part.
+            if self._on_part is not None and not self.ended.is_set():
                 self._on_part(part)

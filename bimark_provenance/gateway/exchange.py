@@ -10,7 +10,7 @@ from typing import Protocol
 
 from bimark_provenance.gateway.task import Finished, Task
 from bimark_provenance.generation.caller import Caller
-from bimark_provenance.registry.records.recording import Recording
+from bimark_provenance.recording import Recording
 from bimark_provenance.replies.parts import Part
 
 #: A part of the reply with this index, then either every reply or an error.

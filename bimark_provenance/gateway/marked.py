@@ -98,6 +98,7 @@ class MarkedModel:
                 timeout=self._timeout,
                 on_start=partial(exchange.started, index),
                 on_part=partial(on_part, index),
+                buffered=not task.stream,
             )
             for index in range(task.choices)
         ]

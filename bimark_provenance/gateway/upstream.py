@@ -5,9 +5,10 @@ from __future__ import annotations
 import asyncio
 import json
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from contextlib import AsyncExitStack
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
 import httpx
 
@@ -16,11 +17,11 @@ from bimark_provenance.gateway.exchange import Exchange
 from bimark_provenance.gateway.refusals import TOO_LONG, RequestError, explain, too_long
 from bimark_provenance.gateway.task import Finished, Json, Task
 from bimark_provenance.gateway.upstream_reply import UpstreamReply
-from bimark_provenance.generation.background import in_background
+from bimark_provenance.generation.background import AsyncRecording, in_background
 from bimark_provenance.generation.caller import Caller
-from bimark_provenance.registry.records.record import CANCELLED, ERROR
-from bimark_provenance.registry.records.recording import Recording
+from bimark_provenance.recording import CANCELLED
 from bimark_provenance.replies.history import REASONING
+from bimark_provenance.replies.parts import Part
 
 _CONNECT_SECONDS = _CHECK_SECONDS = 5
 _MOST_BYTES = 64 * 2**20
@@ -29,8 +30,6 @@ _OLD_LIMIT, _NEW_LIMIT = "max_tokens", "max_completion_tokens"
 _NO_SETTINGS = ("stream", "parallel_tool_calls")
 # This much of a key is taken out of an error, since servers also quote one in part.
 _KEY_PIECE = 8
-
-_T = TypeVar("_T")
 
 
 class UpstreamModel:
@@ -87,19 +86,18 @@ class UpstreamModel:
     ) -> Sequence[Finished | Exception]:
         """Ask once for each reply, since some servers ignore ``n``."""
         bodies = [self._body(task, index) for index in range(task.choices)]
-        try:
-            for index, body in enumerate(bodies):
-                sampling = {name: value for name, value in body.items() if name not in _NO_SETTINGS}
-                start = partial(caller.start, self.model_id, _prompt_of(body), sampling)
-                exchange.started(index, await _in_thread(start))
-        except Exception as error:
-            exchange.end(told := explain(error))
-            unsent = (
-                _finish(value, UpstreamReply(), ERROR) for value in exchange.recordings.values()
+        async with AsyncExitStack() as open_records:
+            try:
+                for index, body in enumerate(bodies):
+                    start = partial(caller.start, self.model_id, _prompt_of(body), _sampling(body))
+                    recording = await open_records.enter_async_context(AsyncRecording(start))
+                    exchange.started(index, recording)
+            except Exception as error:
+                exchange.end(told := explain(error))
+                raise told from None
+            return await asyncio.gather(
+                *(self._relay(*body, exchange) for body in enumerate(bodies))
             )
-            await asyncio.gather(*unsent, return_exceptions=True)
-            return [told]
-        return await asyncio.gather(*(self._relay(*body, exchange) for body in enumerate(bodies)))
 
     async def close(self) -> None:
         await self._http.aclose()
@@ -118,7 +116,15 @@ class UpstreamModel:
         return body | {name: value for name, value in optional.items() if value}
 
     async def _relay(self, index: int, body: Json, exchange: Exchange) -> Finished | Exception:
-        reply, recording = UpstreamReply(partial(exchange.offer, index)), exchange.recordings[index]
+        recording = exchange.recordings[index]
+
+        def on_part(part: Part) -> None:
+            if exchange.task.stream:
+                recording.delivering()
+            exchange.offer(index, part)
+
+        reply = UpstreamReply(on_part)
+        recording.follow(reply.outcome)
         fetch = asyncio.create_task(self._fetch(body, reply))
         abandoned = asyncio.create_task(exchange.abandoned.wait())
         await asyncio.wait([fetch, abandoned], return_when=asyncio.FIRST_COMPLETED)
@@ -127,12 +133,14 @@ class UpstreamModel:
         [failure] = await asyncio.gather(fetch, return_exceptions=True)
         if isinstance(failure, Exception):
             exchange.end(failure := explain(failure))
-        reason = ERROR if isinstance(failure, Exception) else CANCELLED if failure else reply.reason
         try:
-            finished = await _finish(recording, reply, reason)
+            await asyncio.wrap_future(in_background(partial(recording.end, failure), ()))
         except Exception as error:
             return error
-        return failure if isinstance(failure, Exception) else finished
+        if isinstance(failure, Exception):
+            return failure
+        reason = CANCELLED if failure else reply.reason
+        return Finished(reply.whole, reason, reply.usage, recording.summary())
 
     async def _fetch(self, body: Json, reply: UpstreamReply) -> None:
         try:
@@ -238,21 +246,8 @@ class UpstreamModel:
         )
 
 
-async def _in_thread(work: Callable[[], _T]) -> _T:
-    return await asyncio.wrap_future(in_background(work, ()))
-
-
-async def _finish(recording: Recording, reply: UpstreamReply, reason: str) -> Finished:
-    whole, usage = reply.whole, reply.usage
-
-    def finish() -> Finished:
-        tokens = usage and usage.completion
-        recording.finish(
-            whole.answer, completion_tokens=tokens, finish_reason=reason, passed_on=whole.passed_on
-        )
-        return Finished(whole, reason, usage, recording.summary())
-
-    return await _in_thread(finish)
+def _sampling(body: Json) -> Json:
+    return {name: value for name, value in body.items() if name not in _NO_SETTINGS}
 
 
 def _prompt_of(body: Json) -> str:

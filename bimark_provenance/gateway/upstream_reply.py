@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 from bimark_provenance.gateway.task import Json, Usage
+from bimark_provenance.recording import Outcome
 from bimark_provenance.replies.history import REASONING
 from bimark_provenance.replies.parts import BrokenCall, Call, Part, Reasoning, Reply, new_call_id
 from bimark_provenance.text.tokenizer import encodable
@@ -34,6 +35,16 @@ class UpstreamReply:
     def whole(self) -> Reply:
         """All that has been passed on."""
         return Reply.of(self._parts)
+
+    def outcome(self) -> Outcome:
+        """The same, as its record is to hold it."""
+        whole = self.whole
+        return Outcome(
+            text=whole.answer,
+            tool_call_text=whole.passed_on,
+            completion_tokens=self.usage and self.usage.completion,
+            finish_reason=self.reason or "stop",
+        )
 
     def take(self, event: Json) -> None:
         """Read one chunk or answer. One of the wrong shape raises what reading it raises."""

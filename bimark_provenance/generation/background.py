@@ -10,10 +10,12 @@ import threading
 from collections.abc import AsyncGenerator, Callable, Generator, Sequence
 from concurrent.futures import Future
 from contextlib import suppress
+from functools import partial
 from typing import TypeVar
 
 from bimark_provenance.base.forks import PerProcess
 from bimark_provenance.generation.runner import Output, Request, Runner
+from bimark_provenance.recording import Recording
 from bimark_provenance.replies.parts import Part
 
 _T = TypeVar("_T")
@@ -54,6 +56,35 @@ async def outcome(future: Future[_T], request: Request) -> _T:
     except asyncio.CancelledError:
         request.cancelled.set()
         raise
+
+
+class AsyncRecording:
+    """``async with`` for a ``Recording``. Its start and its end each run in a thread."""
+
+    def __init__(self, start: Callable[[], Recording]) -> None:
+        self._start = start
+
+    async def __aenter__(self) -> Recording:
+        starting = in_background(self._start, ())
+        try:
+            self._recording = await asyncio.wrap_future(starting)
+        except asyncio.CancelledError as error:
+            in_background(partial(_end_once_started, starting, error), ())
+            raise
+        return self._recording
+
+    async def __aexit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        end = partial(self._recording.__exit__, kind, error, traceback)
+        try:
+            ending = in_background(end, ())
+        except RuntimeError:  # No thread starts during shutdown.
+            end()
+        else:
+            await asyncio.wrap_future(ending)
+
+
+def _end_once_started(starting: Future[Recording], error: BaseException) -> None:
+    starting.result().__exit__(type(error), error, None)
 
 
 def stream(runner: Runner, request: Request) -> Generator[Part | Output, None, None]:

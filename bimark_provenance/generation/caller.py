@@ -3,30 +3,32 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import Any, Literal
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, fields
+from typing import Any, Literal, Protocol
 
 from bimark_provenance.backends.sampling import GREEDY, recordable
 from bimark_provenance.errors import InputError, PolicyError, UnmarkedOutputWarning
-from bimark_provenance.provenance import Provenance
-from bimark_provenance.registry.records.recording import Recording
+from bimark_provenance.recording import Origin, Recording
 from bimark_provenance.text.tokenizer import StoredTokenizer
 
 GreedyPolicy = Literal["warn", "refuse"]
 MissingUserPolicy = Literal["anonymous", "refuse"]
 
 
-@dataclass(frozen=True, kw_only=True, repr=False)
-class Caller:
-    """What a record says about the call. ``Record`` describes the fields."""
+class StartsRecords(Protocol):
+    """All that code which generates may ask of a ``Provenance``."""
 
-    provenance: Provenance
-    user_id: str | None
-    run_id: str | None = None
-    group_id: str | None = None
-    tags: Mapping[str, Any] = field(default_factory=dict)
-    unmarked_reason: str | None = None
+    @property
+    def start(self) -> Callable[..., Recording]:
+        """Takes the fields of a ``Draft`` by name."""
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Caller(Origin):
+    """Who a call is for, and where its records go."""
+
+    provenance: StartsRecords
 
     def start(
         self,
@@ -36,20 +38,17 @@ class Caller:
         tokenizer: StoredTokenizer | None = None,
         prompt_tokens: int | None = None,
     ) -> Recording:
-        """Commit the record."""
+        """Commit a record. Use the result as a context manager, so that the record ends."""
+        origin = {item.name: getattr(self, item.name) for item in fields(Origin)}
+        if tokenizer and not sampling["do_sample"]:
+            origin["unmarked_reason"] = GREEDY
         return self.provenance.start(
             model_id=model_id,
-            user_id=self.user_id,
             prompt=prompt,
             tokenizer=tokenizer,
-            unmarked_reason=GREEDY
-            if tokenizer and not sampling["do_sample"]
-            else self.unmarked_reason,
             sampling=recordable(sampling),
             prompt_tokens=prompt_tokens,
-            run_id=self.run_id,
-            group_id=self.group_id,
-            tags=self.tags,
+            **origin,
         )
 
 

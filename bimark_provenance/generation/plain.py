@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, field
-from itertools import takewhile
 from typing import Any
 
 from bimark_provenance.backends.loading.tokenizing import stored_tokenizer
@@ -12,8 +12,6 @@ from bimark_provenance.backends.sampling import chosen_settings, resolve_samplin
 from bimark_provenance.errors import BackendError, InputError
 from bimark_provenance.generation.caller import Caller, GreedyPolicy, apply_greedy_policy
 from bimark_provenance.provenance import Provenance
-from bimark_provenance.registry.records.record import CANCELLED, ERROR
-from bimark_provenance.registry.records.recording import Recording
 
 
 @dataclass(frozen=True)
@@ -43,7 +41,8 @@ def marked_generate(
 ) -> MarkedOutput:
     """Call ``model.generate(input_ids, **kwargs)`` with a record and a mark for each row.
 
-    It samples unless told otherwise. Records are committed first, so a ``streamer`` is safe.
+    It samples unless told otherwise. Records are committed first, and hold whatever a
+    ``streamer`` was given, however the call ends.
 
     Args:
         model: A transformers model.
@@ -57,7 +56,7 @@ def marked_generate(
         **kwargs: Passed to ``generate``.
     """
     from bimark_provenance.backends.transformers.decoding import end_tokens, watermark_for
-    from bimark_provenance.backends.transformers.processor import BiMarkConfig
+    from bimark_provenance.backends.transformers.rows import Rows
 
     users = [user_id] * len(input_ids) if user_id is None or isinstance(user_id, str) else user_id
     if len(users) != len(input_ids):
@@ -69,47 +68,35 @@ def marked_generate(
     stored, provenance = stored_tokenizer(tokenizer), provenance or Provenance.open()
     name = model_id or model.name_or_path or type(model).__name__
     mask = kwargs.get("attention_mask")
-    recordings: list[Recording] = []
-    watermark = BiMarkConfig([])
-    try:
+    with ExitStack() as open_records:
+        recordings = []
         for row, user in enumerate(users):
             prompt = (input_ids[row] if mask is None else input_ids[row][mask[row].bool()]).tolist()
             caller = Caller(provenance=provenance, user_id=user, tags=tags or {})
-            recordings.append(
-                caller.start(name, stored.decode(prompt), settings, stored, len(prompt))
-            )
+            recording = caller.start(name, stored.decode(prompt), settings, stored, len(prompt))
+            recordings.append(open_records.enter_context(recording))
         marks = [recording.mark for recording in recordings if recording.mark]
         watermark = watermark_for(marks, tokenizer, settings.pop("seed", None))
+        processor = watermark.processor
+        ends = end_tokens(settings.get("eos_token_id", model.generation_config.eos_token_id))
+        rows = Rows(recordings, processor, stored, ends, settings.get("streamer"))
+        if settings.get("streamer") is not None:
+            settings["streamer"] = rows
+        if criteria := settings.get("stopping_criteria"):
+            settings["stopping_criteria"] = [rows, *criteria]
         if settings.get("output_scores", model.generation_config.output_scores):
-            watermark.processor.scores = []
+            processor.scores = []
         if settings.get("stop_strings"):
             settings["tokenizer"] = tokenizer
         output = model.generate(input_ids, **settings, watermarking_config=watermark)
-        if not watermark.processor.steps:
+        if not processor.steps:
             raise BackendError("This model's generate() ignores watermarking_config.")
-    except BaseException as error:
-        reason = ERROR if isinstance(error, Exception) else CANCELLED
+        rows.ids = getattr(output, "sequences", output)[:, processor.prompt_length :].tolist()
         for recording in recordings:
-            # A streamer may have had text already, so count the steps that were marked.
-            recording.finish("", completion_tokens=watermark.processor.steps, finish_reason=reason)
-        raise
+            recording.end()
 
-    processor = watermark.processor
     if processor.scores and getattr(output, "scores", None):
         output.scores = tuple(processor.scores)  # transformers saw only the token that was drawn.
-    configured = settings.get("eos_token_id", model.generation_config.eos_token_id)
-    ends = end_tokens(configured)
-    texts = []
-    rows = getattr(output, "sequences", output)[:, processor.prompt_length :].tolist()
-    for row, (recording, row_ids) in enumerate(zip(recordings, rows, strict=True)):
-        ids = list(takewhile(lambda token: token not in ends, row_ids))
-        texts.append(stored.decode(ids))
-        reason = "length" if len(ids) == len(row_ids) else "stop"
-        draws = []
-        for step, token in enumerate(ids):
-            if (draw := processor.draw_of(row, step, token)) is None:  # Padding, after a stop.
-                break
-            draws.append(draw)
-        recording.finish(texts[-1], completion_tokens=len(ids), finish_reason=reason, draws=draws)
+    texts = [rows.outcome(row).text for row in range(len(recordings))]
     summaries = [recording.summary() for recording in recordings]
     return MarkedOutput(output, texts, [summary["record_id"] for summary in summaries], summaries)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import Any
@@ -11,10 +12,9 @@ from typing import Any
 from bimark_provenance.backends.base import Backend, Job
 from bimark_provenance.backends.completion import Completion
 from bimark_provenance.backends.sampling import DEFAULT_MAX_TOKENS
-from bimark_provenance.errors import InputError, PromptTooLongError
+from bimark_provenance.errors import BackendError, InputError, PromptTooLongError
 from bimark_provenance.generation.caller import Caller, GreedyPolicy, apply_greedy_policy
-from bimark_provenance.registry.records.record import CANCELLED
-from bimark_provenance.registry.records.recording import Recording
+from bimark_provenance.recording import CANCELLED, Recording
 from bimark_provenance.replies.parts import Part, Reply
 from bimark_provenance.replies.template import Prompt
 from bimark_provenance.text.tokenizer import encodable
@@ -36,6 +36,7 @@ class Request:
         cancelled: Set it to stop generating.
         on_start: Receives the record once it is committed.
         on_part: Receives each part of the output, and none before the record is committed.
+        buffered: Whether ``on_part`` holds the parts back until the end, so none needs saving.
     """
 
     caller: Caller
@@ -46,6 +47,7 @@ class Request:
     cancelled: threading.Event = field(default_factory=threading.Event)
     on_start: Callable[[Recording], None] | None = None
     on_part: Callable[[Part], None] | None = None
+    buffered: bool = False
 
 
 @dataclass(frozen=True)
@@ -87,29 +89,27 @@ class Runner:
         apply_greedy_policy(sampling, self.on_greedy)
         results: dict[int, Output | Exception] = {}
         started: dict[int, tuple[Job, Recording]] = {}
-        try:
+        with ExitStack() as open_records:
             for index, request in enumerate(requests):
                 try:
-                    started[index] = self._start(request, sampling)
+                    started[index] = self._start(request, sampling, open_records)
                 except PromptTooLongError as error:
                     results[index] = self.too_long(str(error))
                 except Exception as error:
                     results[index] = error
-            if jobs := [job for job, _ in started.values() if not job.completion.done]:
-                self.backend.generate(jobs, sampling)
-        except Exception as error:
-            for job, _ in started.values():
-                job.completion.fail(error)
-        except BaseException:
-            for request in requests:
-                request.cancelled.set()
-            raise
-        finally:
+            try:
+                if jobs := [job for job, _ in started.values() if not job.completion.done]:
+                    self.backend.generate(jobs, sampling)
+            except Exception as error:
+                for job in jobs:
+                    job.completion.fail(error)
             for index, (job, recording) in started.items():
                 results[index] = _finish(job, recording)
         return [results[index] for index in range(len(requests))]
 
-    def _start(self, request: Request, sampling: Mapping[str, Any]) -> tuple[Job, Recording]:
+    def _start(
+        self, request: Request, sampling: Mapping[str, Any], open_records: ExitStack
+    ) -> tuple[Job, Recording]:
         backend, given = self.backend, request.prompt
         chat = given if isinstance(given, Prompt) else None
         prompt = encodable(given if isinstance(given, str) else given.text + given.prefill)
@@ -127,6 +127,13 @@ class Runner:
         stops = [*request.stop, *([own_stops] if isinstance(own_stops, str) else own_stops)]
         continues = chat.prefill if chat else not backend.is_encoder_decoder
         tokenizer = backend.stored_tokenizer
+
+        def on_part(part: Part) -> None:
+            if request.on_part is not None:
+                if not request.buffered:
+                    recording.delivering()
+                request.on_part(part)
+
         completion = Completion(
             tokenizer,
             limit,
@@ -135,12 +142,14 @@ class Runner:
             ends=chat.ends if chat else (),
             reader=chat.reader() if chat else None,
             prefill=chat.prefill if chat else "",
-            on_part=request.on_part,
+            on_part=on_part,
             cancelled=request.cancelled,
             timeout=request.timeout,
         )
         settings = {**sampling, "max_new_tokens": limit}
         recording = request.caller.start(backend.model_id, prompt, settings, tokenizer, len(ids))
+        open_records.enter_context(recording).follow(completion.outcome)
+        open_records.callback(completion.fail, BackendError("The call was interrupted."), CANCELLED)
         assert recording.mark is not None
         if request.on_start is not None:
             request.on_start(recording)
@@ -168,13 +177,7 @@ def _finish(job: Job, recording: Recording) -> Output | Exception:
     completion = job.completion
     reply, reason = completion.reply, completion.finish_reason or CANCELLED
     try:
-        recording.finish(
-            reply.answer,
-            completion_tokens=completion.tokens,
-            finish_reason=reason,
-            draws=completion.draws,
-            passed_on=encodable(reply.passed_on),
-        )
+        recording.end()
     except Exception as error:
         return error
     if completion.error:

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import asyncio
 from collections.abc import AsyncIterator, Iterator, Sequence
+from functools import partial
 from typing import Any, Self
 
 from langchain_core.callbacks.manager import BaseRunManager
@@ -14,11 +14,11 @@ from langchain_core.outputs import ChatGeneration, ChatGenerationChunk, ChatResu
 from langchain_core.runnables import Runnable, RunnableConfig
 from pydantic import ConfigDict, Field, model_validator
 
+from bimark_provenance.generation.background import AsyncRecording
 from bimark_provenance.langchain.arguments import without_unknown
 from bimark_provenance.langchain.callers import caller_of
 from bimark_provenance.langchain.recorded import RecordedChatModel
-from bimark_provenance.registry.records.record import CANCELLED, ERROR
-from bimark_provenance.registry.records.recording import Recording
+from bimark_provenance.recording import Outcome, Recording
 from bimark_provenance.replies.parts import wording_of
 
 
@@ -74,98 +74,88 @@ class RecordOnlyChat(RecordedChatModel):
     def _generate(
         self, messages: list[BaseMessage], stop: Any = None, run_manager: Any = None, **kwargs: Any
     ) -> ChatResult:
-        call = self._start(messages, run_manager, kwargs)
-        try:
+        with self._start(messages, run_manager, kwargs) as recording:
             reply = self.model.invoke(messages, _quiet(), stop=stop, **kwargs)
-        except BaseException as error:
-            call.finish(error=error)
-            raise
-        return call.result(reply)
+            recording.follow(partial(_outcome, reply))
+        return _result(reply, recording)
 
     async def _agenerate(
         self, messages: list[BaseMessage], stop: Any = None, run_manager: Any = None, **kwargs: Any
     ) -> ChatResult:
-        call = await asyncio.to_thread(self._start, messages, run_manager, kwargs)
-        try:
+        async with AsyncRecording(partial(self._start, messages, run_manager, kwargs)) as recording:
             reply = await self.model.ainvoke(messages, _quiet(), stop=stop, **kwargs)
-        except BaseException as error:
-            await asyncio.shield(asyncio.to_thread(call.finish, error=error))
-            raise
-        return await asyncio.to_thread(call.result, reply)
+            recording.follow(partial(_outcome, reply))
+        return _result(reply, recording)
 
     def _stream(
         self, messages: list[BaseMessage], stop: Any = None, run_manager: Any = None, **kwargs: Any
     ) -> Iterator[ChatGenerationChunk]:
-        call = self._start(messages, run_manager, kwargs)
-        try:
-            yield from map(call.relay, self.model.stream(messages, _quiet(), stop=stop, **kwargs))
-        except BaseException as error:
-            call.finish(error=error)
-            raise
-        yield call.last_chunk()
+        with self._start(messages, run_manager, kwargs) as recording:
+            relay = _Relay(recording)
+            yield from map(relay.take, self.model.stream(messages, _quiet(), stop=stop, **kwargs))
+        yield _last_chunk(recording)
 
     async def _astream(
         self, messages: list[BaseMessage], stop: Any = None, run_manager: Any = None, **kwargs: Any
     ) -> AsyncIterator[ChatGenerationChunk]:
-        call = await asyncio.to_thread(self._start, messages, run_manager, kwargs)
-        try:
+        async with AsyncRecording(partial(self._start, messages, run_manager, kwargs)) as recording:
+            relay = _Relay(recording)
             async for chunk in self.model.astream(messages, _quiet(), stop=stop, **kwargs):
-                yield call.relay(chunk)
-        except BaseException as error:
-            await asyncio.shield(asyncio.to_thread(call.finish, error=error))
-            raise
-        yield await asyncio.to_thread(call.last_chunk)
+                yield relay.take(chunk)
+        yield _last_chunk(recording)
 
     def _start(
         self, messages: list[BaseMessage], manager: BaseRunManager | None, kwargs: dict[str, Any]
-    ) -> _Call:
+    ) -> Recording:
         names = ("temperature", "top_p", "top_k", "max_tokens")
         sampling = {name: kwargs.get(name, getattr(self.model, name, None)) for name in names}
         prompt = "\n\n".join(
-            f"{message.text}\n\n{_passed_on(message)}".rstrip() for message in messages
+            f"{message.text}\n\n{_tool_call_text(message)}".rstrip() for message in messages
         )
-        return _Call(caller_of(self, manager).start(str(self.model_id), prompt, sampling))
+        return caller_of(self, manager).start(str(self.model_id), prompt, sampling)
 
 
-class _Call:
-    """One reply on its way from the wrapped model to the caller."""
+class _Relay:
+    """Keeps each chunk of a stream for the record, before the caller has it."""
 
     def __init__(self, recording: Recording) -> None:
         self._recording = recording
         self._chunks: list[AIMessageChunk] = []
+        recording.follow(self._outcome)
 
-    def result(self, reply: AIMessage) -> ChatResult:
-        self.finish(reply)
-        metadata = reply.response_metadata | {"provenance": self._recording.summary()}
-        reply = reply.model_copy(update={"response_metadata": metadata})
-        return ChatResult(generations=[ChatGeneration(message=reply)])
-
-    def relay(self, chunk: AIMessage) -> ChatGenerationChunk:
+    def take(self, chunk: AIMessage) -> ChatGenerationChunk:
         # A model that cannot stream yields one whole message. Ours is the last chunk either way.
         fields = chunk.model_dump(exclude={"type", "chunk_position"})
         self._chunks.append(AIMessageChunk(**fields))
-        return ChatGenerationChunk(message=self._chunks[-1])
+        self._recording.delivering()
+        # A copy, because the caller may change the chunk that it gets.
+        return ChatGenerationChunk(message=self._chunks[-1].model_copy())
 
-    def last_chunk(self) -> ChatGenerationChunk:
-        self.finish()
-        metadata = {"provenance": self._recording.summary()}
-        return ChatGenerationChunk(
-            message=AIMessageChunk(content="", response_metadata=metadata, chunk_position="last")
-        )
+    def _outcome(self) -> Outcome:
+        return _outcome(add_ai_message_chunks(AIMessageChunk(content=""), *self._chunks))
 
-    def finish(self, reply: AIMessage | None = None, error: BaseException | None = None) -> None:
-        reply = reply or add_ai_message_chunks(AIMessageChunk(content=""), *self._chunks)
-        metadata, usage = reply.response_metadata, reply.usage_metadata
-        reason = str(metadata.get("finish_reason") or metadata.get("stop_reason") or "stop")
-        if error is not None:
-            reason = ERROR if isinstance(error, Exception) else CANCELLED
-        tokens = usage["output_tokens"] if usage else None
-        self._recording.finish(
-            str(reply.text),
-            completion_tokens=tokens,
-            finish_reason=reason,
-            passed_on=_passed_on(reply),
-        )
+
+def _outcome(reply: AIMessage) -> Outcome:
+    metadata, usage = reply.response_metadata, reply.usage_metadata
+    return Outcome(
+        text=str(reply.text),
+        tool_call_text=_tool_call_text(reply),
+        completion_tokens=usage["output_tokens"] if usage else None,
+        finish_reason=str(metadata.get("finish_reason") or metadata.get("stop_reason") or "stop"),
+    )
+
+
+def _result(reply: AIMessage, recording: Recording) -> ChatResult:
+    metadata = reply.response_metadata | {"provenance": recording.summary()}
+    reply = reply.model_copy(update={"response_metadata": metadata})
+    return ChatResult(generations=[ChatGeneration(message=reply)])
+
+
+def _last_chunk(recording: Recording) -> ChatGenerationChunk:
+    metadata = {"provenance": recording.summary()}
+    return ChatGenerationChunk(
+        message=AIMessageChunk(content="", response_metadata=metadata, chunk_position="last")
+    )
 
 
 def _quiet() -> RunnableConfig:
@@ -173,5 +163,6 @@ def _quiet() -> RunnableConfig:
     return {"callbacks": []}
 
 
-def _passed_on(message: BaseMessage) -> str:
-    return wording_of(call["args"] for call in getattr(message, "tool_calls", ()))
+def _tool_call_text(message: BaseMessage) -> str:
+    calls = (*getattr(message, "tool_calls", ()), *getattr(message, "invalid_tool_calls", ()))
+    return wording_of(call["args"] for call in calls if call["args"])

@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 from pydantic import BaseModel, Field
 
-from bimark_provenance.registry.records.budget import Technique
+from bimark_provenance.recording import Technique
 from bimark_provenance.reports.evaluation import Evaluation
 
 REPORT = "bimark.report.v1"

@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import sqlalchemy as sa
 
+from bimark_provenance.recording import Technique
 from bimark_provenance.registry.database.tables import records
-from bimark_provenance.registry.records.budget import BitsNeeded, Technique
+from bimark_provenance.registry.records.budget import BitsNeeded
 from bimark_provenance.registry.records.reader import RecordFilter
 from bimark_provenance.registry.records.record import is_watermarked, status_of
 from bimark_provenance.registry.records.search import message_counts

@@ -13,10 +13,10 @@ from transformers import GPT2Config, GPT2LMHeadModel
 
 from bimark_provenance import Provenance
 from bimark_provenance.backends.choose import choose_backend
-from bimark_provenance.gateway import work
 from bimark_provenance.generation import batching
 from bimark_provenance.generation.caller import Caller
 from bimark_provenance.generation.runner import Request, Runner
+from bimark_provenance.recording import saver
 from tests.support.gateways import HI, gateway_command, text_of
 from tests.support.models import tiny_model
 from tests.support.network import Link
@@ -167,7 +167,7 @@ def test_no_text_leaves_unless_every_record_has_started(serve, sql, provenance, 
 def test_a_record_that_cannot_be_finished_withholds_its_text_or_is_finished_later(
     serve, break_on, sql, provenance, monkeypatch
 ):
-    monkeypatch.setattr(work, "_RETRY_SECONDS", 0.05)
+    monkeypatch.setattr(saver, "DELAY_SECONDS", 0.05)
     gateway, chunks = serve(), []
     break_on("UPDATE ON bimark_records")
     assert gateway.post().status_code == 503

@@ -8,9 +8,9 @@ from datetime import datetime
 
 import sqlalchemy as sa
 
-from bimark_provenance.registry.database import Database, tables
 from bimark_provenance.errors import KeyringError
 from bimark_provenance.keys import Keyring, KeyringStore
+from bimark_provenance.registry.database import Database, tables
 from bimark_provenance.registry.ledger.events import log_event
 
 

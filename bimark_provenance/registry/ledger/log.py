@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import sqlalchemy as sa
 
 from bimark_provenance.base.canonical import canonical_json, timestamp
-from bimark_provenance.registry.database import ConflictError, Database, tables
 from bimark_provenance.errors import RegistryError, SignatureError
 from bimark_provenance.keys import Key, Keyring, KeyringStore
 from bimark_provenance.keys.signing import PublicKeys, sign
+from bimark_provenance.registry.database import ConflictError, Database, tables
 from bimark_provenance.registry.ledger import merkle
 
 CHECKPOINT = "bimark.checkpoint.v1"

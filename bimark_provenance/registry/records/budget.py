@@ -9,11 +9,9 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal
 
+from bimark_provenance.recording import Technique
 from bimark_provenance.registry.records.record import Record
-
-Technique = Literal["watermark", "passage"]
 
 DEFAULT_ALPHA = 1e-6
 

@@ -7,9 +7,10 @@ from collections.abc import Iterable, Iterator
 import sqlalchemy as sa
 
 from bimark_provenance.errors import NotFoundError
+from bimark_provenance.recording import Technique
 from bimark_provenance.registry.database import tables
 from bimark_provenance.registry.names import parse_id
-from bimark_provenance.registry.records.budget import BitsNeeded, Technique
+from bimark_provenance.registry.records.budget import BitsNeeded
 from bimark_provenance.registry.records.filters import why_empty
 from bimark_provenance.registry.records.proofs import check_in_ledger
 from bimark_provenance.registry.records.reader import (

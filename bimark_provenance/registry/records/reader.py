@@ -126,6 +126,7 @@ class StoredRecord:
         record: The public view.
         row: Its columns.
         user: Its user, if the row leads to one.
+        scheme: Its scheme, unless it is record-only.
         statements: What the ledger should hold, by kind. Empty if the row is unreadable.
         digests: The hash of each.
     """
@@ -133,6 +134,7 @@ class StoredRecord:
     record: Record
     row: statements.Columns
     user: User | None
+    scheme: Scheme | None
     statements: dict[str, dict[str, Any]]
     digests: dict[str, bytes]
 
@@ -261,7 +263,7 @@ def _open(
         output_digest=_hex(row["output_digest"]),
         has_draws=row["draws"] is not None and row["erasure_stamp"] is None,
     )
-    return StoredRecord(record, row, user, claims, digests).failing(problems)
+    return StoredRecord(record, row, user, scheme, claims, digests).failing(problems)
 
 
 _COPIED = (
@@ -291,9 +293,10 @@ def _claims(
         try:
             claims = statements.statements_of(variant, scheme.digest if scheme else None)
             digests = statements.digests(claims)
+            stamped = statements.stamped_digest(variant, digests)
         except (TypeError, ValueError, AttributeError):  # SQLite lets any column hold any type.
             break
-        if keyring.stamped(row["stamp"], "record", [*digests.values()][-1].hex()):
+        if keyring.stamped(row["stamp"], "record", stamped.hex()):
             return claims, digests, True
         as_stored = as_stored or (claims, digests, False)
     return as_stored or ({}, {}, False)

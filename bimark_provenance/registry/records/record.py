@@ -7,14 +7,12 @@ from datetime import datetime
 from typing import Any, Literal
 
 from bimark_provenance.base.canonical import timestamp
+from bimark_provenance.recording import CANCELLED, ERROR
 from bimark_provenance.registry.findings import Finding
 
 Status = Literal["started", "completed", "interrupted", "failed"]
 UserState = Literal["known", "anonymous", "erased", "withheld"]
 
-#: Finish reasons that mean something other than a complete output.
-CANCELLED = "cancelled"
-ERROR = "error"
 #: The tag in which the gateway keeps the app that asked for an output.
 GATEWAY_TAG = "gateway"
 

@@ -1,23 +1,30 @@
-"""Start records, under the settings that say how new text is marked."""
+"""The recorder that writes straight to the registry, and the settings for how it marks text."""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime
-from typing import Any
 
-from bimark_provenance.errors import InputError
+from bimark_provenance.errors import InputError, LostRecordError, RegistryError
 from bimark_provenance.keys import PackedLayout, Scheme
+from bimark_provenance.keys.mark import Mark
 from bimark_provenance.keys.scheme import check_layout
-from bimark_provenance.registry.records.recording import Recording
-from bimark_provenance.registry.records.writer import Draft, start_record
+from bimark_provenance.passages import bound
+from bimark_provenance.recording import Draft, Grant, Outcome, Receipt
+from bimark_provenance.registry.database.tables import records
+from bimark_provenance.registry.names import parse_id
+from bimark_provenance.registry.records import statements
+from bimark_provenance.registry.records.budget import BitsNeeded
+from bimark_provenance.registry.records.outputs import finish_record, save_progress
+from bimark_provenance.registry.records.reader import StoredRecord, fetch, of_tenant
+from bimark_provenance.registry.records.search import recent_counts
+from bimark_provenance.registry.records.writer import Started, start_record
 from bimark_provenance.registry.registry import Registry
-from bimark_provenance.text.tokenizer import StoredTokenizer
 from bimark_provenance.watermark import Profile
 
-RECORD_ONLY = "record-only"
+_MOST_REMEMBERED = 10_000
 
 
 @dataclass(frozen=True)
@@ -41,57 +48,103 @@ class Marking:
         )
 
 
-@dataclass(frozen=True)
-class Recorder:
-    """Commits each record before its output is generated."""
+class LocalRecorder:
+    """A ``Recorder`` with the keyring and the database at hand. It can finish another's record."""
 
-    registry: Registry
-    marking: Marking
+    def __init__(self, registry: Registry, marking: Marking) -> None:
+        self._registry, self.marking = registry, marking
+        #: The records that it started, which spares reading each one back at its finish.
+        self._open: dict[str, Started] = {}
 
-    def start(
-        self,
-        *,
-        model_id: str,
-        user_id: str | None,
-        prompt: str,
-        tokenizer: StoredTokenizer | None,
-        unmarked_reason: str | None,
-        sampling: Mapping[str, Any] | None,
-        prompt_tokens: int | None,
-        run_id: str | None,
-        group_id: str | None,
-        tags: Mapping[str, Any] | None,
-    ) -> Recording:
+    def start(self, draft: Draft) -> Grant:
         """Commit a record. The first one creates the keyring and the registry."""
-        registry, marking = self.registry, self.marking
+        registry, marking = self._registry, self.marking
         keyring, scheme = registry.deployment.for_writing(), None
-        if tokenizer is not None:
+        if draft.tokenizer is not None:
             scheme = Scheme(
                 tenant=registry.tenant,
                 key_id=keyring.active.id,
                 profile=marking.profile,
-                tokenizer=tokenizer.digest,
+                tokenizer=draft.tokenizer.digest,
                 packed=marking.packed,
             )
-        draft = Draft(
-            model_id=model_id,
-            user_id=user_id,
-            prompt=prompt,
-            scheme=scheme,
+        started = start_record(registry, keyring, draft, scheme, datetime.now(UTC))
+        registry.deployment.sealer.wake()
+        started = self._with_mark(started, scheme, draft.sampling.get("seed"))
+        if len(self._open) >= _MOST_REMEMBERED:
+            self._open.clear()
+        self._open[started.id] = started
+        return Grant(started.id, started.mark)
+
+    def save(self, record_id: str, outcome: Outcome) -> None:
+        """Keep the fingerprints and draws of the output so far."""
+        if not self.marking.fingerprints:
+            return
+        if not save_progress(self._registry, self._started(record_id), outcome):
+            self._stored(record_id)  # It raises, unless a finish has only overtaken this.
+
+    def finish(self, record_id: str, outcome: Outcome) -> Receipt:
+        """Commit what is kept of the output, unless just that has been committed."""
+        registry, started = self._registry, self._started(record_id)
+        row, written = finish_record(registry, started, outcome, self.marking.fingerprints)
+        if not written:
+            held = self._stored(record_id).row
+            if any(held[name] != row[name] for name in ("output_digest", "fingerprints")):
+                raise LostRecordError(f"Record {record_id} was already finished with other text.")
+            row = held
+        self._open.pop(record_id, None)
+        registry.deployment.sealer.wake()
+        return self._receipt(row)
+
+    def _with_mark(self, started: Started, scheme: Scheme | None, seed: object) -> Started:
+        if scheme is None:
+            return started
+        prf = self._registry.schemes.prf(self._registry.keyring, scheme)
+        keeps_draws = (
+            self.marking.fingerprints
+            and started.message is not None
+            and seed is None
+            and bound.has_margin(prf.profile)
+        )
+        ticket = started.key.subkey("ticket")
+        return replace(started, mark=Mark(scheme, prf, started.message, ticket, keeps_draws))
+
+    def _started(self, record_id: str) -> Started:
+        if (started := self._open.get(record_id)) is not None:
+            return started
+        registry, stored = self._registry, self._stored(record_id)
+        row, key, tokenizer = stored.row, registry.keyring.get(stored.record.key_id), None
+        if scheme := stored.scheme:
+            with registry.database.read() as connection:
+                tokenizer = registry.schemes.tokenizer(connection, scheme.tokenizer)
+        started = Started(
+            id=row["id"],
+            key=key,
+            message=statements.message_of(row),
+            digest=stored.digests[statements.STARTED],
+            draws_secret=statements.draws_secret(key, row, stored.user),
             tokenizer=tokenizer,
-            unmarked_reason=unmarked_reason or (None if tokenizer else RECORD_ONLY),
-            sampling=sampling or {},
-            prompt_tokens=prompt_tokens,
-            run_id=run_id,
-            group_id=group_id,
-            tags=tags or {},
         )
-        started = start_record(registry, keyring, draft, datetime.now(UTC))
-        wake = registry.deployment.sealer.wake
-        wake()
-        return Recording(
-            registry, keyring, draft, started, fingerprints=marking.fingerprints, on_write=wake
-        )
+        return self._with_mark(started, scheme, stored.record.sampling.get("seed"))
+
+    def _stored(self, record_id: str) -> StoredRecord:
+        ours = records.c.id == parse_id("record", record_id), of_tenant(self._registry.tenant)
+        with self._registry.database.read() as connection:
+            found = fetch(connection, self._registry, *ours)
+        if not found:
+            raise LostRecordError(f"Record {record_id} has been removed from the registry.")
+        if problems := found[0].record.problems:
+            raise LostRecordError(f"Record {record_id} is {problems[0]}. Run `bimark verify`.")
+        return found[0]
+
+    def _receipt(self, row: statements.Columns) -> Receipt:
+        strengths = row["strength"], row["passage_strength"]
+        if not any(strengths):
+            return Receipt(*strengths)
+        with suppress(RegistryError):  # The record is committed, so its reply must not be lost.
+            needed = BitsNeeded.among(recent_counts(self._registry))
+            return Receipt(*strengths, needed.met_by(*strengths))
+        return Receipt(*strengths, None)
 
 
 def _layout(profile: Profile, message_form: str | PackedLayout) -> PackedLayout | None:

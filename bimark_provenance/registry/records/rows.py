@@ -5,13 +5,14 @@ PostgreSQL gets each write as one statement, since round trips cost more than th
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from functools import cache
 from typing import Any
 
 import sqlalchemy as sa
 
-from bimark_provenance.registry.database import run_prepared
+from bimark_provenance.passages.fingerprints import Fingerprints
+from bimark_provenance.registry.database import Database, run_prepared
 from bimark_provenance.registry.database.tables import passages, queue, records, schemes
 from bimark_provenance.registry.ledger import enqueue
 from bimark_provenance.registry.records import statements
@@ -19,6 +20,14 @@ from bimark_provenance.registry.records import statements
 _SCHEME = sa.bindparam("scheme", type_=sa.Text)
 #: A scheme's row number is never cached, since a database can be restored or replaced.
 SCHEME_ID = sa.select(schemes.c.id).filter_by(digest=_SCHEME).scalar_subquery()
+_OPEN = (
+    sa.select(records.c.seq, records.c.fingerprints)
+    .filter_by(id=sa.bindparam("record_id"), finished_at=None)
+    .with_for_update()
+)
+_UNINDEX = passages.delete().filter_by(
+    hash=sa.bindparam("hash"), record_seq=sa.bindparam("record_seq")
+)
 
 
 def insert_row(
@@ -29,30 +38,42 @@ def insert_row(
     if connection.dialect.name == "postgresql":
         values["entry"] = digest
         return bool(run_prepared(connection, _insert_at_once(tuple(row)), values))
-    if connection.scalar(_insert(tuple(row)), values) is None:
+    if not connection.execute(_insert(tuple(row)), values).rowcount:
         return False
     enqueue(connection, statements.STARTED, row["id"], digest)
     return True
 
 
-def finish_row(
-    connection: sa.Connection,
-    record_id: str,
-    row: Mapping[str, Any],
-    hashes: Sequence[int],
-    digest: bytes,
+def write_output(
+    database: Database, record_id: str, row: Mapping[str, Any], entry: bytes | None
 ) -> bool:
-    """Complete a row and index its passages, or write nothing and return False if none is open."""
+    """Set an open record's output and index its passages. Returns False if none is open.
+
+    With an ``entry``, which is a digest for the ledger, this finishes the record.
+    """
     values = {f"new_{name}": value for name, value in row.items()} | {"record_id": record_id}
-    if connection.dialect.name == "postgresql":
-        values |= {"entry": digest, "hashes": list(hashes)}
-        return bool(run_prepared(connection, _finish_at_once(tuple(row)), values))
-    if (seq := connection.scalar(_finish(tuple(row)), values)) is None:
-        return False
-    if hashes:
-        connection.execute(passages.insert(), [{"hash": h, "record_seq": seq} for h in hashes])
-    enqueue(connection, statements.FINISHED, record_id, digest)
+    hashes = indexed_hashes(row["fingerprints"])
+    if entry is not None and not database.is_sqlite:  # Most records have saved no progress.
+        with database.write_each() as connection:
+            at_once = values | {"entry": entry, "hashes": list(hashes)}
+            if run_prepared(connection, _finish_at_once(tuple(row)), at_once):
+                return True
+    with database.write() as connection:
+        if (found := connection.execute(_OPEN, {"record_id": record_id}).first()) is None:
+            return False
+        connection.execute(_update(tuple(row)), values)
+        saved = indexed_hashes(found.fingerprints)
+        for change, changed in ((_UNINDEX, saved - hashes), (passages.insert(), hashes - saved)):
+            if changed:
+                connection.execute(change, [{"hash": h, "record_seq": found.seq} for h in changed])
+        if entry is not None:
+            enqueue(connection, statements.FINISHED, record_id, entry)
     return True
+
+
+def indexed_hashes(fingerprints: bytes | None) -> set[int]:
+    """What the passage index holds for a row with these stored fingerprints."""
+    return set(Fingerprints.from_bytes(fingerprints).hashes) if fingerprints else set()
 
 
 @cache
@@ -60,28 +81,30 @@ def _insert(names: tuple[str, ...]) -> sa.Insert:
     source = sa.select(*map(_new, names), SCHEME_ID).where(
         _SCHEME.is_(None) | SCHEME_ID.is_not(None)
     )
-    insert = records.insert().from_select([*names, "scheme_id"], source)
-    return insert.returning(records.c.seq, records.c.id)
+    return records.insert().from_select([*names, "scheme_id"], source)
 
 
 @cache
-def _finish(names: tuple[str, ...]) -> sa.Update:
+def _update(names: tuple[str, ...]) -> sa.Update:
     update = records.update().filter_by(id=sa.bindparam("record_id"), finished_at=None)
     values: dict[str, Any] = {name: _new(name) for name in names}
     # The user may have been erased while the reply was being written.
     draws = sa.cast(values["draws"], sa.LargeBinary)
     values["draws"] = sa.case((records.c.erasure_stamp.is_(None), draws))
-    return update.values(values).returning(records.c.seq, records.c.id)
+    return update.values(values)
 
 
 @cache
 def _insert_at_once(names: tuple[str, ...]) -> sa.Select[Any]:
-    return _with_entry(_insert(names).cte(), statements.STARTED)
+    return _with_entry(
+        _insert(names).returning(records.c.seq, records.c.id).cte(), statements.STARTED
+    )
 
 
 @cache
 def _finish_at_once(names: tuple[str, ...]) -> sa.Select[Any]:
-    written = _finish(names).cte()
+    update = _update(names).filter_by(fingerprints=None)
+    written = update.returning(records.c.seq, records.c.id).cte()
     hashes = sa.func.unnest(sa.bindparam("hashes", type_=sa.ARRAY(sa.BigInteger)))
     indexed = passages.insert().from_select(list(passages.c), sa.select(hashes, written.c.seq))
     return _with_entry(written, statements.FINISHED).add_cte(indexed.cte())

@@ -100,11 +100,27 @@ def finish_statement(row: Columns, start_digest: bytes) -> dict[str, Any]:
     }
 
 
+def progress_statement(row: Columns, start_digest: bytes) -> dict[str, Any]:
+    """The wording that a stream has saved. A stamp covers it, and the ledger does not."""
+    return {
+        "progress_of": start_digest.hex(),
+        "fingerprints": hashlib.sha256(row["fingerprints"]).hexdigest(),
+        "draws_digest": _plain(row["draws_digest"]),
+    }
+
+
+def stamped_digest(row: Columns, digests: Mapping[str, bytes]) -> bytes:
+    """What the row's stamp is on: its last statement, or the progress that followed its start."""
+    if FINISHED in digests or (row["fingerprints"] is None and row["draws_digest"] is None):
+        return [*digests.values()][-1]
+    return digest(progress_statement(row, digests[STARTED]), FORMAT)
+
+
 def statements_of(row: Columns, scheme_digest: str | None) -> dict[str, dict[str, Any]]:
     """The record's statements so far, in order, by their kind in the ledger."""
     start = start_statement(row, scheme_digest)
     ended = ("finished_at", "finish_reason", "completion_tokens", "strength", "output_digest")
-    if all(row[name] is None for name in (*ended, "fingerprints", *_OF_DRAWS)):
+    if all(row[name] is None for name in (*ended, "passage_strength")):
         return {STARTED: start}
     return {STARTED: start, FINISHED: finish_statement(row, digest(start, start["format"]))}
 

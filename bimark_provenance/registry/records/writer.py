@@ -1,25 +1,25 @@
-"""Write a record: once before generation, and once when it ends."""
+"""Start a record: choose its message, and commit it before any of its output exists."""
 
 from __future__ import annotations
 
 import secrets
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from datetime import UTC, datetime
+from dataclasses import dataclass
+from datetime import datetime
 from typing import Any
 
 import sqlalchemy as sa
 
 from bimark_provenance.base import canonical
 from bimark_provenance.errors import InputError, RegistryError
-from bimark_provenance.keys import Keyring, PackedFields, Scheme, Secret
+from bimark_provenance.keys import Key, Keyring, PackedFields, Scheme, Secret
+from bimark_provenance.keys.mark import Mark
 from bimark_provenance.keys.messages import make_tag
-from bimark_provenance.passages.draws import Draws
-from bimark_provenance.passages.fingerprints import Fingerprints
+from bimark_provenance.recording import Draft
 from bimark_provenance.registry.database import ConflictError, tables
 from bimark_provenance.registry.names import check_name, new_id, token_count
 from bimark_provenance.registry.records import statements
-from bimark_provenance.registry.records.rows import SCHEME_ID, finish_row, insert_row
+from bimark_provenance.registry.records.rows import SCHEME_ID, insert_row
 from bimark_provenance.registry.records.users import User, ensure_user, find_users, next_number
 from bimark_provenance.registry.registry import Registry
 from bimark_provenance.text.tokenizer import StoredTokenizer, encodable
@@ -33,34 +33,26 @@ class _NewSchemeError(Exception):
     """The draft's scheme has to be stored first."""
 
 
-@dataclass(frozen=True, kw_only=True)
-class Draft:
-    """What the caller knows before generation. See ``Record`` for the fields."""
-
-    model_id: str
-    user_id: str | None
-    prompt: str = field(repr=False)
-    scheme: Scheme | None
-    tokenizer: StoredTokenizer | None
-    unmarked_reason: str | None = None
-    sampling: Mapping[str, Any] = field(default_factory=dict)
-    prompt_tokens: int | None = None
-    run_id: str | None = None
-    group_id: str | None = None
-    tags: Mapping[str, Any] = field(default_factory=dict)
-
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class Started:
-    """A committed record that awaits its output."""
+    """A committed record, with what it takes to write its output.
+
+    Attributes:
+        digest: Of its first statement, to which the later ones are chained.
+    """
 
     id: str
+    key: Key
     message: int | None
     digest: bytes
     draws_secret: Secret
+    tokenizer: StoredTokenizer | None
+    mark: Mark | None = None
 
 
-def start_record(registry: Registry, keyring: Keyring, draft: Draft, now: datetime) -> Started:
+def start_record(
+    registry: Registry, keyring: Keyring, draft: Draft, scheme: Scheme | None, now: datetime
+) -> Started:
     """Choose a message and commit the record."""
     key, record_id = keyring.active, new_id()
     row = {
@@ -83,73 +75,43 @@ def start_record(registry: Registry, keyring: Keyring, draft: Draft, now: dateti
     attempt = 0
     while True:
         try:
-            return _commit(registry, keyring, draft, row)
+            return _commit(registry, keyring, draft, scheme, row)
         except _NewSchemeError:
-            assert draft.scheme is not None
+            assert scheme is not None
             assert draft.tokenizer is not None
-            registry.schemes.register(registry.database, draft.scheme, draft.tokenizer)
+            registry.schemes.register(registry.database, scheme, draft.tokenizer)
         except ConflictError:  # The same tag, or the same new user, in two writers at once.
             attempt += 1
             if attempt == _ATTEMPTS:
                 raise
 
 
-def finish_record(
-    registry: Registry,
-    started: Started,
-    *,
-    finish_reason: str,
-    completion_tokens: int | None,
-    strength: float | None,
-    output_digest: bytes,
-    fingerprints: Fingerprints | None,
-    draws: Draws | None,
-    passage_strength: float | None,
-) -> None:
-    """Commit what is known of the output."""
-    encrypted = draws and draws.encrypt(started.draws_secret)
-    row: dict[str, Any] = {
-        "finished_at": datetime.now(UTC),
-        "finish_reason": check_name("finish reason", finish_reason, 128),
-        "completion_tokens": completion_tokens,
-        "strength": strength,
-        "output_digest": output_digest,
-        "fingerprints": fingerprints and fingerprints.to_bytes(),
-        "draws": encrypted,
-        "draws_digest": encrypted and statements.draws_digest(encrypted),
-        "passage_strength": passage_strength,
-    }
-    digest = statements.digest(statements.finish_statement(row, started.digest), statements.FORMAT)
-    row["stamp"] = registry.keyring.stamp("record", digest.hex())
-    hashes = fingerprints.hashes if fingerprints else ()
-    with registry.database.write_each() as connection:
-        if not finish_row(connection, started.id, row, hashes, digest):
-            raise RegistryError(f"Record {started.id} was already finished, or has been removed.")
-
-
-def _commit(registry: Registry, keyring: Keyring, draft: Draft, row: dict[str, Any]) -> Started:
+def _commit(
+    registry: Registry, keyring: Keyring, draft: Draft, scheme: Scheme | None, row: dict[str, Any]
+) -> Started:
     database, user_id = registry.database, draft.user_id
     # A known user's record with a tag is one statement, which needs no transaction around it. If
     # the user is erased just before it, the foreign key makes it a conflict.
-    if not database.is_sqlite and (draft.scheme is None or draft.scheme.packed is None):
+    if not database.is_sqlite and (scheme is None or scheme.packed is None):
         with database.write_each() as connection:
             if user_id is None:
-                return _insert(connection, keyring, draft, dict(row), None)
+                return _insert(connection, keyring, draft, scheme, dict(row), None)
             if known := find_users(connection, keyring, registry.tenant, user_id):
-                return _insert(connection, keyring, draft, dict(row), known[0])
+                return _insert(connection, keyring, draft, scheme, dict(row), known[0])
     with database.write() as connection:
         user = None if user_id is None else ensure_user(connection, keyring, row["tenant"], user_id)
-        return _insert(connection, keyring, draft, dict(row), user)
+        return _insert(connection, keyring, draft, scheme, dict(row), user)
 
 
 def _insert(
     connection: sa.Connection,
     keyring: Keyring,
     draft: Draft,
+    scheme: Scheme | None,
     row: dict[str, Any],
     user: User | None,
 ) -> Started:
-    key, scheme, message = keyring.active, draft.scheme, None
+    key, message = keyring.active, None
     if scheme is not None and draft.unmarked_reason is None:
         message = _choose_message(connection, keyring, scheme, row, user)
     row |= statements.message_columns(message) | {
@@ -165,7 +127,14 @@ def _insert(
     row["stamp"] = keyring.stamp("record", digest.hex())
     if not insert_row(connection, row, scheme_digest, digest):
         raise _NewSchemeError
-    return Started(row["id"], message, digest, statements.draws_secret(key, row, user))
+    return Started(
+        id=row["id"],
+        key=key,
+        message=message,
+        digest=digest,
+        draws_secret=statements.draws_secret(key, row, user),
+        tokenizer=draft.tokenizer,
+    )
 
 
 def _choose_message(

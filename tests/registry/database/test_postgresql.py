@@ -11,7 +11,7 @@ import pytest
 
 from bimark_provenance import InputError, PolicyError, Provenance, RegistryError, verify_signed
 from bimark_provenance.registry.database import Database
-from bimark_provenance.registry.privacy import holds
+from bimark_provenance.registry.registry import Registry
 from tests.support.network import Link, pgbouncer
 from tests.support.postgres import Postgres
 from tests.support.processes import bimark, eventually, python
@@ -47,15 +47,16 @@ def test_a_stricter_default_isolation_fails_no_write_and_misses_no_hold(
     url = with_defaults(postgres, default_transaction_isolation=level)
     with Provenance.open(database_url=url) as provenance, ThreadPoolExecutor(4) as pool:
         assert len(set(pool.map(lambda n: record(provenance, f"user-{n}"), range(40)))) == 40
-        log_event, erasures = holds.log_event, []
+        log_event, erasures = Registry.log, []
 
         def erase_before_the_hold_commits(*arguments):
             log_event(*arguments)
             erasures.append(pool.submit(provenance.erase, "user-1"))
             eventually(lambda: ask(url, "SELECT count(*) FROM pg_locks WHERE NOT granted")[0])
 
-        monkeypatch.setattr(holds, "log_event", erase_before_the_hold_commits)
+        monkeypatch.setattr(Registry, "log", erase_before_the_hold_commits)
         provenance.place_hold("everything")
+        monkeypatch.setattr(Registry, "log", log_event)
         with pytest.raises(PolicyError):
             erasures[0].result()
 

@@ -1,0 +1,27 @@
+"""The seam between code that generates and the registry. Nothing here knows a key or a database."""
+
+from bimark_provenance.recording.protocol import (
+    CANCELLED,
+    ERROR,
+    Draft,
+    Grant,
+    Origin,
+    Outcome,
+    Receipt,
+    Recorder,
+    Technique,
+)
+from bimark_provenance.recording.recording import Recording
+
+__all__ = [
+    "CANCELLED",
+    "ERROR",
+    "Draft",
+    "Grant",
+    "Origin",
+    "Outcome",
+    "Receipt",
+    "Recorder",
+    "Recording",
+    "Technique",
+]

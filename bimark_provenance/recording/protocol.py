@@ -1,0 +1,96 @@
+"""What a recorder is told and what it answers, as plain data. ``Record`` describes the fields."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal, Protocol
+
+from bimark_provenance.keys.mark import Mark
+from bimark_provenance.text.tokenizer import StoredTokenizer
+
+#: Finish reasons that mean something other than a complete output.
+CANCELLED = "cancelled"
+ERROR = "error"
+#: The ``unmarked_reason`` of a model that cannot be marked.
+RECORD_ONLY = "record-only"
+
+Technique = Literal["watermark", "passage"]
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Origin:
+    """What a record says about the call, whichever model answers it."""
+
+    user_id: str | None
+    run_id: str | None = None
+    group_id: str | None = None
+    tags: Mapping[str, Any] = field(default_factory=dict)
+    unmarked_reason: str | None = None
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Draft(Origin):
+    """All that is known before generation. Without a ``tokenizer``, nothing is marked."""
+
+    model_id: str
+    prompt: str
+    tokenizer: StoredTokenizer | None = None
+    sampling: Mapping[str, Any] = field(default_factory=dict)
+    prompt_tokens: int | None = None
+
+
+@dataclass(frozen=True)
+class Grant:
+    """A committed record, with what a backend needs to mark its output."""
+
+    record_id: str
+    mark: Mark | None
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Outcome:
+    """An output, whole or so far.
+
+    Attributes:
+        text: The answer, without any reasoning.
+        tool_call_text: The text in its tool calls. It is traced with the answer, and the record's
+            digest is of it only if there is no answer.
+        completion_tokens: How many tokens were generated.
+        finish_reason: Why it ended.
+        draws: What the backend noted for each token, from the first on.
+        prompt: The draft's prompt again, because a recorder keeps no text between two calls.
+    """
+
+    text: str = ""
+    tool_call_text: str = ""
+    completion_tokens: int | None = None
+    finish_reason: str = "stop"
+    draws: Sequence[int] = ()
+    prompt: str = ""
+
+
+@dataclass(frozen=True)
+class Receipt:
+    """How well a finished output can be traced. ``attributable_by`` is None if that is unknown."""
+
+    strength: float | None = None
+    passage_strength: float | None = None
+    attributable_by: Sequence[Technique] | None = ()
+
+
+class Recorder(Protocol):
+    """Keeps records. Each method returns only once what it was given is durable."""
+
+    def start(self, draft: Draft) -> Grant:
+        """Commit a record, before any of its output exists."""
+
+    def save(self, record_id: str, outcome: Outcome) -> None:
+        """Keep the output so far, in place of what was saved before. A finished record stays."""
+
+    def finish(self, record_id: str, outcome: Outcome) -> Receipt:
+        """Keep the whole output. Repeating this changes nothing, and gives the same receipt.
+
+        Raises:
+            LostRecordError: The record is gone, or was finished with another output.
+        """

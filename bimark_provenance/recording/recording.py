@@ -1,0 +1,216 @@
+"""The life of one record, the same for every caller."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, Self
+
+from bimark_provenance.errors import BiMarkError, InputError, LostRecordError
+from bimark_provenance.recording import saver
+from bimark_provenance.recording.protocol import (
+    CANCELLED,
+    ERROR,
+    RECORD_ONLY,
+    Draft,
+    Outcome,
+    Receipt,
+    Recorder,
+)
+
+_MOST_TRIES = 1800  # An hour of them.
+
+_log = logging.getLogger(__name__)
+
+
+class Recording:
+    """A committed record that awaits its output. ``Provenance.start`` makes one.
+
+    As a context manager it ends the record however the block ends: as completed, as failed after
+    an exception, or as interrupted after a cancellation. The record then holds all that was added.
+
+    Example:
+        >>> with provenance.start(model_id="m", user_id="alice", prompt=prompt) as recording:
+        ...     for piece in model.stream(prompt):
+        ...         recording.add(piece)
+        ...         send(piece)
+
+    Attributes:
+        record_id: The record's id.
+        mark: What a backend needs to mark the output, or None if it is record-only.
+    """
+
+    def __init__(self, recorder: Recorder, draft: Draft) -> None:
+        if not draft.unmarked_reason:
+            draft = replace(draft, unmarked_reason=None if draft.tokenizer else RECORD_ONLY)
+        grant = recorder.start(draft)
+        self.record_id, self.mark = grant.record_id, grant.mark
+        self._recorder, self._draft = recorder, draft
+        self._added: list[str] = []
+        self._output: Callable[[], Outcome] | None = None
+        self._receipt = Receipt()
+        self._unwritten: Outcome | None = None
+        self._lost: LostRecordError | None = None
+        self._delivered = self._ended = False
+        self._failures = 0
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        try:
+            self.end(error)
+        except BiMarkError as failure:
+            if error is None or isinstance(error, Exception):
+                raise
+            # An interrupt or a cancellation has to get through.
+            _log.warning("Record %s is not finished. %s", self.record_id, failure)
+
+    @property
+    def strength(self) -> float | None:
+        """The watermark's estimated evidence in bits, once finished and if marked."""
+        return self._receipt.strength
+
+    @property
+    def passage_strength(self) -> float | None:
+        """The same for its draws, if it has any."""
+        return self._receipt.passage_strength
+
+    @property
+    def unwritten(self) -> bool:
+        """Whether the record has ended, and the registry has not taken its output."""
+        return self._unwritten is not None
+
+    @property
+    def retrying(self) -> bool:
+        """Whether it is :attr:`unwritten`, and is still being tried in the background."""
+        return self.unwritten and saver.is_waiting(self._catch_up)
+
+    def add(self, piece: str) -> None:
+        """Note a piece of the answer before you pass it on. It is saved within a few seconds."""
+        if not isinstance(piece, str):
+            raise InputError(f"A piece of the answer must be a str, not {type(piece).__name__}.")
+        if self._ended:
+            raise InputError(f"Record {self.record_id} has ended, so nothing can be added to it.")
+        self._added.append(piece)
+        self.delivering()
+
+    def follow(self, output: Callable[[], Outcome]) -> None:
+        """Take the output from a function, in place of :meth:`add`. Any thread may call that."""
+        self._output = output
+
+    def delivering(self) -> None:
+        """Note that more of a followed output is about to leave. Raises if its record is lost."""
+        if self._lost is not None:
+            raise self._lost
+        self._delivered = True
+        saver.later(self._catch_up)
+
+    def end(self, error: BaseException | None = None) -> None:
+        """Finish with the output so far, as the end of the block does. It acts only once."""
+        if self._ended:
+            return
+        outcome = self._so_far()
+        if error is not None:
+            reason = ERROR if isinstance(error, Exception) else CANCELLED
+            outcome = replace(outcome, finish_reason=reason)
+        self._finish(outcome)
+
+    def finish(
+        self,
+        text: str,
+        *,
+        completion_tokens: int | None = None,
+        finish_reason: str = "stop",
+        draws: Sequence[int] = (),
+        passed_on: str = "",
+    ) -> None:
+        """Commit the output's digest, strength, fingerprints and draws. The text is not kept.
+
+        Repeating the call changes nothing. Repeating it with another text is an error.
+
+        Args:
+            text: The answer, without any reasoning.
+            completion_tokens: How many tokens were generated.
+            finish_reason: Why it ended.
+            draws: What the backend noted for each token, from the first on.
+            passed_on: The text in the output's tool calls. It is traced with the answer, and the
+                digest is of it only if there is no answer.
+        """
+        self._finish(
+            Outcome(
+                text=text,
+                tool_call_text=passed_on,
+                completion_tokens=completion_tokens,
+                finish_reason=finish_reason,
+                draws=draws,
+                prompt=self._draft.prompt,
+            )
+        )
+
+    def write_finish(self) -> None:
+        """Try again to commit what :meth:`finish` could not."""
+        if (outcome := self._unwritten) is not None:
+            self._receipt = self._recorder.finish(self.record_id, outcome)
+            self._unwritten = None
+            saver.cancel(self._catch_up)
+
+    def summary(self) -> dict[str, Any]:
+        """What callers find under ``response_metadata["provenance"]``.
+
+        ``attributable_by`` names the techniques that would attribute the output as it was
+        written, at the default alpha and among as many records as the tenant has now. It and
+        ``attributable`` are None if those records could not be counted.
+        """
+        techniques = self._receipt.attributable_by
+        return {
+            "record_id": self.record_id,
+            "watermarked": self.mark is not None and self.mark.message is not None,
+            "unmarked_reason": self._draft.unmarked_reason,
+            "strength": self.strength,
+            "passage_strength": self.passage_strength,
+            "attributable": None if techniques is None else bool(techniques),
+            "attributable_by": None if techniques is None else list(techniques),
+        }
+
+    def _so_far(self) -> Outcome:
+        outcome = self._output() if self._output else Outcome(text="".join(self._added))
+        return replace(outcome, prompt=self._draft.prompt)
+
+    def _finish(self, outcome: Outcome) -> None:
+        before = self._ended, self._unwritten
+        self._ended, self._unwritten = True, outcome
+        try:
+            self.write_finish()
+        except InputError:  # The caller may finish again, with something that is acceptable.
+            self._ended, self._unwritten = before
+            raise
+        except LostRecordError:
+            if before == (True, None):  # It keeps the output that it was finished with.
+                self._unwritten = None
+            raise
+        except BaseException:
+            if self._delivered:  # Without its finish, the text that left could not be traced.
+                saver.later(self._catch_up)
+            raise
+
+    def _catch_up(self) -> None:
+        try:
+            if self._ended:
+                self.write_finish()
+            else:
+                self._recorder.save(self.record_id, self._so_far())
+            self._failures = 0
+        except Exception as error:
+            self._failures += 1
+            # Another library's error might quote the text.
+            cause = error if isinstance(error, BiMarkError) else type(error).__name__
+            if isinstance(error, LostRecordError):
+                self._lost = error
+            if self._lost is not None or self._failures == _MOST_TRIES:
+                _log.error("Record %s lacks text that was sent. %s", self.record_id, cause)
+                return
+            if self._failures == 1:
+                _log.warning("Record %s will be saved later. %s", self.record_id, cause)
+            saver.later(self._catch_up)

@@ -1,0 +1,99 @@
+"""Write what a record keeps of its output: at its finish, and on the way if it is streamed."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from datetime import UTC, datetime
+from typing import Any
+
+from bimark_provenance.passages import bound
+from bimark_provenance.passages.codes import codes_of
+from bimark_provenance.passages.draws import Draws
+from bimark_provenance.passages.fingerprints import take_fingerprints
+from bimark_provenance.recording import CANCELLED, ERROR, Outcome
+from bimark_provenance.registry.names import check_name, token_count
+from bimark_provenance.registry.records import statements
+from bimark_provenance.registry.records.rows import indexed_hashes, write_output
+from bimark_provenance.registry.records.writer import Started
+from bimark_provenance.registry.registry import Registry
+from bimark_provenance.watermark import Votes
+from bimark_provenance.watermark.novelty import novelty_weights
+
+_NO_WORDING = dict.fromkeys(("fingerprints", "draws", "draws_digest"))
+
+
+def save_progress(registry: Registry, started: Started, outcome: Outcome) -> bool:
+    """Keep the wording so far, and say whether the record was open. The ledger gets no entry."""
+    row = _wording(registry, started, outcome)
+    statement = statements.progress_statement(row, started.digest)
+    row["stamp"] = _stamp(registry, statements.digest(statement, statements.FORMAT))
+    return write_output(registry.database, started.id, row, None)
+
+
+def finish_record(
+    registry: Registry, started: Started, outcome: Outcome, fingerprints: bool
+) -> tuple[statements.Columns, bool]:
+    """The columns of the whole output, and whether the record was open and now has them."""
+    published = outcome.text or outcome.tool_call_text
+    row = _wording(registry, started, outcome) if fingerprints else dict(_NO_WORDING)
+    row |= {
+        "finished_at": datetime.now(UTC),
+        "finish_reason": check_name("finish reason", outcome.finish_reason, 128),
+        "completion_tokens": token_count("output length", outcome.completion_tokens),
+        "output_digest": statements.text_digest(
+            started.key, registry.tenant, f"output {started.id}", published
+        ),
+        "strength": None,
+        "passage_strength": None,
+    }
+    ids = None
+    if started.tokenizer is not None:
+        # Measured on the text rather than the sampled ids, because an auditor has only text.
+        ids = started.tokenizer.encode(_traced_text(outcome)).ids
+        row |= _strengths(started, ids, outcome, row)
+    elif not published and outcome.finish_reason in (ERROR, CANCELLED):
+        ids = []
+    if row["completion_tokens"] is None and ids is not None:
+        row["completion_tokens"] = len(ids)
+    digest = statements.digest(statements.finish_statement(row, started.digest), statements.FORMAT)
+    row["stamp"] = _stamp(registry, digest)
+    return row, write_output(registry.database, started.id, row, digest)
+
+
+def _wording(registry: Registry, started: Started, outcome: Outcome) -> dict[str, Any]:
+    secret = started.key.subkey("passage", registry.tenant)
+    fingerprints = take_fingerprints(secret, started.id, _traced_text(outcome), outcome.prompt)
+    encrypted = None
+    if started.mark is not None and started.mark.keeps_draws and outcome.draws:
+        encrypted = Draws.of(outcome.draws).encrypt(started.draws_secret)
+    return {
+        "fingerprints": fingerprints.to_bytes(),
+        "draws": encrypted,
+        "draws_digest": encrypted and statements.draws_digest(encrypted),
+    }
+
+
+def _strengths(
+    started: Started, ids: Sequence[int], outcome: Outcome, row: statements.Columns
+) -> dict[str, float]:
+    mark, strengths = started.mark, {}
+    if mark is None or mark.message is None or started.tokenizer is None:
+        return {}
+    votes = Votes.read(mark.prf, ids, novelty_weights(ids))
+    strengths["strength"] = round(votes.strength(mark.message), 1)
+    if row["draws"] is not None:
+        bits = 0.0
+        if indexed_hashes(row["fingerprints"]):  # Or the index could not propose it.
+            codes = codes_of(started.tokenizer, ids)
+            bits = bound.strength(Draws.of(outcome.draws), codes, mark.prf.profile)
+        strengths["passage_strength"] = math.floor(10 * bits) / 10
+    return strengths
+
+
+def _traced_text(outcome: Outcome) -> str:
+    return "\n\n".join(filter(None, [outcome.text, outcome.tool_call_text]))
+
+
+def _stamp(registry: Registry, digest: bytes) -> bytes:
+    return registry.keyring.stamp("record", digest.hex())
