@@ -157,6 +157,10 @@ class Completion:
             self.finish_reason, self.error = reason, error
             self.ended.set()
 
+    def interrupt(self) -> None:
+        """End as cancelled, with an error for any caller who still waits."""
+        self.fail(BackendError("The call was interrupted."), CANCELLED)
+
     def _take(self, piece: str) -> None:
         prefill, self._prefill = self._prefill, ""
         self._read(prefill + self._raw_stops.take(piece))

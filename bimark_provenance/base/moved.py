@@ -49,6 +49,8 @@ MOVED = {
     "documents.hyphens": "text.hyphens",
     "files": "base.files",
     "forks": "base.forks",
+    "generation.pending_batch": "generation.batching",
+    "langchain.batches": "langchain.model_runner",
     "periods": "base.periods",
     "registry.consistency": "registry.ledger.consistency",
     "registry.erasure": "registry.privacy.erasure",

@@ -1,4 +1,4 @@
-"""Let calls that arrive at about the same time share a local model's batches."""
+"""Let separate calls, each with its own user and record, share a model's batches."""
 
 from __future__ import annotations
 
@@ -34,10 +34,20 @@ class BatchingBackend:
     """A backend whose ``generate`` returns as soon as the caller's own jobs have ended.
 
     Jobs share a batch if their settings are equal, apart from their token limits.
+
+    Args:
+        backend: What generates.
+        batch_size: The most jobs in a batch.
+        planned: Whether exactly that many calls are coming. Each then takes its turn or leaves,
+            and :meth:`run` generates. Otherwise a batch starts by itself, in a thread of its own,
+            when calls stop arriving.
     """
 
-    def __init__(self, backend: Backend, batch_size: int) -> None:
-        self._backend, self._batch_size = backend, batch_size
+    def __init__(self, backend: Backend, batch_size: int, *, planned: bool = False) -> None:
+        self.backend, self._batch_size, self._planned = backend, batch_size, planned
+        #: The planned calls that have not come yet, with the thread of any whose turn it is.
+        self._to_come: dict[int, int | None] = dict.fromkeys(range(batch_size if planned else 0))
+        self._stopped = False
         self._waiting: list[_Waiting] = []
         self._running = 0
         self._gathering = False
@@ -45,67 +55,113 @@ class BatchingBackend:
 
     @property
     def model_id(self) -> str:
-        return self._backend.model_id
+        return self.backend.model_id
 
     @property
     def tokenizer(self) -> Any:
-        return self._backend.tokenizer
+        return self.backend.tokenizer
 
     @property
     def stored_tokenizer(self) -> StoredTokenizer:
-        return self._backend.stored_tokenizer
+        return self.backend.stored_tokenizer
 
     @property
     def is_encoder_decoder(self) -> bool:
-        return self._backend.is_encoder_decoder
+        return self.backend.is_encoder_decoder
 
     @property
     def context_size(self) -> int | None:
-        return self._backend.context_size
+        return self.backend.context_size
 
     def token_limit(self, prompt_tokens: int) -> int | None:
-        return self._backend.token_limit(prompt_tokens)
+        return self.backend.token_limit(prompt_tokens)
 
     def resolve(self, settings: Mapping[str, Any]) -> dict[str, Any]:
-        return self._backend.resolve(settings)
+        return self.backend.resolve(settings)
 
     def generate(self, jobs: Sequence[Job], sampling: Mapping[str, Any]) -> None:
         """Queue the jobs, and wait until each has ended."""
         shared = {name: value for name, value in sampling.items() if name != "max_new_tokens"}
         with self._changed:
             self._waiting += [_Waiting(job, shared, time.monotonic()) for job in jobs]
+            here = threading.get_ident()
+            self._to_come = {call: at for call, at in self._to_come.items() if at != here}
             self._start_gathering()
-            self._changed.notify()
+            self._changed.notify_all()
         for job in jobs:
             while not job.completion.ended.wait(_POLL_SECONDS):
                 with self._changed:
                     self._drop_ended()
 
+    def take_turn(self, call: int) -> bool:
+        """Wait for the planned calls before this one. Returns False if it has had its turn.
+
+        Their records so start in order, and do not compete for the database.
+        """
+        with self._changed:
+            self._changed.wait_for(
+                lambda: self._stopped or call <= min(self._to_come, default=call)
+            )
+            if call not in self._to_come or self._to_come[call] is not None:
+                return False
+            self._to_come[call] = threading.get_ident()
+            return True
+
+    def leave(self, call: int) -> None:
+        """Stop waiting for a planned call. Leaving twice, or after its turn, does nothing."""
+        with self._changed:
+            self._to_come.pop(call, None)
+            self._changed.notify_all()
+
+    def run(self) -> None:
+        """Wait for the planned calls, and generate for them in this thread."""
+        with self._changed:
+            self._changed.wait_for(lambda: self._stopped or not self._to_come)
+        while batch := self._next_batch():
+            self._generate(batch)
+
+    def stop(self) -> None:
+        """Interrupt the planned calls that :meth:`run` has not served, and any still to come."""
+        with self._changed:
+            self._stopped = True
+            self._drop_ended()
+            self._changed.notify_all()
+
     def _drop_ended(self) -> None:
         """Asking a completion is also what makes it notice a cancellation or a timeout."""
+        for item in self._waiting if self._stopped else ():
+            item.job.completion.interrupt()
         self._waiting = [item for item in self._waiting if not item.job.completion.done]
 
     def _start_gathering(self) -> None:
-        if self._waiting and not self._gathering and self._running < BATCHES_AT_ONCE:
+        has_room = not self._planned and not self._gathering and self._running < BATCHES_AT_ONCE
+        if self._waiting and has_room:
             in_background(self._run_batch, ())
             self._gathering, self._running = True, self._running + 1
 
     def _run_batch(self) -> None:
-        batch = self._gather()
-        failure: Exception = BackendError("The model stopped before the reply had ended.")
         try:
-            if batch:
-                longest = max(item.job.completion.max_tokens for item in batch)
-                sampling = batch[0].sampling | {"max_new_tokens": longest}
-                self._backend.generate([item.job for item in batch], sampling)
-        except Exception as error:
-            failure = error
+            if batch := self._gather():
+                self._generate(batch)
         finally:
-            for call in batch:
-                call.job.completion.fail(failure)
             with self._changed:
                 self._running -= 1
                 self._start_gathering()
+
+    def _generate(self, batch: Sequence[_Waiting]) -> None:
+        jobs = [item.job for item in batch]
+        failure: Exception = BackendError("The model stopped before the reply had ended.")
+        try:
+            longest = max(job.completion.max_tokens for job in jobs)
+            self.backend.generate(jobs, batch[0].sampling | {"max_new_tokens": longest})
+        except Exception as error:
+            failure = error
+        except BaseException:
+            for job in jobs:
+                job.completion.interrupt()
+            raise
+        for job in jobs:
+            job.completion.fail(failure)
 
     def _gather(self) -> list[_Waiting]:
         with self._changed:
@@ -116,13 +172,18 @@ class BatchingBackend:
                 if (left := due - time.monotonic()) <= 0:
                     break
                 self._changed.wait(left)
+            batch, self._gathering = self._next_batch(), False
+            self._start_gathering()
+            return batch
+
+    def _next_batch(self) -> list[_Waiting]:
+        with self._changed:
             self._drop_ended()
             batch: list[_Waiting] = []
             left_behind: list[_Waiting] = []
             for call in self._waiting:
                 (batch if self._fits(call, batch) else left_behind).append(call)
-            self._waiting, self._gathering = left_behind, False
-            self._start_gathering()
+            self._waiting = left_behind
             return batch
 
     def _fits(self, newcomer: _Waiting, batch: Sequence[_Waiting]) -> bool:
@@ -131,4 +192,4 @@ class BatchingBackend:
         if len(batch) == self._batch_size or newcomer.sampling != batch[0].sampling:
             return False
         width = max(len(item.job.prompt) for item in (*batch, newcomer))
-        return (len(batch) + 1) * width <= _PADDED_TOKENS
+        return self._planned or (len(batch) + 1) * width <= _PADDED_TOKENS

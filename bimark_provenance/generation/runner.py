@@ -12,7 +12,7 @@ from typing import Any
 from bimark_provenance.backends.base import Backend, Job
 from bimark_provenance.backends.completion import Completion
 from bimark_provenance.backends.sampling import DEFAULT_MAX_TOKENS
-from bimark_provenance.errors import BackendError, InputError, PromptTooLongError
+from bimark_provenance.errors import InputError, PromptTooLongError
 from bimark_provenance.generation.caller import Caller, GreedyPolicy, apply_greedy_policy
 from bimark_provenance.recording import CANCELLED, Recording
 from bimark_provenance.replies.parts import Part, Reply
@@ -149,7 +149,7 @@ class Runner:
         settings = {**sampling, "max_new_tokens": limit}
         recording = request.caller.start(backend.model_id, prompt, settings, tokenizer, len(ids))
         open_records.enter_context(recording).follow(completion.outcome)
-        open_records.callback(completion.fail, BackendError("The call was interrupted."), CANCELLED)
+        open_records.callback(completion.interrupt)  # First, so that no more text leaves.
         assert recording.mark is not None
         if request.on_start is not None:
             request.on_start(recording)

@@ -23,10 +23,9 @@ from pydantic import Field, model_validator
 from bimark_provenance.errors import InputError
 from bimark_provenance.generation import background
 from bimark_provenance.generation.runner import Output, Request
-from bimark_provenance.langchain.batches import Configs
 from bimark_provenance.langchain.callers import caller_of
 from bimark_provenance.langchain.messages import Chunks, message_of, turns_of
-from bimark_provenance.langchain.model_runner import ModelRunner
+from bimark_provenance.langchain.model_runner import Configs, ModelRunner
 from bimark_provenance.langchain.recorded import RecordedChatModel
 from bimark_provenance.langchain.settings import GenerationSettings
 from bimark_provenance.langchain.structured import as_response_format, structured
@@ -94,7 +93,7 @@ class ChatBiMark(GenerationSettings, RecordedChatModel):
     ) -> list[Any]:
         """Generate together. Each item keeps its own config, user, message and record."""
         invoke = partial(self.invoke, **kwargs)
-        return ModelRunner(self).batches.run(invoke, inputs, config, return_exceptions)
+        return ModelRunner(self).batch(invoke, inputs, config, return_exceptions)
 
     async def abatch(
         self,
@@ -106,7 +105,7 @@ class ChatBiMark(GenerationSettings, RecordedChatModel):
     ) -> list[Any]:
         """:meth:`batch` for asyncio."""
         ainvoke = partial(self.ainvoke, **kwargs)
-        return await ModelRunner(self).batches.arun(ainvoke, inputs, config, return_exceptions)
+        return await ModelRunner(self).abatch(ainvoke, inputs, config, return_exceptions)
 
     def get_token_ids(self, text: str) -> list[int]:
         """Count with the model's own tokenizer."""

@@ -18,10 +18,9 @@ from langchain_core.runnables import RunnableConfig
 from bimark_provenance.errors import BiMarkError
 from bimark_provenance.generation import background
 from bimark_provenance.generation.runner import Output, Request
-from bimark_provenance.langchain.batches import Configs
 from bimark_provenance.langchain.callers import caller_of, pinned
 from bimark_provenance.langchain.fallbacks import warn_of_unrecorded
-from bimark_provenance.langchain.model_runner import ModelRunner, output_metadata
+from bimark_provenance.langchain.model_runner import Configs, ModelRunner, output_metadata
 from bimark_provenance.langchain.settings import GenerationSettings, RecordingSettings
 from bimark_provenance.replies.parts import Part
 
@@ -102,7 +101,7 @@ class BiMarkLLM(GenerationSettings, RecordingSettings, BaseLLM):
     ) -> list[Any]:
         """Generate together. Each item keeps its own config, user, message and record."""
         invoke = partial(self.invoke, **kwargs)
-        return ModelRunner(self).batches.run(invoke, inputs, config, return_exceptions)
+        return ModelRunner(self).batch(invoke, inputs, config, return_exceptions)
 
     async def abatch(
         self,
@@ -114,7 +113,7 @@ class BiMarkLLM(GenerationSettings, RecordingSettings, BaseLLM):
     ) -> list[Any]:
         """:meth:`batch` for asyncio."""
         ainvoke = partial(self.ainvoke, **kwargs)
-        return await ModelRunner(self).batches.arun(ainvoke, inputs, config, return_exceptions)
+        return await ModelRunner(self).abatch(ainvoke, inputs, config, return_exceptions)
 
     def get_token_ids(self, text: str) -> list[int]:
         """Count with the model's own tokenizer."""

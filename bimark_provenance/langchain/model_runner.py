@@ -1,22 +1,34 @@
-"""Turn a LangChain call into a request, and run it on the model's backend."""
+"""Turn a LangChain call into a request, and run it alone or as an item of a batch."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import asyncio
+import contextvars
+from collections.abc import Awaitable, Callable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from langchain_core.exceptions import ContextOverflowError
+from langchain_core.runnables import RunnableConfig
+from langchain_core.runnables.config import get_config_list
 
 from bimark_provenance.backends.sampling import normalise
 from bimark_provenance.errors import PromptTooLongError
 from bimark_provenance.generation import background
+from bimark_provenance.generation.batching import BatchingBackend
 from bimark_provenance.generation.caller import Caller
 from bimark_provenance.generation.runner import Output, Request, Runner
-from bimark_provenance.langchain.batches import Batches, join_current_batch
 from bimark_provenance.langchain.huggingface import PIPELINE_ONLY
 from bimark_provenance.langchain.settings import GenerationSettings
 
+Configs = RunnableConfig | list[RunnableConfig] | None
+
+#: The batch that the current call is an item of, and its index there.
+_membership: contextvars.ContextVar[tuple[BatchingBackend, int] | None] = contextvars.ContextVar(
+    "bimark_batch_membership", default=None
+)
 _SETTINGS = (
     "temperature",
     "top_k",
@@ -43,7 +55,6 @@ class ModelRunner:
     def __init__(self, model: GenerationSettings) -> None:
         self._model = model
         self.runner = Runner(model._backend, model.on_greedy, _ContextOverflowError)
-        self.batches = Batches(self.runner, model.batch_size)
 
     def identifying_params(self) -> dict[str, Any]:
         """The model's name and the sampling settings that it was given, for tracers."""
@@ -75,17 +86,102 @@ class ModelRunner:
 
     def run(self, request: Request) -> Output:
         """Generate, together with the other items if the call is part of a batch."""
-        joined = join_current_batch(self.runner.backend, request)
-        return self.runner.one(request) if joined is None else joined.result()
+        runner = self.runner
+        if membership := _membership.get():
+            shared, index = membership
+            # A callback may call this model again, or another one, from inside a batch.
+            if shared.backend is runner.backend and shared.take_turn(index):
+                runner = replace(runner, backend=shared)
+        return runner.one(request)
 
     async def arun(self, request: Request) -> Output:
         """:meth:`run` for asyncio."""
-        joined = join_current_batch(self.runner.backend, request)
-        future = joined or background.in_background(partial(self.runner.one, request), [request])
+        future = background.in_background(partial(self.run, request), [request])
         return await background.outcome(future, request)
+
+    def batch(
+        self,
+        invoke: Callable[[Any, RunnableConfig], Any],
+        inputs: list[Any],
+        config: Configs,
+        return_exceptions: bool,
+    ) -> list[Any]:
+        """Call ``invoke`` for each input in a thread of its own, and generate in this one."""
+
+        def call(shared: BatchingBackend, index: int, item: Any, config: RunnableConfig) -> Any:
+            _membership.set((shared, index))
+            try:
+                return invoke(item, config)
+            except Exception as error:
+                return error
+            finally:
+                shared.leave(index)
+
+        results: list[Any] = []
+        for shared, items in self._batches(inputs, config):
+            with ThreadPoolExecutor(len(items)) as pool:
+                try:
+                    calls = [
+                        pool.submit(contextvars.copy_context().run, partial(call, shared, *item))
+                        for item in items
+                    ]
+                    # Another thread would lose the caller's torch settings, such as autocast, and
+                    # start a second team of OpenMP threads, which slows generation on a CPU.
+                    shared.run()
+                finally:
+                    shared.stop()
+            results += _checked([call.result() for call in calls], return_exceptions)
+        return results
+
+    async def abatch(
+        self,
+        ainvoke: Callable[[Any, RunnableConfig], Awaitable[Any]],
+        inputs: list[Any],
+        config: Configs,
+        return_exceptions: bool,
+    ) -> list[Any]:
+        """:meth:`batch` for asyncio."""
+
+        async def call(
+            shared: BatchingBackend, index: int, item: Any, config: RunnableConfig
+        ) -> Any:
+            _membership.set((shared, index))
+            try:
+                return await ainvoke(item, config)
+            finally:
+                shared.leave(index)
+
+        results: list[Any] = []
+        for shared, items in self._batches(inputs, config):
+            running = asyncio.wrap_future(background.in_background(shared.run, ()))
+            try:
+                calls = (call(shared, *item) for item in items)
+                done = await asyncio.gather(*calls, return_exceptions=True)
+                await running
+            finally:
+                shared.stop()
+            results += _checked(done, return_exceptions)
+        return results
+
+    def _batches(
+        self, inputs: list[Any], config: Configs
+    ) -> Iterator[tuple[BatchingBackend, list[tuple[int, Any, RunnableConfig]]]]:
+        items = list(zip(inputs, get_config_list(config, len(inputs)), strict=True))
+        most = items[0][1].get("max_concurrency") if items else None
+        size = min(self._model.batch_size, most or self._model.batch_size)
+        for start in range(0, len(items), size):
+            some = [(index, *item) for index, item in enumerate(items[start : start + size])]
+            yield BatchingBackend(self.runner.backend, len(some), planned=True), some
 
     def _sampling(self) -> dict[str, Any]:
         return {name: getattr(self._model, name) for name in _SETTINGS}
+
+
+def _checked(results: list[Any], return_exceptions: bool) -> list[Any]:
+    for result in results:
+        if isinstance(result, BaseException) and not return_exceptions:
+            raise result
+    return results
 
 
 def output_metadata(model_id: str | None, output: Output) -> dict[str, Any]:
