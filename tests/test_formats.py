@@ -75,6 +75,16 @@ def test_the_prf_both_message_forms_and_the_hashes_are_frozen():
     assert compute() == json.loads((VECTORS / "format-1.json").read_text())
 
 
+def test_salted_packed_messages_are_frozen():
+    layout = PackedLayout()
+    named = {"tenant": "acme", "key_id": KEY.id, "tokenizer": "00" * 32}
+    scheme = Scheme(**named, profile=Profile.coded(), packed=layout, salted=True)
+    assert Scheme.from_dict(scheme.to_dict()) == scheme
+    secret = scheme.secret(KEY.subkey("message"))
+    message = layout.pack(secret, PackedFields(3, 5, 17), layout.masks(secret, b"salt", "m"))
+    assert message == 0xF0A5C23271111196
+
+
 def test_the_documented_constructions_give_the_same_values():
     subkey = hmac.digest(MASTER, b'["bimark/1","watermark"]\x01', "sha256")
     assert KEY.subkey("watermark").reveal() == subkey

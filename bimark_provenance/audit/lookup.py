@@ -12,11 +12,9 @@ import sqlalchemy as sa
 
 from bimark_provenance.audit.matching import MAX_SHARERS
 from bimark_provenance.audit.procedure import check_alpha
-from bimark_provenance.base.canonical import timestamp
 from bimark_provenance.errors import InputError
-from bimark_provenance.keys import Keyring, Scheme
 from bimark_provenance.keys.messages import parse_message
-from bimark_provenance.registry.database import tables
+from bimark_provenance.registry.records.packed import decoded
 from bimark_provenance.registry.records.proofs import check_in_ledger
 from bimark_provenance.registry.records.reader import fetch
 from bimark_provenance.registry.records.record import Record
@@ -88,7 +86,7 @@ def lookup_message(
         for found in np.unique(close).tolist():
             distance = (found ^ message).bit_count()
             chance = min(1.0, bound(distance))
-            fields = _fields(connection, registry.keyring, scheme, found)
+            fields = decoded(connection, registry.keyring, scheme, found)
             records = fetch(connection, registry, index.holding(found), limit=MAX_SHARERS)
             matches += [
                 MessageMatch(stored.record, distance, chance, chance <= alpha, fields)
@@ -106,24 +104,8 @@ def decode_message(
         fields
         for _, scheme in registry.schemes.of_tenant(connection, registry.tenant)
         if (message := readings.get(scheme.profile.message_bits)) is not None
-        and (fields := _fields(connection, registry.keyring, scheme, message))
+        and (fields := decoded(connection, registry.keyring, scheme, message))
     ]
-
-
-def _fields(
-    connection: sa.Connection, keyring: Keyring, scheme: Scheme, message: int
-) -> dict[str, Any] | None:
-    """The fields of a packed message, or None under a scheme of tags."""
-    if scheme.packed is None:
-        return None
-    secret = scheme.secret(keyring.get(scheme.key_id).subkey("message"))
-    fields = scheme.packed.unpack(secret, message)
-    start = scheme.packed.bucket_start(fields.time_bucket)
-    named = {"tenant": scheme.tenant, "number": min(fields.model_number, 2**63 - 1)}
-    return fields._asdict() | {
-        "model_id": connection.scalar(sa.select(tables.models.c.model_id).filter_by(**named)),
-        "bucket_start": start and timestamp(start),
-    }
 
 
 def _share_within(bits: int, distance: int) -> float:

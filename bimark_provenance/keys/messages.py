@@ -37,7 +37,7 @@ class PackedLayout:
     Attributes:
         model_bits: Room for the tenant's models, numbered from 0 in order of first use.
         time_bits: Room for the time bucket, counted from the start of 2026 in UTC.
-        user_bits: Room for the tenant's users, numbered from 1 in order of first use.
+        user_bits: Room for the tenant's users, who each get an unused number at random.
         bucket_seconds: The length of a time bucket.
     """
 
@@ -80,7 +80,7 @@ class PackedLayout:
         except OverflowError:
             return None
 
-    def pack(self, secret: Secret, fields: PackedFields) -> int:
+    def pack(self, secret: Secret, fields: PackedFields, masks: tuple[int, int] = (0, 0)) -> int:
         """The message for ``fields``. A field that does not fit is an error."""
         plain = 0
         for name, value, width in zip(fields._fields, fields, self._widths, strict=True):
@@ -90,6 +90,7 @@ class PackedLayout:
                     f"Widen {name.split('_')[0]}_bits in the PackedLayout, or use tags."
                 )
             plain = plain << width | value
+        plain ^= (masks[0] << self.time_bits | masks[1]) << self.user_bits
         return self._feistel(secret, plain, range(_FEISTEL_ROUNDS))
 
     def unpack(self, secret: Secret, message: int) -> PackedFields:
@@ -97,6 +98,16 @@ class PackedLayout:
         plain = self._feistel(secret, message, range(_FEISTEL_ROUNDS)[::-1])
         rest, user_number = divmod(plain, 1 << self.user_bits)
         return PackedFields(*divmod(rest, 1 << self.time_bits), user_number)
+
+    def masks(self, secret: Secret, salt: bytes, model_id: str | None) -> tuple[int, int]:
+        """What the model field and the time field are XORed with, in a salted scheme.
+
+        Numbers are unique only within one copy of a registry. With the masks, two users or two
+        models that got one number in two copies still differ in the rest of the message.
+        """
+        model_mask = _leading_bits(secret.mac("model mask", salt.hex()), self.model_bits)
+        time_mask = _leading_bits(secret.mac("time mask", salt.hex(), model_id), self.time_bits)
+        return model_mask, time_mask
 
     def _feistel(self, secret: Secret, value: int, rounds: range) -> int:
         """An alternating Feistel network, since no block cipher comes in these widths."""

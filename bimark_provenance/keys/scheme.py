@@ -27,6 +27,7 @@ class Scheme:
         profile: The watermark's settings.
         tokenizer: The content hash of the tokenizer.
         packed: The layout of packed messages, or None for tags.
+        salted: Whether packed fields are salted for each user, as they are from format 4 on.
     """
 
     tenant: str
@@ -34,6 +35,7 @@ class Scheme:
     profile: Profile
     tokenizer: str
     packed: PackedLayout | None = None
+    salted: bool = False
 
     def __post_init__(self) -> None:
         check_layout(self.profile, self.packed)
@@ -41,12 +43,15 @@ class Scheme:
     @classmethod
     def from_dict(cls, fields: Mapping[str, Any]) -> Scheme:
         """Rebuild a scheme from :meth:`to_dict`."""
+        packed = dict(fields["packed"] or {})
+        salted = packed.pop("salted", False)
         return cls(
             tenant=fields["tenant"],
             key_id=fields["key_id"],
             profile=Profile.from_dict(fields["profile"]),
             tokenizer=fields["tokenizer"],
-            packed=PackedLayout(**fields["packed"]) if fields["packed"] else None,
+            packed=PackedLayout(**packed) if packed else None,
+            salted=salted,
         )
 
     def to_dict(self) -> dict[str, Any]:
@@ -56,7 +61,8 @@ class Scheme:
             "key_id": self.key_id,
             "profile": self.profile.to_dict(),
             "tokenizer": self.tokenizer,
-            "packed": self.packed and asdict(self.packed),
+            "packed": self.packed
+            and asdict(self.packed) | ({"salted": True} if self.salted else {}),
         }
 
     @cached_property

@@ -44,15 +44,44 @@ def test_a_packed_message_is_shared_and_decodes_to_its_fields(database_url):
         matches = provenance.lookup(result.extracted_message)
         provenance.purge(datetime.now(UTC))
         assert provenance.decode(result.extracted_message) == [matches[0].fields]
-        assert provenance.decode("ffffffffffffffff")[0]["user_number"] != 2
+        number = matches[0].fields["user_number"]
+        assert 0 < number != provenance.decode("ffffffffffffffff")[0]["user_number"]
     assert {match.record.id for match in matches} == {first, second}
     assert matches[0].fields == {
         "model_number": 1,
         "model_id": "stand-in",
         "time_bucket": layout.bucket_of(datetime.now(UTC)),
         "bucket_start": "2026-01-01T00:00:00.000000Z",
-        "user_number": 2,
+        "user_number": number,
     }
+
+
+@pytest.mark.parametrize("user_bits", [3, 30])
+def test_two_registries_on_one_keyring_never_issue_one_message_twice(home, tmp_path, user_bits):
+    # With 3 bits, both registries give out every user number. Only the salts then differ.
+    layout = PackedLayout(time_bits=56 - user_bits, user_bits=user_bits, bucket_seconds=10**9)
+    messages, numbers = [], []
+    for side in ("one", "two"):
+        url = f"sqlite:///{tmp_path}/{side}.db"
+        with Provenance.open(database_url=url, message_form=layout) as provenance:
+            for user in (None, *(f"{side}-{n}" for n in range(7))):
+                write(provenance, user, tokens=1, model_id=f"model of {side}")
+            messages += (own := [record.message for record in provenance.records()])
+            fields = [provenance.decode(message)[0] for message in own]
+        assert {(f["model_id"], f["time_bucket"]) for f in fields} == {(f"model of {side}", 0)}
+        numbers.append({f["user_number"] for f in fields})
+    assert len(set(messages)) == 16
+    assert [len(own) for own in numbers] == [8, 8]
+    assert numbers[0] & numbers[1] == (set(range(8)) if user_bits == 3 else {0})
+
+
+def test_an_erased_users_number_is_not_given_out_again():
+    provenance = Provenance.open(message_form=PackedLayout(time_bits=55, user_bits=1))
+    write(provenance, "first")
+    provenance.erase("first")
+    provenance.purge(datetime.now(UTC))
+    with pytest.raises(InputError, match="overflows"):
+        write(provenance, "second")
 
 
 def test_records_that_share_a_message_and_cannot_be_told_apart_say_so():

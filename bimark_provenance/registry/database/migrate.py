@@ -15,11 +15,16 @@ from bimark_provenance.registry.database.tables import PREFIX, VERSION_TABLE, me
 from bimark_provenance.registry.database.transactions import Database
 
 #: Every revision in ``migrations/``, oldest first. Knowing them spares most runs loading Alembic.
-REVISIONS = ("0001", "0002", "0003")
-#: The columns of ``records`` that each older revision lacks.
+REVISIONS = ("0001", "0002", "0003", "0004")
+_ADDED_BY = {
+    "0002": {"draws", "draws_digest", "passage_strength"},
+    "0003": {"statement_format"},
+    "0004": {"bimark_user_numbers"},
+}
+#: The tables, and the columns of ``records``, that each older revision lacks.
 LACKING = {
-    "0001": frozenset({"draws", "draws_digest", "passage_strength", "statement_format"}),
-    "0002": frozenset({"statement_format"}),
+    old: frozenset(name for new, names in _ADDED_BY.items() if new > old for name in names)
+    for old in REVISIONS[:-1]
 }
 
 _ALEMBIC = PerProcess(threading.Lock)  # Alembic keeps the running migration in module globals.

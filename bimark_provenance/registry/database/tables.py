@@ -73,7 +73,7 @@ schemes = Table(
     sqlite_autoincrement=True,
 )
 
-#: The last user number and model number that each tenant gave out. None is ever reused.
+#: How many model numbers each tenant gave out. Before format 4 it counted users too.
 counters = Table(
     "bimark_counters",
     metadata,
@@ -101,6 +101,17 @@ users = Table(
     Column("box", LargeBinary, nullable=False),
     Index("bimark_users_by_number", "tenant", "number", unique=True),
     sqlite_autoincrement=True,
+)
+
+#: What a user field of ``bits`` holds for the user whose secret gives ``salt``. A row outlives its
+#: user, so that the number is not given out again and old messages still decode.
+user_numbers = Table(
+    "bimark_user_numbers",
+    metadata,
+    Column("tenant", Text, primary_key=True),
+    Column("bits", Integer, primary_key=True),
+    Column("number", sa.BigInteger, primary_key=True),
+    Column("salt", LargeBinary, nullable=False, unique=True),
 )
 
 BLOCKS = ("block_0", "block_1", "block_2", "block_3")
@@ -131,7 +142,7 @@ records = Table(
     Column("tags", Text),
     Column("prompt_digest", LargeBinary),
     Column("erasure_stamp", LargeBinary),
-    # Written when generation ends.
+    # Written when generation ends. A stream writes its fingerprints and draws on the way too.
     Column("finished_at", Moment),
     Column("finish_reason", Text),
     Column("completion_tokens", Integer),

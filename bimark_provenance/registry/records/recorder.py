@@ -67,6 +67,7 @@ class LocalRecorder:
                 profile=marking.profile,
                 tokenizer=draft.tokenizer.digest,
                 packed=marking.packed,
+                salted=marking.packed is not None,
             )
         started = start_record(registry, keyring, draft, scheme, datetime.now(UTC))
         registry.deployment.sealer.wake()

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import re
+import secrets
 from collections.abc import Collection
 from dataclasses import dataclass, field
 from functools import cache
@@ -69,12 +70,12 @@ def ensure_user(connection: sa.Connection, keyring: Keyring, tenant: str, user_i
     if found := find_users(connection, keyring, tenant, user_id):
         return found[0]
     key, secret = keyring.active, Secret.generate()
-    number = next_number(connection, tenant, "user")
+    number = 1 + secrets.randbits(62)  # A counter would repeat itself after a restore.
     # Padding keeps the box from giving away the exact length of the id.
     plain = canonical_json(user_id)
     plain = secret.reveal() + plain.ljust(-(-len(plain) // 64) * 64)
-    seq = connection.execute(
-        tables.users.insert().returning(tables.users.c.seq),
+    added = connection.execute(
+        tables.users.insert(),
         {
             "tenant": tenant,
             "number": number,
@@ -82,8 +83,9 @@ def ensure_user(connection: sa.Connection, keyring: Keyring, tenant: str, user_i
             "lookup": _lookup(key, tenant, user_id),
             "box": key.subkey("user-box", tenant).encrypt(plain, number),
         },
-    ).scalar_one()
-    return User(seq, number, user_id, secret)
+    ).inserted_primary_key
+    assert added is not None
+    return User(added.seq, number, user_id, secret)
 
 
 def load_users(
@@ -111,20 +113,6 @@ def open_user(keyring: Keyring, row: sa.Row[Any]) -> User | None:
     if row.lookup != _lookup(key, row.tenant, user_id):
         return None
     return User(row.seq, row.number, user_id, Secret(plain[:SIZE]))
-
-
-def next_number(connection: sa.Connection, tenant: str, name: str) -> int:
-    """Count from 1. The row stays locked until the transaction ends."""
-    table = tables.counters
-    number: int | None = connection.scalar(
-        table.update()
-        .where(table.c.tenant == tenant, table.c.name == name)
-        .values(value=table.c.value + 1)
-        .returning(table.c.value)
-    )
-    if number is None:
-        connection.execute(table.insert().values(tenant=tenant, name=name, value=1))
-    return number or 1
 
 
 @cache

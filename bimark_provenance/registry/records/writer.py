@@ -12,15 +12,16 @@ import sqlalchemy as sa
 
 from bimark_provenance.base import canonical
 from bimark_provenance.errors import InputError, RegistryError
-from bimark_provenance.keys import Key, Keyring, PackedFields, Scheme, Secret
+from bimark_provenance.keys import Key, Keyring, Scheme, Secret
 from bimark_provenance.keys.mark import Mark
 from bimark_provenance.keys.messages import make_tag
 from bimark_provenance.recording import Draft
 from bimark_provenance.registry.database import ConflictError, tables
 from bimark_provenance.registry.names import check_name, new_id, token_count
 from bimark_provenance.registry.records import statements
+from bimark_provenance.registry.records.packed import packed_message
 from bimark_provenance.registry.records.rows import SCHEME_ID, insert_row
-from bimark_provenance.registry.records.users import User, ensure_user, find_users, next_number
+from bimark_provenance.registry.records.users import User, ensure_user, find_users
 from bimark_provenance.registry.registry import Registry
 from bimark_provenance.text.tokenizer import StoredTokenizer, encodable
 
@@ -144,16 +145,10 @@ def _choose_message(
     row: dict[str, Any],
     user: User | None,
 ) -> int:
-    secret = scheme.secret(keyring.active.subkey("message"))
     if scheme.packed is not None:
-        fields = PackedFields(
-            _model_number(connection, scheme.tenant, row["model_id"]),
-            scheme.packed.bucket_of(row["created_at"]),
-            user.number if user else 0,
-        )
-        return scheme.packed.pack(secret, fields)
+        return packed_message(connection, keyring, scheme, row["model_id"], row["created_at"], user)
 
-    bits = scheme.profile.message_bits
+    secret, bits = scheme.secret(keyring.active.subkey("message")), scheme.profile.message_bits
     for _ in range(_TAG_DRAWS):
         tag = make_tag(
             secret,
@@ -176,15 +171,6 @@ def _is_taken(connection: sa.Connection, scheme: Scheme, tag: int) -> bool:
         scheme_id=SCHEME_ID, **statements.message_columns(tag)
     )
     return connection.scalar(holder, {"scheme": scheme.digest}) is not None
-
-
-def _model_number(connection: sa.Connection, tenant: str, model_id: str) -> int:
-    name = {"tenant": tenant, "model_id": model_id}
-    number: int | None = connection.scalar(sa.select(tables.models.c.number).filter_by(**name))
-    if number is None:
-        number = next_number(connection, tenant, "model") - 1
-        connection.execute(tables.models.insert().values(number=number, **name))
-    return number
 
 
 def _text(value: object) -> str | None:
