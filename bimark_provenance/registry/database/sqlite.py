@@ -76,6 +76,11 @@ class Connection(sqlite3.Connection):
         self.at_work -= 1
         forks.undivided.__exit__()
 
+    @property
+    def is_open(self) -> bool:
+        """Whether it still has its file."""
+        return self in _open
+
     def cursor(self, factory: Any = Cursor) -> Any:
         cursor = super().cursor(factory)
         self.cursors.add(cursor)

@@ -19,6 +19,7 @@ from bimark_provenance.base import forks
 from bimark_provenance.errors import RegistryError
 from bimark_provenance.registry.database import sqlite, urls
 from bimark_provenance.registry.database.failures import explained, kind_of
+from bimark_provenance.registry.database.replacement import FileWatch
 
 #: One statement of a ``slow`` transaction may take this many times the usual wait.
 _SLOW = 60
@@ -44,6 +45,7 @@ class Database:
         self.name = str(self.path) if self.is_sqlite else urls.display_name(self.url)
         self.lacking: frozenset[str] = frozenset()
         self._engine = forks.PerProcess(partial(_create_engine, self.url, self.wait_seconds))
+        self._watch = forks.PerProcess(partial(FileWatch, self.path or Path()))
         self._engine()
         _databases.add(self)
         weakref.finalize(self, _close, self._engine).atexit = False
@@ -128,7 +130,9 @@ class Database:
             with forks.undivided if self.is_sqlite else nullcontext():
                 connection = self._engine().connect()
             with connection:
-                if not self.is_sqlite:  # A little more, so that a lock's own timeout comes first.
+                if self.is_sqlite:
+                    self._watch().check(_driver(connection))
+                else:  # A little more, so that a lock's own timeout comes first.
                     _driver(connection).timeout = self.wait_seconds * (_SLOW if slow else 7 / 6)
                 yield connection
         except (exc.DBAPIError, sqlite3.Error, exc.TimeoutError) as error:
@@ -160,6 +164,8 @@ class Database:
                     connection.rollback()
                 raise
             connection.commit()
+            if self.is_sqlite:
+                self._watch().check(_driver(connection), committed=True)
 
     def _begin(self, connection: sa.Connection, isolation: str, first: str) -> None:
         connection.exec_driver_sql(f"BEGIN ISOLATION LEVEL {isolation}; {first}")
