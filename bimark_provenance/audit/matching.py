@@ -10,7 +10,7 @@ import sqlalchemy as sa
 from bimark_provenance.audit.passage.bets import Bet, Bets
 from bimark_provenance.audit.passage.candidates import Candidates
 from bimark_provenance.audit.passage.search import PassageFindings, find_passages
-from bimark_provenance.audit.passage.wording import Wording
+from bimark_provenance.audit.passage.wording import Wording, contradicts
 from bimark_provenance.audit.result import LEAD_BOUND, Match
 from bimark_provenance.audit.watermark.attribution import Hit
 from bimark_provenance.documents.document import Document
@@ -22,7 +22,7 @@ from bimark_provenance.registry.records.reader import RecordFilter, StoredRecord
 from bimark_provenance.registry.records.record import Record
 from bimark_provenance.registry.records.search import MessageIndex
 from bimark_provenance.registry.registry import Registry
-from bimark_provenance.text.spans import Span
+from bimark_provenance.text.spans import Span, merge
 from bimark_provenance.text.words import Words
 
 #: How many of the records that share one packed message are compared with the text.
@@ -42,6 +42,8 @@ class Matching:
         damaged: Records that fit but failed their integrity check, with how.
         filtered_out: Whether a record that fits lies outside the filters.
         fell_short: The hits that would have passed had they not shared alpha with draws.
+        contradicted: The hits whose records have none of the text's wording.
+        outlined_only: Whether some match has no wording to show where it lies.
         withheld: How many weak leads were left out.
     """
 
@@ -62,6 +64,8 @@ class Matching:
         self.damaged: dict[str, Record] = {}
         self.filtered_out = False
         self.fell_short: list[Hit] = []
+        self.contradicted: list[Hit] = []
+        self.outlined_only = False
         self.withheld = 0
 
     def wrote_it_all(self, hit: Hit, index: MessageIndex) -> bool:
@@ -88,9 +92,19 @@ class Matching:
             (stored, Wording.compare(self._keyring, stored, self.words, hit.outline))
             for stored in self._sound(sharers)
         ]
+        agreeing = [
+            (stored, wording)
+            for stored, wording in compared
+            if wording is None or not contradicts(self._keyring, stored, wording, hit.outline)
+        ]
+        if compared and not agreeing:
+            if len(sharers) < MAX_SHARERS:
+                self.contradicted.append(hit)
+                return
+            agreeing = [(stored, None) for stored, _ in compared]  # Its own may not have been read.
         # Records that share a packed message share a user. Their wording may tell them apart.
-        most = max((len(wording.found) for _, wording in compared if wording), default=0)
-        best = [pair for pair in compared if pair[1] is None or len(pair[1].found) == most]
+        most = max((len(wording.found) for _, wording in agreeing if wording), default=0)
+        best = [pair for pair in agreeing if pair[1] is None or len(pair[1].found) == most]
         for stored, wording in best:
             self._add("watermark", stored, wording, len(best), bound, hit.outline)
             self._messages.add(_message(stored))
@@ -166,8 +180,11 @@ class Matching:
         spans, unmatched = outline, None
         if verbatim:
             spans, unmatched = [(0, len(text))], []
+        elif wording is not None and record.status == "started":
+            spans = merge([*wording.spans(), *outline])  # Its last words may not have been saved.
         elif wording is not None:
             spans, unmatched = wording.spans(), wording.unmatched_spans()
+        self.outlined_only |= wording is None and not verbatim
         match = Match(
             technique=technique,
             false_match_bound=bound,

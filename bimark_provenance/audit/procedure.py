@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import hashlib
 import math
+from collections.abc import Sequence
 from datetime import UTC, datetime
 from typing import Literal
 
 import sqlalchemy as sa
 
-from bimark_provenance.audit import caveats
+from bimark_provenance.audit import caveats, lost
 from bimark_provenance.audit.matching import Matching
 from bimark_provenance.audit.notes import Note, NoteCode
 from bimark_provenance.audit.passage.bets import Bets
@@ -28,6 +29,7 @@ from bimark_provenance.registry.records.budget import DRAWS_SHARE, record_costs
 from bimark_provenance.registry.records.reader import RecordFilter
 from bimark_provenance.registry.records.search import MessageIndex
 from bimark_provenance.registry.registry import Registry
+from bimark_provenance.registry.schemes import StoredScheme
 
 MAX_CHARACTERS = 2_000_000
 
@@ -81,7 +83,8 @@ def audit_text(
     """Audit a text against the tenant's records. ``empty_filter`` says why ``where`` has none."""
     text, techniques = document.text, _TECHNIQUES[technique]
     found = Matching(connection, registry, document, where, alpha)
-    indexes = _indexes(connection, registry, isinstance(assist, LayerAssist))
+    stored = registry.schemes.of_tenant(connection, registry.tenant)
+    indexes = _indexes(connection, registry, stored, isinstance(assist, LayerAssist))
     draws_share = {"watermark": 0.0, "passage": 1.0, "all": DRAWS_SHARE}[technique]
 
     # 1. Read the watermark under every scheme that the tenant has used.
@@ -101,7 +104,8 @@ def audit_text(
     # 3. Look the wording up, and bet it against the draws of the records that may hold it.
     passages = PassageFindings()
     if "passage" in techniques:
-        favoured = [*marks.shortlist, *((hit.target, hit.message) for hit in found.fell_short)]
+        unproven = (*found.fell_short, *found.contradicted)
+        favoured = [*marks.shortlist, *((hit.target, hit.message) for hit in unproven)]
         shortlist = [indexes[target].holding(message) for target, message in favoured]
         costs = record_costs([index.count for index in indexes.values()])
         schemes = {
@@ -110,17 +114,29 @@ def audit_text(
         }
         candidates = propose(connection, registry, found.words, shortlist, settled=marks.settled)
         passages = found.add_passages(candidates, Bets(registry.keyring, text, schemes), weak_leads)
-    # 4. Decide.
+    # 4. Failing all that, read the watermark under keys whose records a restore may have lost.
+    if "watermark" in techniques and (
+        unseen := lost.unseen_targets(connection, registry, (scheme for _, scheme in stored))
+    ):
+        if not found.matches and not marks.hits and 2 * marks.presence_bound > alpha:
+            later = find_messages(text, unseen, alpha)
+            if later.presence_bound < marks.presence_bound:
+                marks.presence_bound, marks.extracted = later.presence_bound, later.extracted
+        marks.presence_bound = min(1.0, 2 * marks.presence_bound)  # The two searches share alpha.
+    # 5. Decide.
     matches, marked = sorted(found.matches, key=_rank), marks.presence_bound <= alpha
     doubts = caveats.doubts(found, marks, passages, marked)
+    if not matches and not marked and lost.lacks_a_key(connection, registry):
+        doubts.append(Note(NoteCode.NEWER_KEY))
     verdict: Verdict = "inconclusive" if doubts else "unregistered" if marked else "no_evidence"
-    if verdict == "no_evidence" and (document.unread or empty_filter):
+    if verdict == "no_evidence" and (document.unread or empty_filter or found.contradicted):
         verdict = "inconclusive"
     if matches:
         verdict = "attributed" if matches[0].attributed else "passage_match"
     notes = caveats.cautions(found, passages)
     if not matches:
         notes += ([] if marked else caveats.skipped(marks)) + doubts
+        notes += lost.restore_notes(connection, registry)
     if empty_filter:
         notes.append(Note(NoteCode.EMPTY_FILTER, {"reason": empty_filter}))
     elif not matches and not _has_records(connection, registry.tenant):
@@ -165,10 +181,12 @@ def _has_records(connection: sa.Connection, tenant: str) -> bool:
 
 
 def _indexes(
-    connection: sa.Connection, registry: Registry, with_temperature: bool
+    connection: sa.Connection,
+    registry: Registry,
+    stored: Sequence[StoredScheme],
+    with_temperature: bool,
 ) -> dict[Target, MessageIndex]:
     indexes, catalogue = {}, registry.schemes
-    stored = catalogue.of_tenant(connection, registry.tenant)
     counted = MessageIndex.counted(connection, [scheme_id for scheme_id, _ in stored])
     for (_, scheme), index in zip(stored, counted, strict=True):
         prf = catalogue.prf(registry.keyring, scheme)

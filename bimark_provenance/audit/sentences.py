@@ -14,6 +14,11 @@ SENTENCES = {
     NoteCode.SEVERAL_FIT: "Several records fit equally well, so the text does not single one out.",
     NoteCode.WORDING_UNCHECKED: "The wording could not be checked against the record. The spans "
     "only outline the watermark, and may include words that someone else added.",
+    NoteCode.UNFINISHED_RECORD: "A matching reply is still being written, or its process was "
+    "killed. Its record may lack the last words, so words outside the spans may be its own too.",
+    NoteCode.WORDING_DISAGREES: "The watermark and the wording disagree. The mark fits a record "
+    "whose reply had none of these words, so the mark names nobody. The text's own record may "
+    "have been lost in a restore, or the mark may be forged.",
     NoteCode.BOILERPLATE: "Some wording is held by more than {limit} records. It is treated as "
     "boilerplate, and points at none of them.",
     NoteCode.SHARED_WORDING: "Part of the wording is also held by {count} other record(s), which "
@@ -37,6 +42,10 @@ SENTENCES = {
     NoteCode.NEEDS_SHORTER_TEXT: "A shorter part of the text can be checked for passages.",
     NoteCode.TEXT_TOO_SHORT: "The text is too short to judge. A watermark usually needs 40 to "
     "150 words.",
+    NoteCode.NEWER_KEY: "The keyring has a key that the registry has not seen, so the registry may "
+    "be an older copy that lacks this text's record.",
+    NoteCode.RESTORED: "The registry was restored from a backup on {day}. Replies that were "
+    "written between that backup and the restore have no record.",
     NoteCode.EMPTY_FILTER: "{reason}",
     NoteCode.EMPTY_TENANT: "Tenant {tenant!r} has no records. Is it the right tenant?",
     NoteCode.NOT_LOGGED: "This audit was not logged. {reason}",

@@ -7,6 +7,7 @@ in every window of 13, so any 20 words in common share one. The sketch holds 15 
 
 from __future__ import annotations
 
+import math
 import struct
 from collections import defaultdict
 from dataclasses import dataclass
@@ -26,6 +27,7 @@ _SKETCH_WORDS = 3
 _CODE_BITS = 15
 _ECHO = 1 << _CODE_BITS
 _STARTS_TRIED = 64
+_BY_CHANCE = 1e-3
 _FORMAT = 1
 _HEADER = struct.Struct("<BI")
 
@@ -117,6 +119,24 @@ def align(secret: Secret, record_id: str, fingerprints: Fingerprints, words: Wor
             runs.append(Run(first, first + length + _SKETCH_WORDS - 1, -source))
             resume = first + length - 1
     return runs
+
+
+def shares_short_runs(
+    secret: Secret,
+    record_id: str,
+    fingerprints: Fingerprints,
+    words: Words,
+    starts: NDArray[np.intp],
+) -> bool:
+    """Whether the output has more of the text's 3-word runs at ``starts`` than chance explains."""
+    stored = np.frombuffer(fingerprints.sketch, dtype="<u2")[: 1 - _SKETCH_WORDS] & (_ECHO - 1)
+    codes = _codes(secret, record_id, words)
+    found = np.unique(codes[starts[starts < len(codes)]])
+    shared, expected = np.isin(found, stored).sum(), len(found) * len(np.unique(stored)) / _ECHO
+    if shared <= expected:
+        return False
+    # Chernoff's bound on the chance of so many.
+    return bool(shared * (1 + math.log(expected / shared)) - expected < math.log(_BY_CHANCE))
 
 
 def _codes(secret: Secret, record_id: str, words: Words) -> NDArray[np.uint16]:

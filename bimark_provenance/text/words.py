@@ -5,6 +5,8 @@ from __future__ import annotations
 import hashlib
 import re
 import unicodedata
+from bisect import bisect_left
+from collections.abc import Sequence
 
 import numpy as np
 import regex
@@ -72,6 +74,16 @@ class Words:
                 [hashlib.sha256(b" ".join(run)).digest()[:16] for run in runs]
             )
         return self._digests[length]
+
+    def within(self, spans: Sequence[Span]) -> NDArray[np.intp]:
+        """The positions of the words that start inside spans, which must not overlap."""
+        words = range(len(self))
+
+        def first_from(offset: int) -> int:
+            return bisect_left(words, offset, key=lambda word: self.span(word, word + 1)[0])
+
+        ranges = (np.arange(first_from(start), first_from(end)) for start, end in spans)
+        return np.concatenate([np.empty(0, dtype=np.intp), *ranges])
 
     def span(self, first: int, last: int) -> Span:
         """Where words ``first`` up to ``last`` lie, with the punctuation that clings to them."""

@@ -10,7 +10,14 @@ from numpy.typing import NDArray
 
 from bimark_provenance.base.forks import cached_property
 from bimark_provenance.keys import Keyring
-from bimark_provenance.passages.fingerprints import INDEX_WORDS, Fingerprints, Run, align, echoes
+from bimark_provenance.passages.fingerprints import (
+    INDEX_WORDS,
+    Fingerprints,
+    Run,
+    align,
+    echoes,
+    shares_short_runs,
+)
 from bimark_provenance.registry.records.reader import StoredRecord
 from bimark_provenance.text.spans import Span, overlap
 from bimark_provenance.text.words import Words
@@ -41,6 +48,8 @@ class Wording:
         if not stored.row["fingerprints"] or record.problems:
             return None
         fingerprints = Fingerprints.from_bytes(stored.row["fingerprints"])
+        if not fingerprints.sketch and record.completion_tokens and record.status != "completed":
+            return None  # Before format 4, a stream that failed could be finished without its text.
         secret = keyring.get(record.key_id).subkey("passage", record.tenant)
         passages: list[list[Run]] = []
         for run in align(secret, record.id, fingerprints, words):
@@ -96,3 +105,19 @@ class Wording:
         missing[self.found + 1] = 0
         edges = np.flatnonzero(np.diff(missing)).reshape(-1, 2).tolist()
         return [self.words.span(first, last) for first, last in edges]
+
+
+def contradicts(
+    keyring: Keyring, stored: StoredRecord, wording: Wording, outline: Sequence[Span]
+) -> bool:
+    """Whether the text in a watermark's ``outline`` has none of a finished record's wording.
+
+    A mark is read from runs of tokens, so text that keeps its mark keeps some runs of words.
+    """
+    record, words = stored.record, wording.words
+    if record.status == "started" or len(wording.found) >= min(INDEX_WORDS, len(words) / 2):
+        return False
+    secret = keyring.get(record.key_id).subkey("passage", record.tenant)
+    fingerprints = Fingerprints.from_bytes(stored.row["fingerprints"])
+    starts = words.within(outline) if outline else np.arange(len(words))
+    return not shares_short_runs(secret, record.id, fingerprints, words, starts)
