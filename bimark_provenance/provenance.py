@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from datetime import datetime
 from functools import partial
 from pathlib import Path
@@ -148,6 +148,7 @@ class Provenance:
     def initialize(self) -> None:
         """Create the keyring and the registry if need be, and apply any migrations."""
         self._registry.deployment.for_writing()
+        self._registry.deployment.recheck_keys()
 
     def check(self) -> None:
         """Raise unless the registry is reachable and the keyring reads all of it."""
@@ -438,7 +439,18 @@ class Provenance:
 
     def authenticate(self, token: str) -> Token | None:
         """The live token that was presented, of any tenant, or None."""
-        return tokens.authenticate(self._registry.checked(), token)
+        self._registry.deployment.for_tokens()
+        return tokens.authenticate(self._registry, token)
+
+    def restored(self, keep_tokens: Collection[str] = ()) -> list[Token]:
+        """Put a registry that was restored from a backup into service, for all tenants.
+
+        It logs the restore, and revokes every token except those with the ids in ``keep_tokens``.
+        Returns the tokens that it revoked.
+        """
+        with self._registry.changing() as registry:
+            registry.deployment.for_writing()
+            return tokens.revoke_after_restore(registry, keep_tokens)
 
     def events(self, kind: EventKind | None = None) -> Iterator[Event]:
         """Stream the event log, oldest first."""

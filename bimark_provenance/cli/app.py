@@ -31,7 +31,7 @@ _PANELS: dict[str, list[Any]] = {
     "Trace": [audit.audit, records.lookup, records.records],
     "Show evidence": [report.report, ledger.verify, ledger.seal, ledger.prove, ledger.events],
     "Privacy": [privacy.export, privacy.erase, privacy.purge],
-    "Operate": [serve.serve],
+    "Operate": [serve.serve, serve.restored],
 }
 for panel, commands in _PANELS.items():
     for command in commands:

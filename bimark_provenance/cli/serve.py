@@ -1,4 +1,4 @@
-"""``bimark serve`` and ``bimark tokens``."""
+"""``bimark serve``, ``tokens`` and ``restored``."""
 
 import logging
 from typing import Annotated, Literal
@@ -42,6 +42,24 @@ def serve(
     logging.basicConfig(format="%(asctime)s %(message)s")
     logging.getLogger("bimark_provenance.service").setLevel(logging.INFO)
     connections.server(app, client_timeout).run([listener])
+
+
+def restored(
+    keep: Annotated[
+        list[str] | None,
+        Option("--keep-token", help="The id of a token that you know was never revoked."),
+    ] = None,
+    yes: options.Yes = False,
+) -> None:
+    """Put a restored registry into service: log the restore, and revoke all tenants' tokens."""
+    provenance = options.opened()
+    provenance.check()
+    terminal.confirm("Revoke the access tokens of every tenant? They must be issued again.", yes)
+    if revoked := provenance.restored([token_id.strip() for token_id in keep or ()]):
+        rows = ((token.id, token.tenant, token.name, token.role) for token in revoked)
+        terminal.print_table(("Revoked token", "Tenant", "Name", "Role"), rows)
+    terminal.say(f"Logged the restore, and revoked {len(revoked):,} token(s).")
+    terminal.say("Now repeat any erasure and any legal hold from after the backup.")
 
 
 @tokens.command()

@@ -39,7 +39,6 @@ class Readiness:
     async def _what_is_down(self) -> str | None:
         part = "registry"
         try:
-            await asyncio.to_thread(self._provenance.check)
             await asyncio.to_thread(self._provenance.initialize)  # It refuses a revoked key.
             part = "model"
             await self._model.check()

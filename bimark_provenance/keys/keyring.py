@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hmac
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from datetime import datetime
 from functools import lru_cache
@@ -51,9 +52,16 @@ def _subkey(master: Secret, purpose: Purpose, tenant: str | None) -> Secret:
 
 @dataclass(frozen=True)
 class Keyring:
-    """Every key that the registry was ever written with."""
+    """Every key that the registry was ever written with.
+
+    Attributes:
+        keys: Oldest first.
+        revoked_tokens: When each access token was revoked, by its id. Kept here as well as in
+            the registry, a revocation outlasts a restore of the database.
+    """
 
     keys: tuple[Key, ...]
+    revoked_tokens: Mapping[str, datetime] = field(default_factory=dict, compare=False)
 
     @classmethod
     def generate(cls, now: datetime) -> Keyring:
@@ -91,7 +99,7 @@ class Keyring:
 
     def rotated(self, now: datetime) -> Keyring:
         """This keyring with a new active key."""
-        return Keyring((*self.keys, Key(secret=Secret.generate(), created_at=now)))
+        return replace(self, keys=(*self.keys, Key(secret=Secret.generate(), created_at=now)))
 
     def revoked(self, key_id: str, now: datetime) -> Keyring:
         """This keyring with one key flagged as revoked, and rotated if that key was active."""
@@ -102,7 +110,14 @@ class Keyring:
         if target.revoked_at is not None:
             return self
         keys = tuple(replace(key, revoked_at=now) if key is target else key for key in self.keys)
-        return Keyring(keys).rotated(now) if target is self.active else Keyring(keys)
+        flagged = replace(self, keys=keys)
+        return flagged.rotated(now) if target is self.active else flagged
+
+    def without_tokens(self, token_ids: Iterable[str], now: datetime) -> Keyring:
+        """This keyring with these tokens noted as revoked."""
+        return replace(
+            self, revoked_tokens={**dict.fromkeys(token_ids, now), **self.revoked_tokens}
+        )
 
 
 def _stamp(key: Key, parts: tuple[object, ...]) -> bytes:

@@ -31,6 +31,8 @@ def dump_keyring(keyring: Keyring, passphrase: str | None = None) -> bytes:
         for key in keyring.keys
     ]
     body: dict[str, Any] = {"keys": keys}
+    if revoked := keyring.revoked_tokens:
+        body["revoked_tokens"] = {name: timestamp(moment) for name, moment in revoked.items()}
     if passphrase:
         salt = secrets.token_bytes(16)
         sealed = _stretch(passphrase, salt).encrypt(json.dumps(body).encode(), "keyring")
@@ -50,8 +52,10 @@ def load_keyring(contents: bytes, passphrase: str | None, where: str) -> tuple[K
         if body["bimark_keyring"] != FORMAT:
             raise ValueError("No release wrote this format.")
         encrypted = "sealed" in body
-        entries = (_unseal(body, passphrase, where) if encrypted else body)["keys"]
-        keyring = Keyring(tuple(_read_key(entry, where) for entry in entries))
+        plain = _unseal(body, passphrase, where) if encrypted else body
+        keys = tuple(_read_key(entry, where) for entry in plain["keys"])
+        revoked = dict(plain.get("revoked_tokens", {})).items()
+        keyring = Keyring(keys, {name: datetime.fromisoformat(moment) for name, moment in revoked})
         if keyring.keys and keyring.active.revoked_at is None:
             return keyring, encrypted
     except (ValueError, KeyError, TypeError, RecursionError):

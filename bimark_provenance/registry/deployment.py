@@ -81,6 +81,8 @@ class Deployment:
                     "BIMARK_DATABASE_URL) at the one that generated the text, or run "
                     "`bimark init` to start a new one."
                 )
+            if not self._migrated:
+                self._warn_of_backup()
             try:
                 self._upgrade()
             except RegistryError:
@@ -88,12 +90,12 @@ class Deployment:
                     raise
                 database.lacking = migrate.LACKING[revision]  # A read-only copy must still open.
         with database.read() as connection:
-            return require_keys(self.database, self.keys, registered_keys(connection))
+            return require_keys(database, self.keys, registered_keys(connection))
 
     def for_writing(self) -> Keyring:
         """The keyring to write with. The first call sets up whatever does not exist yet."""
         if self._registered is not None and self._file_is_gone():
-            raise RegistryError(  # SQLite would go on writing to the unlinked file.
+            raise RegistryError(  # Connecting would make an empty one.
                 f"The registry at {self.database.name} has been removed. "
                 "Restore it, then restart this process."
             )
@@ -101,9 +103,27 @@ class Deployment:
         if keyring is None or keyring is not self.keys.load():
             keyring = self._register()
         if time.monotonic() - self._checked_at > _RECHECK_SECONDS:
-            self._refuse_revoked(keyring)
-            self._checked_at = time.monotonic()
+            self.recheck_keys()
         return keyring
+
+    def for_tokens(self) -> None:
+        """As :meth:`for_reading`, except that a writer may lack keys added since it started."""
+        if self._registered is None or self._file_is_gone():
+            self.for_reading()
+
+    def recheck_keys(self) -> None:
+        """Refuse to go on under a revoked key, and list again any key that a restore took away."""
+        keyring = self.keys.load()
+        with self.database.read() as connection:
+            known = registered_keys(connection)
+        if known.get(keyring.active.id):
+            raise KeyringError(
+                f"Key {keyring.active.id} has been revoked, and the keyring "
+                f"{self.keys.where} has no newer one. Supply the current keyring."
+            )
+        if any(key.id not in known for key in keyring.keys):
+            register_keys(self.database, self.keys, self._actor, self._registered)
+        self._checked_at = time.monotonic()
 
     def keyring_with_revocations(self) -> Keyring:
         """The keyring, with what the registry knows to be revoked. A keyring alone will do."""
@@ -147,7 +167,8 @@ class Deployment:
             keyring = self.keys.load()
             if keyring is not self._registered:
                 self._checked_at = 0.0
-                keyring = self._registered = register_keys(self.database, self.keys, self._actor)
+                keyring = register_keys(database, self.keys, self._actor, self._registered)
+                self._registered = keyring
                 self.sealer.wake()
             return keyring
 
@@ -180,6 +201,8 @@ class Deployment:
                 )
         elif is_new and keys.load():
             _log.warning("Starting an empty registry at %s.", database.name)
+        if not is_new and not self._migrated:
+            self._warn_of_backup()
         self._upgrade()
         migrate.prepare_file(database)  # A restored backup is not in write-ahead mode yet.
 
@@ -188,11 +211,16 @@ class Deployment:
         self.database.lacking = frozenset()
         self._migrated = True
 
-    def _refuse_revoked(self, keyring: Keyring) -> None:
-        with self.database.read() as connection:
-            revoked = registered_keys(connection).get(keyring.active.id)
-        if revoked:
-            raise KeyringError(
-                f"Key {keyring.active.id} has been revoked, and the keyring "
-                f"{self.keys.where} has no newer one. Supply the current keyring."
+    def _warn_of_backup(self) -> None:
+        """A copy that ``VACUUM INTO`` made has no write-ahead log until it is first written to."""
+        database = self.database
+        if not database.is_sqlite or database.pragma("journal_mode") == "wal":
+            return
+        with database.read() as connection:
+            live = connection.scalar(sa.select(tables.tokens.c.id).filter_by(revoked_at=None))
+        if live:
+            _log.warning(
+                "The registry at %s is a backup, so it may accept tokens that were revoked after "
+                "it was made. Run `bimark restored` before it goes into service.",
+                database.name,
             )

@@ -29,6 +29,7 @@ EventKind = Literal[
     "access",
     "token-created",
     "token-revoked",
+    "restore",
 ]
 
 

@@ -32,13 +32,14 @@ def registered_keys(connection: sa.Connection) -> dict[str, datetime | None]:
 def with_revocations(connection: sa.Connection, keyring: Keyring) -> Keyring:
     """The keyring with the revocations that were made on other hosts, which its file may lack."""
     registered = registered_keys(connection)
-    return Keyring(
-        tuple(
+    return replace(
+        keyring,
+        keys=tuple(
             replace(key, revoked_at=registered[key.id])
             if registered.get(key.id) and not key.revoked_at
             else key
             for key in keyring.keys
-        )
+        ),
     )
 
 
@@ -71,11 +72,18 @@ def require_keys(database: Database, keys: KeyringStore, key_ids: Collection[str
     return keyring
 
 
-def register_keys(database: Database, keys: KeyringStore, actor: str) -> Keyring:
-    """Log keys that are new or newly revoked, however the keyring came to change."""
+def register_keys(
+    database: Database, keys: KeyringStore, actor: str, running_with: Keyring | None
+) -> Keyring:
+    """Log keys that are new or newly revoked, however the keyring came to change.
+
+    A process that is already ``running_with`` a keyring needs only that one's keys, so that a
+    rotation on another host does not stop it.
+    """
     with database.write(exclusive=True) as connection:
         known = registered_keys(connection)
-        keyring = require_keys(database, keys, known)
+        needed = [key_id for key_id in known if not running_with or running_with.find(key_id)]
+        keyring = require_keys(database, keys, needed)
         for key in keyring.keys:
             if key.id not in known:
                 connection.execute(

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import sqlalchemy as sa
 
 from bimark_provenance.base.canonical import canonical_json, timestamp
-from bimark_provenance.errors import RegistryError, SignatureError
+from bimark_provenance.errors import KeyringError, RegistryError, SignatureError
 from bimark_provenance.keys import Key, Keyring, KeyringStore
 from bimark_provenance.keys.signing import PublicKeys, sign
 from bimark_provenance.registry.database import ConflictError, Database, tables
@@ -95,6 +95,12 @@ def seal(database: Database, keys: KeyringStore) -> Checkpoint | None:
             try:
                 checkpoint = latest_checkpoint(connection, PublicKeys.of(keyring))
             except SignatureError as error:
+                listed = connection.scalars(sa.select(tables.keys.c.id))
+                if lacked := [key_id for key_id in listed if keyring.find(key_id) is None]:
+                    raise KeyringError(
+                        f"The keyring {keys.where} does not have key {lacked[-1]} yet. New records "
+                        "are still kept, and a host that has the key will seal them."
+                    ) from None
                 raise _refusal(f"its newest checkpoint is not sound. {error}") from error
             entries = list(
                 connection.execute(queued.order_by(tables.queue.c.seq).limit(_SEAL_BATCH))
@@ -149,8 +155,10 @@ def _extend(
             tables.checkpoints.insert(),
             {"size": tree.size, "previous_size": previous_size, "envelope": envelope},
         )
-        # With RETURNING, SQLAlchemy sends all the rows in one statement.
-        connection.execute(tables.leaves.insert().returning(tables.leaves.c.position), leaves)
+        insert = tables.leaves.insert()
+        if not database.is_sqlite:  # With RETURNING, SQLAlchemy sends all rows in one statement.
+            insert = insert.returning(tables.leaves.c.position)
+        connection.execute(insert, leaves)
         if nodes:
             connection.execute(tables.nodes.insert(), nodes)
         sealed = tables.queue.c.seq.in_([entry.seq for entry in entries])

@@ -8,7 +8,7 @@ from datetime import UTC, datetime
 
 import pytest
 
-from bimark_provenance import Provenance
+from bimark_provenance import KeyringError, Provenance
 from bimark_provenance.registry.integrity import verify
 from bimark_provenance.registry.ledger import log
 from tests.support.processes import bimark
@@ -36,6 +36,32 @@ def test_a_revocation_reaches_a_host_whose_keyring_does_not_have_it(registry, ho
     shutil.copy(tmp_path / "other" / "keyring.json", home)
     assert bimark("vllm", "model", "--keys", tmp_path / "vllm.json").returncode == 0
     assert list(json.loads((tmp_path / "vllm.json").read_text())["keys"]) == [new]
+
+
+def test_only_a_revocation_stops_a_writer_that_lacks_the_new_key(registry, home, tmp_path):
+    registry.initialize()
+    old, token = registry.keys()[0].id, registry.create_token("shop", "app")
+    with other_host(home, tmp_path / "other") as other:
+        record(other, "alice")
+        registry.rotate_key()
+        record(registry, "bob")
+        (tmp_path / "other" / "keyring.json").touch()  # As when a secret is mounted again.
+        other.initialize()
+        assert other.authenticate(token).name == "shop"
+        ids = {record(other, "bob"), record(other, "alice")}
+        with pytest.raises(KeyringError, match="does not have yet"):
+            other.authenticate(registry.create_token("newer", "app"))
+        with pytest.raises(KeyringError, match="not in the keyring"):
+            other.audit("Any text.")
+        with pytest.raises(KeyringError, match="not in the keyring"):
+            Provenance.open(tmp_path / "other").initialize()
+
+        registry.revoke_key(old)
+        with pytest.raises(KeyringError, match="has been revoked"):
+            other.initialize()
+    assert registry.verify([registry.seal()]).ok
+    assert ids < {own.id for own in registry.records()}
+    assert registry.erase("bob") == 2
 
 
 def test_a_seal_that_races_a_rotation_verifies(registry, monkeypatch):
