@@ -11,7 +11,7 @@ from bimark_provenance.cli import options, terminal
 tokens = typer.Typer(no_args_is_help=True, help="Tokens for `bimark serve` and `bimark gateway`.")
 
 
-Role = Literal["detector", "auditor", "app"]
+Role = Literal["detector", "auditor", "app", "monitor"]
 
 
 def serve(
@@ -69,7 +69,7 @@ def create(
         Role,
         Option(
             help="A detector learns only whether text is ours; an auditor sees records; "
-            "an app generates through the gateway."
+            "an app generates through the gateway; a monitor reads all tenants' metrics."
         ),
     ] = "detector",
     tenant: options.Tenant = None,

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from fastapi import FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
-from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_latest
+from prometheus_client import CONTENT_TYPE_LATEST
 from starlette.concurrency import run_in_threadpool
 from starlette.exceptions import HTTPException
 
@@ -19,6 +19,7 @@ from bimark_provenance.reports.evaluation import load_evaluation
 from bimark_provenance.service import api, check_page, site, verify_page
 from bimark_provenance.service.batches import MAX_ROWS
 from bimark_provenance.service.guard import Guard
+from bimark_provenance.service.metrics import Metrics
 from bimark_provenance.service.rendering import refusal
 from bimark_provenance.version import VERSION
 from bimark_provenance.web.limits import ConcurrencyLimit, RateLimit, ReservedThreads
@@ -61,7 +62,7 @@ def create_app(
     app.state.provenance, app.state.evaluations = provenance, evaluations
     app.state.readers = ConcurrencyLimit(_FILES_READ_AT_ONCE)
     app.state.row_rate = RateLimit(requests_per_minute, burst=MAX_ROWS)
-    metrics, health_checks = CollectorRegistry(), ReservedThreads()
+    metrics, health_checks = Metrics(), ReservedThreads()
     app.add_middleware(Guard, provenance, metrics, max_bytes, requests_per_minute, max_requests)
     for router in (api.router, site.router, check_page.router, verify_page.router):
         app.include_router(router)
@@ -73,9 +74,9 @@ def create_app(
         return {"status": "ok"}
 
     @app.get("/metrics")
-    def prometheus() -> Response:
-        """Request counts and times, for Prometheus. Any token will do."""
-        return Response(generate_latest(metrics), media_type=CONTENT_TYPE_LATEST)
+    def prometheus(request: Request) -> Response:
+        """Request counts and times, for Prometheus: the token's tenant's, or all for a monitor."""
+        return Response(metrics.text_for(request.scope["auth"]), media_type=CONTENT_TYPE_LATEST)
 
     @app.exception_handler(InputError)
     def bad_input(request: Request, error: InputError) -> Response:

@@ -11,7 +11,6 @@ from contextlib import ExitStack
 from urllib.parse import urlsplit
 
 from fastapi import Request
-from prometheus_client import CollectorRegistry, Counter, Histogram
 from starlette.datastructures import MutableHeaders
 from starlette.exceptions import HTTPException
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
@@ -19,6 +18,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from bimark_provenance.errors import BiMarkError
 from bimark_provenance.provenance import Provenance
 from bimark_provenance.registry.access.tokens import Token
+from bimark_provenance.service.metrics import Metrics
 from bimark_provenance.service.rendering import HEADERS, refusal
 from bimark_provenance.web.limits import Allowance, RateLimit, ReservedThreads
 
@@ -42,7 +42,7 @@ class Guard:
         self,
         app: ASGIApp,
         provenance: Provenance,
-        metrics: CollectorRegistry,
+        metrics: Metrics,
         max_bytes: int,
         per_minute: int,
         max_requests: int,
@@ -52,12 +52,7 @@ class Guard:
         self._places = Allowance(max_requests, max_requests)
         self._arriving = Allowance(_BODIES * max_bytes, _BODIES_EACH * max_bytes)
         self._token_checks = ReservedThreads()
-        self._requests = Counter(
-            "bimark_requests", "Requests", ["route", "status"], registry=metrics
-        )
-        self._seconds = Histogram(
-            "bimark_request_seconds", "Time taken", ["route"], registry=metrics
-        )
+        self._metrics = metrics
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http":
@@ -89,8 +84,7 @@ class Guard:
                 await refusal(request, *_explain(error))(scope, receive, send_with_headers)
         # A route's pattern is safe to log. Its path and query can hold user ids.
         route = getattr(scope.get("route"), "path", "other")
-        self._requests.labels(route, status).inc()
-        self._seconds.labels(route).observe(time.monotonic() - began)
+        self._metrics.count(scope.get("auth"), route, status, time.monotonic() - began)
         log.info("%s %s %s", request.method, route, status)
 
     async def _admit(self, request: Request) -> int:
@@ -105,7 +99,7 @@ class Guard:
             token = request.scope["auth"] = await self._token_checks.run(
                 self._provenance.authenticate, presented
             )
-        refuse_app(token)
+        refuse_app(token, route)
         address = request.client.host if request.client else ""
         if wait := self._holders.wait(token.id) if token else self._strangers.wait(address):
             retry = {"retry-after": str(math.ceil(wait))}
@@ -138,8 +132,10 @@ class Guard:
         return body
 
 
-def refuse_app(token: Token | None) -> None:
-    """An app has no use of the service at all."""
+def refuse_app(token: Token | None, route: tuple[str, str] | None = None) -> None:
+    """An app has no use of the service at all, and a monitor only of its metrics."""
+    if token is not None and token.role == "monitor" and route != ("GET", "/metrics"):
+        raise HTTPException(403, "A monitor's token can only read /metrics.")
     if token is not None and token.role == "app":
         raise HTTPException(403, "An app's token can only generate, through the gateway.")
 

@@ -179,6 +179,23 @@ def test_openapi_and_metrics(service):
     )
 
 
+def test_only_a_monitor_sees_other_tenants_requests_and_it_sees_nothing_else(provenance):
+    provenance.initialize()
+    client = TestClient(create_app(provenance))
+    holders = [("default", "auditor"), ("acme", "auditor"), ("default", "monitor")]
+    ours, theirs, monitor = (
+        {"authorization": f"Bearer {provenance.for_tenant(tenant).create_token('t', role)}"}
+        for tenant, role in holders
+    )
+    for headers in (ours, theirs, theirs):
+        client.get("/v1/records", headers=headers)
+    counted = 'bimark_requests_total{route="/v1/records",status="200"} '
+    for headers, count in ((ours, "1.0"), (theirs, "2.0"), (monitor, "3.0")):
+        shown = client.get("/metrics", headers=headers).text
+        assert (counted + count in shown, "acme" in shown) == (True, False)
+    assert client.post("/v1/audit", json={"text": "Hi"}, headers=monitor).status_code == 403
+
+
 def test_a_token_stops_working_when_revoked_or_tampered_with(registry, sql):
     registry.initialize()
     revoked, promoted, old_key = (registry.create_token(name, "detector") for name in "abc")

@@ -22,7 +22,7 @@ from bimark_provenance.registry.ledger.key_history import registered_keys
 from bimark_provenance.registry.names import check_name
 from bimark_provenance.registry.registry import Registry
 
-Role = Literal["detector", "auditor", "app"]
+Role = Literal["detector", "auditor", "app", "monitor"]
 
 _TOKEN = re.compile(r"bimark_([0-9a-f]{12})_[A-Za-z0-9_-]{43}")
 
@@ -49,7 +49,9 @@ class Token:
 def create_token(registry: Registry, name: str, role: Role) -> str:
     """Issue a token for the registry's tenant."""
     if role not in get_args(Role):
-        raise InputError(f"The role must be 'detector', 'auditor' or 'app', not {role!r}.")
+        raise InputError(
+            f"The role must be 'detector', 'auditor', 'app' or 'monitor', not {role!r}."
+        )
     token_id, keyring = secrets.token_hex(6), registry.keyring
     token = f"bimark_{token_id}_{secrets.token_urlsafe(32)}"
     details = {"id": token_id, "name": check_name("token name", name, 128), "role": role}

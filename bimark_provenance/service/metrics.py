@@ -1,0 +1,58 @@
+"""Count requests for Prometheus. A token sees its own tenant's, and a monitor's token sees all."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from prometheus_client import CollectorRegistry, Counter, Histogram, Metric, generate_latest
+from prometheus_client.registry import Collector
+
+from bimark_provenance.registry.access.tokens import Token
+
+_NO_TOKEN = ""
+
+
+class Metrics:
+    """One process's. The tenant is a label only in here, and is never shown."""
+
+    def __init__(self) -> None:
+        registry = self._registry = CollectorRegistry()
+        self._requests = Counter(
+            "bimark_requests", "Requests", ["tenant", "route", "status"], registry=registry
+        )
+        self._seconds = Histogram(
+            "bimark_request_seconds", "Time taken", ["tenant", "route"], registry=registry
+        )
+
+    def count(self, token: Token | None, route: str, status: int, seconds: float) -> None:
+        """Note one request."""
+        tenant = token.tenant if token else _NO_TOKEN
+        self._requests.labels(tenant, route, status).inc()
+        self._seconds.labels(tenant, route).observe(seconds)
+
+    def text_for(self, token: Token) -> bytes:
+        """The counts that a token may see. They include requests that had no valid token."""
+        shown = CollectorRegistry()
+        shown.register(_Sums(self._registry, None if token.role == "monitor" else token.tenant))
+        return generate_latest(shown)
+
+
+@dataclass(frozen=True)
+class _Sums(Collector):
+    registry: CollectorRegistry
+    tenant: str | None
+
+    def collect(self) -> Iterator[Metric]:
+        for family in self.registry.collect():
+            values = defaultdict(list)
+            for sample in family.samples:
+                labels = dict(sample.labels)
+                if labels.pop("tenant") in (self.tenant, _NO_TOKEN) or self.tenant is None:
+                    values[sample.name, tuple(labels.items())].append(sample.value)
+            summed = Metric(family.name, family.documentation, family.type)
+            for (name, pairs), found in values.items():
+                value = min(found) if name.endswith("_created") else sum(found)
+                summed.add_sample(name, dict(pairs), value)
+            yield summed
