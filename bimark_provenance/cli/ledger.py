@@ -160,7 +160,8 @@ def _verify_registry(checkpoints: list[str], as_json: bool) -> bool:
         terminal.print_json({"ok": found.ok} | asdict(found))
         return found.ok
     for problem in found.problems:
-        terminal.say(f"{problem.kind}: {problem.subject}: {problem.detail}", "red")
+        whose = f" (tenant {', '.join(problem.tenants)})" if problem.tenants else ""
+        terminal.say(f"{problem.kind}: {problem.subject}: {problem.detail}{whose}", "red")
     covered = (
         f"Checked {counted(found.records, 'record')} and {counted(found.events, 'event')} against "
         f"{found.sealed:,} sealed and {found.unsealed:,} queued ledger entries."

@@ -11,6 +11,9 @@ from contextlib import suppress
 from typing import Any
 
 from bimark_provenance.errors import InputError
+from bimark_provenance.keys import Keyring
+
+_TAG_DIGITS = 6
 
 
 def check_name(what: str, name: object, limit: int = 1024) -> str:
@@ -38,6 +41,22 @@ def new_id() -> str:
     """A version 7 UUID. Ids that rise with time keep index inserts together."""
     bits = time.time_ns() // 1_000_000 << 80 | 0x7 << 76 | secrets.randbits(12) << 64
     return str(uuid.UUID(int=bits | 0b10 << 62 | secrets.randbits(62)))
+
+
+def new_id_of(keyring: Keyring, tenant: str | None) -> str:
+    """A new id that ends in a MAC, so that it still shows its tenant once its row is deleted."""
+    start = new_id()[:-_TAG_DIGITS]
+    return start + _tag(keyring, tenant, start)
+
+
+def is_id_of(keyring: Keyring, tenant: str, entry_id: str) -> bool:
+    """Whether :func:`new_id_of` made the id for this tenant. Ids before format 4 show none."""
+    return entry_id[-_TAG_DIGITS:] == _tag(keyring, tenant, entry_id[:-_TAG_DIGITS])
+
+
+def _tag(keyring: Keyring, tenant: str | None, start: str) -> str:
+    # The first key, because every host has it.
+    return keyring.keys[0].subkey("record").mac("id", tenant, start).hex()[:_TAG_DIGITS]
 
 
 def parse_id(what: str, text: str) -> str:

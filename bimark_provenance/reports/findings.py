@@ -67,6 +67,11 @@ def attention(summary: Summary) -> list[str]:
         for key in summary.keys
         if key.state == "revoked" and key.outputs
     ]
+    if ledger.problems_elsewhere:
+        items.append(
+            "The ledger check found a problem in another tenant's part of the registry. It does "
+            "not touch the records in this report. The operator should run bimark verify."
+        )
     if ledger.status == "not checked":
         items.append("The ledger was not checked for this report.")
     if untested := _untested(summary):

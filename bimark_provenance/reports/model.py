@@ -111,10 +111,11 @@ class Activity(BaseModel):
 
 
 class Ledger(BaseModel):
-    """The check of the whole registry."""
+    """The check of the tenant's records, and of the ledger that all tenants share."""
 
     status: Literal["verified", "failed", "not checked"]
-    problems: int
+    problems: int = Field(description="Those in what all tenants share count as one.")
+    problems_elsewhere: bool = Field(False, description="Whether any concern only other tenants.")
     checkpoint: str | None = Field(description="The signed checkpoint that was reached, as a JWS.")
 
 

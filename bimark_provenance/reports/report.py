@@ -122,11 +122,15 @@ class Report:
     def _ledger(self) -> model.Ledger:
         if not self._check_ledger:
             return model.Ledger(status="not checked", problems=0, checkpoint=None)
-        # Only the count goes in, since a problem may concern another tenant's record.
         found = verify_registry(self._registry)
-        status: Any = "verified" if found.ok else "failed"
+        # How many problems lie outside the tenant would say how many records others have.
+        own = found.tenant_problem_counts.get(self._registry.tenant, 0)
+        problems = own + bool(found.shared_problem_count)
         return model.Ledger(
-            status=status, problems=found.problem_count, checkpoint=found.checkpoint
+            status="failed" if problems else "verified",
+            problems=problems,
+            problems_elsewhere=found.problem_count > own + found.shared_problem_count,
+            checkpoint=found.checkpoint,
         )
 
     def _scope(self, connection: sa.Connection) -> model.Scope:

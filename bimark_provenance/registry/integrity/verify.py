@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import heapq
-from collections.abc import Callable, Iterator, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,14 +12,15 @@ import sqlalchemy as sa
 
 from bimark_provenance.errors import SignatureError
 from bimark_provenance.keys.signing import PublicKeys
-from bimark_provenance.passages.fingerprints import Fingerprints
 from bimark_provenance.registry.database import tables
 from bimark_provenance.registry.findings import Finding, in_words
+from bimark_provenance.registry.integrity.owners import Owners
 from bimark_provenance.registry.ledger import STORED_LEVEL_STEP, Checkpoint, entry_hash, merkle
 from bimark_provenance.registry.ledger.events import EVENT, event_digest, open_event
 from bimark_provenance.registry.privacy.holds import read_holds
 from bimark_provenance.registry.records.proofs import compare, ledger_entries
 from bimark_provenance.registry.records.reader import PAGE, pages
+from bimark_provenance.registry.records.rows import indexed_hashes
 from bimark_provenance.registry.registry import Registry
 from bimark_provenance.registry.schemes import read_tokenizer
 
@@ -34,12 +36,14 @@ class Problem:
         subject: What it concerns, such as ``record <id>``.
         detail: How it shows.
         code: Which finding it is, for programs.
+        tenants: Whom it concerns. With none, it is in what all share, or could be anyone's.
     """
 
     kind: str
     subject: str
     detail: str
     code: Finding | None = None
+    tenants: tuple[str, ...] = ()
 
 
 @dataclass
@@ -54,6 +58,8 @@ class Verification:
         checkpoint: The newest sound checkpoint, as a JWS.
         problem_count: All findings.
         problems: The first thousand of them.
+        shared_problem_count: How many concern every tenant.
+        tenant_problem_counts: How many of the others concern each tenant.
     """
 
     records: int = 0
@@ -63,6 +69,8 @@ class Verification:
     checkpoint: str | None = None
     problem_count: int = 0
     problems: list[Problem] = field(default_factory=list)
+    shared_problem_count: int = 0
+    tenant_problem_counts: dict[str, int] = field(default_factory=dict)
 
     @property
     def ok(self) -> bool:
@@ -93,7 +101,9 @@ class _Check:
     ) -> None:
         self.connection, self.registry, self.progress = connection, registry, progress
         self.keyring = registry.keyring
+        self.owners = Owners(connection, self.keyring)
         self.result = Verification()
+        self._has_stray_index_rows = False
 
     def tree(self, exported: Sequence[Checkpoint]) -> None:
         """Rebuild the tree from its leaves, and meet every checkpoint's root on the way."""
@@ -132,42 +142,58 @@ class _Check:
 
     def schemes(self) -> None:
         """Schemes and tokenizers match the hashes that records commit to."""
-        tokenizers = set()
+        tokenizers: dict[str, set[str]] = {}
         for row in self.connection.execute(tables.schemes.select()).all():
             scheme = self.registry.schemes.parse(row.digest, row.definition)
             if scheme is None or scheme.tenant != row.tenant:
-                self._report(f"scheme {row.id}", Finding.DEFINITION_ALTERED)
+                # If it does not parse, each of its records fails too, under its own tenant.
+                owners = {str(row.tenant), *([scheme.tenant] if scheme else [])}
+                self._report(f"scheme {row.id}", Finding.DEFINITION_ALTERED, owners)
             else:
-                tokenizers.add(scheme.tokenizer)
-        for digest in sorted(tokenizers):
+                tokenizers.setdefault(scheme.tokenizer, set()).add(scheme.tenant)
+        for digest, owners in sorted(tokenizers.items()):
             if read_tokenizer(self.connection, digest) is None:
-                self._report(f"tokenizer {digest[:16]}", Finding.DEFINITION_ALTERED)
+                self._report(f"tokenizer {digest[:16]}", Finding.DEFINITION_ALTERED, owners)
 
-    def records(self) -> int:
-        """Each record matches its stamp, its user and the ledger. Returns how many are erased."""
-        erased = passages_sum = 0
-        problems_before = self.result.problem_count
+    def records(self) -> Counter[str]:
+        """Each record matches its stamp, its user and the ledger. Returns the erased, by tenant."""
+        erased, index_sums, damaged = Counter[str](), Counter[str](), set[str]()
         for page in pages(self.connection, self.registry):
             entries = ledger_entries(self.connection, [stored.record.id for stored in page])
             for stored in page:
-                record, fingerprints = stored.record, stored.row["fingerprints"]
+                record = stored.record
                 ledger = compare(stored.digests, entries[record.id])
                 is_inserted = Finding.NOT_IN_LEDGER in ledger
                 problems = ledger if is_inserted else record.problem_codes or ledger
                 if problems:
-                    self._report(f"record {record.id}", problems[0])
-                elif fingerprints:
-                    hashes = Fingerprints.from_bytes(fingerprints).hashes
-                    passages_sum += sum(hash((value, stored.row["seq"])) for value in hashes)
-                erased += record.user_state == "erased"
+                    # If it took the place of another row, that one is reported as deleted.
+                    owners = [str(record.tenant)] if is_inserted else self.owners.of_record(stored)
+                    self._report(f"record {record.id}", problems[0], owners)
+                    damaged.add(record.tenant)
+                else:
+                    hashes, seq = indexed_hashes(stored.row["fingerprints"]), stored.row["seq"]
+                    index_sums[record.tenant] += sum(hash((value, seq)) for value in hashes)
+                erased[record.tenant] += record.user_state == "erased"
             self.result.records += len(page)
             self.progress(len(page))
-        sound = self.result.problem_count == problems_before
-        if sound and passages_sum != self._sum_of_hashes(tables.passages):
-            self._report("passage index", Finding.INDEX_ALTERED)
+        if damaged or index_sums.total() != self._sum_of_hashes(tables.passages):
+            self._index_by_tenant(index_sums, damaged)
         return erased
 
-    def events(self, erased: int) -> None:
+    def _index_by_tenant(self, sums: Counter[str], damaged: set[str]) -> None:
+        """Find whose part of the passage index is wrong. This takes a join, so it is put off."""
+        passages, records = tables.passages, tables.records
+        joined = passages.outerjoin(records, records.c.seq == passages.c.record_seq)
+        rows = self._stream(sa.select(records.c.tenant, passages).select_from(joined))
+        for row in rows:
+            sums[row.tenant] -= hash((row.hash, row.record_seq))
+        wrong = {tenant for tenant, rest in sums.items() if rest} - damaged
+        if owners := [tenant for tenant in wrong if tenant is not None]:
+            self._report("passage index", Finding.INDEX_ALTERED, owners)
+        else:  # Rows with no record are put down to whoever lost one, once that is known.
+            self._has_stray_index_rows = bool(wrong) and not damaged
+
+    def events(self, erased: Counter[str]) -> None:
         """Each event matches its stamp and the ledger, and no erasure was undone."""
         query = tables.events.select().execution_options(yield_per=PAGE)
         for page in self.connection.execute(query).partitions(PAGE):
@@ -176,17 +202,21 @@ class _Check:
                 event = open_event(self.keyring, row)
                 problems = compare({EVENT: event_digest(row._mapping)}, entries[row.id])
                 if problems or not event.intact:
-                    self._report(f"event {row.id}", (*problems, Finding.CONTENTS_ALTERED)[0])
+                    listed = () if row.tenant is None else (str(row.tenant),)
+                    owners = listed if event.intact else self.owners.of_id(row.id, *listed)
+                    finding = (*problems, Finding.CONTENTS_ALTERED)[0]
+                    self._report(f"event {row.id}", finding, owners if listed else ())
                 elif event.kind == "erasure":
-                    erased -= event.details["records"]
+                    erased[row.tenant] -= event.details["records"]
                 elif event.kind == "purge":
-                    erased += event.details["erased"]
+                    erased[row.tenant] += event.details["erased"]
             self.result.events += len(page)
-        if erased < 0:
-            self._report(f"{-erased} erased records", Finding.ERASURE_UNDONE)
+        for tenant, count in (-erased).items():
+            self._report(f"{count} erased records", Finding.ERASURE_UNDONE, [tenant])
 
     def missing_rows(self) -> None:
         """Each ledger entry has its row, unless retention purged it."""
+        lost: set[str] = set()
         for ledger in (tables.leaves, tables.queue):
             for what, table, kinds in (
                 ("record", tables.records, ledger.c.kind != EVENT),
@@ -199,15 +229,19 @@ class _Check:
                     stamp = getattr(row, "purge_stamp", None)
                     purged = self.keyring.stamped(stamp, "purge", row.entry_id)
                     if not purged and row.entry_id != reported:
-                        self._report(f"{what} {row.entry_id}", Finding.ROW_DELETED)
+                        owners = self.owners.of_id(row.entry_id)
+                        self._report(f"{what} {row.entry_id}", Finding.ROW_DELETED, owners)
                         reported = row.entry_id
+                        lost.update(owners)
+        if self._has_stray_index_rows:
+            self._report("passage index", Finding.INDEX_ALTERED, lost)
 
     def holds(self) -> None:
         """Each hold that was placed and not released is still there."""
         placed = sa.select(tables.events.c.tenant).where(tables.events.c.kind == "hold-placed")
         for tenant in self.connection.scalars(placed.union(sa.select(tables.holds.c.tenant))).all():
             for hold_id in read_holds(self.connection, self.keyring, tenant)[1]:
-                self._report(f"hold {hold_id}", Finding.HOLD_ALTERED)
+                self._report(f"hold {hold_id}", Finding.HOLD_ALTERED, [str(tenant)])
 
     def _stored_checkpoints(self) -> Iterator[Checkpoint]:
         keys = PublicKeys.of(self.keyring)
@@ -228,8 +262,14 @@ class _Check:
     def _stream(self, query: sa.Executable) -> Iterator[sa.Row[Any]]:
         return iter(self.connection.execute(query.execution_options(yield_per=5000)))
 
-    def _report(self, subject: str, finding: Finding, **values: object) -> None:
-        self.result.problem_count += 1
-        if len(self.result.problems) < MAX_LISTED:
+    def _report(
+        self, subject: str, finding: Finding, tenants: Iterable[str] = (), **values: object
+    ) -> None:
+        result, concerned = self.result, tuple(sorted(tenants))
+        result.problem_count += 1
+        result.shared_problem_count += not concerned
+        for tenant in concerned:
+            result.tenant_problem_counts[tenant] = result.tenant_problem_counts.get(tenant, 0) + 1
+        if len(result.problems) < MAX_LISTED:
             kind, detail = in_words(finding, **values)
-            self.result.problems.append(Problem(kind, subject, detail, finding))
+            result.problems.append(Problem(kind, subject, detail, finding, concerned))

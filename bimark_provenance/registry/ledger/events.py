@@ -14,7 +14,7 @@ from bimark_provenance.base import canonical
 from bimark_provenance.keys import Keyring
 from bimark_provenance.registry.database import tables
 from bimark_provenance.registry.ledger.log import enqueue
-from bimark_provenance.registry.names import check_name, new_id
+from bimark_provenance.registry.names import check_name, new_id_of
 
 EVENT = "event"
 
@@ -59,7 +59,7 @@ def log_event(
 ) -> None:
     """Record an event in the transaction that carries it out."""
     row: dict[str, Any] = {
-        "id": new_id(),
+        "id": new_id_of(keyring, tenant),
         "tenant": tenant,
         "kind": kind,
         "created_at": datetime.now(UTC),

@@ -42,6 +42,11 @@ _ENDS = sa.select(
         for end in (sa.func.min, sa.func.max)
     )
 )
+_EXACT_COUNT = sa.select(sa.func.count()).where(_IN_SCHEME, _IS_MARKED)
+_SEVERAL_TENANTS = sa.select(
+    sa.select(sa.func.min(records.c.tenant)).scalar_subquery()
+    != sa.select(sa.func.max(records.c.tenant)).scalar_subquery()
+)
 _FIRST_MARKED = (
     sa.select(records.c[BLOCKS[0]])
     .where(records.c.scheme_id == schemes.c.id, _IS_MARKED)
@@ -73,7 +78,7 @@ class MessageIndex:
 
     @cached_property
     def count(self) -> int:
-        """An upper bound on the number of messages, found in constant time."""
+        """An upper bound on the number of messages. With only one tenant it takes constant time."""
         return _counts(self._connection, [self.scheme_id])[0]
 
     def scan(self) -> NDArray[np.uint64] | None:
@@ -128,18 +133,21 @@ class MessageIndex:
         return messages
 
 
-def message_counts(connection: sa.Connection, registry: Registry) -> list[int]:
-    """``MessageIndex.count`` for each of the tenant's schemes."""
+def message_counts(connection: sa.Connection, registry: Registry, shown: bool = True) -> list[int]:
+    """``MessageIndex.count`` for each of the tenant's schemes. Unless ``shown``, it is rough."""
     stored = registry.schemes.of_tenant(connection, registry.tenant)
-    return _counts(connection, [scheme.id for scheme in stored])
+    return _counts(connection, [scheme.id for scheme in stored], shown)
 
 
-def _counts(connection: sa.Connection, scheme_ids: Sequence[int]) -> list[int]:
+def _counts(connection: sa.Connection, scheme_ids: Sequence[int], shown: bool = True) -> list[int]:
     counts = {}
     asked = {"schemes": list(scheme_ids), "most": SCAN_LIMIT + 1}
     for scheme_id, count in connection.execute(_COUNTS, asked).all():
         counts[scheme_id] = count
-        if count > SCAN_LIMIT:
+        if count > SCAN_LIMIT and shown and connection.scalar(_SEVERAL_TENANTS):
+            # The range of row numbers would tell an auditor how much the others have written.
+            counts[scheme_id] = connection.execute(_EXACT_COUNT, {"scheme": scheme_id}).scalar_one()
+        elif count > SCAN_LIMIT:
             lowest, highest = connection.execute(_ENDS, {"scheme": scheme_id}).one()
             counts[scheme_id] = int(highest - lowest + 1)
     return [counts.get(scheme_id, 0) for scheme_id in scheme_ids]
@@ -153,6 +161,7 @@ def recent_counts(registry: Registry) -> list[int]:
     counts, read_at, uses = registry.deployment.recent_counts.get(registry.tenant, ([], 0.0, 0))
     if uses >= sum(counts) // 50 or time.monotonic() - read_at > _RECOUNT_SECONDS:
         with registry.database.read() as connection:
-            counts, read_at, uses = message_counts(connection, registry), time.monotonic(), 0
+            counts = message_counts(connection, registry, shown=False)
+        read_at, uses = time.monotonic(), 0
     registry.deployment.recent_counts[registry.tenant] = counts, read_at, uses + 1
     return counts

@@ -17,7 +17,7 @@ from bimark_provenance.keys.mark import Mark
 from bimark_provenance.keys.messages import make_tag
 from bimark_provenance.recording import Draft
 from bimark_provenance.registry.database import ConflictError, tables
-from bimark_provenance.registry.names import check_name, new_id, token_count
+from bimark_provenance.registry.names import check_name, new_id_of, token_count
 from bimark_provenance.registry.records import statements
 from bimark_provenance.registry.records.packed import packed_message
 from bimark_provenance.registry.records.rows import SCHEME_ID, insert_row
@@ -55,7 +55,7 @@ def start_record(
     registry: Registry, keyring: Keyring, draft: Draft, scheme: Scheme | None, now: datetime
 ) -> Started:
     """Choose a message and commit the record."""
-    key, record_id = keyring.active, new_id()
+    key, record_id = keyring.active, new_id_of(keyring, registry.tenant)
     row = {
         "id": record_id,
         "statement_format": statements.FORMAT,
