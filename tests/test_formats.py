@@ -241,6 +241,12 @@ def test_a_home_written_in_format_3_opens_whole(format_3, database_url, read_onl
     assert provenance.verify([(format_3 / "checkpoint.jws").read_text()]).ok
 
 
+def test_a_call_that_failed_in_format_3_is_not_reported_as_a_reply(format_3, tmp_path):
+    with Provenance.open(passphrase="test vector") as provenance:
+        provenance.report().save(tmp_path / "report.json", "json")
+    assert json.loads((tmp_path / "report.json").read_text())["empty_calls"] == 1
+
+
 @pytest.mark.parametrize("name", ["result.jws", "detection.jws", "report.html"])
 def test_what_was_signed_before_results_said_what_was_read_still_verifies(name):
     keys_file = VECTORS / "signed-3" / "keys.json"

@@ -60,8 +60,8 @@ def attention(summary: Summary) -> list[str]:
         items.append(
             f"{counted(unknown, 'unmarked output')} had no token count, and may be {long}."
         )
-    if "interrupted" in counts:
-        items.append(f"{counted(counts['interrupted'].outputs, 'output')} did not run to the end.")
+    if "interrupted" in counts and (cut := counts["interrupted"].outputs - summary.empty_calls):
+        items.append(f"{counted(cut, 'output')} did not run to the end.")
     items += [
         f"Key {key.id} is revoked. Matches to its {counted(key.outputs, 'output')} may be forged."
         for key in summary.keys

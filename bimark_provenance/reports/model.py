@@ -147,6 +147,9 @@ class Summary(BaseModel):
     headline: str
     attention: list[str]
     coverage: Coverage
+    empty_calls: int = Field(
+        0, description="They ended early with no text, so they count only among the exceptions."
+    )
     traceable_from_bits: float = Field(description="The strength that attribution takes here.")
     passage_from_bits: float | None = Field(None, description="The same for a passage.")
     by_model: dict[str, Coverage]

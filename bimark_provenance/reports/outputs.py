@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import sqlalchemy as sa
 
+from bimark_provenance.passages.fingerprints import Fingerprints
 from bimark_provenance.recording import Technique
 from bimark_provenance.registry.database.tables import records
 from bimark_provenance.registry.records.budget import BitsNeeded
@@ -22,6 +23,13 @@ from bimark_provenance.watermark.profile import MAX_MESSAGE_BITS
 _PAGE = 5000
 _NAMES_KEPT = 200_000
 _ID = sa.cast(records.c.id, sa.Text).label("record_id")  # Parsing each UUID is slow.
+# Before format 4, a record-only call that failed had no token count, and only this shows it.
+_NO_WORDS = sa.case(
+    (
+        records.c.completion_tokens.is_(None),
+        sa.func.length(records.c.fingerprints) == len(Fingerprints((), b"").to_bytes()),
+    )
+)
 _COLUMNS = (
     "created_at",
     "model_id",
@@ -38,7 +46,10 @@ _COLUMNS = (
 
 
 class Output(NamedTuple):
-    """One record in a report. ``reason`` says why it is an exception, if it is one."""
+    """One record in a report. ``reason`` says why it is an exception, if it is one.
+
+    It is ``empty`` if its call ended early with no text, so that there was no reply to mark.
+    """
 
     record_id: str
     created_at: datetime
@@ -56,6 +67,7 @@ class Output(NamedTuple):
     tags: str | None
     passage_strength: float | None
     attributable_by: tuple[Technique, ...]
+    empty: bool
 
 
 class Outputs:
@@ -69,6 +81,7 @@ class Outputs:
         self._names: dict[int, str] = {}
         self._query = (
             sa.select(_ID, *registry.database.readable(records.c[name] for name in _COLUMNS))
+            .add_columns(_NO_WORDS)
             .where(*where.conditions(connection, registry))
             .order_by(records.c.created_at, records.c.id)
             .execution_options(yield_per=_PAGE)
@@ -121,6 +134,7 @@ class Outputs:
         erasure_stamp: bytes | None,
         tags: str | None,
         passage_strength: float | None,
+        no_words: bool | None,
     ) -> Output:
         # An altered SQLite row can hold anything, and the report must still say so.
         tokens = tokens if isinstance(tokens, int) else None
@@ -131,7 +145,8 @@ class Outputs:
         techniques = tuple(self.bits_needed.met_by(strength, passage_strength)) if marked else ()
         traceable = "watermark" in techniques
         reason: Reason | None = None if traceable else "weak"
-        if unmarked is not None:
+        empty = status in ("failed", "interrupted") and (tokens == 0 or bool(no_words))
+        if unmarked is not None and not empty:
             reason = unmarked if unmarked in REASONS else "unmarked"
         elif status != "completed":
             reason = "interrupted"
@@ -152,4 +167,5 @@ class Outputs:
             tags,
             passage_strength,
             techniques,
+            empty,
         )

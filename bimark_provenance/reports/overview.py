@@ -23,6 +23,9 @@ def overview(summary: Summary) -> Overview:
         sentences = [_marked(total), _long(total), _traced(total)]
     else:
         sentences = ["Nothing was recorded that fits it, so it cannot show that all is well."]
+    if empty := summary.empty_calls:
+        calls = "One call" if empty == 1 else f"{empty:,} calls"
+        sentences.append(f"{calls} failed or stopped before any text. Such a call is no reply.")
     sentences = [_FAILED, *sentences] if status == "failed" else [*sentences, _TAMPERING[status]]
     if any(key.state == "revoked" and key.outputs for key in summary.keys):
         sentences.append(

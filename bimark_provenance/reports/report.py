@@ -169,6 +169,7 @@ class Report:
             headline=findings.headline(coverage),
             attention=[],
             coverage=coverage,
+            empty_calls=tally.empty_calls,
             traceable_from_bits=round(outputs.bits_needed.watermark, 1),
             passage_from_bits=round(outputs.bits_needed.passage, 1),
             by_model=by_model,

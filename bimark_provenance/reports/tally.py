@@ -30,7 +30,10 @@ class Tally:
         self._kinds: Counter[tuple[str, bool, bool, bool, bool, Reason | None]] = Counter()
         self._reach: Counter[tuple[str, tuple[str, ...], bool]] = Counter()
         listed: dict[bool, list[Output]] = {True: [], False: []}
-        for page in outputs.pages():
+        self.empty_calls = 0
+        for calls in outputs.pages():
+            page = [output for output in calls if not output.empty]
+            self.empty_calls += len(calls) - len(page)
             self.by_key.update(output.key_id for output in page)
             self._days.update((o.created_at.astimezone(zone).date(), o.model_id) for o in page)
             self._kinds.update(
@@ -40,7 +43,7 @@ class Tally:
             self._reach.update(
                 (o.model_id, o.attributable_by, o.passage_strength is None) for o in page
             )
-            for output in page:
+            for output in calls:
                 if output.reason and len(listed[output.long]) < LISTED_EXCEPTIONS:
                     listed[output.long].append(output)
         self.first_exceptions = (listed[True] + listed[False])[:LISTED_EXCEPTIONS]
@@ -67,6 +70,8 @@ class Tally:
     def exception_counts(self) -> dict[Reason, ReasonCount]:
         """By reason."""
         counts = defaultdict[Reason, ReasonCount](ReasonCount)
+        if self.empty_calls:
+            counts["interrupted"].outputs = self.empty_calls
         for (_, long, *_, reason), count in self._kinds.items():
             if reason is not None:
                 counts[reason].outputs += count

@@ -24,7 +24,7 @@ from bimark_provenance.reports.spreadsheet import as_text
 from tests.support.assistant import answer
 from tests.support.history import HOSTILE_USER, fill
 from tests.support.processes import ROOT
-from tests.support.writer import write
+from tests.support.writer import language, write
 
 SCHEMA = json.loads((ROOT / "docs" / "report.schema.json").read_text())
 
@@ -85,6 +85,19 @@ def test_a_report_accounts_for_every_output_and_event(registry):
         "evidence",
         "no evidence",
     ]
+
+
+@pytest.mark.parametrize("marked", [False, True])
+@pytest.mark.parametrize("reason", ["error", "cancelled"])
+def test_a_call_that_ended_before_any_text_is_not_counted_as_a_reply(registry, marked, reason):
+    call = {"model_id": "m", "user_id": "alice", "prompt": "Hi"}
+    registry.start(**call).finish("Hello there.", completion_tokens=3)
+    tokenizer = language().tokenizer if marked else None
+    registry.start(**call, tokenizer=tokenizer).finish("", finish_reason=reason)
+    report = as_json(registry)
+    assert (report["coverage"]["outputs"], report["empty_calls"]) == (1, 1)
+    assert report["overview"]["heading"] == "No long replies were recorded."
+    assert [entry["reason"] for entry in report["exceptions"]] == ["record-only", "interrupted"]
 
 
 def test_an_empty_period_claims_nothing(provenance):
