@@ -42,7 +42,7 @@ class BackendError(BiMarkError):
 
 
 class EmptyFilterWarning(UserWarning):
-    """An audit's or a report's filter selects no record, so its result clears nothing."""
+    """A filter selects no record, so an audit or a report clears nothing, and a hold keeps none."""
 
 
 class UnmarkedOutputWarning(UserWarning):

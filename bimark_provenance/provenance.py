@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import warnings
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from datetime import datetime
 from functools import partial
@@ -15,7 +16,7 @@ from bimark_provenance.audit.procedure import Techniques
 from bimark_provenance.audit.result import AuditResult
 from bimark_provenance.audit.weights import Assist
 from bimark_provenance.documents.document import Document
-from bimark_provenance.errors import InputError
+from bimark_provenance.errors import EmptyFilterWarning, InputError
 from bimark_provenance.keys import KeyringStore, PackedLayout
 from bimark_provenance.keys.signing import PublicKeys
 from bimark_provenance.recording import Draft, Recording, Technique
@@ -224,6 +225,10 @@ class Provenance:
         """Stream the matching records, newest first, from the one ``after`` a record id."""
         return self._records.newest_first(where or RecordFilter(), limit, after)
 
+    def count_records(self, where: RecordFilter | None = None) -> int:
+        """How many records match."""
+        return self._records.count(where or RecordFilter())
+
     def attributable_by(self, records: Iterable[Record]) -> list[list[Technique]]:
         """For each record, what would trace its output if it were found unedited today."""
         return self._records.attributable_by(records)
@@ -406,10 +411,18 @@ class Provenance:
         since: datetime | None = None,
         until: datetime | None = None,
     ) -> Hold:
-        """Keep one user's records, or everyone's, from being purged or erased."""
+        """Keep one user's records, or everyone's, from being purged or erased.
+
+        It also covers later records, so one that covers none yet is placed, with a warning.
+        """
         where = RecordFilter(user_id=user_id, since=since, until=until)
         with self._registry.changing() as registry:
-            return holds.place_hold(registry, reason, where)
+            hold = holds.place_hold(registry, reason, where)
+        if empty := self._records.why_empty(where):
+            warnings.warn(
+                f"Hold {hold.id} covers no record so far. {empty}", EmptyFilterWarning, stacklevel=2
+            )
+        return hold
 
     def release_hold(self, hold_id: str) -> None:
         """End a legal hold."""

@@ -86,11 +86,10 @@ def place(
 ) -> None:
     """Hold one user's records or everyone's, for a period or always, and print the hold's id."""
     where = options.record_filter(user, None, since, until, period, time_zone)
-    print(
-        options.opened(tenant)
-        .place_hold(reason, user_id=user, since=where.since, until=where.until)
-        .id
-    )
+    provenance = options.opened(tenant)
+    print(provenance.place_hold(reason, user_id=user, since=where.since, until=where.until).id)
+    count = provenance.count_records(where)
+    terminal.say(f"It covers {count:,} record(s) of tenant {provenance.tenant!r}.", stderr=True)
 
 
 @holds.command("list")

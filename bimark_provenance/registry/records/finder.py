@@ -50,6 +50,13 @@ class RecordFinder:
             needed = BitsNeeded.among(message_counts(connection, self._registry))
         return [needed.for_record(record) for record in records]
 
+    def count(self, where: RecordFilter) -> int:
+        """How many records a filter selects."""
+        with self._registry.read(slow=True) as connection:
+            counting = sa.select(sa.func.count()).select_from(tables.records)
+            conditions = where.conditions(connection, self._registry)
+            return connection.execute(counting.where(*conditions)).scalar_one()
+
     def why_empty(self, where: RecordFilter) -> str | None:
         """Which part of a filter makes it select no record, or None if it selects some."""
         # Models have no index, and a batch asks about one filter for each of its rows.
