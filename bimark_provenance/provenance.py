@@ -146,8 +146,14 @@ class Provenance:
         """The keyring, secrets included."""
         return self._registry.deployment.keys
 
-    def initialize(self) -> None:
-        """Create the keyring and the registry if need be, and apply any migrations."""
+    def initialize(self, *, create_keyring_file: bool = False) -> None:
+        """Create the keyring and the registry if need be, and apply any migrations.
+
+        A keyring that ``BIMARK_KEYRING_FILE`` names is created only with ``create_keyring_file``,
+        because a missing one is more often a secret that was not mounted.
+        """
+        if create_keyring_file:
+            self._registry.deployment.create_supplied_keyring()
         self._registry.deployment.for_writing()
         self._registry.deployment.recheck_keys()
 

@@ -13,7 +13,7 @@ from bimark_provenance.cli import options, terminal
 def init() -> None:
     """Create the keyring and the registry, or bring an existing registry up to date."""
     provenance = options.opened()
-    provenance.initialize()
+    provenance.initialize(create_keyring_file=True)
     terminal.print_table(
         None,
         [

@@ -29,9 +29,18 @@ class KeyringStore:
         self._inline = os.environ.get("BIMARK_KEYRING") or None
         mounted = os.environ.get("BIMARK_KEYRING_FILE")
         self.path = Path(mounted).expanduser().absolute() if mounted else home / FILE_NAME
-        #: Whether someone else provides the keyring, so that a missing one is never made anew.
+        #: Whether someone else provides the keyring, so that only `bimark init` may create it.
         self.supplied = bool(self._inline or mounted)
         self.where = "in BIMARK_KEYRING" if self._inline else f"at {self.path}"
+        setting = (
+            "BIMARK_KEYRING_FILE at the right file"
+            if mounted
+            else "BIMARK_HOME at the right folder"
+        )
+        #: What to do about a keyring that is missing, or is not the registry's.
+        self.advice = f"Restore the keyring from a backup, or point {setting}."
+        if self._inline:
+            self.advice = "Put the current keyring in BIMARK_KEYRING."
         self._passphrase = passphrase or _passphrase_from_environment()
         self._lock = PerProcess(threading.RLock)
         self._loaded: tuple[object, Keyring] | None = None
@@ -50,8 +59,8 @@ class KeyringStore:
                     self._loaded = (version, self._read())
             except FileNotFoundError:
                 raise KeyringError(
-                    f"There is no keyring {self.where}. Restore it from a backup, "
-                    "or point BIMARK_HOME at the right folder."
+                    f"There is no keyring {self.where}. {self.advice} For a new deployment, "
+                    "`bimark init` creates one."
                 ) from None
             except OSError as error:
                 raise KeyringError(

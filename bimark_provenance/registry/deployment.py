@@ -31,6 +31,7 @@ from bimark_provenance.registry.schemes import SchemeCatalogue
 
 DATABASE_FILE = "registry.db"
 _RECHECK_SECONDS = 1.0
+_BACK_UP = "Back it up: without it, no text can be traced."
 
 _log = logging.getLogger(__name__)
 
@@ -106,6 +107,13 @@ class Deployment:
             self.recheck_keys()
         return keyring
 
+    def create_supplied_keyring(self) -> None:
+        """Create the keyring that ``BIMARK_KEYRING_FILE`` names, if the registry is unused."""
+        if self.keys.supplied and not self.keys.exists():
+            self._refuse_another_keyring()
+            if self.keys.create():
+                _log.warning("Created the keyring %s. %s", self.keys.path, _BACK_UP)
+
     def for_tokens(self) -> None:
         """As :meth:`for_reading`, except that a writer may lack keys added since it started."""
         if self._registered is None or self._file_is_gone():
@@ -179,11 +187,7 @@ class Deployment:
     def _create_missing(self) -> None:
         database, keys = self.database, self.keys
         is_new = migrate.current_revision(database) is None
-        if not is_new:
-            with database.read() as connection:
-                used = registered_keys(connection)
-            if used:  # A fresh key beside old records would only hide that the real one is lost.
-                require_keys(self.database, self.keys, used)
+        self._refuse_another_keyring()
         if not keys.supplied and not keys.exists():
             try:
                 self.home.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -205,6 +209,13 @@ class Deployment:
             self._warn_of_backup()
         self._upgrade()
         migrate.prepare_file(database)  # A restored backup is not in write-ahead mode yet.
+
+    def _refuse_another_keyring(self) -> None:
+        if migrate.current_revision(self.database) is not None:
+            with self.database.read() as connection:
+                used = registered_keys(connection)
+            if used:  # A fresh key beside old records would only hide that the real one is lost.
+                require_keys(self.database, self.keys, used)
 
     def _upgrade(self) -> None:
         migrate.upgrade(self.database)

@@ -18,3 +18,13 @@ def test_a_hold_says_how_many_records_it_covers(provenance):
     for slip in (["--user", "malory"], ["--period", "2019"]):
         with pytest.warns(EmptyFilterWarning, match="covers no record"):
             assert "0 record(s)" in bimark("holds", "place", "Case 7", *slip).stderr
+
+
+def test_only_init_creates_a_named_keyring_and_only_for_a_new_registry(tmp_path, monkeypatch):
+    monkeypatch.setenv("BIMARK_KEYRING_FILE", str(keyring := tmp_path / "secrets" / "keys.json"))
+    refused = bimark("tokens", "create", "shop", "--role", "app")
+    assert ("BIMARK_KEYRING_FILE" in refused.stderr, keyring.exists()) == (True, False)
+    assert (bimark("init").returncode, keyring.stat().st_mode & 0o777) == (0, 0o600)
+    keyring.unlink()
+    refused = bimark("init")
+    assert ("BIMARK_KEYRING_FILE" in refused.stderr, keyring.exists()) == (True, False)

@@ -59,15 +59,13 @@ def require_keys(database: Database, keys: KeyringStore, key_ids: Collection[str
     if key_ids and not keys.exists():
         raise KeyringError(
             f"The registry at {database.name} has been used, but there is no keyring "
-            f"{keys.where}. Restore the keyring from a backup, or point BIMARK_HOME at "
-            "the right folder. A new keyring could not read these records."
+            f"{keys.where}. {keys.advice} A new keyring could not read these records."
         )
     keyring = keys.load()
     if missing := sorted(key_id for key_id in key_ids if keyring.find(key_id) is None):
         raise KeyringError(
             f"This registry was written with key {', '.join(missing)}, which is not in the keyring "
-            f"{keys.where}. Restore the keyring from a backup, or point BIMARK_HOME at "
-            "the right folder."
+            f"{keys.where}. {keys.advice}"
         )
     return keyring
 
