@@ -67,7 +67,9 @@ def main() -> None:
     warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # A legacy console cannot show every text.
-            stream.reconfigure(errors="backslashreplace")
+            # A file or a pipe would get Windows' ANSI code page, and lose the rest of the letters.
+            encoding = None if stream.isatty() else "utf-8"
+            stream.reconfigure(encoding=encoding, errors="backslashreplace")
     try:
         app(prog_name="bimark")
     except BiMarkError as error:

@@ -28,3 +28,12 @@ def test_only_init_creates_a_named_keyring_and_only_for_a_new_registry(tmp_path,
     keyring.unlink()
     refused = bimark("init")
     assert ("BIMARK_KEYRING_FILE" in refused.stderr, keyring.exists()) == (True, False)
+
+
+@pytest.mark.parametrize("code_page", ["cp1252", "cp932"])
+def test_redirected_output_is_utf_8_whatever_the_code_page(provenance, code_page):
+    record(provenance, "Zoë Ёлкина 😀")
+    environment = os.environ | {"PYTHONIOENCODING": code_page}
+    assert (
+        "Zoë Ёлкина 😀" in subprocess.check_output([*BIMARK, "records"], env=environment).decode()
+    )
