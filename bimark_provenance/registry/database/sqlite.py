@@ -24,7 +24,9 @@ from sqlalchemy import event
 
 from bimark_provenance.base import forks
 
-_SETTINGS = ("foreign_keys=ON", "synchronous=FULL", "secure_delete=ON")
+# On macOS only fullfsync gets a commit past the drive's own cache. Elsewhere it does nothing.
+_DURABLE = ("synchronous=FULL", "fullfsync=ON", "checkpoint_fullfsync=ON")
+_SETTINGS = ("foreign_keys=ON", "secure_delete=ON", *_DURABLE)
 
 #: Holding them here keeps the garbage collector from closing a parent's connection in a child.
 _open: set[Connection] = set()

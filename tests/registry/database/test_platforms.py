@@ -1,0 +1,34 @@
+"""What differs from one host's operating system, SQLite or PostgreSQL to the next."""
+
+import errno
+import fcntl
+from types import SimpleNamespace
+from unittest import mock
+
+import pytest
+
+from bimark_provenance import KeyringError
+from bimark_provenance.base import files
+from tests.support.writer import record
+
+
+def test_sqlite_is_told_to_flush_the_drive(provenance):
+    record(provenance)
+    database = provenance._registry.database
+    assert [database.pragma(name) for name in ("fullfsync", "checkpoint_fullfsync")] == [1, 1]
+
+
+def test_on_macos_a_keyring_and_its_folder_are_flushed_from_the_drive(provenance, monkeypatch):
+    provenance.initialize()
+    monkeypatch.setattr(files, "sys", SimpleNamespace(platform="darwin"))
+    monkeypatch.setattr(fcntl, "F_FULLFSYNC", 51, raising=False)
+    monkeypatch.setattr(fcntl, "fcntl", control := mock.Mock())
+    provenance.rotate_key()
+    assert [call.args[1] for call in control.call_args_list] == [51, 51]
+
+    control.side_effect = OSError(errno.ENOTSUP, "Not supported")
+    provenance.rotate_key()
+    control.side_effect = OSError(errno.EIO, "Input/output error")
+    with pytest.raises(KeyringError, match="Input/output"):
+        provenance.rotate_key()
+    assert len(provenance.keys()) == 3
