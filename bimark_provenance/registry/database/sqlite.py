@@ -23,7 +23,9 @@ import sqlalchemy as sa
 from sqlalchemy import event
 
 from bimark_provenance.base import forks
+from bimark_provenance.errors import RegistryError
 
+_OLDEST = (3, 22)  # The first that can read a write-ahead log without writing to it.
 # On macOS only fullfsync gets a commit past the drive's own cache. Elsewhere it does nothing.
 _DURABLE = ("synchronous=FULL", "fullfsync=ON", "checkpoint_fullfsync=ON")
 _SETTINGS = ("foreign_keys=ON", "secure_delete=ON", *_DURABLE)
@@ -106,6 +108,11 @@ class Connection(sqlite3.Connection):
 
 def create_engine(url: sa.URL, wait_seconds: float) -> sa.Engine:
     """An engine whose transactions are begun explicitly."""
+    if sqlite3.sqlite_version_info < _OLDEST:
+        raise RegistryError(
+            f"This Python has SQLite {sqlite3.sqlite_version}, and the registry needs "
+            f"{'.'.join(map(str, _OLDEST))} or later. Use a newer Python, or PostgreSQL."
+        )
     engine = sa.create_engine(
         url,
         connect_args={"timeout": wait_seconds, "isolation_level": None, "factory": Connection},

@@ -9,7 +9,7 @@ import pytest
 
 from bimark_provenance import KeyringError
 from bimark_provenance.base import files
-from tests.support.writer import record
+from tests.support.writer import record, write
 
 
 def test_sqlite_is_told_to_flush_the_drive(provenance):
@@ -32,3 +32,28 @@ def test_on_macos_a_keyring_and_its_folder_are_flushed_from_the_drive(provenance
     with pytest.raises(KeyringError, match="Input/output"):
         provenance.rotate_key()
     assert len(provenance.keys()) == 3
+
+
+def test_no_statement_needs_the_returning_of_sqlite_3_35(monkeypatch):
+    for module in (sqlite3, sqlite3.dbapi2):
+        monkeypatch.setattr(module, "sqlite_version_info", (3, 34, 1))
+    seen = []
+
+    def note(connection, cursor, statement, *rest):
+        seen.append(statement)
+
+    sa.event.listen(sa.Engine, "before_cursor_execute", note)
+    try:
+        with Provenance.open(message_form="packed") as provenance:
+            write(provenance, tokens=30)
+            provenance.seal()
+    finally:
+        sa.event.remove(sa.Engine, "before_cursor_execute", note)
+    assert any("INSERT INTO bimark_leaves" in statement for statement in seen)
+    assert not any("RETURNING" in statement for statement in seen)
+
+
+def test_a_sqlite_that_is_too_old_is_named(monkeypatch):
+    monkeypatch.setattr(sqlite3, "sqlite_version_info", (3, 7, 17))
+    with pytest.raises(RegistryError, match=r"needs 3\.22"):
+        Provenance.open()
