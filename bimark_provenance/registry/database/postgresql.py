@@ -115,6 +115,12 @@ def _parameter(value: Any) -> Any:
     return value
 
 
+def readable_output(*, local: bool) -> str:
+    """Statements that make times and numbers come back in the one form that is read exactly."""
+    scope = "LOCAL" if local else "SESSION"
+    return f"SET {scope} DateStyle = 'ISO'; SET {scope} extra_float_digits = 3; "
+
+
 def safe_settings(wait_seconds: float, *, local: bool) -> str:
     """A statement that raises the unsafe defaults for a write, and respects a stricter choice."""
     limit = f"{round(wait_seconds * 1000)}ms"
@@ -186,12 +192,15 @@ def _prepare(connection: Connection, wait_seconds: float) -> None:
             raise RegistryError(problem)
         warnings.warn(problem, stacklevel=2)
     connection.timeout = wait_seconds
+    if status(b"server_encoding") == b"UTF8" != status(b"client_encoding"):
+        connection.execute("SET client_encoding = 'UTF8'", prepare=False)  # Poolers track this.
     # A pooler gives its clients process ids of its own making.
     [(pid,)] = connection.execute("SELECT pg_backend_pid()", prepare=False)
     connection.direct = pid == connection.info.backend_pid
     if connection.direct:
         connection.execute(
             "SET default_transaction_isolation = 'read committed'; "
+            + readable_output(local=False)
             + safe_settings(wait_seconds, local=False)
         )
     else:

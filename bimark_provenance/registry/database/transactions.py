@@ -168,7 +168,10 @@ class Database:
                 self._watch().check(_driver(connection), committed=True)
 
     def _begin(self, connection: sa.Connection, isolation: str, first: str) -> None:
-        connection.exec_driver_sql(f"BEGIN ISOLATION LEVEL {isolation}; {first}")
+        from bimark_provenance.registry.database.postgresql import readable_output
+
+        output = "" if _driver(connection).direct else readable_output(local=True)
+        connection.exec_driver_sql(f"BEGIN ISOLATION LEVEL {isolation}; {output}{first}")
 
 
 def run_prepared(

@@ -5,6 +5,7 @@ import os
 import signal
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 
 import psycopg
 import pytest
@@ -59,6 +60,25 @@ def test_a_stricter_default_isolation_fails_no_write_and_misses_no_hold(
         monkeypatch.setattr(Registry, "log", log_event)
         with pytest.raises(PolicyError):
             erasures[0].result()
+
+
+@pytest.mark.parametrize("pooled", [False, True])
+def test_a_shared_databases_ways_of_showing_values_change_no_record(postgres, pooled):
+    url = with_defaults(
+        postgres,
+        DateStyle="German, DMY",
+        TimeZone="Asia/Kathmandu",
+        extra_float_digits="-14",
+        bytea_output="escape",
+        client_encoding="LATIN1",
+    )
+    with pgbouncer(postgres) if pooled else nullcontext(postgres.port) as port:
+        url = url.replace(f":{postgres.port}/", f":{port}/")
+        with Provenance.open(database_url=url) as provenance:
+            _, text = write(provenance, model_id="模型")
+            [match] = provenance.audit(text).matches
+            assert (match.record.user_id, match.record.model_id) == ("alice", "模型")
+            assert provenance.verify([provenance.seal()]).ok
 
 
 def test_records_are_durable_and_work_through_a_pooler_that_sees_no_setting_left(postgres):
