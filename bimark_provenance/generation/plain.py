@@ -58,6 +58,7 @@ def marked_generate(
     from bimark_provenance.backends.transformers.decoding import end_tokens, watermark_for
     from bimark_provenance.backends.transformers.rows import Rows
 
+    _require_token_ids(input_ids)
     users = [user_id] * len(input_ids) if user_id is None or isinstance(user_id, str) else user_id
     if len(users) != len(input_ids):
         raise InputError(f"There are {len(input_ids)} prompts but {len(users)} users.")
@@ -96,7 +97,18 @@ def marked_generate(
             recording.end()
 
     if processor.scores and getattr(output, "scores", None):
-        output.scores = tuple(processor.scores)  # transformers saw only the token that was drawn.
+        # transformers saw only the token that was drawn. On MPS it runs a step more, and drops it.
+        output.scores = tuple(processor.scores[: len(output.scores)])
     texts = [rows.outcome(row).text for row in range(len(recordings))]
     summaries = [recording.summary() for recording in recordings]
     return MarkedOutput(output, texts, [summary["record_id"] for summary in summaries], summaries)
+
+
+def _require_token_ids(input_ids: Any) -> None:
+    import torch
+
+    if not torch.is_tensor(input_ids) or input_ids.ndim != 2 or input_ids.is_floating_point():
+        raise InputError(
+            "input_ids must be a tensor of token ids, with one row for each prompt. A model whose "
+            "only input is audio or an image, such as Whisper, is not supported."
+        )

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from bimark_provenance.backends.assisting import Candidates, LocalAssist
+from bimark_provenance.backends.transformers.devices import input_device
 from bimark_provenance.errors import InputError
 
 
@@ -34,7 +35,7 @@ class ModelAssist(LocalAssist):
         """The logits ``[tokens, vocabulary]`` and the ids ``[tokens, 1]``."""
         import torch
 
-        ids = torch.tensor(window, device=self._model.device)
+        ids = torch.tensor(window, device=input_device(self._model))
         with torch.inference_mode():
             logits = self._model(ids[None, :-1], use_cache=False).logits[0]
-        return logits[first - 1 :].float(), ids[first:, None]
+        return logits[first - 1 :].float(), ids[first:, None].to(logits.device)

@@ -11,6 +11,7 @@ from transformers import LogitsProcessorList, StoppingCriteria, StoppingCriteria
 from bimark_provenance.backends.base import Job, unmarkable_error
 from bimark_provenance.backends.loading.tokenizing import stored_tokenizer
 from bimark_provenance.backends.sampling import PENALTIES
+from bimark_provenance.backends.transformers.devices import input_device
 from bimark_provenance.backends.transformers.masking import Masking
 from bimark_provenance.backends.transformers.penalties import Penalties
 from bimark_provenance.backends.transformers.processor import BiMarkConfig
@@ -50,7 +51,8 @@ def decode_batch(
         settings["watermarking_config"] = watermark
     inputs = _padded([job.prompt for job in jobs], pad, model.config.is_encoder_decoder)
     model.generate(
-        **{name: torch.tensor(rows, device=model.device) for name, rows in inputs}, **settings
+        **{name: torch.tensor(rows, device=input_device(model)) for name, rows in inputs},
+        **settings,
     )
     for job in jobs:
         job.completion.end("stop")
