@@ -1,9 +1,12 @@
 """Commands say what they did, on the hosts and with the slips that operators really have."""
 
+import os
+import subprocess
+
 import pytest
 
 from bimark_provenance import EmptyFilterWarning
-from tests.support.processes import bimark
+from tests.support.processes import BIMARK, bimark
 from tests.support.writer import record
 
 

@@ -153,7 +153,7 @@ def test_a_tampered_registry_leads_the_report_and_names_nobody(provenance, sql):
     fill(provenance)
     sql("UPDATE bimark_records SET user_seq = 1, strength = 'x' WHERE unmarked_reason = 'greedy'")
     report = as_json(provenance, show_users=True)
-    assert report["attention"][0].startswith("The ledger check found 2 problems")
+    assert report["attention"][0].startswith("The ledger check found 1 problem,")
     assert {entry["user"] for entry in report["exceptions"]} == {"(withheld)", "(anonymous)"}
 
 

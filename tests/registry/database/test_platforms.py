@@ -2,12 +2,14 @@
 
 import errno
 import fcntl
+import sqlite3
 from types import SimpleNamespace
 from unittest import mock
 
 import pytest
+import sqlalchemy as sa
 
-from bimark_provenance import KeyringError
+from bimark_provenance import KeyringError, Provenance, RegistryError
 from bimark_provenance.base import files
 from tests.support.writer import record, write
 
