@@ -72,15 +72,14 @@ class Outcome:
 
 @dataclass(frozen=True)
 class Receipt:
-    """How well a finished output can be traced. ``attributable_by`` is None if that is unknown."""
+    """The evidence in a finished output, in bits, by its watermark and by its draws."""
 
     strength: float | None = None
     passage_strength: float | None = None
-    attributable_by: Sequence[Technique] | None = ()
 
 
 class Recorder(Protocol):
-    """Keeps records. Each method returns only once what it was given is durable."""
+    """Keeps records. A write returns only once it is durable."""
 
     def start(self, draft: Draft) -> Grant:
         """Commit a record, before any of its output exists."""
@@ -94,3 +93,6 @@ class Recorder(Protocol):
         Raises:
             LostRecordError: The record is gone, or was finished with another output.
         """
+
+    def attributable_by(self, receipt: Receipt) -> list[Technique] | None:
+        """What would trace such an output among today's records, or None if that is unknown."""

@@ -163,7 +163,7 @@ class Recording:
         written, at the default alpha and among as many records as the tenant has now. It and
         ``attributable`` are None if those records could not be counted.
         """
-        techniques = self._receipt.attributable_by
+        techniques = self._recorder.attributable_by(self._receipt)
         return {
             "record_id": self.record_id,
             "watermarked": self.mark is not None and self.mark.message is not None,
@@ -171,7 +171,7 @@ class Recording:
             "strength": self.strength,
             "passage_strength": self.passage_strength,
             "attributable": None if techniques is None else bool(techniques),
-            "attributable_by": None if techniques is None else list(techniques),
+            "attributable_by": techniques,
         }
 
     def _so_far(self) -> Outcome:

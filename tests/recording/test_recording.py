@@ -91,7 +91,7 @@ def test_another_recorder_can_finish_a_record_of_its_own_tenant(registry):
     assert (match.record.user_id, match.attributed) == ("alice", True)
 
 
-def test_a_recording_needs_only_the_three_methods_of_a_recorder():
+def test_a_recording_needs_only_the_methods_of_a_recorder():
     recorder = mock.Mock(spec=["start", "save", "finish"])
     recorder.start.return_value, recorder.finish.return_value = Grant("id", None), Receipt()
     with Recording(recorder, Draft(model_id="m", user_id=None, prompt="Go")) as recording:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 
@@ -12,7 +11,7 @@ from bimark_provenance.keys import PackedLayout, Scheme
 from bimark_provenance.keys.mark import Mark
 from bimark_provenance.keys.scheme import check_layout
 from bimark_provenance.passages import bound
-from bimark_provenance.recording import Draft, Grant, Outcome, Receipt
+from bimark_provenance.recording import Draft, Grant, Outcome, Receipt, Technique
 from bimark_provenance.registry.database.tables import records
 from bimark_provenance.registry.names import parse_id
 from bimark_provenance.registry.records import statements
@@ -95,7 +94,17 @@ class LocalRecorder:
             row = held
         self._open.pop(record_id, None)
         registry.deployment.sealer.wake()
-        return self._receipt(row)
+        return Receipt(row["strength"], row["passage_strength"])
+
+    def attributable_by(self, receipt: Receipt) -> list[Technique] | None:
+        """What would trace such an output among today's records, or None if that is unknown."""
+        if not (receipt.strength or receipt.passage_strength):
+            return []
+        try:
+            needed = BitsNeeded.among(recent_counts(self._registry))
+        except RegistryError:  # The record is committed, so its reply must not be lost over this.
+            return None
+        return needed.met_by(receipt.strength, receipt.passage_strength)
 
     def _with_mark(self, started: Started, scheme: Scheme | None, seed: object) -> Started:
         if scheme is None:
@@ -137,15 +146,6 @@ class LocalRecorder:
         if problems := found[0].record.problems:
             raise LostRecordError(f"Record {record_id} is {problems[0]}. Run `bimark verify`.")
         return found[0]
-
-    def _receipt(self, row: statements.Columns) -> Receipt:
-        strengths = row["strength"], row["passage_strength"]
-        if not any(strengths):
-            return Receipt(*strengths)
-        with suppress(RegistryError):  # The record is committed, so its reply must not be lost.
-            needed = BitsNeeded.among(recent_counts(self._registry))
-            return Receipt(*strengths, needed.met_by(*strengths))
-        return Receipt(*strengths, None)
 
 
 def _layout(profile: Profile, message_form: str | PackedLayout) -> PackedLayout | None:
