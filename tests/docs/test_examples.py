@@ -1,12 +1,17 @@
 """Every Python and shell example in the README and the manual runs, and prints what is shown."""
 
 import json
+import random
 import shutil
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
+import torch
 
 from bimark_provenance import Provenance
+from bimark_provenance.keys import Secret
+from bimark_provenance.registry.records import writer
 from tests.support.files import as_mail, as_pdf
 from tests.support.gguf_files import require
 from tests.support.manual import SHELL, Example, Reader, examples_on, reads_the_same
@@ -30,7 +35,7 @@ OTHERS = [
 def found_files():
     """What a reader is taken to have: a registry, and one of its replies in several files."""
     with Provenance.open() as provenance:
-        _, text = write(provenance, "u-17", model_id="my-model")
+        _, text = write(provenance, "u-17", model_id="my-model", seed=0)
     Path("evidence").mkdir()
     for name in ("found.txt", "evidence/a.txt"):
         Path(name).write_text(text)
@@ -76,18 +81,21 @@ def differences(examples, monkeypatch, replace=()):
 
 
 def assert_reads_true(examples, prepare, folder, monkeypatch):
-    """``prepare`` fills the current folder, and returns what to replace in the examples.
+    """``prepare`` fills the current folder, and returns what to replace in the examples."""
+    monkeypatch.chdir(folder)
+    seed_keys_and_replies(monkeypatch)
+    assert differences(examples, monkeypatch, prepare()) == []
 
-    Keys and replies are random, so now and then an audit prints something else, and the page is
-    run again. An error fails at once.
-    """
-    for attempt in "abc":
-        (folder / attempt).mkdir()
-        monkeypatch.chdir(folder / attempt)
-        monkeypatch.setenv("BIMARK_HOME", str(folder / attempt / "home"))
-        if not (different := differences(examples, monkeypatch, prepare())):
-            break
-    assert different == []
+
+def seed_keys_and_replies(monkeypatch):
+    """A page then prints the same on every run, so a difference is never just bad luck."""
+    keys, tags, sampling = (random.Random(name) for name in ("keys", "tags", "sampling"))
+    monkeypatch.setattr(Secret, "generate", lambda: Secret(keys.randbytes(32)))
+    monkeypatch.setattr(writer, "make_tag", lambda _, bits, **__: tags.getrandbits(bits))
+    for engine in ("transformers.processor", "llama_cpp.decoding"):
+        seeded = SimpleNamespace(randbits=sampling.getrandbits)
+        monkeypatch.setattr(f"bimark_provenance.backends.{engine}.secrets", seeded)
+    torch.manual_seed(0)
 
 
 @pytest.mark.parametrize("page", ON_THE_REAL_MODEL)

@@ -82,7 +82,15 @@ def language(name="english"):
 
 
 def write(
-    provenance, user_id="alice", *, tokens=120, lang="english", choices=20, text=None, **record
+    provenance,
+    user_id="alice",
+    *,
+    tokens=120,
+    lang="english",
+    choices=20,
+    text=None,
+    seed=None,
+    **record,
 ):
     """Record one output, and return its record id and its text."""
     tongue = language(lang)
@@ -90,7 +98,9 @@ def write(
     recording = provenance.start(user_id=user_id, **record)
     if text is None:
         marker = recording.mark.marker() if recording.mark else None
-        text = tongue.sample(marker, tokens, random.Random(recording.record_id), choices)
+        text = tongue.sample(
+            marker, tokens, random.Random(recording.record_id if seed is None else seed), choices
+        )
     recording.finish(text)
     return recording.record_id, text
 
