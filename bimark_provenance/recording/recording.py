@@ -154,7 +154,8 @@ class Recording:
         if (outcome := self._unwritten) is not None:
             self._receipt = self._recorder.finish(self.record_id, outcome)
             self._unwritten = None
-            saver.cancel(self._catch_up)
+            if self._delivered:
+                saver.cancel(self._catch_up)
 
     def summary(self) -> dict[str, Any]:
         """What callers find under ``response_metadata["provenance"]``.
