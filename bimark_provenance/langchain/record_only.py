@@ -17,9 +17,9 @@ from pydantic import ConfigDict, Field, model_validator
 from bimark_provenance.generation.background import AsyncRecording
 from bimark_provenance.langchain.arguments import without_unknown
 from bimark_provenance.langchain.callers import caller_of
+from bimark_provenance.langchain.prompts import prompt_of, tool_call_text
 from bimark_provenance.langchain.recorded import RecordedChatModel
 from bimark_provenance.recording import Outcome, Recording
-from bimark_provenance.replies.parts import wording_of
 
 
 class RecordOnlyChat(RecordedChatModel):
@@ -109,9 +109,7 @@ class RecordOnlyChat(RecordedChatModel):
     ) -> Recording:
         names = ("temperature", "top_p", "top_k", "max_tokens")
         sampling = {name: kwargs.get(name, getattr(self.model, name, None)) for name in names}
-        prompt = "\n\n".join(
-            f"{message.text}\n\n{_tool_call_text(message)}".rstrip() for message in messages
-        )
+        prompt = prompt_of(messages, kwargs)
         return caller_of(self, manager).start(str(self.model_id), prompt, sampling)
 
 
@@ -139,7 +137,7 @@ def _outcome(reply: AIMessage) -> Outcome:
     metadata, usage = reply.response_metadata, reply.usage_metadata
     return Outcome(
         text=str(reply.text),
-        tool_call_text=_tool_call_text(reply),
+        tool_call_text=tool_call_text(reply),
         completion_tokens=usage["output_tokens"] if usage else None,
         finish_reason=str(metadata.get("finish_reason") or metadata.get("stop_reason") or "stop"),
     )
@@ -161,8 +159,3 @@ def _last_chunk(recording: Recording) -> ChatGenerationChunk:
 def _quiet() -> RunnableConfig:
     """The caller's callbacks hear from the wrapper, and must not hear everything twice."""
     return {"callbacks": []}
-
-
-def _tool_call_text(message: BaseMessage) -> str:
-    calls = (*getattr(message, "tool_calls", ()), *getattr(message, "invalid_tool_calls", ()))
-    return wording_of(call["args"] for call in calls if call["args"])

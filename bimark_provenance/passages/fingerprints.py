@@ -18,6 +18,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from bimark_provenance.keys import Secret
+from bimark_provenance.text.escapes import readings
 from bimark_provenance.text.words import Words
 
 INDEX_WORDS = 8
@@ -68,7 +69,8 @@ class Run(NamedTuple):
 def take_fingerprints(secret: Secret, record_id: str, output: str, prompt: str) -> Fingerprints:
     """Fingerprint an output. Passages that it shares with its prompt are not indexed."""
     words = Words(output)
-    asked = set(np.frombuffer(Words(prompt).digests(INDEX_WORDS), dtype="V16").tolist())
+    in_prompt = b"".join(Words(reading).digests(INDEX_WORDS) for reading in readings(prompt))
+    asked = set(np.frombuffer(in_prompt, dtype="V16").tolist())
     runs = np.frombuffer(words.digests(INDEX_WORDS), dtype="V16").tolist()
     sketch = np.zeros(len(words), dtype="<u2")
     codes = _codes(secret, record_id, words)
