@@ -134,7 +134,22 @@ class Matching:
                 self.withheld += self._where.admits(hit.stored.record)
             elif self._sound([hit.stored]):
                 self._add("passage", hit.stored, hit.wording, hit.holders, bound, [])
+        if any(match.attributed for match in self.matches):
+            listed = {match.record.id for match in self.matches} | hits.keys()
+            copies = [stored for stored in candidates.identical if stored.record.id not in listed]
+            self._add_copies(copies, bets, weak_leads)
         return found
+
+    def _add_copies(self, copies: Sequence[StoredRecord], bets: Bets, weak_leads: bool) -> None:
+        """Someone who had another's reply edited holds this very text, though only as an echo."""
+        for stored in self._sound(copies):
+            if _message(stored) in self._messages:
+                continue
+            if weak_leads:
+                wording, bet = Wording.compare(self._keyring, stored, self.words), bets.on(stored)
+                self._add("passage", stored, wording, len(copies), bet and bet.bound, [])
+            else:
+                self.withheld += 1
 
     def _strongest(
         self, records: Sequence[StoredRecord], bets: Bets

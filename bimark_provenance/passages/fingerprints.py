@@ -7,6 +7,7 @@ in every window of 13, so any 20 words in common share one. The sketch holds 15 
 
 from __future__ import annotations
 
+import hashlib
 import math
 import struct
 from collections import defaultdict
@@ -66,8 +67,13 @@ class Run(NamedTuple):
     source: int
 
 
-def take_fingerprints(secret: Secret, record_id: str, output: str, prompt: str) -> Fingerprints:
-    """Fingerprint an output. Passages that it shares with its prompt are not indexed."""
+def take_fingerprints(
+    secret: Secret, record_id: str, output: str, prompt: str, *, whole: bool = False
+) -> Fingerprints:
+    """Fingerprint an output. Passages that it shares with its prompt are not indexed.
+
+    With ``whole``, as from format 4 on, its :func:`whole_hash` is indexed too.
+    """
     words = Words(output)
     in_prompt = b"".join(Words(reading).digests(INDEX_WORDS) for reading in readings(prompt))
     asked = set(np.frombuffer(in_prompt, dtype="V16").tolist())
@@ -80,6 +86,8 @@ def take_fingerprints(secret: Secret, record_id: str, output: str, prompt: str) 
             sketch[position : position + INDEX_WORDS] |= _ECHO
     hashes = index_hashes(secret, words)
     kept = {int(hashes[at]) for at in winnow(hashes) if runs[at] not in asked}
+    if whole and runs:
+        kept.add(whole_hash(secret, words))
     return Fingerprints(tuple(sorted(kept)), sketch.tobytes())
 
 
@@ -87,6 +95,12 @@ def index_hashes(secret: Secret, words: Words) -> NDArray[np.int64]:
     """The keyed hash of every 8-word run."""
     blocks = secret.derive("index").blocks(words.digests(INDEX_WORDS))
     return np.frombuffer(blocks, dtype="<i8")[::2]
+
+
+def whole_hash(secret: Secret, words: Words) -> int:
+    """One hash of all the words. It finds an output whose indexed runs are all common or echoed."""
+    digest = hashlib.sha256(words.digests(INDEX_WORDS)).digest()[:16]
+    return int.from_bytes(secret.derive("whole").blocks(digest)[:8], "little", signed=True)
 
 
 def winnow(hashes: NDArray[np.int64]) -> list[int]:

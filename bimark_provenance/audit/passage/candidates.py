@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 import sqlalchemy as sa
 
-from bimark_provenance.passages.fingerprints import SURE_WORDS, index_hashes, winnow
+from bimark_provenance.passages.fingerprints import SURE_WORDS, index_hashes, whole_hash, winnow
 from bimark_provenance.registry.database.tables import records
 from bimark_provenance.registry.records.passage_index import holders
 from bimark_provenance.registry.records.reader import StoredRecord, fetch, of_tenant
@@ -41,11 +41,13 @@ class Candidates:
         holders: Enough of the records that hold each passage to tell whether it is boilerplate,
             and any that the index proposed which fail their integrity check.
         likeliest: Records with draws that hold the rarest wording, or that the watermark favours.
+        identical: The records whose output has just the text's words, unless there are many.
         truncated: Whether there were too many ``holders`` to read, so that none were.
     """
 
     holders: list[StoredRecord]
     likeliest: list[StoredRecord]
+    identical: list[StoredRecord]
     truncated: bool
 
 
@@ -64,13 +66,17 @@ def propose(
     """
     every_hash = len(words) <= _EVERY_HASH_WORDS and not settled
     winnowed: set[int] = set()
-    asked = []
+    asked, wholes = [], []
     for key in registry.keyring.keys:
-        under_key = index_hashes(key.subkey("passage", registry.tenant), words)
+        secret = key.subkey("passage", registry.tenant)
+        under_key = index_hashes(secret, words)
+        wholes.append(whole_hash(secret, words))
         kept = under_key if len(words) <= _UNWINNOWED_WORDS else under_key[winnow(under_key)]
         winnowed.update(kept.tolist())
         asked.append(under_key if every_hash else kept)
-    proposed = holders(connection, np.sort(np.concatenate(asked)).tolist(), _HOLDERS_READ)
+    proposed = holders(
+        connection, np.sort(np.concatenate([*asked, wholes])).tolist(), _HOLDERS_READ
+    )
 
     holding = {seq for value in winnowed for seq in proposed.get(value, [])[: MAX_HOLDERS + 1]}
     truncated = len(holding) > MAX_CANDIDATES
@@ -82,6 +88,10 @@ def propose(
         rarity.update(dict.fromkeys(seqs, (_HOLDERS_READ // len(seqs)) ** 2))
     wanted = min(MAX_CANDIDATES, _LIKELIEST + len(words) // _WORDS_PER_EXTRA_RECORD)
     rarest = {seq for seq, _ in rarity.most_common(wanted)}
+    identical = {seq for value in wholes for seq in proposed.get(value, ())}
+    rarest |= identical
+    if len(identical) > MAX_HOLDERS:
+        identical = set()
 
     ours = of_tenant(registry.tenant)
     indexed = fetch(connection, registry, records.c.seq.in_(holding | rarest), ours)
@@ -92,5 +102,6 @@ def propose(
     return Candidates(
         [stored for stored in indexed if stored.row["seq"] in holding or stored.record.problems],
         [stored for stored in likeliest.values() if stored.record.has_draws],
+        [stored for stored in indexed if stored.row["seq"] in identical],
         truncated,
     )

@@ -63,7 +63,9 @@ def finish_record(
 
 def _wording(registry: Registry, started: Started, outcome: Outcome) -> dict[str, Any]:
     secret = started.key.subkey("passage", registry.tenant)
-    fingerprints = take_fingerprints(secret, started.id, _traced_text(outcome), outcome.prompt)
+    fingerprints = take_fingerprints(
+        secret, started.id, _traced_text(outcome), outcome.prompt, whole=True
+    )
     encrypted = None
     if started.mark is not None and started.mark.keeps_draws and outcome.draws:
         encrypted = Draws.of(outcome.draws).encrypt(started.draws_secret)

@@ -1,6 +1,7 @@
 import json
 import random
 
+import numpy as np
 import pytest
 
 from benchmarks.damage import DAMAGE
@@ -8,6 +9,8 @@ from bimark_provenance import Provenance, verify_signed
 from bimark_provenance.audit.passage import candidates
 from bimark_provenance.audit.signed import detection
 from bimark_provenance.evaluation.edits import EDITS
+from bimark_provenance.passages.codes import codes_of
+from bimark_provenance.passages.draws import note_draw
 from tests.support import filler
 from tests.support.assistant import answer, compose
 from tests.support.writer import human_text, language, named, write
@@ -309,3 +312,21 @@ def test_signed_results_and_the_report_tell_the_standings_apart(provenance, tmp_
     assert (
         (tmp_path / "report.csv").read_text().splitlines()[-1].endswith('"watermark and passage"')
     )
+
+
+def test_a_form_letter_that_is_said_to_be_attributable_is_attributed(provenance):
+    tongue, rng, written = language(), random.Random(0), []
+    form = rng.sample(tongue.words, 70)
+    for number in range(40):  # More than an audit reads of the holders of one hash.
+        recording = provenance.start(
+            model_id="m", user_id=f"user-{number}", prompt="", tokenizer=tongue.tokenizer
+        )
+        steps = [[word] for word in form] + [rng.sample(tongue.words, 200) for _ in range(6)]
+        draws = [note_draw(np.ones(len(s)), codes_of(tongue.tokenizer, s), 0) for s in steps]
+        recording.finish(text := tongue.raw.decode([step[0] for step in steps]), draws=draws)
+        written.append((recording, text))
+    promised = [pair for pair in written[-12:] if pair[0].summary()["attributable"]]
+    assert len(promised) > 6
+    for recording, text in promised:
+        match = provenance.audit(text).matches[0]
+        assert (match.record.id, match.attributed) == (recording.record_id, True)

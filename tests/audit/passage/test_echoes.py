@@ -10,7 +10,7 @@ from langchain_core.messages import AIMessage, HumanMessage
 
 from bimark_provenance import wrap
 from bimark_provenance.text.escapes import readings
-from tests.support.writer import named
+from tests.support.writer import named, write
 
 LINES = [
     "Завтра склад закрыт 😀 до обеда,",
@@ -75,3 +75,21 @@ def test_so_is_one_in_the_calls_arguments(provenance):
 @pytest.mark.parametrize("prompt", ["\\ud83d alone", "\\xff\\xfe", "\\" * 9 + "u12", "%ff%", "<a"])
 def test_a_broken_escape_is_no_error(prompt):
     assert readings(prompt)[0] == prompt
+
+
+def test_whoever_had_a_reply_edited_is_a_weak_lead_beside_its_author(provenance):
+    _, original = write(provenance, "alice")
+    version = original.replace(original.split()[60], "lighthouse")
+    write(provenance, "bob", prompt=f"Change one word: {original}", text=version)
+    result = provenance.audit(version)
+    assert (named(result), result.withheld_leads) == (["alice"], 1)
+    matches = provenance.audit(version, weak_leads=True).matches
+    assert [(m.record.user_id, m.attributed, m.verbatim) for m in matches] == [
+        ("alice", True, False),
+        ("bob", False, True),
+    ]
+
+
+def test_even_a_weak_lead_does_not_go_to_whoever_only_had_a_person_quoted(provenance):
+    provenance.start(model_id="m", user_id="bob", prompt=NOTE).finish(NOTE)
+    assert named(provenance.audit(NOTE, weak_leads=True)) == []
