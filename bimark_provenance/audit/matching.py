@@ -147,7 +147,8 @@ class Matching:
                 continue
             if weak_leads:
                 wording, bet = Wording.compare(self._keyring, stored, self.words), bets.on(stored)
-                self._add("passage", stored, wording, len(copies), bet and bet.bound, [])
+                bound = None if bet is None else bet.bound
+                self._add("passage", stored, wording, len(copies), bound, [])
             else:
                 self.withheld += 1
 
@@ -189,9 +190,7 @@ class Matching:
         outline: list[Span],
     ) -> None:
         record, text = stored.record, self._document.text[: self._document.own_length]
-        key = self._keyring.get(record.key_id)
-        digest = statements.text_digest(key, record.tenant, f"output {record.id}", text).hex()
-        verbatim = None if record.output_digest is None else digest == record.output_digest
+        verbatim = self._is_verbatim(record, text, wording)
         spans, unmatched = outline, None
         if verbatim:
             spans, unmatched = [(0, len(text))], []
@@ -213,6 +212,16 @@ class Matching:
             places=listed(self._document.places(spans), _PLACES_LISTED),
         )
         self.matches.append(match)
+
+    def _is_verbatim(self, record: Record, text: str, wording: Wording | None) -> bool | None:
+        if record.output_digest is None:
+            return None
+        is_whole = len(text) == len(self._document.text)
+        if is_whole and wording is not None and len(self.words) > len(wording.echoed):
+            return False  # Which spares hashing a long text once for each of its matches.
+        key = self._keyring.get(record.key_id)
+        digest = statements.text_digest(key, record.tenant, f"output {record.id}", text)
+        return digest.hex() == record.output_digest
 
 
 def _message(stored: StoredRecord) -> tuple[int, str | None]:

@@ -11,8 +11,10 @@ import hashlib
 import math
 import struct
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -20,6 +22,7 @@ from numpy.typing import NDArray
 
 from bimark_provenance.keys import Secret
 from bimark_provenance.text.escapes import readings
+from bimark_provenance.text.spans import Span, merge
 from bimark_provenance.text.words import Words
 
 INDEX_WORDS = 8
@@ -32,6 +35,12 @@ _STARTS_TRIED = 64
 _BY_CHANCE = 1e-3
 _FORMAT = 1
 _HEADER = struct.Struct("<BI")
+_COMPARED_WHOLE_WORDS = 2000
+
+#: For each text and key: the order of the text's index hashes, and the hashes in that order.
+_sorted_hashes: WeakKeyDictionary[
+    Words, dict[Secret, tuple[NDArray[np.intp], NDArray[np.int64]]]
+] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, repr=False)
@@ -116,25 +125,56 @@ def echoes(fingerprints: Fingerprints) -> NDArray[np.bool_]:
     return np.frombuffer(fingerprints.sketch, dtype="<u2") >= _ECHO
 
 
-def align(secret: Secret, record_id: str, fingerprints: Fingerprints, words: Words) -> list[Run]:
-    """Every run of four or more words that the text has in common with the output."""
+def align(
+    secret: Secret,
+    record_id: str,
+    fingerprints: Fingerprints,
+    words: Words,
+    near: Sequence[Span] = (),
+) -> list[Run]:
+    """The runs of four or more words that the text has in common with the output.
+
+    Each record has a key of its own, so a long text is compared only around the record's indexed
+    runs, and ``near`` some spans. Otherwise an audit's work would be matches times length.
+    """
     stored = np.frombuffer(fingerprints.sketch, dtype="<u2")[: 1 - _SKETCH_WORDS] & (_ECHO - 1)
-    found = _codes(secret, record_id, words)
     # One code matches by chance too often; two in a row make 30 bits.
-    stored_pairs, found_pairs = _pairs(stored), _pairs(found)
+    stored_pairs = _pairs(stored)
     starts = defaultdict(list)
     for source, pair in enumerate(stored_pairs.tolist()):
         starts[pair].append(source)
 
     runs: list[Run] = []
-    resume = 0
-    for first in np.flatnonzero(np.isin(found_pairs, stored_pairs)).tolist():
-        if first >= resume:
-            sources = starts[int(found_pairs[first])][:_STARTS_TRIED]
-            length, source = max((_agreeing(found[first:], stored[at:]), -at) for at in sources)
-            runs.append(Run(first, first + length + _SKETCH_WORDS - 1, -source))
-            resume = first + length - 1
+    for offset, end in _stretches(secret, fingerprints, words, near):
+        found = _codes(secret, record_id, words, offset, end)
+        found_pairs, resume = _pairs(found), 0
+        for first in np.flatnonzero(np.isin(found_pairs, stored_pairs)).tolist():
+            if first >= resume:
+                sources = starts[int(found_pairs[first])][:_STARTS_TRIED]
+                length, source = max((_agreeing(found[first:], stored[at:]), -at) for at in sources)
+                runs.append(
+                    Run(offset + first, offset + first + length + _SKETCH_WORDS - 1, -source)
+                )
+                resume = first + length - 1
     return runs
+
+
+def _stretches(
+    secret: Secret, fingerprints: Fingerprints, words: Words, near: Sequence[Span]
+) -> list[Span]:
+    """The ranges of the text's words that are worth comparing with an output."""
+    reach = len(fingerprints.sketch) // 2 + _WINDOW
+    if len(words) <= max(_COMPARED_WHOLE_WORDS, 10 * reach):
+        return [(0, len(words))]
+    by_secret = _sorted_hashes.setdefault(words, {})
+    if secret not in by_secret:
+        hashes = index_hashes(secret, words)
+        by_secret[secret] = (order := hashes.argsort()), hashes[order]
+    order, hashes = by_secret[secret]
+    own = np.array(fingerprints.hashes, dtype=np.int64)
+    ranges = zip(hashes.searchsorted(own), hashes.searchsorted(own, "right"), strict=True)
+    anchors = np.concatenate([words.within(near), *(order[low:high] for low, high in ranges)])
+    return merge((max(0, at - reach), at + reach) for at in anchors.tolist())
 
 
 def shares_short_runs(
@@ -155,8 +195,11 @@ def shares_short_runs(
     return bool(shared * (1 + math.log(expected / shared)) - expected < math.log(_BY_CHANCE))
 
 
-def _codes(secret: Secret, record_id: str, words: Words) -> NDArray[np.uint16]:
-    blocks = secret.derive("sketch", record_id).blocks(words.digests(_SKETCH_WORDS))
+def _codes(
+    secret: Secret, record_id: str, words: Words, first: int = 0, last: int | None = None
+) -> NDArray[np.uint16]:
+    digests = words.digests(_SKETCH_WORDS)[16 * first : last and 16 * last]
+    blocks = secret.derive("sketch", record_id).blocks(digests)
     return np.asarray(np.frombuffer(blocks, dtype="<u2")[::8] & _ECHO - 1, dtype=np.uint16)
 
 

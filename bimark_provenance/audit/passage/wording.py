@@ -52,7 +52,7 @@ class Wording:
             return None  # Before format 4, a stream that failed could be finished without its text.
         secret = keyring.get(record.key_id).subkey("passage", record.tenant)
         passages: list[list[Run]] = []
-        for run in align(secret, record.id, fingerprints, words):
+        for run in align(secret, record.id, fingerprints, words, near):
             if passages and run.first - passages[-1][-1].last <= _MAX_GAP_WORDS:
                 passages[-1].append(run)
             else:

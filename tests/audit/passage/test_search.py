@@ -1,11 +1,13 @@
 import random
+from unittest import mock
 
 import pytest
 
 from benchmarks.damage import DAMAGE
 from bimark_provenance import Provenance
+from bimark_provenance.keys import Secret
 from bimark_provenance.text.words import Words
-from tests.support.writer import human_text, named, write
+from tests.support.writer import human_text, named, record, write
 
 GREEDY = {"unmarked_reason": "greedy"}
 
@@ -124,3 +126,17 @@ def test_repetitive_text_aligns(provenance):
     write(provenance, text=looping, **GREEDY)
     [match] = provenance.audit(f"Subject: {looping}").matches
     assert match.unmatched_spans == [(0, 8)]
+
+
+def test_each_reply_in_a_long_text_is_compared_with_its_own_part_only(provenance):
+    rng = random.Random(0)
+    replies = [" ".join(rng.randbytes(3).hex() for _ in range(100)) for _ in range(60)]
+    ids = [record(provenance, text=reply) for reply in replies]
+    # The first reply's end has been moved far away, and is still found.
+    first, moved = replies[0][:400].rpartition(" ")[0], replies[0][400:].partition(" ")[2]
+    text = "\n\n".join([first, *replies[1:], moved])
+    with mock.patch.object(Secret, "blocks", autospec=True, side_effect=Secret.blocks) as spy:
+        matches = provenance.audit(text).matches
+    found = {m.record.id: [text[start:end] for start, end in m.spans] for m in matches}
+    assert found == dict(zip(ids, [[first, moved], *([r] for r in replies[1:])], strict=True))
+    assert sum(len(call.args[1]) for call in spy.call_args_list) < 16 * 6000 * 8
