@@ -48,6 +48,7 @@ class BatchingBackend:
         #: The planned calls that have not come yet, with the thread of any whose turn it is.
         self._to_come: dict[int, int | None] = dict.fromkeys(range(batch_size if planned else 0))
         self._stopped = False
+        self._refusal: tuple[Mapping[str, Any], BackendError] | None = None
         self._waiting: list[_Waiting] = []
         self._running = 0
         self._gathering = False
@@ -77,7 +78,14 @@ class BatchingBackend:
         return self.backend.token_limit(prompt_tokens)
 
     def resolve(self, settings: Mapping[str, Any]) -> dict[str, Any]:
-        return self.backend.resolve(settings)
+        if self._refusal is not None and self._refusal[0] == settings:
+            raise self._refusal[1]
+        try:
+            return self.backend.resolve(settings)
+        except BackendError as error:
+            if self._planned:  # The other calls must not each wait for a server that is down.
+                self._refusal = settings, error
+            raise
 
     def generate(self, jobs: Sequence[Job], sampling: Mapping[str, Any]) -> None:
         """Queue the jobs, and wait until each has ended."""

@@ -135,6 +135,7 @@ def test_an_administrator_cannot_get_a_record_purged(registry, sql):
     assert f"hold {hold.id}" in [problem.subject for problem in registry.verify().problems]
 
 
+@pytest.mark.filterwarnings("ignore::bimark_provenance.EmptyFilterWarning")
 def test_a_thousand_holds_keep_just_their_own_users(provenance):
     for user in ("leaver", "other", "custodian-7"):
         record(provenance, user)
