@@ -13,17 +13,18 @@ from bimark_provenance.registry.findings import Finding
 from bimark_provenance.reports.results import ResultView
 from tests.support.writer import human_text, write
 
+VALUES = {
+    "day": "2026-03-01",
+    "count": 3,
+    "limit": 8,
+    "reason": "Why.",
+    "tenant": "acme",
+    "remark": "What.",
+}
+
 
 def test_every_code_has_words_of_its_own():
-    values = {
-        "day": "2026-03-01",
-        "count": 3,
-        "limit": 8,
-        "reason": "Why.",
-        "tenant": "acme",
-        "remark": "What.",
-    }
-    assert all(sentences.sentence(Note(code, values))[-1] in ".?" for code in NoteCode)
+    assert all(sentences.sentence(Note(code, VALUES))[-1] in ".?" for code in NoteCode)
     assert len({findings.in_words(code, size=3) for code in Finding}) == len(Finding)
 
 
@@ -64,15 +65,7 @@ def test_a_page_names_no_command_and_leaves_the_file_to_its_own_section(provenan
     assert [note.code for note in result.coded_notes] == [NoteCode.FILE_REMARK]
     assert ResultView(result, document).notes == []
 
-    values = {
-        "day": "2026-03-01",
-        "count": 3,
-        "limit": 8,
-        "reason": "Why.",
-        "tenant": "acme",
-        "remark": "What.",
-    }
-    result.add_notes(*(Note(code, values) for code in NoteCode))
+    result.add_notes(*(Note(code, VALUES) for code in NoteCode))
     result.notes.append("A program's own note.")
     shown = ResultView(result, document).notes
     assert (len(shown), shown[-1]) == (len(NoteCode) - 1, "A program's own note.")
