@@ -11,14 +11,23 @@ from bimark_provenance.registry.ledger import sealer
 
 collect_ignore = ["install"]  # It downloads packages: see `make test-install`.
 
+#: The fixtures and parameters that bring in the real model, a server or a browser.
+SLOW_PARTS = {"real", "postgres", "postgresql", "service", "browser"}
+
 os.environ["HF_HUB_OFFLINE"] = "1"
 os.environ["LANGSMITH_TRACING"] = "false"
 for name in [name for name in os.environ if name.startswith("BIMARK_") and name != "BIMARK_CACHE"]:
     del os.environ[name]
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """The real model's tests are the longest. Run first, they leave no worker idle at the end."""
+    """Mark what needs a slow part. The real model's tests go first, so no worker ends up idle."""
+    for item in items:
+        parameters = getattr(getattr(item, "callspec", None), "params", {}).values()
+        chosen = {value for value in parameters if isinstance(value, str)}
+        if SLOW_PARTS & {*item.fixturenames, *chosen}:
+            item.add_marker(pytest.mark.slow)
     items.sort(key=lambda item: "real" not in item.fixturenames)
 
 

@@ -147,6 +147,7 @@ def test_readiness_follows_the_server(relay, upstream, monkeypatch):
         assert httpx.get(f"{relay.root}/ready").status_code == status
 
 
+@pytest.mark.slow
 def test_sigterm_lets_one_stream_end_and_records_another(upstream, provenance, tmp_path):
     texts, soon, never = (
         [human_text(60, start) for start in (0, 500)],

@@ -81,6 +81,7 @@ def test_a_host_with_an_outdated_keyring_stops_marking_with_a_revoked_key(regist
     assert "has been revoked" in eventually(refusal)
 
 
+@pytest.mark.slow
 def test_a_protected_keyring_opens_only_with_its_passphrase(provenance, home):
     _, text = write(provenance)
     secret = json.loads((home / "keyring.json").read_text())["keys"][0]["secret"]
@@ -110,6 +111,7 @@ def test_the_keyring_can_be_supplied_from_outside(
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+@pytest.mark.slow
 def test_a_passphrase_file_opens_as_any_editor_saves_it(tmp_path, monkeypatch, encoding):
     with Provenance.open(passphrase="café noir") as protected:
         _, text = write(protected)

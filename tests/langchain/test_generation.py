@@ -173,6 +173,7 @@ def test_closing_a_stream_stops_generation(make, provenance, forward_passes):
 
 
 @pytest.mark.parametrize("path", ["astream", "ainvoke", "abatch"])
+@pytest.mark.slow
 async def test_cancelling_stops_generation_and_the_loop_is_never_blocked(make, provenance, path):
     reached, resume = threading.Event(), threading.Event()
 

@@ -37,6 +37,7 @@ def wealth(tracker, noted):
 
 
 @pytest.mark.parametrize("seed", range(8))
+@pytest.mark.slow
 def test_the_wealth_is_a_supermartingale_whatever_the_text_and_the_model(seed):
     rng, model = np.random.default_rng(seed), tiny_model(seed)
     tracker = Tracker(rng.choice(CODES, size=rng.integers(1, 12)))

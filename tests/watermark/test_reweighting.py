@@ -94,6 +94,7 @@ def test_each_row_of_a_batch_is_marked_as_it_would_be_alone():
     assert torch.equal(together[3], logits[3])
 
 
+@pytest.mark.slow
 def test_generate_with_temperature_and_truncation_keeps_token_frequencies(tiny):
     draws, prompt = 6000, torch.tensor([[300, 301]])
     settings = {

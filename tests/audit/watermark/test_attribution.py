@@ -33,6 +33,7 @@ def test_a_reply_is_attributed_with_its_bound(registry):
 
 
 @pytest.mark.parametrize("source", ["human", "another key", "own record absent"])
+@pytest.mark.slow
 def test_the_false_match_rate_stays_within_a_loose_alpha(source):
     alpha, trials, tongue, rng = 0.2, 100, language(), random.Random(source)
     blamed = 0
@@ -135,6 +136,7 @@ def test_several_records_are_located_inside_a_long_document(fingerprints):
 
 @pytest.mark.parametrize("lang", ["english", "french", "russian", "persian", "chinese"])
 @pytest.mark.parametrize("damage", DAMAGE)
+@pytest.mark.slow
 def test_ordinary_damage_is_undone_in_any_script(provenance, lang, damage):
     # NFD spares most Russian words, so the audit may stop at the text as it is, with less evidence.
     _, text = write(

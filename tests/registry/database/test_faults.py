@@ -76,17 +76,17 @@ def test_eight_processes_starting_at_once_share_one_key_and_never_a_message(data
     assert (verification.ok, verification.sealed) == (True, 401)
 
 
-def test_text_streamed_before_a_kill_is_attributed(registry, tiny_folder):
+def test_text_streamed_before_a_kill_is_attributed(provenance, tiny_folder):
     streamer = python(STREAMER, tiny_folder, stdin=subprocess.PIPE)
     streamer.stdin.write("\n" * 99)
     streamer.stdin.flush()
     text = "".join(streamer.stdout.readline().rstrip("\n") for _ in range(100))
     streamer.kill()
     streamer.wait()
-    [match] = registry.audit(text).matches
+    [match] = provenance.audit(text).matches
     assert (match.record.user_id, match.record.status, match.verbatim) == ("alice", "started", None)
-    registry.seal()
-    assert registry.verify().ok
+    provenance.seal()
+    assert provenance.verify().ok
 
 
 def test_a_kill_in_mid_seal_loses_nothing(registry, monkeypatch):

@@ -136,6 +136,7 @@ def test_an_administrator_cannot_get_a_record_purged(registry, sql):
 
 
 @pytest.mark.filterwarnings("ignore::bimark_provenance.EmptyFilterWarning")
+@pytest.mark.slow
 def test_a_thousand_holds_keep_just_their_own_users(provenance):
     for user in ("leaver", "other", "custodian-7"):
         record(provenance, user)
@@ -149,6 +150,7 @@ def test_a_thousand_holds_keep_just_their_own_users(provenance):
     assert [own.user_id for own in provenance.records()] == ["custodian-7"]
 
 
+@pytest.mark.slow
 def test_an_erasure_does_not_keep_writers_waiting_for_a_reader(provenance, home):
     record(provenance, "leaver")
     url = f"sqlite:///{home / 'registry.db'}"
