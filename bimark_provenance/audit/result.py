@@ -92,6 +92,8 @@ class Match:
         """How the text compares with the recorded output, in plain words."""
         if self.verbatim:
             return "The recorded output, verbatim."
+        if not self.wording_checked and self.record.status == "started":
+            return "Not checked in full, because the record is unfinished."
         if not self.wording_checked:
             return "Not checked word for word."
         if self.unmatched_spans:

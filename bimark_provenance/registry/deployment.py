@@ -232,6 +232,6 @@ class Deployment:
         if live:
             _log.warning(
                 "The registry at %s is a backup, so it may accept tokens that were revoked after "
-                "it was made. Run `bimark restored` before it goes into service.",
+                "it was made, until `bimark restored` has run.",
                 database.name,
             )

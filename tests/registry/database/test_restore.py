@@ -108,7 +108,7 @@ def test_the_procedure_revokes_what_the_backup_cannot_vouch_for(
     )
     monkeypatch.setenv("BIMARK_HOME", str(backup))
     assert Provenance.open().authenticate(leaked)
-    assert "Run `bimark restored`" in caplog.text
+    assert "until `bimark restored`" in caplog.text
 
     assert bimark("restored").returncode == 2
     with pytest.raises(InputError, match="no live token 'typo'"):
