@@ -72,11 +72,15 @@ def flush() -> None:
 
 def _work(queue: _Queue) -> None:
     rested_at = 0.0
-    while write := _take(queue, rested_at):
-        began = time.thread_time()
-        write()
-        # Many long streams must slow their saving, and not the generation that shares the core.
-        rested_at = time.monotonic() + 3 * (time.thread_time() - began)
+    try:
+        while write := _take(queue, rested_at):
+            began = time.thread_time()
+            write()
+            # Many long streams must slow their saving, and not the generation beside it.
+            rested_at = time.monotonic() + 3 * (time.thread_time() - began)
+    except BaseException:
+        queue.has_thread = False  # So that the next write starts another.
+        raise
 
 
 def _take(queue: _Queue, rested_at: float) -> Write | None:
@@ -86,7 +90,7 @@ def _take(queue: _Queue, rested_at: float) -> Write | None:
         while queue.due:
             write, due = next(iter(queue.due.items()))
             if not due or (left := max(due, rested_at) - time.monotonic()) <= 0:
-                del queue.due[write]
+                queue.due.pop(write, None)  # The garbage collector may have closed its stream.
                 queue.current = write
                 return write
             queue.changed.wait(left)
