@@ -17,7 +17,7 @@ PYTEST = $(IN_MEMORY) OMP_NUM_THREADS=1 \
 	$(BIN)/pytest --numprocesses auto --maxprocesses 8 --dist worksteal -q
 # What `make test-fast` runs, less the tests that are marked slow. Keep it under 90 s on two cores.
 FAST := $(addprefix tests/, base keys passages recording watermark test_formats.py \
-	audit/test_notes.py audit/passage/test_search.py audit/watermark/test_attribution.py \
+	audit/test_disagreement.py audit/passage/test_search.py audit/watermark/test_attribution.py \
 	backends/step/test_host.py docs/test_lists.py gateway/test_upstream.py \
 	langchain/test_generation.py reports/test_report.py \
 	registry/access registry/ledger registry/privacy registry/records/test_records.py \

@@ -119,6 +119,11 @@ def named(result):
     return [match.record.user_id for match in result.matches]
 
 
+def codes(result):
+    """The codes of an audit's notes."""
+    return [note.code.value for note in result.coded_notes]
+
+
 def record(provenance, user_id="alice", text="A few words of a reply.", **details):
     """Commit a record-only output, which needs no tokenizer, and return its id."""
     recording = provenance.start(model_id="hosted", user_id=user_id, prompt="", **details)

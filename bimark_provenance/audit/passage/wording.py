@@ -25,6 +25,7 @@ from bimark_provenance.text.words import Words
 # Runs this close together are one passage with small edits.
 _MAX_GAP_WORDS = 6
 _MOST_OF_THE_TEXT = 0.8
+_MARKED_BITS = 20
 
 
 @dataclass(frozen=True, repr=False)
@@ -117,6 +118,8 @@ def contradicts(
     record, words = stored.record, wording.words
     if record.status == "started" or len(wording.found) >= min(INDEX_WORDS, len(words) / 2):
         return False
+    if len(wording.echoed) < INDEX_WORDS and (record.strength or 0) >= _MARKED_BITS:
+        return False  # Its mark lies in emoji or in one long string, where words cannot follow.
     secret = keyring.get(record.key_id).subkey("passage", record.tenant)
     fingerprints = Fingerprints.from_bytes(stored.row["fingerprints"])
     starts = words.within(outline) if outline else np.arange(len(words))

@@ -4,14 +4,13 @@ import json
 import shutil
 import sqlite3
 from contextlib import closing
-from unittest import mock
 
 import pytest
 
 from bimark_provenance import InputError, Provenance, RegistryError
 from bimark_provenance.registry import deployment
 from tests.support.processes import bimark
-from tests.support.writer import human_text, named, record, write
+from tests.support.writer import codes, human_text, record, write
 
 
 def copy_registry(home, path):
@@ -25,10 +24,6 @@ def restored_home(folder, registry, keyring):
     shutil.copy(registry, folder / "registry.db")
     shutil.copy(keyring, folder / "keyring.json")
     return folder
-
-
-def codes(result):
-    return [note.code.value for note in result.coded_notes]
 
 
 def new_home(home, backup):
@@ -156,18 +151,3 @@ def test_a_running_writer_lists_its_key_again_after_a_restore(registry, sql, mon
     sql("DELETE FROM bimark_keys WHERE id = :id", id=newer)
     record(registry)
     assert len(sql("SELECT id FROM bimark_keys")) == 2
-
-
-def test_a_message_that_was_issued_twice_does_not_name_the_second_holder(home, tmp_path):
-    with mock.patch("bimark_provenance.registry.records.writer.make_tag", return_value=2**60 + 77):
-        _, lost = write(Provenance.open(database_url=f"sqlite:///{tmp_path}/lost.db"), tokens=200)
-        after = Provenance.open()
-        _, own = write(after, "bob", tokens=200)
-    for text in (lost, f"{human_text(400)} {lost}"):
-        result = after.audit(text)
-        assert (result.verdict, named(result)) == ("unregistered", [])
-        assert codes(result) == ["wording_disagrees"]
-    # With every fourth word gone, no run of four is left, and the runs of three still agree.
-    edited = " ".join("the" if n % 4 == 3 else word for n, word in enumerate(own.split()))
-    result = after.audit(edited, technique="watermark", alpha=1e-3)
-    assert (named(result), codes(result)) == (["bob"], [])
