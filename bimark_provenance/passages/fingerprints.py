@@ -137,7 +137,7 @@ def align(
     Each record has a key of its own, so a long text is compared only around the record's indexed
     runs, and ``near`` some spans. Otherwise an audit's work would be matches times length.
     """
-    stored = np.frombuffer(fingerprints.sketch, dtype="<u2")[: 1 - _SKETCH_WORDS] & (_ECHO - 1)
+    stored = _stored_codes(fingerprints)
     # One code matches by chance too often; two in a row make 30 bits.
     stored_pairs = _pairs(stored)
     starts = defaultdict(list)
@@ -185,7 +185,7 @@ def shares_short_runs(
     starts: NDArray[np.intp],
 ) -> bool:
     """Whether the output has more of the text's 3-word runs at ``starts`` than chance explains."""
-    stored = np.frombuffer(fingerprints.sketch, dtype="<u2")[: 1 - _SKETCH_WORDS] & (_ECHO - 1)
+    stored = _stored_codes(fingerprints)
     codes = _codes(secret, record_id, words)
     found = np.unique(codes[starts[starts < len(codes)]])
     shared, expected = np.isin(found, stored).sum(), len(found) * len(np.unique(stored)) / _ECHO
@@ -193,6 +193,11 @@ def shares_short_runs(
         return False
     # Chernoff's bound on the chance of so many.
     return bool(shared * (1 + math.log(expected / shared)) - expected < math.log(_BY_CHANCE))
+
+
+def _stored_codes(fingerprints: Fingerprints) -> NDArray[np.uint16]:
+    sketch = np.frombuffer(fingerprints.sketch, dtype="<u2")
+    return np.asarray(sketch[: 1 - _SKETCH_WORDS] & (_ECHO - 1), dtype=np.uint16)
 
 
 def _codes(

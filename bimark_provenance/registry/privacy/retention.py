@@ -4,17 +4,16 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from datetime import datetime
-from typing import Any
 
 import sqlalchemy as sa
 
 from bimark_provenance.base.canonical import timestamp
-from bimark_provenance.passages.fingerprints import Fingerprints
 from bimark_provenance.registry.database import tables
 from bimark_provenance.registry.privacy.erasure import scrub
 from bimark_provenance.registry.privacy.holds import HoldsInForce
 from bimark_provenance.registry.records.proofs import compare, ledger_entries
 from bimark_provenance.registry.records.reader import PAGE, RecordFilter, StoredRecord, fetch
+from bimark_provenance.registry.records.rows import indexed_hashes, unindex
 from bimark_provenance.registry.records.users import load_users
 from bimark_provenance.registry.registry import Registry
 
@@ -93,12 +92,7 @@ def _delete(
 ) -> None:
     if not page:
         return
-    keyring, leaves, passages, users = (
-        registry.keyring,
-        tables.leaves,
-        tables.passages,
-        tables.users,
-    )
+    keyring, leaves, users = registry.keyring, tables.leaves, tables.users
     connection.execute(
         leaves.update().where(leaves.c.entry_id == sa.bindparam("target")),
         [
@@ -106,15 +100,7 @@ def _delete(
             for stored in page
         ],
     )
-    indexed = [
-        {"value": value, "target": stored.row["seq"]}
-        for stored in page
-        if stored.row["fingerprints"]
-        for value in Fingerprints.from_bytes(stored.row["fingerprints"]).hashes
-    ]
-    if indexed:
-        one: dict[str, Any] = {"hash": sa.bindparam("value"), "record_seq": sa.bindparam("target")}
-        connection.execute(passages.delete().filter_by(**one), indexed)
+    unindex(connection, {s.row["seq"]: indexed_hashes(s.row["fingerprints"]) for s in page})
     connection.execute(_records.delete().where(_records.c.seq.in_([s.row["seq"] for s in page])))
 
     # A user with nothing left is personal data that serves no purpose.

@@ -68,10 +68,16 @@ class RecordFinder:
         return reason
 
 
+def stored_record(
+    connection: sa.Connection, registry: Registry, record_id: str
+) -> StoredRecord | None:
+    """The tenant's record with this id, if there is one."""
+    ours = tables.records.c.id == parse_id("record", record_id), of_tenant(registry.tenant)
+    return next(iter(fetch(connection, registry, *ours)), None)
+
+
 def checked_record(connection: sa.Connection, registry: Registry, record_id: str) -> StoredRecord:
     """The tenant's record with this id, with whatever the ledger has against it."""
-    ours = tables.records.c.id == parse_id("record", record_id), of_tenant(registry.tenant)
-    found = fetch(connection, registry, *ours)
-    if not found:
+    if (stored := stored_record(connection, registry, record_id)) is None:
         raise NotFoundError(f"There is no record {record_id}.")
-    return check_in_ledger(connection, registry.keyring, found)[0]
+    return check_in_ledger(connection, registry.keyring, [stored])[0]

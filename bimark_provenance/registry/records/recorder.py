@@ -12,12 +12,11 @@ from bimark_provenance.keys.mark import Mark
 from bimark_provenance.keys.scheme import check_layout
 from bimark_provenance.passages import bound
 from bimark_provenance.recording import Draft, Grant, Outcome, Receipt, Technique
-from bimark_provenance.registry.database.tables import records
-from bimark_provenance.registry.names import parse_id
 from bimark_provenance.registry.records import statements
 from bimark_provenance.registry.records.budget import BitsNeeded
+from bimark_provenance.registry.records.finder import stored_record
 from bimark_provenance.registry.records.outputs import finish_record, save_progress
-from bimark_provenance.registry.records.reader import StoredRecord, fetch, of_tenant
+from bimark_provenance.registry.records.reader import StoredRecord
 from bimark_provenance.registry.records.search import recent_counts
 from bimark_provenance.registry.records.writer import Started, start_record
 from bimark_provenance.registry.registry import Registry
@@ -138,14 +137,13 @@ class LocalRecorder:
         return self._with_mark(started, scheme, stored.record.sampling.get("seed"))
 
     def _stored(self, record_id: str) -> StoredRecord:
-        ours = records.c.id == parse_id("record", record_id), of_tenant(self._registry.tenant)
         with self._registry.database.read() as connection:
-            found = fetch(connection, self._registry, *ours)
-        if not found:
+            stored = stored_record(connection, self._registry, record_id)
+        if stored is None:
             raise LostRecordError(f"Record {record_id} has been removed from the registry.")
-        if problems := found[0].record.problems:
+        if problems := stored.record.problems:
             raise LostRecordError(f"Record {record_id} is {problems[0]}. Run `bimark verify`.")
-        return found[0]
+        return stored
 
 
 def _layout(profile: Profile, message_form: str | PackedLayout) -> PackedLayout | None:

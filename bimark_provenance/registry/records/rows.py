@@ -63,12 +63,18 @@ def write_output(
             return False
         connection.execute(_update(tuple(row)), values)
         saved = indexed_hashes(found.fingerprints)
-        for change, changed in ((_UNINDEX, saved - hashes), (passages.insert(), hashes - saved)):
-            if changed:
-                connection.execute(change, [{"hash": h, "record_seq": found.seq} for h in changed])
+        unindex(connection, {found.seq: saved - hashes})
+        if added := [{"hash": value, "record_seq": found.seq} for value in hashes - saved]:
+            connection.execute(passages.insert(), added)
         if entry is not None:
             enqueue(connection, statements.FINISHED, record_id, entry)
     return True
+
+
+def unindex(connection: sa.Connection, hashes: Mapping[int, set[int]]) -> None:
+    """Take hashes out of the passage index. They are given by their record's row number."""
+    if gone := [{"hash": h, "record_seq": seq} for seq, own in hashes.items() for h in own]:
+        connection.execute(_UNINDEX, gone)
 
 
 def indexed_hashes(fingerprints: bytes | None) -> set[int]:
