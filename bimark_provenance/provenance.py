@@ -154,8 +154,7 @@ class Provenance:
         """
         if create_keyring_file:
             self._registry.deployment.create_supplied_keyring()
-        self._registry.deployment.for_writing()
-        self._registry.deployment.recheck_keys()
+        self._registry.deployment.for_writing(recheck=True)
 
     def check(self) -> None:
         """Raise unless the registry is reachable and the keyring reads all of it."""

@@ -74,6 +74,8 @@ class AsyncRecording:
         return self._recording
 
     async def __aexit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        if self._recording.ended:
+            return
         end = partial(self._recording.__exit__, kind, error, traceback)
         try:
             ending = in_background(end, ())

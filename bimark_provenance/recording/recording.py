@@ -78,6 +78,11 @@ class Recording:
         return self._receipt.passage_strength
 
     @property
+    def ended(self) -> bool:
+        """Whether it has been given its whole output."""
+        return self._ended
+
+    @property
     def unwritten(self) -> bool:
         """Whether the record has ended, and the registry has not taken its output."""
         return self._unwritten is not None

@@ -93,8 +93,11 @@ class Deployment:
         with database.read() as connection:
             return require_keys(database, self.keys, registered_keys(connection))
 
-    def for_writing(self) -> Keyring:
-        """The keyring to write with. The first call sets up whatever does not exist yet."""
+    def for_writing(self, *, recheck: bool = False) -> Keyring:
+        """The keyring to write with. The first call sets up whatever does not exist yet.
+
+        The registry is asked about the keys once a second, and always with ``recheck``.
+        """
         if self._registered is not None and self._file_is_gone():
             raise RegistryError(  # Connecting would make an empty one.
                 f"The registry at {self.database.name} has been removed. "
@@ -103,14 +106,15 @@ class Deployment:
         keyring = self._registered
         if keyring is None or keyring is not self.keys.load():
             keyring = self._register()
-        if time.monotonic() - self._checked_at > _RECHECK_SECONDS:
-            self.recheck_keys()
+        if recheck or time.monotonic() - self._checked_at > _RECHECK_SECONDS:
+            self._recheck_keys(keyring)
         return keyring
 
     def create_supplied_keyring(self) -> None:
         """Create the keyring that ``BIMARK_KEYRING_FILE`` names, if the registry is unused."""
         if self.keys.supplied and not self.keys.exists():
-            self._refuse_another_keyring()
+            if migrate.current_revision(self.database) is not None:
+                self._refuse_another_keyring()
             if self.keys.create():
                 _log.warning("Created the keyring %s. %s", self.keys.path, _BACK_UP)
 
@@ -118,20 +122,6 @@ class Deployment:
         """As :meth:`for_reading`, except that a writer may lack keys added since it started."""
         if self._registered is None or self._file_is_gone():
             self.for_reading()
-
-    def recheck_keys(self) -> None:
-        """Refuse to go on under a revoked key, and list again any key that a restore took away."""
-        keyring = self.keys.load()
-        with self.database.read() as connection:
-            known = registered_keys(connection)
-        if known.get(keyring.active.id):
-            raise KeyringError(
-                f"Key {keyring.active.id} has been revoked, and the keyring "
-                f"{self.keys.where} has no newer one. Supply the current keyring."
-            )
-        if any(key.id not in known for key in keyring.keys):
-            register_keys(self.database, self.keys, self._actor, self._registered)
-        self._checked_at = time.monotonic()
 
     def keyring_with_revocations(self) -> Keyring:
         """The keyring, with what the registry knows to be revoked. A keyring alone will do."""
@@ -180,6 +170,19 @@ class Deployment:
                 self.sealer.wake()
             return keyring
 
+    def _recheck_keys(self, keyring: Keyring) -> None:
+        """Refuse to go on under a revoked key, and list again any key that a restore took away."""
+        with self.database.read() as connection:
+            known = registered_keys(connection)
+        if known.get(keyring.active.id):
+            raise KeyringError(
+                f"Key {keyring.active.id} has been revoked, and the keyring "
+                f"{self.keys.where} has no newer one. Supply the current keyring."
+            )
+        if any(key.id not in known for key in keyring.keys):
+            register_keys(self.database, self.keys, self._actor, self._registered)
+        self._checked_at = time.monotonic()
+
     def _file_is_gone(self) -> bool:
         path = self.database.path
         return path is not None and not path.exists()
@@ -187,7 +190,8 @@ class Deployment:
     def _create_missing(self) -> None:
         database, keys = self.database, self.keys
         is_new = migrate.current_revision(database) is None
-        self._refuse_another_keyring()
+        if not is_new:
+            self._refuse_another_keyring()
         if not keys.supplied and not keys.exists():
             try:
                 self.home.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -211,11 +215,10 @@ class Deployment:
         migrate.prepare_file(database)  # A restored backup is not in write-ahead mode yet.
 
     def _refuse_another_keyring(self) -> None:
-        if migrate.current_revision(self.database) is not None:
-            with self.database.read() as connection:
-                used = registered_keys(connection)
-            if used:  # A fresh key beside old records would only hide that the real one is lost.
-                require_keys(self.database, self.keys, used)
+        with self.database.read() as connection:
+            used = registered_keys(connection)
+        if used:  # A fresh key beside old records would only hide that the real one is lost.
+            require_keys(self.database, self.keys, used)
 
     def _upgrade(self) -> None:
         migrate.upgrade(self.database)
