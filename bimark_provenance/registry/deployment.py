@@ -31,7 +31,6 @@ from bimark_provenance.registry.schemes import SchemeCatalogue
 
 DATABASE_FILE = "registry.db"
 _RECHECK_SECONDS = 1.0
-_BACK_UP = "Back it up: without it, no text can be traced."
 
 _log = logging.getLogger(__name__)
 
@@ -116,7 +115,10 @@ class Deployment:
             if migrate.current_revision(self.database) is not None:
                 self._refuse_another_keyring()
             if self.keys.create():
-                _log.warning("Created the keyring %s. %s", self.keys.path, _BACK_UP)
+                _log.warning(
+                    "Created the keyring %s. Back it up: without it, no text can be traced.",
+                    self.keys.path,
+                )
 
     def for_tokens(self) -> None:
         """As :meth:`for_reading`, except that a writer may lack keys added since it started."""

@@ -46,13 +46,11 @@ class Rows:
         """Take the prompt at the first call, and then each step's tokens."""
         self._keep(self._streamed, tokens)
         self._streamed += 1
-        if self._streamer is not None:
-            self._streamer.put(tokens)
+        self._streamer.put(tokens)
 
     def end(self) -> None:
         """Pass on the end of the stream."""
-        if self._streamer is not None:
-            self._streamer.end()
+        self._streamer.end()
 
     def outcome(self, row: int) -> Outcome:
         """One row's output so far."""
@@ -60,9 +58,8 @@ class Rows:
         ids = list(takewhile(lambda token: token not in self._ends, padded))
         draws = []
         for step, token in enumerate(ids):
-            if (
-                draw := self._processor.draw_of(row, step, token)
-            ) is None:  # Padding, after a stop.
+            draw = self._processor.draw_of(row, step, token)
+            if draw is None:  # Padding, after a stop.
                 break
             draws.append(draw)
         return Outcome(

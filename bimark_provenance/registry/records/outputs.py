@@ -47,15 +47,16 @@ def finish_record(
         "strength": None,
         "passage_strength": None,
     }
-    ids = None
+    counted = None
     if started.tokenizer is not None:
         # Measured on the text rather than the sampled ids, because an auditor has only text.
         ids = started.tokenizer.encode(_traced_text(outcome)).ids
         row |= _strengths(started, ids, outcome, row)
+        counted = len(ids)
     elif not published and outcome.finish_reason in (ERROR, CANCELLED):
-        ids = []
-    if row["completion_tokens"] is None and ids is not None:
-        row["completion_tokens"] = len(ids)
+        counted = 0
+    if row["completion_tokens"] is None:
+        row["completion_tokens"] = counted
     digest = statements.digest(statements.finish_statement(row, started.digest), statements.FORMAT)
     row["stamp"] = _stamp(registry, digest)
     return row, write_output(registry.database, started.id, row, digest)

@@ -28,7 +28,6 @@ class User:
     """A decrypted user row."""
 
     seq: int
-    number: int
     user_id: str = field(repr=False)
     secret: Secret = field(repr=False)
 
@@ -85,7 +84,7 @@ def ensure_user(connection: sa.Connection, keyring: Keyring, tenant: str, user_i
         },
     ).inserted_primary_key
     assert added is not None
-    return User(added.seq, number, user_id, secret)
+    return User(added.seq, user_id, secret)
 
 
 def load_users(
@@ -112,7 +111,7 @@ def open_user(keyring: Keyring, row: sa.Row[Any]) -> User | None:
     user_id = json.loads(plain[SIZE:])
     if row.lookup != _lookup(key, row.tenant, user_id):
         return None
-    return User(row.seq, row.number, user_id, Secret(plain[:SIZE]))
+    return User(row.seq, user_id, Secret(plain[:SIZE]))
 
 
 @cache
