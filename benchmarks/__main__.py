@@ -32,6 +32,7 @@ def _parser():
     add("--wordnet", type=Path, default=Path("/usr/share/wordnet"), help="WordNet's database")
     add("--gemma", type=Path, help="a GGUF file of Gemma 3 270M, the base model")
     add("--assist", type=Path, help="an 8-bit GGUF file of SmolLM2-360M-Instruct")
+    add("--writer", type=Path, help="a 4-bit GGUF file of SmolLM2-1.7B-Instruct")
     add("--model", help="another model, whose figures are not published")
     add("--cache", type=Path, default=user_cache_path("bimark") / "benchmarks")
     add("--only", nargs="+", default=(), metavar="PART", help="show only these parts")

@@ -33,6 +33,9 @@ BENCHMARKS = {
     ),
     "retrieval": Benchmark("Finding a rewrite's record in a crowd, and audit times", ("assist",)),
     "odds": Benchmark("False matches by odds against the bound, and their cost", model=DEMO),
+    "hosted": Benchmark(
+        "Ollama's replies beside our engine's, and what logprobs cost", ("writer",)
+    ),
     "lengths": Benchmark("How long a reply must be, at each temperature", model=DEMO_ID),
     "tracing": Benchmark(
         "The watermark by length, after edits and in documents", _ARTICLES, DEMO_ID

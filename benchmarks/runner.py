@@ -34,6 +34,7 @@ class Options:
     wordnet: Path | None = None
     gemma: Path | None = None
     assist: Path | None = None
+    writer: Path | None = None
 
 
 def run(name, options, *, only=(), again=False, folder=results.FOLDER):

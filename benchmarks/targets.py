@@ -8,7 +8,7 @@ _REPLACED = "10% of words replaced"
 
 
 def targets(results):
-    groups = _rewrites, _replies, _watermark, _files, _registry, _speed, _engines
+    groups = _rewrites, _hosted, _replies, _watermark, _files, _registry, _speed, _engines
     return [target for group in groups for target in group(**results)]
 
 
@@ -97,6 +97,27 @@ def _used(trials):
         for alpha, matches in zip(trials.header[2:], cells, strict=True)
         if (permitted := float(alpha) * count.value) >= 1
     ]
+
+
+def _hosted(hosted, **_):
+    shares, section = hosted["attribution"], "ollama-and-hosted-models"
+    [_, *theirs], [_, *ours] = shares.rows
+    written, replaced = map(_loss, ours, theirs)
+    yield Target(
+        "On Ollama's defaults: within 5 points of our engine, and 15 with 20% of words replaced",
+        section,
+        [at_most(5, written, label="As written"), at_most(15, replaced, label="Replaced")],
+    )
+    yield Target(
+        "No outsider's reply from Ollama is attributed",
+        section,
+        [at_most(0, hosted["outsiders"].at("Attributed"))],
+    )
+    yield Target(
+        "Working out a server's odds adds under 0.1 ms a token",
+        "what-logprobs-cost",
+        [at_most(0.1, hosted["own_work"].at("For a token"))],
+    )
 
 
 def _replies(work, gemma, draws, speed, structured, **_):

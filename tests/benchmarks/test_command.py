@@ -7,7 +7,7 @@ from benchmarks import __main__ as command
 from benchmarks.cache import ROOT
 from benchmarks.catalogue import BENCHMARKS
 
-INPUTS = ("articles", "translations", "wordnet", "gemma", "assist", "vllm-python")
+INPUTS = ("articles", "translations", "wordnet", "gemma", "assist", "writer", "vllm-python")
 
 
 @pytest.fixture

@@ -41,7 +41,7 @@ def test_every_template_has_its_block_in_the_benchmarks_page():
     page = (ROOT / "docs/benchmarks.md").read_text(encoding="utf-8")
     blocks = [name for _, name, _, _ in publishing.BLOCK.findall(page)]
     templates = [path.name.split(".")[0] for path in (ROOT / "benchmarks/blocks").iterdir()]
-    assert sorted([*blocks, "headline", "rewritten"]) == sorted(templates)
+    assert sorted([*blocks, "headline", "rewritten", "on-ollama"]) == sorted(templates)
 
 
 def test_a_block_without_results_is_left_as_it_is(root):
