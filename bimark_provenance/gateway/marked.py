@@ -152,7 +152,7 @@ class MarkedModel:
 
     def _template(self, variables: Mapping[str, Any]) -> ChatTemplate:
         tokenizer = self._runner.backend.tokenizer
-        return ChatTemplate(tokenizer, self._chat_template, variables, literal=True)
+        return ChatTemplate(tokenizer, self._chat_template, variables)
 
 
 def _asking_for(effort: str, template: ChatTemplate) -> Json:

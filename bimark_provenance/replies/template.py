@@ -52,12 +52,13 @@ class Prompt:
 class ChatTemplate:
     """A tokenizer's template, or another one that the caller supplied.
 
+    A control token that is spelled out in a message is only text. Otherwise whoever writes a
+    message could end their turn and write another role's.
+
     Args:
         tokenizer: A transformers tokenizer.
         override: A template to use instead of its own.
         variables: For the template, such as ``enable_thinking``.
-        literal: Whether a control token that is spelled out in a message is only text. Otherwise
-            whoever writes a message can end their turn and write another role's.
     """
 
     def __init__(
@@ -65,10 +66,7 @@ class ChatTemplate:
         tokenizer: Any,
         override: str | None = None,
         variables: Mapping[str, Any] | None = None,
-        *,
-        literal: bool = False,
     ) -> None:
-        self._literal = literal
         self._rendering = Rendering(tokenizer, override, variables or {})
         self.dialect = dialect_of(self._rendering)
 
@@ -87,11 +85,7 @@ class ChatTemplate:
         if unused := [name for name in self._rendering.variables if not self.uses(name)]:
             message = f"The chat template does not use {unused[0]!r}, so that has no effect."
             warnings.warn(message, stacklevel=2)
-        text, cuts = (
-            self._cut(turns, reply_options)
-            if self._literal
-            else (self.text(turns, reply_options), [])
-        )
+        text, cuts = self._cut(turns, reply_options)
         channels = self.dialect.framing.channels(text)
         prefill = self._prefill(reply_options, channels)
         try:
