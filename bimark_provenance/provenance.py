@@ -27,6 +27,7 @@ from bimark_provenance.registry.access import tokens
 from bimark_provenance.registry.access.event_log import EventLog
 from bimark_provenance.registry.access.rotation import KeyRotation
 from bimark_provenance.registry.access.tokens import Role, Token
+from bimark_provenance.registry.access.upstream_ids import UpstreamIds
 from bimark_provenance.registry.indexes.derived import Progress
 from bimark_provenance.registry.integrity.evidence import Evidence
 from bimark_provenance.registry.integrity.verify import Verification
@@ -69,6 +70,7 @@ class Provenance:
         self._evidence = Evidence(registry)
         self._keys = KeyRotation(registry)
         self._events = EventLog(registry)
+        self.upstream_ids = UpstreamIds(registry)
         self._auditor = Auditor(registry, self._records, self._evidence)
 
     @classmethod

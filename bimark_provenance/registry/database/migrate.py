@@ -15,7 +15,7 @@ from bimark_provenance.registry.database.tables import PREFIX, VERSION_TABLE, me
 from bimark_provenance.registry.database.transactions import Database
 
 #: Every revision in ``migrations/``, oldest first. Knowing them spares most runs loading Alembic.
-REVISIONS = ("0001", "0002", "0003", "0004", "0005", "0006")
+REVISIONS = ("0001", "0002", "0003", "0004", "0005", "0006", "0007")
 _ADDED_BY = {
     "0002": {"draws", "draws_digest", "passage_strength"},
     "0003": {"statement_format"},
@@ -25,6 +25,7 @@ _ADDED_BY = {
         *("bimark_settings", "bimark_word_segments", "bimark_words", "bimark_meanings"),
     },
     "0006": {"server_check", "server_misfit"},
+    "0007": {"bimark_upstream_ids"},
 }
 #: The tables, and the columns of ``records``, that each older revision lacks.
 LACKING = {

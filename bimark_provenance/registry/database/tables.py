@@ -282,6 +282,16 @@ tokens = Table(
     Column("stamp", LargeBinary, nullable=False),
 )
 
+#: Digests of the ids that upstream servers gave each tenant, through the gateway.
+upstream_ids = Table(
+    "bimark_upstream_ids",
+    metadata,
+    Column("digest", LargeBinary, primary_key=True),
+    Column("tenant", Text, primary_key=True),
+    Column("server", Text, primary_key=True),
+    sqlite_with_rowid=False,
+)
+
 #: Ledger entries that await sealing. Writers only ever append here, so none waits for the tree.
 queue = Table(
     "bimark_queue",
