@@ -3,6 +3,7 @@
 from bimark_provenance.recording.protocol import (
     CANCELLED,
     ERROR,
+    NOT_CAPTURED,
     Draft,
     Grant,
     Origin,
@@ -16,6 +17,7 @@ from bimark_provenance.recording.recording import Recording
 __all__ = [
     "CANCELLED",
     "ERROR",
+    "NOT_CAPTURED",
     "Draft",
     "Grant",
     "Origin",

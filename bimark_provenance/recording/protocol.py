@@ -22,6 +22,8 @@ from bimark_provenance.text.tokenizer import StoredTokenizer
 #: Finish reasons that mean something other than a complete output.
 CANCELLED = "cancelled"
 ERROR = "error"
+#: The finish reason of an output that was passed on in a shape that could not all be read.
+NOT_CAPTURED = "not-captured"
 #: The ``unmarked_reason`` of a model that cannot be marked.
 RECORD_ONLY = "record-only"
 

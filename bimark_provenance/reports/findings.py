@@ -73,6 +73,9 @@ def attention(summary: Summary) -> list[str]:
         )
     if "interrupted" in counts and (cut := counts["interrupted"].outputs - summary.empty_calls):
         items.append(f"{counted(cut, 'output')} did not run to the end.")
+    if "not-captured" in counts:
+        missed = counted(counts["not-captured"].outputs, "output")
+        items.append(f"{missed} came in a shape that could not be read, and cannot be traced.")
     items += [
         f"Key {key.id} is revoked. Matches to its {counted(key.outputs, 'output')} may be forged."
         for key in summary.keys

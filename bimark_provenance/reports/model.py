@@ -13,13 +13,14 @@ REPORT = "bimark.report.v1"
 #: The Code of Practice expects a watermark on free-form text longer than this.
 LONG_TOKENS = 200
 
-Reason = Literal["greedy", "record-only", "unmarked", "interrupted", "weak"]
+Reason = Literal["greedy", "record-only", "unmarked", "interrupted", "weak", "not-captured"]
 REASONS: dict[Reason, str] = {
     "greedy": "Generated without sampling, which cannot carry a watermark",
     "record-only": "From a model that another server runs; recorded but not watermarked",
     "unmarked": "Left unmarked by the application, for a reason of its own",
     "interrupted": "Cancelled, failed, or not finished when the report was made",
     "weak": "Watermarked, but too short or too predictable to trace by the mark alone",
+    "not-captured": "Passed on in a shape that could not be read, so its text is not recorded",
 }
 Finding = Literal["watermark", "passage", "lead", "weak_lead", "unbounded_lead"]
 FINDINGS: dict[Finding, str] = {

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import sqlalchemy as sa
 
 from bimark_provenance.passages.fingerprints import Fingerprints
-from bimark_provenance.recording import Technique
+from bimark_provenance.recording import NOT_CAPTURED, Technique
 from bimark_provenance.recording.server_check import ServerCheck
 from bimark_provenance.registry.database.tables import records
 from bimark_provenance.registry.records.budget import BitsNeeded
@@ -160,7 +160,9 @@ class Outputs:
         traceable = "watermark" in techniques
         reason: Reason | None = None if traceable else "weak"
         empty = status in ("failed", "interrupted") and (tokens == 0 or bool(no_words))
-        if unmarked is not None and not empty:
+        if finish_reason == NOT_CAPTURED:
+            reason = "not-captured"
+        elif unmarked is not None and not empty:
             reason = unmarked if unmarked in REASONS else "unmarked"
         elif status != "completed":
             reason = "interrupted"

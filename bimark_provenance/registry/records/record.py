@@ -7,7 +7,7 @@ from datetime import datetime
 from typing import Any, Literal
 
 from bimark_provenance.base.canonical import timestamp
-from bimark_provenance.recording import CANCELLED, ERROR
+from bimark_provenance.recording import CANCELLED, ERROR, NOT_CAPTURED
 from bimark_provenance.recording.server_check import ServerCheck
 from bimark_provenance.registry.findings import Finding
 
@@ -66,7 +66,8 @@ class Record:
             If it was withdrawn, the odds no longer count.
         passage_strength: The evidence that its draws or odds gave for the unedited output, in bits.
         status: How generation ended.
-        finish_reason: ``stop``, ``length``, ``cancelled``, ``error``, or a provider's own word.
+        finish_reason: ``stop``, ``length``, ``cancelled``, ``error``, ``not-captured``, or a
+            provider's own word.
         finished_at: When generation ended.
         run_id: The LangChain run.
         group_id: Ties the records of one agent run together.
@@ -122,9 +123,22 @@ class Record:
     @property
     def app(self) -> str | None:
         """The app that vouched for the user, if the output came through the gateway."""
+        return self._from_the_gateway("app")
+
+    @property
+    def task(self) -> str | None:
+        """What a front end wanted it for, such as a chat's ``title``, if it is no reply."""
+        return self._from_the_gateway("task")
+
+    @property
+    def captured(self) -> bool:
+        """False if the output may have text that could not be read, and so cannot be traced."""
+        return self.finish_reason != NOT_CAPTURED
+
+    def _from_the_gateway(self, name: str) -> str | None:
         given = self.tags.get(GATEWAY_TAG)
-        name = given.get("app") if isinstance(given, dict) else None
-        return name if isinstance(name, str) else None
+        value = given.get(name) if isinstance(given, dict) else None
+        return value if isinstance(value, str) else None
 
     def to_dict(self) -> dict[str, Any]:
         """The record as JSON values."""
