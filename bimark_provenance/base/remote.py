@@ -1,6 +1,8 @@
 """Check the address and the key of another server, and keep that key out of what it says."""
 
-from collections.abc import Iterable
+import re
+from collections.abc import Iterable, Sequence
+from functools import lru_cache, partial
 
 import httpx
 
@@ -8,6 +10,9 @@ from bimark_provenance.errors import InputError
 
 # This much of a key is taken out, since servers also quote one in part.
 _KEY_PIECE = 8
+_SHORTEST_SECRET = 6
+_WORDS = re.compile(r"[a-z_-]*")
+_TOKEN = re.compile(r"(?<!\\)[\w*+/=~-]+")  # The letter of an escape is left, so JSON stays JSON.
 
 
 def base_url(url: str) -> httpx.URL:
@@ -28,12 +33,41 @@ def key_header(api_key: str | None) -> dict[str, str]:
     return {"authorization": f"Bearer {api_key}"} if api_key else {}
 
 
-def without_secrets(said: str, secrets: Iterable[str]) -> str:
-    """A text on one line, without any word that has part of a secret."""
-    pieces = {
+def masked(said: str, secrets: Sequence[str]) -> str:
+    """A text as it came, but for the words that quote a secret, whole or in part.
+
+    A part that could be an ordinary word does not count, so a key such as ``ollama`` hides nothing.
+    """
+    for secret in secrets:
+        if len(secret) < _SHORTEST_SECRET or (secret.isalpha() and len(secret) <= _KEY_PIECE):
+            continue
+        said = said.replace(secret, "[key]")
+        if "**" in said or _telling_pieces(secret).search(said):
+            said = _TOKEN.sub(partial(_unless_quoted, secret), said)
+    return said
+
+
+def _unless_quoted(secret: str, found: re.Match[str]) -> str:
+    word = found[0]
+    is_starred = "**" in word and (word.startswith(secret[:3]) or secret[-4:] in word)
+    return "[key]" if is_starred or _telling_pieces(secret).search(word) else word
+
+
+@lru_cache(maxsize=256)
+def _telling_pieces(secret: str) -> re.Pattern[str]:
+    pieces = (piece for piece in _pieces_of([secret]) if not _WORDS.fullmatch(piece))
+    return re.compile("|".join(map(re.escape, [secret, *pieces])))
+
+
+def _pieces_of(secrets: Iterable[str]) -> set[str]:
+    return {
         secret[at : at + _KEY_PIECE]
         for secret in secrets
         for at in range(max(1, len(secret) - _KEY_PIECE + 1))
     }
-    words = said.split()
+
+
+def without_secrets(said: str, secrets: Iterable[str]) -> str:
+    """A text on one line, without any word that has part of a secret."""
+    pieces, words = _pieces_of(secrets), said.split()
     return " ".join("[key]" if any(piece in word for piece in pieces) else word for word in words)

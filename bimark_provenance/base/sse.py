@@ -1,0 +1,111 @@
+"""Split a stream of server-sent events so that it can be read, and passed on byte for byte."""
+
+from __future__ import annotations
+
+import json
+from dataclasses import dataclass
+from typing import Any, Literal
+
+KEEP_ALIVE = b": keep-alive\n\n"
+
+_DATA = b"data:"
+_OTHER_FIELDS = (b"event:", b"id:", b"retry:")
+_BYTE_ORDER_MARK = b"\xef\xbb\xbf"
+
+
+@dataclass(repr=False)
+class Event:
+    """Some lines of a stream.
+
+    Attributes:
+        kind: ``filler`` is for comments and blank lines, and ``done`` is OpenAI's ``[DONE]``.
+        raw: The lines as they came, without ``fields``.
+        value: The data, if it is a JSON object.
+        fields: The lines before the data, such as the event's name.
+        changed: Whether ``value`` has been changed, so that it must be written anew.
+    """
+
+    kind: Literal["json", "done", "filler", "unreadable"]
+    raw: bytes
+    value: dict[str, Any]
+    fields: bytes = b""
+    changed: bool = False
+
+    def __bytes__(self) -> bytes:
+        if not self.changed:
+            return self.fields + self.raw
+        ending = self.raw[len(self.raw.rstrip(b"\r\n")) :]
+        return b"%bdata: %b%b" % (self.fields, json.dumps(self.value).encode(), ending)
+
+
+class EventSplitter:
+    """Data is given out once it is whole, since some servers leave out the blank line after it."""
+
+    def __init__(self) -> None:
+        self._pending, self._fields = bytearray(), b""
+        self._data: list[bytes] = []
+
+    def feed(self, data: bytes) -> list[Event]:
+        """The events that these bytes complete."""
+        self._pending += data
+        if b"\n" not in data and b"\r" not in data:
+            return []
+        # A last \r may be the first half of a line's end.
+        end = max(self._pending.rfind(b"\n"), self._pending.rfind(b"\r", 0, -1)) + 1
+        lines = bytes(self._pending[:end]).splitlines(keepends=True)
+        del self._pending[:end]
+        return [event for line in lines for event in self._take(line)]
+
+    def end(self) -> list[Event]:
+        """Whatever is left when the stream has ended."""
+        lines = bytes(self._pending).splitlines(keepends=True)
+        events = [event for line in lines for event in self._take(line)]
+        if self._data:
+            events.append(self._whole_data())
+        if self._fields:
+            events.append(Event("filler", self._fields, {}))
+        self._pending, self._fields = bytearray(), b""
+        return events
+
+    def _take(self, line: bytes) -> list[Event]:
+        bare = line.removeprefix(_BYTE_ORDER_MARK)
+        if not bare.strip():
+            events = [self._whole_data()] if self._data else []
+            fields, self._fields = self._fields, b""
+            return [*events, Event("filler", fields + line, {})]
+        if self._data:
+            self._data.append(line)
+        elif bare.startswith(_DATA):
+            event = _read(bare.removeprefix(_DATA), line, self._fields)
+            if event.kind != "unreadable":
+                self._fields = b""
+                return [event]
+            self._data.append(line)
+        elif bare.startswith(_OTHER_FIELDS) or self._fields:
+            self._fields += line
+        else:
+            return [Event("filler" if bare.startswith(b":") else "unreadable", line, {})]
+        return []
+
+    def _whole_data(self) -> Event:
+        lines, fields, self._data, self._fields = self._data, self._fields, [], b""
+        data = b"".join(line.removeprefix(_DATA) for line in lines if line.startswith(_DATA))
+        event = _read(data, b"".join(lines), fields)
+        if not data.strip():
+            event.kind = "filler"
+        return event
+
+
+def json_object(data: bytes) -> dict[str, Any] | None:
+    """What another server sent, or None if it is no JSON object."""
+    try:
+        value = json.loads(data.removeprefix(_BYTE_ORDER_MARK).decode(errors="replace"))
+    except (ValueError, RecursionError):
+        return None
+    return value if isinstance(value, dict) else None
+
+
+def _read(data: bytes, raw: bytes, fields: bytes) -> Event:
+    if (value := json_object(data)) is not None:
+        return Event("json", raw, value, fields)
+    return Event("done" if data.strip() == b"[DONE]" else "unreadable", raw, {}, fields)
