@@ -29,6 +29,8 @@ from bimark_provenance.recording.server_check import (
 
 #: What reading JSON of an unexpected shape raises.
 WRONG_SHAPE = (ValueError, LookupError, TypeError, AttributeError, ArithmeticError, RecursionError)
+#: The caller's own request would get these statuses too.
+NOT_ABOUT_LOGPROBS = (401, 402, 408, 429)
 
 # After so many refusals, logprobs are not asked for again for a while.
 _MOST_REFUSALS, _REFUSAL_SECONDS = 3, 600
@@ -64,6 +66,18 @@ class LogprobCall:
         self._asked: _Asked | None = None
         self._reason: Unbounded | None = "no-logprobs"
         self._replies = defaultdict[int, ListedReply](ListedReply)
+
+    def is_probed(self, url: str | None, model: str) -> bool:
+        """Whether a request there could have a bound. It may wait for the registry."""
+        self._asked, self._reason = None, "no-logprobs"
+        served = apis.served_model(url or "", model)
+        try:
+            check = self._find_check(served) if served else "no-logprobs"
+        except BiMarkError:
+            check = "registry-unavailable"
+        if served and not isinstance(check, ServerCheck):
+            self._reason = _hinted(served, check).reason
+        return isinstance(check, ServerCheck)
 
     def prepare(self, endpoint: Endpoint, body: bytes) -> bytes | None:
         """What to send in place of a request's body, if anything. It may wait for the registry."""
@@ -155,6 +169,11 @@ class LogprobCall:
         if count >= _MOST_REFUSALS and time.monotonic() - refused_at < _REFUSAL_SECONDS:
             raise UnboundedError("no-logprobs")
         return asked
+
+
+def is_error(event: Json) -> bool:
+    """Whether an answer or an event says that the request has failed."""
+    return bool(event.get("error")) or event.get("type") in ("error", "response.failed")
 
 
 @lru_cache(maxsize=16)

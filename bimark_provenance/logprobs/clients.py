@@ -12,14 +12,12 @@ from collections.abc import AsyncIterator, Iterator
 from contextlib import AsyncExitStack, ExitStack, contextmanager
 from typing import Any
 
-from bimark_provenance.logprobs.call import LogprobCall
+from bimark_provenance.logprobs.call import NOT_ABOUT_LOGPROBS, LogprobCall, is_error
 from bimark_provenance.logprobs.servers import Endpoint
 
 #: More than this in one event or answer is passed on unread.
 MOST_BYTES = 256 * 2**20
 
-# The caller's own request would get these too.
-_NOT_ABOUT_LOGPROBS = (401, 408, 429)
 _OPENING_EVENTS = 4
 
 
@@ -96,8 +94,7 @@ class EventFilter:
             return None
         if not isinstance(event, dict):
             return None
-        is_error = bool(event.get("error")) or event.get("type") in ("error", "response.failed")
-        self.failed_at_once |= is_error and not self.began
+        self.failed_at_once |= is_error(event) and not self.began
         self._call.take(event)
         self._count += 1
         self.began = self.began or self._count > _OPENING_EVENTS or self._call.has_tokens
@@ -157,7 +154,7 @@ class TappedClient(_Tap):
     def _is_final(self, response: Any) -> bool:
         """Read as far as the first token, to see whether the server takes the request."""
         if not response.is_success:
-            return response.status_code in _NOT_ABOUT_LOGPROBS
+            return response.status_code in NOT_ABOUT_LOGPROBS
         events, body = self._filter_for(response), response.iter_bytes()
         with events.opening():
             while not events.began and (data := next(body, None)) is not None:
@@ -188,7 +185,7 @@ class TappedAsyncClient(_Tap):
 
     async def _is_final(self, response: Any) -> bool:
         if not response.is_success:
-            return response.status_code in _NOT_ABOUT_LOGPROBS
+            return response.status_code in NOT_ABOUT_LOGPROBS
         events, body = self._filter_for(response), response.aiter_bytes()
         with events.opening():
             while not events.began and (data := await anext(body, None)) is not None:
