@@ -49,6 +49,7 @@ MOVED = {
     "documents.hyphens": "text.hyphens",
     "files": "base.files",
     "forks": "base.forks",
+    "gateway.upstream_reply": "capture.chat",
     "generation.pending_batch": "generation.batching",
     "langchain.batches": "langchain.model_runner",
     "periods": "base.periods",

@@ -14,31 +14,47 @@ from bimark_provenance.cli import options, terminal
 from bimark_provenance.errors import InputError
 
 if TYPE_CHECKING:
-    from bimark_provenance.gateway.exchange import Model
+    from bimark_provenance.gateway.routing import Source
 
-DEFAULT_REPLY_TOKENS = 4096
+_OF_MARKED_MODELS = {"base_url", "chat_template", "engine", "model_kwargs"}
+_OF_UPSTREAMS = {"allow_routes", "chat_only"}
 
 
 def gateway(
+    config: Annotated[
+        Path | None,
+        Option(exists=True, dir_okay=False, help="A TOML file of upstreams and marked models."),
+    ] = None,
+    upstream: Annotated[
+        list[str] | None,
+        Option(
+            help=f"Record this OpenAI-style server, with no mark (key in {options.UPSTREAM_KEY})."
+        ),
+    ] = None,
     model: Annotated[
-        str, Option(help="A hub id, a folder, a .gguf file, 'demo', or the upstream's name for it.")
-    ] = "demo",
+        list[str] | None,
+        Option(
+            help="A hub id, a folder, a .gguf file or 'demo', which is the default. With "
+            "--upstream, the only one of its models to serve."
+        ),
+    ] = None,
     engine: options.Engine = "transformers",
     model_id: Annotated[str | None, Option(help="Its name for clients and in records.")] = None,
     model_kwargs: Annotated[
         str, Option(help='For loading a local model, as JSON such as {"device_map": "auto"}.')
     ] = "{}",
     base_url: options.BaseUrl = None,
-    upstream: Annotated[
-        str | None,
-        Option(
-            help=f"Record this OpenAI-style server, with no mark (key in {options.UPSTREAM_KEY})."
-        ),
-    ] = None,
     chat_template: Annotated[
         Path | None,
         Option(exists=True, dir_okay=False, help="A Jinja file to use instead of the model's."),
     ] = None,
+    allow_route: Annotated[
+        list[str] | None,
+        Option(help="Pass this route of the upstream's too, such as 'files', with no record."),
+    ] = None,
+    chat_only: Annotated[
+        bool, Option("--chat-only", help="Ask the upstream for Responses by chat completions.")
+    ] = False,
     host: options.Host = "127.0.0.1",
     port: options.Port = 8760,
     user_header: Annotated[
@@ -54,86 +70,122 @@ def gateway(
     top_k: options.TopK = None,
     top_p: options.TopP = None,
     max_tokens: Annotated[
-        int | None,
-        Option(min=1, help=f"The longest reply. For a marked model, {DEFAULT_REPLY_TOKENS}."),
+        int | None, Option(min=1, help="The longest reply. For a marked model, 4096.")
     ] = None,
-    max_mib: options.MaxMib = 4,
-    max_requests: Annotated[int, Option(min=1, help="Replies being written or waiting.")] = 128,
+    max_mib: Annotated[
+        float | None, Option(min=0.001, help="The largest request: 4, or 32 for an upstream.")
+    ] = None,
+    max_requests: Annotated[
+        int | None,
+        Option(min=1, help="Replies being written or waiting: 128, or 512 for an upstream."),
+    ] = None,
     batch_size: Annotated[int, Option(min=1, help="Replies in one batch on transformers.")] = 32,
     timeout: Annotated[float, Option(min=0.1, help="Seconds that a reply may take.")] = 600,
     client_timeout: options.ClientTimeout = 15,
     grace: Annotated[float, Option(min=0, help="Seconds that replies get after SIGTERM.")] = 10,
     profile: options.ProfileName = "coded",
 ) -> None:
-    """Serve a model through OpenAI's protocol. Replies are recorded, and marked if they can be."""
+    """Serve models through OpenAI's protocol. Replies are recorded, and marked if they can be."""
     with options.needing("gateway"):
-        from bimark_provenance.gateway.app import Gateway, Limits
+        from bimark_provenance.gateway.app import Gateway
         from bimark_provenance.gateway.callers import Callers
-        from bimark_provenance.gateway.marked import MarkedModel
-        from bimark_provenance.gateway.upstream import UpstreamModel
+        from bimark_provenance.gateway.config import load_models, read_config
+        from bimark_provenance.gateway.upstream import Upstream
         from bimark_provenance.web import connections
 
-    loading = options.json_object("--model-kwargs", model_kwargs, '{"n_ctx": 32768}')
-    if upstream is not None and (base_url or chat_template or loading or engine != "transformers"):
-        raise InputError(
-            "--upstream cannot go with --base-url, --chat-template, --engine or --model-kwargs."
-        )
     if user_header is not None and not re.fullmatch(r"[\w-]+", user_header, re.ASCII):
         raise InputError(f"{user_header!r} is not the name of a header.")
     if (user_header or "").lower() == "authorization":
         raise InputError("--user-header cannot name the header that holds the app's token.")
+    loading = options.json_object("--model-kwargs", model_kwargs, '{"n_ctx": 32768}')
+    of_one_source = {
+        "upstream": _last("--upstream", upstream),
+        "model": _last("--model", model),
+        "model_id": model_id,
+        "engine": engine if engine != "transformers" else None,
+        "model_kwargs": loading or None,
+        "base_url": base_url,
+        "chat_template": chat_template and str(chat_template),
+        "allow_routes": allow_route or None,
+        "chat_only": chat_only or None,
+    }
+    of_each_source = {
+        "temperature": temperature,
+        "top_k": top_k,
+        "top_p": top_p,
+        "max_tokens": max_tokens,
+        "max_mib": max_mib,
+        "max_requests": max_requests,
+        "timeout": timeout,
+        "on_greedy": on_greedy,
+        "batch_size": batch_size,
+    }
+    given, shared = _without_none(of_one_source), _without_none(of_each_source)
+    if config is not None and given:
+        flag = next(iter(given)).replace("_", "-").replace("routes", "route")
+        raise InputError(f"--config cannot go with --{flag}. Put that into the file.")
+    sources = read_config(config, shared) if config else [_source_of(given | shared)]
     provenance = options.opened(profile=profile)
     provenance.initialize()
+    app = Gateway(sources, Callers(provenance, user_header, on_missing_user), grace)
     listener, url = connections.listen(host, port)
-    if upstream is None:
-        max_tokens = max_tokens or DEFAULT_REPLY_TOKENS
-    given = {"temperature": temperature, "top_k": top_k, "top_p": top_p, "max_tokens": max_tokens}
-    defaults: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
-    served: Model
-    if upstream is not None:
-        key = os.environ.get(options.UPSTREAM_KEY, "").strip()
-        served = UpstreamModel(upstream, model, model_id or model, key, defaults, timeout)
-    else:
-        from bimark_provenance.backends.choose import choose_backend, is_ollamas
-        from bimark_provenance.generation.batching import BatchingBackend
-        from bimark_provenance.generation.runner import Runner
-
-        backend = choose_backend(
-            model,
-            engine=engine,
-            model_id=model_id,
-            options=loading,
-            base_url=base_url,
-            api_key=os.environ.get("VLLM_API_KEY"),
-            timeout=timeout,
-        )
-        # vLLM and llama.cpp batch by themselves, and take newcomers into a running batch.
-        gathers = base_url is None and engine == "transformers" and not is_ollamas(model)
-        runner = Runner(BatchingBackend(backend, batch_size) if gathers else backend, on_greedy)
-        template = _template_in(chat_template) if chat_template else None
-        served = MarkedModel(runner, defaults, timeout, template, getattr(backend, "check", None))
+    upstreams = [source for source in sources if isinstance(source.backend, Upstream)]
+    if len(upstreams) < len(sources):
         with terminal.working("Loading the model"):
-            served.load()
+            load_models(sources)
 
-    limits = Limits(
-        body_bytes=int(max_mib * 2**20),
-        reply_tokens=max_tokens,
-        open_replies=max_requests,
-        grace_seconds=grace,
-    )
-    name = model_id or model
-    app = Gateway(served, name, Callers(provenance, user_header, on_missing_user), limits)
-    terminal.say(f"Serving {name!r} on {url}/v1")
-    if upstream is not None:
-        terminal.say("Its replies are recorded, and carry no watermark.")
+    terminal.say(f"Serving {', '.join(map(_served_by, sources))} on {url}/v1")
+    for source in upstreams:
+        whose = f"The replies of {source.name!r}" if config else "Its replies"
+        terminal.say(f"{whose} are recorded, and carry no watermark.")
     terminal.say("Make a token with `bimark tokens create NAME --role app`.")
     logging.basicConfig(format="%(asctime)s %(message)s")
     logging.getLogger("bimark_provenance.gateway").setLevel(logging.INFO)
     connections.server(app, client_timeout, app.stop_soon).run([listener])
 
 
-def _template_in(path: Path) -> str:
-    try:
-        return path.read_text("utf-8-sig")
-    except UnicodeDecodeError:
-        raise InputError(f"The chat template {path} is not UTF-8. Save it as that.") from None
+def _last(flag: str, given: list[str] | None) -> str | None:
+    if given and len(given) > 1:
+        terminal.say(
+            f"{flag} was given {len(given)} times, and only the last counts. To serve several "
+            "models, give --upstream without --model, or --config FILE.",
+            "yellow",
+            stderr=True,
+        )
+    return given[-1] if given else None
+
+
+def _without_none(settings: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in settings.items() if value is not None}
+
+
+def _source_of(given: dict[str, Any]) -> Source:
+    """Typer has checked the values."""
+    from bimark_provenance.gateway.config import MarkedEntry, UpstreamEntry
+
+    url, model_id = given.pop("upstream", None), given.pop("model_id", None)
+    variable = "VLLM_API_KEY" if url is None else options.UPSTREAM_KEY
+    given["api_key_env"] = variable if os.environ.get(variable, "").strip() else None
+    if url is None:
+        if given.keys() & _OF_UPSTREAMS:
+            raise InputError("--allow-route and --chat-only need --upstream.")
+        name = model_id or given.setdefault("model", "demo")
+        return MarkedEntry.model_construct(**{"model": "demo", "name": name} | given).source(
+            model_id
+        )
+    if given.keys() & _OF_MARKED_MODELS:
+        raise InputError(
+            "--upstream cannot go with --base-url, --chat-template, --engine or --model-kwargs."
+        )
+    # Under another name, but without --model, the upstream's model has always been 'demo'.
+    model = given.pop("model", model_id and "demo")
+    models = {model_id or model: model} if model else None
+    return UpstreamEntry.model_construct(name="upstream", url=url, models=models, **given).source()
+
+
+def _served_by(source: Source) -> str:
+    if source.models is None:
+        return "every model of " + (
+            "the upstream" if source.name == "upstream" else repr(source.name)
+        )
+    return ", ".join(map(repr, source.models))

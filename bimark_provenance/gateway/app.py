@@ -1,88 +1,66 @@
-"""The gateway's routes, and what a request must pass before any reply is begun."""
+"""The gateway's routes, and its life from start to shutdown."""
 
 from __future__ import annotations
 
 import asyncio
 import time
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager
-from dataclasses import dataclass
 from functools import partial
 
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
-from starlette.exceptions import HTTPException
-from starlette.requests import ClientDisconnect, Request
+from starlette.requests import Request
 from starlette.responses import Response
 from starlette.routing import Route, Router
 from starlette.types import Message, Receive, Scope, Send
 
-from bimark_provenance.errors import KeyringError, RegistryError
 from bimark_provenance.gateway.callers import Callers
-from bimark_provenance.gateway.exchange import Model
+from bimark_provenance.gateway.dispatch import PROTOCOLS, Dispatcher
 from bimark_provenance.gateway.metrics import Metrics
-from bimark_provenance.gateway.protocol import bodies, chat, completions, responses
-from bimark_provenance.gateway.protocol.writer import Writer
 from bimark_provenance.gateway.readiness import Readiness
-from bimark_provenance.gateway.refusals import RequestError, invalid, log
-from bimark_provenance.gateway.responding import ExchangeResponse, json_response, refusal
-from bimark_provenance.gateway.task import Json, Task
+from bimark_provenance.gateway.refusals import log
+from bimark_provenance.gateway.relay.unrecorded import WITHOUT_TEXT
+from bimark_provenance.gateway.responding import json_response, refusal
+from bimark_provenance.gateway.routing import Routing, Source
+from bimark_provenance.gateway.upstream import Upstream
 from bimark_provenance.gateway.work import Work
+from bimark_provenance.recording import saver
 
-_PROTOCOLS = {
-    "/v1/chat/completions": chat.read,
-    "/v1/completions": completions.read,
-    "/v1/responses": responses.read,
-}
-_MOST_CHOICES = 64  # Their record ids must fit in the 4 KiB of headers that proxies allow.
-_SMALL_BODY = 2**16
-
-
-@dataclass(frozen=True, kw_only=True)
-class Limits:
-    """What one gateway takes on.
-
-    Attributes:
-        body_bytes: The largest request.
-        reply_tokens: The most tokens that a request may ask for in each reply, if there is a limit.
-        open_replies: How many replies may be waiting or being written.
-        grace_seconds: How long replies may go on once the gateway is told to stop.
-    """
-
-    body_bytes: int
-    reply_tokens: int | None
-    open_replies: int
-    grace_seconds: float
+_NAMED_ROUTES = {f"/v1/{route}" for route in (*PROTOCOLS, *WITHOUT_TEXT, "models")}
+_NAMED_ROUTES |= {"/health", "/ready", "/metrics"}
 
 
 class Gateway:
-    """The ASGI application, for one model that clients know by ``name`` or by its id."""
+    """The ASGI application. Once it is told to stop, replies may go on for ``grace_seconds``."""
 
-    def __init__(self, model: Model, name: str, callers: Callers, limits: Limits) -> None:
-        self._name, self._names = name, {name, model.model_id}
-        self._callers, self._limits = callers, limits
-        self._metrics, self._began = Metrics(), int(time.time())
-        self._work = Work(model, self._metrics, limits.open_replies)
-        self._readiness = Readiness(callers.provenance, model)
-        generating = (
-            Route(path, partial(self._generate, read), methods=["POST"])
-            for path, read in _PROTOCOLS.items()
-        )
-        self._router = Router(
-            routes=[
-                *generating,
-                Route("/v1/models", self._models),
-                Route("/v1/models/{name:path}", self._models),
-                Route("/health", self._health),
-                Route("/ready", self._ready),
-                Route("/metrics", self._prometheus),
-            ],
-            redirect_slashes=False,
-            lifespan=self._lifespan,
-        )
+    def __init__(self, sources: Sequence[Source], callers: Callers, grace_seconds: float) -> None:
+        self._routing, self._callers, self._grace = Routing(sources), callers, grace_seconds
+        metrics = self._metrics = Metrics()
+        work = self._work = {it: Work(metrics, it.limits.open_replies) for it in sources}
+        metrics.open_replies.set_function(lambda: sum(it.open_replies for it in work.values()))
+        metrics.unwritten.set_function(lambda: sum(len(it.unwritten()) for it in work.values()))
+        self._readiness = Readiness(callers.provenance, sources, metrics)
+        dispatcher = Dispatcher(self._routing, callers, work, metrics)
+        routes = [
+            *(
+                Route(f"/v1/{route}", partial(dispatcher.replies, route), methods=["POST"])
+                for route in PROTOCOLS
+            ),
+            Route("/v1/models", self._models),
+            Route("/v1/models/{name:path}", self._model),
+            Route("/health", self._health),
+            Route("/ready", self._ready),
+            Route("/metrics", self._prometheus),
+        ]
+        if any(isinstance(source.backend, Upstream) for source in sources):
+            methods = ["GET", "POST", "DELETE"]
+            routes.append(Route("/v1/{route:path}", dispatcher.other, methods=methods))
+        self._router = Router(routes=routes, redirect_slashes=False, lifespan=self._lifespan)
 
     def stop_soon(self) -> None:
         """Give the replies in hand their time to end. Call it in the event loop."""
-        asyncio.get_running_loop().call_later(self._limits.grace_seconds, self._work.interrupt)
+        for work in self._work.values():
+            asyncio.get_running_loop().call_later(self._grace, work.interrupt)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http":
@@ -102,8 +80,7 @@ class Gateway:
             response = refusal(error)
             if not status:
                 await response(scope, receive, noting_status)
-        known = (*_PROTOCOLS, "/v1/models", "/health", "/ready", "/metrics")
-        route = scope["path"] if scope["path"] in known else "other"
+        route = scope["path"] if scope["path"] in _NAMED_ROUTES else "other"
         self._metrics.requests.labels(route, status).inc()
         self._metrics.seconds.labels(route).observe(time.monotonic() - began)
         log.info("%s %s %s", scope["method"], route, status)
@@ -112,71 +89,27 @@ class Gateway:
     async def _lifespan(self, app: object) -> AsyncIterator[None]:
         yield
         # uvicorn then raises the signal that stopped it again, so no exit handler runs.
-        await self._work.close()
+        await asyncio.gather(*(work.wind_down() for work in self._work.values()))
+        await asyncio.to_thread(saver.flush)
+        for source, work in self._work.items():
+            work.log_unwritten()
+            await source.backend.close()
         await asyncio.to_thread(self._callers.provenance.close)
 
-    async def _generate(
-        self, read: Callable[[Json], tuple[Task, Writer]], request: Request
-    ) -> Response:
-        try:
-            app = await self._callers.app_of(request.headers)
-        except (RegistryError, KeyringError, HTTPException):
-            self._metrics.recording_failures.inc()
-            raise
-        self._work.require_room()
-        data = await self._body(request)
-
-        def understand() -> tuple[Task, Writer]:
-            return read(bodies.parse(data))
-
-        # A large body would hold up every stream while it is checked.
-        small = len(data) <= _SMALL_BODY
-        task, writer = understand() if small else await asyncio.to_thread(understand)
-        self._require_model(task.model)
-        self._require_limits(task)
-        caller = self._callers.caller(app, request.headers, task)
-        return ExchangeResponse(self._work.begin(task, caller), writer)
-
-    async def _body(self, request: Request) -> bytes:
-        most, body = self._limits.body_bytes, bytearray()
-        message = f"The request is larger than the limit of {most / 2**20:.3g} MiB."
-        too_large = RequestError(413, message, "request_too_large")
-        if int(request.headers.get("content-length", 0)) > most:
-            raise too_large
-        try:
-            async for chunk in request.stream():
-                body += chunk
-                if len(body) > most:  # A chunked body declares no length.
-                    raise too_large
-        except ClientDisconnect:
-            raise RequestError(408, "The request did not arrive whole.") from None
-        return bytes(body)
-
-    def _require_model(self, name: str) -> None:
-        if name not in self._names:
-            message = f"This gateway serves the model {self._name!r}, and not {name[:200]!r}."
-            raise RequestError(404, message, "model_not_found", "model")
-
-    def _require_limits(self, task: Task) -> None:
-        tokens = self._limits.reply_tokens
-        if tokens is not None and (task.max_tokens or 0) > tokens:
-            param = task.limit_name
-            raise invalid(param, f"{param!r} may be at most {tokens} on this gateway.")
-        if task.choices > (most := min(_MOST_CHOICES, self._limits.open_replies)):
-            raise invalid("n", f"'n' may come to {most} replies at most, over all prompts.")
-
     async def _models(self, request: Request) -> Response:
-        await self._callers.app_of(request.headers)
-        self._require_model(name := request.path_params.get("name", self._name))
-        model = {"id": name, "object": "model", "created": self._began, "owned_by": "bimark"}
-        return json_response(model if request.path_params else {"object": "list", "data": [model]})
+        app = await self._callers.app_of(request.headers)
+        return json_response({"object": "list", "data": await self._routing.listed(app.tenant)})
+
+    async def _model(self, request: Request) -> Response:
+        app = await self._callers.app_of(request.headers)
+        return json_response(await self._routing.describe(app.tenant, request.path_params["name"]))
 
     async def _health(self, request: Request) -> Response:
         return json_response({"status": "ok"})
 
     async def _ready(self, request: Request) -> Response:
-        await self._readiness.require()
-        return json_response({"status": "ready"})
+        down = await self._readiness.require()
+        return json_response({"status": "ready"} | ({"down": down} if down else {}))
 
     async def _prometheus(self, request: Request) -> Response:
         """It takes no token, because none can be checked when the registry is down."""

@@ -8,8 +8,10 @@ from dataclasses import dataclass, field
 from starlette.datastructures import Headers
 
 from bimark_provenance.errors import InputError
+from bimark_provenance.gateway.front_end_tasks import task_of
+from bimark_provenance.gateway.protocol.bodies import Identity
 from bimark_provenance.gateway.refusals import RequestError, invalid
-from bimark_provenance.gateway.task import Task
+from bimark_provenance.gateway.task import Json
 from bimark_provenance.generation.caller import Caller, MissingUserPolicy
 from bimark_provenance.provenance import Provenance
 from bimark_provenance.recording.protocol import conversation_name
@@ -18,7 +20,7 @@ from bimark_provenance.registry.records.record import GATEWAY_TAG
 from bimark_provenance.registry.records.users import check_user_id
 from bimark_provenance.web.limits import ReservedThreads
 
-_CONVERSATION_HEADERS = ("x-conversation-id", "x-openwebui-chat-id", "x-session-id")
+_CONVERSATION_HEADERS = ("x-conversation-id", "x-openwebui-chat-id", "x-session-id", "thread-id")
 _CONVERSATION_LABELS = ("conversation_id", "thread_id", "session_id", "chat_id")
 
 
@@ -54,9 +56,11 @@ class Callers:
             raise RequestError(403, message, "insufficient_permissions")
         return token
 
-    def caller(self, app: Token, headers: Headers, task: Task) -> Caller:
+    def caller(self, app: Token, headers: Headers, body: Json) -> Caller:
         """The header counts first, because a front end sets it and may pass its user's body on."""
-        named = {**self._from_header(headers), **task.users}
+        given = Identity.read(body)
+        in_body = {"safety_identifier": given.safety_identifier, "user": given.user}
+        named = self._from_header(headers) | {name: it for name, it in in_body.items() if it}
         source, user_id = next(iter(named.items()), (None, None))
         if user_id is None and self.on_missing_user == "refuse":
             header = f", or the header {self.user_header}" if self.user_header else ""
@@ -67,11 +71,13 @@ class Callers:
         except InputError as error:
             raise invalid(None if source == "header" else source, str(error)) from None
         vouching = {"app": app.name, "token": app.id, "user_from": source}
-        labels = {"metadata": dict(task.metadata)} if task.metadata else {}
+        if task := task_of(headers, body):
+            vouching["task"] = task
+        labels = {"metadata": given.metadata} if given.metadata else {}
         return Caller(
             provenance=self.provenance.for_tenant(app.tenant, actor=app.actor),
             user_id=user_id,
-            conversation_id=_conversation(headers, task),
+            conversation_id=None if task else _conversation(headers, given.metadata),
             tags={GATEWAY_TAG: vouching, **labels},
         )
 
@@ -86,9 +92,9 @@ class Callers:
         return {"header": value}
 
 
-def _conversation(headers: Headers, task: Task) -> str | None:
+def _conversation(headers: Headers, metadata: Json) -> str | None:
     given = (
         *map(headers.get, _CONVERSATION_HEADERS),
-        *map(task.metadata.get, _CONVERSATION_LABELS),
+        *map(metadata.get, _CONVERSATION_LABELS),
     )
     return next(filter(None, map(conversation_name, given)), None)

@@ -25,6 +25,10 @@ from bimark_provenance.replies.template import ChatTemplate, Prompt
 # As at OpenAI, a model samples from all of its tokens unless it is told otherwise.
 _OPENAI_DEFAULTS = {"do_sample": True, "top_k": 0}
 _EFFORT, _SWITCH = "reasoning_effort", "enable_thinking"
+_NO_TOOLS = (
+    "This model's chat template has no tool support. Send no tools, or have the gateway started "
+    "with --chat-template. In Open WebUI, untick the model's 'Builtin Tools'."
+)
 
 
 class MarkedModel:
@@ -48,10 +52,22 @@ class MarkedModel:
     ) -> None:
         self._runner, self._defaults = runner, {**_OPENAI_DEFAULTS, **defaults}
         self._timeout, self._chat_template, self._probe = timeout, chat_template, probe
+        self._takes_tools = True
 
     @property
     def model_id(self) -> str:
+        """The name that records carry."""
         return self._runner.backend.model_id
+
+    @property
+    def is_remote(self) -> bool:
+        """Whether it runs on a server, which may be down for a while."""
+        return self._probe is not None
+
+    @property
+    def takes_tools(self) -> bool:
+        """Whether its chat template has tool support, if it has been loaded."""
+        return self._takes_tools
 
     def load(self) -> None:
         """Do now all that the first request would otherwise wait for."""
@@ -59,15 +75,17 @@ class MarkedModel:
         backend.resolve(self._defaults)
         backend.stored_tokenizer.encode("Ready.")
         if self._chat_template or backend.tokenizer.chat_template:
-            self._template({})
+            self._takes_tools = self._template({}).dialect.has_tools
 
     async def check(self) -> None:
+        """Raise unless it could take a request now."""
         if self._probe is not None:
             await asyncio.to_thread(self._probe)
 
     async def generate(
         self, task: Task, caller: Caller, exchange: Exchange
     ) -> Sequence[Finished | Exception]:
+        """Write the task's replies. It returns only when it has tried to finish every record."""
         stopper = Request(caller=caller, prompt="", cancelled=exchange.cancelled)
         work = partial(self._generate, task, stopper, exchange)
         return await asyncio.wrap_future(in_background(work, [stopper]))
@@ -134,7 +152,7 @@ class MarkedModel:
             variables = _asking_for(effort, plain) | variables
         template = self._template(variables) if variables else plain
         if "tools" in form and form.get("tool_choice") != "none" and not template.dialect.has_tools:
-            raise unsupported("tools", "This model's chat template has no tool support.")
+            raise unsupported("tools", _NO_TOOLS)
         names = ("tools", "tool_choice", "parallel_tool_calls", "response_format")
         reply_options = ReplyOptions.of(*(form.get(name) for name in names))
         named = form.get("response_format", {}).get("json_schema", {})

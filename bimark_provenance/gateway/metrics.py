@@ -31,6 +31,15 @@ class Metrics:
         )
         for bound in (BOUNDED, *get_args(Unbounded)):
             self.bounds.labels(bound)
+        self.uncaptured = Counter(
+            "bimark_uncaptured_replies", "Replies whose text could not be read", registry=registry
+        )
+        self.unrecorded = Counter(
+            "bimark_unrecorded_requests", "Passed on with no record", ["route"], registry=registry
+        )
+        self.up = Gauge(
+            "bimark_source_up", "As the last /ready found it", ["name"], registry=registry
+        )
         self.recording_failures = Counter(
             "bimark_recording_failures", "Requests that the registry failed", registry=registry
         )

@@ -72,6 +72,11 @@ def stopping() -> RequestError:
     return RequestError(503, message, "shutting_down", headers={"retry-after": "1"})
 
 
+def client_gone() -> RequestError:
+    """Nobody is told this. Its status is the one that nginx logs."""
+    return RequestError(499, "The client closed the connection.")
+
+
 def explain(error: BaseException) -> RequestError:
     """What to tell the client. Causes that name paths or hosts go to the log instead."""
     if isinstance(error, RequestError):

@@ -1,4 +1,4 @@
-"""Send an exchange's news to its client, as one body or as a stream."""
+"""Send a marked model's replies to their client, as one body or as a stream."""
 
 from __future__ import annotations
 
@@ -9,21 +9,26 @@ from collections.abc import Iterator, Mapping, Sequence
 from starlette.responses import Response
 from starlette.types import Receive, Scope, Send
 
+from bimark_provenance.base.sse import KEEP_ALIVE
 from bimark_provenance.gateway.exchange import Exchange, News
+from bimark_provenance.gateway.marked import MarkedModel
 from bimark_provenance.gateway.protocol.writer import Writer
-from bimark_provenance.gateway.refusals import RequestError, explain
-from bimark_provenance.gateway.task import Json
+from bimark_provenance.gateway.refusals import client_gone, explain
+from bimark_provenance.gateway.task import Finished, Json, Task
+from bimark_provenance.gateway.work import Work
+from bimark_provenance.generation.caller import Caller
 
 RECORD_HEADER, STATUS_HEADER = "x-bimark-record-id", "x-bimark-status"
 # A cache would hand one user the text that is recorded as another's.
-_UNCACHED = {"cache-control": "no-store"}
-_STREAM = {"content-type": "text/event-stream; charset=utf-8", "x-accel-buffering": "no"}
-_CLIENT_GONE = 499  # As nginx logs it.
+UNCACHED = {"cache-control": "no-store"}
+UNBUFFERED = {"x-accel-buffering": "no"}
+_STREAM = {"content-type": "text/event-stream; charset=utf-8", **UNBUFFERED}
+KEEP_ALIVE_SECONDS = 10.0
 
 
 def json_response(body: Json, status: int = 200, headers: Mapping[str, str] = {}) -> Response:
     """ASCII JSON, which can carry any text that a request held."""
-    return Response(json.dumps(body), status, {**_UNCACHED, **headers}, "application/json")
+    return Response(json.dumps(body), status, {**UNCACHED, **headers}, "application/json")
 
 
 def refusal(error: BaseException) -> Response:
@@ -33,13 +38,38 @@ def refusal(error: BaseException) -> Response:
 
 
 class ExchangeResponse(Response):
-    """It starts only with the first text, so that a failure until then has a proper status."""
+    """It starts with the first text or keep-alive, so that a failure until then has a status."""
 
-    def __init__(self, exchange: Exchange, writer: Writer) -> None:
-        self._exchange, self._writer = exchange, writer
+    def __init__(
+        self, model: MarkedModel, task: Task, caller: Caller, writer: Writer, work: Work
+    ) -> None:
+        self._model, self._caller, self._writer, self._work = model, caller, writer, work
+        self._exchange = Exchange(task)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        gone = RequestError(_CLIENT_GONE, "The client closed the connection.")
+        """The replies are seen through to their records, whatever becomes of the client."""
+        generating = asyncio.create_task(self._generate())
+        try:
+            await self._respond(scope, receive, send)
+        finally:
+            await asyncio.shield(generating)
+
+    async def _generate(self) -> None:
+        exchange = self._exchange
+        results: Sequence[Finished | Exception]
+        try:
+            with self._work.holding(exchange.end, exchange.task.choices):
+                results = await self._model.generate(exchange.task, self._caller, exchange)
+        except Exception as error:
+            results = [error]
+        finished = [result for result in results if isinstance(result, Finished)]
+        errors = [explain(result) for result in results if isinstance(result, Exception)]
+        recordings = list(exchange.recordings.values())
+        self._work.count([item.provenance for item in finished], recordings, errors)
+        exchange.end(errors[0] if errors else finished)
+
+    async def _respond(self, scope: Scope, receive: Receive, send: Send) -> None:
+        gone, is_stream = client_gone(), self._exchange.task.stream
 
         async def notice_disconnect() -> None:
             while (await receive())["type"] != "http.disconnect":
@@ -48,11 +78,15 @@ class ExchangeResponse(Response):
 
         watching = asyncio.create_task(notice_disconnect())
         try:
-            news = await self._exchange.news()
-            if isinstance(first := news[0], Exception):
+            news: list[News] = []
+            while not news:
+                news = await self._exchange.news(KEEP_ALIVE_SECONDS if is_stream else None)
+                if self._exchange.has_records:
+                    break
+            if isinstance(first := next(iter(news), None), Exception):
                 await refusal(first)(scope, receive, send)
-            elif isinstance(first, list) and not self._exchange.task.stream:
-                headers = _headers([item.provenance for item in first])
+            elif isinstance(first, list) and not is_stream:
+                headers = record_headers([item.provenance for item in first])
                 await json_response(self._writer.whole(first), 200, headers)(scope, receive, send)
             else:
                 await self._stream(news, send)
@@ -66,7 +100,7 @@ class ExchangeResponse(Response):
             marking = recording.mark is not None and recording.mark.message is not None
             status = "marking" if marking else "unmarked"
             records.append({"record_id": recording.record_id, "status": status})
-        headers = _UNCACHED | _STREAM | _headers(records)
+        headers = UNCACHED | _STREAM | record_headers(records)
         encoded = [(name.encode(), value.encode()) for name, value in headers.items()]
         await send({"type": "http.response.start", "status": 200, "headers": encoded})
         events = list(self._writer.opening(records))
@@ -76,11 +110,11 @@ class ExchangeResponse(Response):
                 events += self._events(item)
                 if item is last:
                     break
-            body = "".join(events).encode()
+            body = "".join(events).encode() or KEEP_ALIVE
             await send({"type": "http.response.body", "body": body, "more_body": last is None})
             if last is not None:
                 return
-            news, events = await self._exchange.news(), []
+            news, events = await self._exchange.news(KEEP_ALIVE_SECONDS), []
 
     def _events(self, news: News) -> Iterator[str]:
         if isinstance(news, tuple):
@@ -90,7 +124,10 @@ class ExchangeResponse(Response):
         return self._writer.failure(explain(news))
 
 
-def _headers(records: Sequence[Json]) -> dict[str, str]:
+def record_headers(records: Sequence[Json]) -> dict[str, str]:
+    """They list the id and the status of each reply's record."""
+    if not records:
+        return {}
     return {
         RECORD_HEADER: ", ".join(record["record_id"] for record in records),
         STATUS_HEADER: ", ".join(record["status"] for record in records),

@@ -1,4 +1,4 @@
-"""What a request asks for and what comes of it, whichever route it took and model it goes to."""
+"""What a request asks for and what comes of it, whichever route it took."""
 
 from __future__ import annotations
 
@@ -30,8 +30,6 @@ class Task:
         form: Any ``tools``, ``tool_choice``, ``parallel_tool_calls``, ``response_format``,
             ``reasoning_effort`` and ``chat_template_kwargs``.
         stream: Whether the client wants events as they happen.
-        users: Who the body says the user is, by field, with the field that counts first.
-        metadata: The client's own labels, for the record.
     """
 
     model: str
@@ -44,8 +42,6 @@ class Task:
     stop: Sequence[str] = ()
     form: Mapping[str, Any] = field(default_factory=dict)
     stream: bool = False
-    users: Mapping[str, str] = field(default_factory=dict)
-    metadata: Mapping[str, str] = field(default_factory=dict)
 
     @property
     def choices(self) -> int:

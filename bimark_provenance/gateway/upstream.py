@@ -1,261 +1,162 @@
-"""Any other OpenAI-compatible server. Its replies are recorded, and carry no watermark."""
+"""Any other OpenAI-compatible server: how to reach it, and what has been learnt of its models."""
 
 from __future__ import annotations
 
 import asyncio
-import json
-import re
-from collections.abc import Mapping, Sequence
-from contextlib import AsyncExitStack
-from functools import partial
-from typing import Any
+import base64
+from collections.abc import Collection, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any, Literal
+from urllib.request import getproxies, proxy_bypass
 
+import aiohttp
 import httpx
+from yarl import URL
 
-from bimark_provenance.base.remote import base_url, key_header, without_secrets
+from bimark_provenance.base.remote import base_url, key_header, masked
+from bimark_provenance.base.sse import json_object
 from bimark_provenance.errors import BackendError
-from bimark_provenance.gateway.exchange import Exchange
-from bimark_provenance.gateway.refusals import TOO_LONG, RequestError, explain, too_long
-from bimark_provenance.gateway.task import Finished, Json, Task
-from bimark_provenance.gateway.upstream_reply import UpstreamReply
-from bimark_provenance.generation.background import AsyncRecording, in_background
-from bimark_provenance.generation.caller import Caller
-from bimark_provenance.logprobs.call import LogprobCall
-from bimark_provenance.logprobs.clients import TappedAsyncClient
-from bimark_provenance.recording import CANCELLED
-from bimark_provenance.replies.history import REASONING
-from bimark_provenance.replies.parts import Part
+from bimark_provenance.gateway.task import Json
+from bimark_provenance.logprobs.servers import Endpoint
 
 _CONNECT_SECONDS = _CHECK_SECONDS = 5
-_MOST_BYTES = 64 * 2**20
-_ITS_OWN_FAULT = (400, 413, 422)
-_OLD_LIMIT, _NEW_LIMIT = "max_tokens", "max_completion_tokens"
-_NO_SETTINGS = ("stream", "parallel_tool_calls")
+_IDLE_SECONDS = 4  # Less than the 5 after which many servers close an idle connection.
+_MODELS_REMEMBERED = 1024
+_THREADS = 4
+_OLLAMAS_PORT = 11434
 
 
-class UpstreamModel:
-    """Each request is written anew, so no header, token or user id of the client's goes with it.
+@dataclass
+class Habits:
+    """What one model's answers have shown so far.
+
+    Attributes:
+        speaks_responses: Whether it has the Responses API, if that is known.
+        reasoning: Whether ``reasoning_content`` is its ``own`` field, or one that we ``added``.
+        refuses: The fields that it refused when we added them.
+    """
+
+    speaks_responses: bool | None = None
+    reasoning: Literal["own", "added"] | None = None
+    refuses: frozenset[str] = frozenset()
+
+
+class Upstream:
+    """One server and one key.
 
     Args:
         url: The server's base URL, as an OpenAI client would be given it.
-        name: What that server calls the model.
-        model_id: The name that records carry.
         api_key: That server's key.
         defaults: Settings for requests that give none.
         timeout: Seconds after which a reply fails.
+        chat_only: Never try its Responses API.
+        pass_headers: More of a client's headers to send on.
+        allowed_routes: Routes to pass although their text is not recorded.
     """
 
     def __init__(
         self,
         url: str,
-        name: str,
-        model_id: str,
-        api_key: str | None,
-        defaults: Mapping[str, Any],
-        timeout: float,
+        api_key: str | None = None,
+        *,
+        defaults: Mapping[str, Any] | None = None,
+        timeout: float = 600,
+        chat_only: bool = False,
+        pass_headers: Collection[str] = (),
+        allowed_routes: Collection[str] = (),
     ) -> None:
-        base, headers = base_url(url), key_header(api_key)
-        self.model_id, self._name = model_id, name
-        self._defaults, self._timeout = defaults, timeout
-        self._secrets = [item for item in (api_key, base.password) if item]
-        self._server = f"The upstream server at {base.copy_with(userinfo=b'')}"
-        self._limit_name = _OLD_LIMIT
-        self._http = httpx.AsyncClient(
-            base_url=base,
-            headers=headers,
-            timeout=httpx.Timeout(None, connect=_CONNECT_SECONDS),
-            limits=httpx.Limits(max_connections=None),
-        )
-        self._plain = httpx.Client()
+        base, self._credentials = base_url(url), key_header(api_key)
+        if base.userinfo:
+            pair = base64.b64encode(f"{base.username}:{base.password}".encode()).decode()
+            self._credentials = {"authorization": f"Basic {pair}"}
+        self.address = str(base.copy_with(userinfo=b"", fragment=None)).rstrip("/")
+        self.defaults, self.timeout, self.chat_only = defaults or {}, timeout, chat_only
+        #: It is also noticed in the server's answers.
+        self.is_ollama = base.port == _OLLAMAS_PORT
+        self.pass_headers = frozenset(map(str.lower, pass_headers))
+        self.allowed_routes = tuple(it.strip("/").removeprefix("v1/") for it in allowed_routes)
+        self.habits_of = lru_cache(_MODELS_REMEMBERED)(lambda model: Habits())
+        sent = self._credentials.get("authorization", "").partition(" ")[2]
+        self._secrets = [item for item in (api_key, base.password, sent) if item]
+        self._tls = httpx.create_ssl_context()
+        self._waiting_client = httpx.Client(verify=self._tls)
+        proxies = {} if proxy_bypass(base.netloc.decode()) else getproxies()
+        self._proxy = proxies.get(base.scheme, proxies.get("all"))
+        #: For asking the server about itself. If it hangs, other servers' requests do not wait.
+        self.threads = ThreadPoolExecutor(_THREADS)
+        self._session: aiohttp.ClientSession | None = None
+
+    def __repr__(self) -> str:
+        return f"Upstream({self.address!r})"
+
+    async def send(
+        self, method: str, target: str, headers: Mapping[str, str], body: bytes = b""
+    ) -> aiohttp.ClientResponse:
+        """Make a request. ``target`` follows the base URL, and has been quoted."""
+        if self._session is None:
+            self._session = aiohttp.ClientSession(
+                connector=aiohttp.TCPConnector(
+                    limit=0, ssl=self._tls, keepalive_timeout=_IDLE_SECONDS
+                ),
+                cookie_jar=aiohttp.DummyCookieJar(),  # All tenants would share it.
+                timeout=aiohttp.ClientTimeout(sock_connect=_CONNECT_SECONDS),
+                skip_auto_headers=["content-type"],
+            )
+        with self.reaching():
+            return await self._session.request(
+                method,
+                URL(f"{self.address}/{target}", encoded=True),
+                headers={**headers, **self._credentials},
+                data=body or None,
+                allow_redirects=False,
+                proxy=self._proxy,
+            )
+
+    @contextmanager
+    def reaching(self) -> Iterator[None]:
+        """Give a failure of the connection a message that names this server."""
+        try:
+            yield
+        except aiohttp.ClientError as error:
+            # Other errors quote what the server sent.
+            cause = error if isinstance(error, OSError) else type(error).__name__
+            raise self.failure(f"did not answer ({cause})") from error
+
+    def failure(self, what: str) -> BackendError:
+        """An error for the log."""
+        return BackendError(self.without_key(f"The upstream server at {self.address} {what}."))
+
+    def without_key(self, said: str) -> str:
+        """Something that the server said, which may quote its key."""
+        return masked(said, self._secrets)
+
+    def endpoint(self, route: str) -> Endpoint:
+        """A route, for code that asks the server about itself."""
+        return Endpoint(self._waiting_client, f"{self.address}/{route}", self._credentials)
+
+    async def models(self) -> list[Json]:
+        """The models that it lists. Not every server or key can list any."""
+        try:
+            async with asyncio.timeout(_CHECK_SECONDS), await self.send("GET", "models", {}) as got:
+                if got.status == 401 or got.status >= 500:
+                    raise self.failure(f"answered {got.status}")
+                with self.reaching():
+                    listed = (json_object(await got.read()) or {}).get("data")
+        except TimeoutError:
+            raise self.failure(f"listed no models within {_CHECK_SECONDS} s") from None
+        entries = listed if isinstance(listed, list) else ()
+        return [it for it in entries if isinstance(it, dict) and isinstance(it.get("id"), str)]
 
     async def check(self) -> None:
-        try:
-            status = (await self._http.get("models", timeout=_CHECK_SECONDS)).status_code
-        except httpx.HTTPError as error:
-            raise self._unreachable(error) from None
-        if status == 401 or status >= 500:  # Not every server or key can list models.
-            raise BackendError(f"{self._server} answered {status}.")
-
-    async def generate(
-        self, task: Task, caller: Caller, exchange: Exchange
-    ) -> Sequence[Finished | Exception]:
-        """Ask once for each reply, since some servers ignore ``n``."""
-        bodies = [self._body(task, index) for index in range(task.choices)]
-        async with AsyncExitStack() as open_records:
-            try:
-                for index, body in enumerate(bodies):
-                    start = partial(caller.start, self.model_id, _prompt_of(body), _sampling(body))
-                    recording = await open_records.enter_async_context(AsyncRecording(start))
-                    exchange.started(index, recording)
-            except Exception as error:
-                exchange.end(told := explain(error))
-                raise told from None
-            return await asyncio.gather(
-                *(self._relay(*body, exchange) for body in enumerate(bodies))
-            )
+        """Raise unless it could take a request now."""
+        await self.models()
 
     async def close(self) -> None:
-        self._plain.close()
-        await self._http.aclose()
-
-    def _body(self, task: Task, index: int) -> Json:
-        body = {"model": self._name, **self._defaults, **task.sampling, **task.form}
-        if task.messages is None:
-            body["prompt"] = task.prompts[index // task.n]
-        else:
-            body["messages"] = [_without_empty_content(message) for message in task.messages]
-        if "seed" in body:  # Or the n replies would be one.
-            body["seed"] += index % task.n
-        if task.stream:
-            body |= {"stream": True, "stream_options": {"include_usage": True}}
-        optional = {_OLD_LIMIT: task.max_tokens, "stop": list(task.stop)}
-        return body | {name: value for name, value in optional.items() if value}
-
-    async def _relay(self, index: int, body: Json, exchange: Exchange) -> Finished | Exception:
-        recording = exchange.recordings[index]
-
-        def on_part(part: Part) -> None:
-            if exchange.task.stream:
-                recording.delivering()
-            exchange.offer(index, part)
-
-        reply, call = UpstreamReply(on_part), LogprobCall(recording.server_check)
-        recording.follow(reply.outcome, call.with_odds)
-        http = TappedAsyncClient(self._http, call, self._plain)
-        fetch = asyncio.create_task(self._fetch(http, body, reply))
-        abandoned = asyncio.create_task(exchange.abandoned.wait())
-        await asyncio.wait([fetch, abandoned], return_when=asyncio.FIRST_COMPLETED)
-        fetch.cancel()
-        abandoned.cancel()
-        [failure] = await asyncio.gather(fetch, return_exceptions=True)
-        if isinstance(failure, Exception):
-            exchange.end(failure := explain(failure))
-        try:
-            await asyncio.wrap_future(in_background(partial(recording.end, failure), ()))
-        except Exception as error:
-            return error
-        if isinstance(failure, Exception):
-            return failure
-        reason = CANCELLED if failure else reply.reason
-        return Finished(reply.whole, reason, reply.usage, recording.summary())
-
-    async def _fetch(self, http: TappedAsyncClient, body: Json, reply: UpstreamReply) -> None:
-        try:
-            async with asyncio.timeout(self._timeout):
-                await self._post(http, body, reply)
-        except TimeoutError:
-            raise BackendError(f"{self._server} took more than {self._timeout} s.") from None
-        except httpx.HTTPError as error:
-            raise self._unreachable(error) from None
-        except (ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
-            cause = type(error).__name__
-            raise BackendError(f"{self._server} did not answer as OpenAI does ({cause}).") from None
-
-    async def _post(self, http: TappedAsyncClient, body: Json, reply: UpstreamReply) -> None:
-        is_chat = "messages" in body
-        limit = self._limit_name if is_chat else _OLD_LIMIT
-        sent = json.dumps(
-            {limit if key == _OLD_LIMIT else key: value for key, value in body.items()}
-        )
-        path, headers = "chat/" * is_chat + "completions", {"content-type": "application/json"}
-        async with http.stream("POST", path, content=sent, headers=headers) as response:
-            if response.is_success:
-                await self._read(response, reply)
-                return
-            error = _error_in(await self._whole(response))
-        # Ollama ignores the newer name, and OpenAI's reasoning models refuse the older one.
-        renamed = error.get("param") == _OLD_LIMIT and _NEW_LIMIT in str(error.get("message"))
-        if not (renamed and is_chat and limit == _OLD_LIMIT):
-            retry_after = response.headers.get("retry-after", "")
-            raise self._failure(response.status_code, error, retry_after)
-        self._limit_name = _NEW_LIMIT
-        await self._post(http, body, reply)
-
-    async def _read(self, response: httpx.Response, reply: UpstreamReply) -> None:
-        if "text/event-stream" not in response.headers.get("content-type", ""):
-            self._take(await self._whole(response), reply)
-            reply.end()
-            return
-        pending, size = b"", 0
-        async for data in response.aiter_bytes():
-            size = self._counted(size + len(data))
-            # aiter_lines would also split at the Unicode separators that text may contain.
-            *lines, pending = (pending + data).split(b"\n")
-            for line in lines:
-                if line.startswith(b"data:") and line[5:].strip() == b"[DONE]":
-                    reply.reason = reply.reason or "stop"
-                elif line.startswith(b"data:") and line[5:].strip():
-                    self._take(line[5:], reply)
-        if not reply.reason:
-            raise BackendError(f"{self._server} ended its answer early.")
-        reply.end()
-
-    def _take(self, data: bytes, reply: UpstreamReply) -> None:
-        if (event := json.loads(data)).get("error"):
-            raise self._failure(500, _error_in(data))
-        reply.take(event)
-
-    async def _whole(self, response: httpx.Response) -> bytes:
-        body = bytearray()
-        async for data in response.aiter_bytes():
-            body += data
-            self._counted(len(body))
-        return bytes(body)
-
-    def _counted(self, size: int) -> int:
-        if size > _MOST_BYTES:
-            raise BackendError(f"{self._server} sent more than {_MOST_BYTES // 2**20} MiB.")
-        return size
-
-    def _failure(self, status: int, error: Json, retry_after: str = "") -> Exception:
-        if status in (401, 403):
-            return BackendError(f"{self._server} refused the gateway's key, with {status}.")
-        message, code, param = (self._clean(error.get(key)) for key in ("message", "code", "param"))
-        if status in _ITS_OWN_FAULT:
-            message = f"The upstream server refused this: {message}"
-            return (
-                too_long(message) if code == TOO_LONG else RequestError(400, message, code, param)
-            )
-        if status == 429:
-            headers = (
-                {"retry-after": retry_after} if re.fullmatch("[0-9]{1,6}", retry_after) else {}
-            )
-            busy = "The upstream server is taking no more requests. Try again later."
-            return RequestError(429, busy, "rate_limit_exceeded", headers=headers)
-        return BackendError(f"{self._server} answered {status}: {message}")
-
-    def _unreachable(self, error: httpx.HTTPError) -> BackendError:
-        cause = self._clean(f"{type(error).__name__}: {error}")
-        return BackendError(f"{self._server} did not answer ({cause}).")
-
-    def _clean(self, value: object) -> str | None:
-        """The start of something that the server said, without any word that has part of a key."""
-        return None if value is None else without_secrets(str(value)[:1000], self._secrets)
-
-
-def _sampling(body: Json) -> Json:
-    return {name: value for name, value in body.items() if name not in _NO_SETTINGS}
-
-
-def _prompt_of(body: Json) -> str:
-    """All the text that the model is given, which must not count as its own wording."""
-    if "prompt" in body:
-        return str(body["prompt"])
-    texts = []
-    for message in body["messages"]:
-        calls = (item["function"]["arguments"] for item in message.get("tool_calls", ()))
-        texts += [message["content"], message.get(REASONING), *calls]
-    return "\n\n".join(filter(None, texts))
-
-
-def _without_empty_content(message: Json) -> Json:
-    return message | {"content": message["content"] or None} if "tool_calls" in message else message
-
-
-def _error_in(data: bytes) -> Json:
-    try:
-        body = json.loads(data)
-    except (ValueError, RecursionError):
-        return {"message": "(no JSON)"}
-    error = body.get("error", body) if isinstance(body, dict) else body
-    return {"message": error} | error if isinstance(error, dict) else {"message": error}
+        """Give up its connections."""
+        self.threads.shutdown(wait=False)
+        self._waiting_client.close()
+        if self._session is not None:
+            await self._session.close()

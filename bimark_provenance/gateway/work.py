@@ -1,95 +1,110 @@
-"""The replies in hand. Each is seen through to its record, whatever becomes of its client."""
+"""The requests that one model or upstream has open, and how they are counted when they end."""
 
 from __future__ import annotations
 
 import asyncio
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from typing import TypeVar
 
-from bimark_provenance.gateway.exchange import Exchange, Model
 from bimark_provenance.gateway.metrics import BOUNDED, FAILED, Metrics
-from bimark_provenance.gateway.refusals import UNRECORDABLE, RequestError, explain, log, stopping
-from bimark_provenance.gateway.task import Finished, Task
-from bimark_provenance.generation.caller import Caller
-from bimark_provenance.recording import Recording, saver
+from bimark_provenance.gateway.refusals import UNRECORDABLE, RequestError, log, stopping
+from bimark_provenance.gateway.task import Json
+from bimark_provenance.recording import Recording
 
 _WIND_DOWN_SECONDS = 10
+_SMALL_BODY = 2**16
+
+_T = TypeVar("_T")
+Stop = Callable[[RequestError], None]
 
 
 class Work:
     """It lives in the event loop.
 
     Args:
-        model: What writes the replies.
-        metrics: Where to count them.
+        metrics: Where to count replies.
         most: How many replies may be open at once, those that wait for the model included.
+
+    Attributes:
+        open_replies: How many are.
     """
 
-    def __init__(self, model: Model, metrics: Metrics, most: int) -> None:
-        self._model, self._metrics, self._most = model, metrics, most
-        self._open: dict[Exchange, asyncio.Task[None]] = {}
+    def __init__(self, metrics: Metrics, most: int) -> None:
+        self._metrics, self._most = metrics, most
+        self._open: set[Stop] = set()
+        self._idle = asyncio.Event()
         self._unwritten: list[Recording] = []
         self._interrupted = False
-        metrics.open_replies.set_function(self._count)
-        metrics.unwritten.set_function(lambda: len(self._still_unwritten()))
+        self.open_replies = 0
 
     def require_room(self, replies: int = 1) -> None:
         """Refuse a request that would not fit."""
         if self._interrupted:
             raise stopping()
-        if self._count() + replies > self._most:
+        if self.open_replies + replies > self._most:
             message = "The gateway's queue is full. Try again in a moment."
             raise RequestError(429, message, "rate_limit_exceeded", None, {"retry-after": "1"})
 
-    def begin(self, task: Task, caller: Caller) -> Exchange:
-        """Start on a task, or refuse it."""
-        self.require_room(task.choices)
-        exchange = Exchange(task)
-        self._open[exchange] = asyncio.create_task(self._see_through(exchange, caller))
-        return exchange
+    @contextmanager
+    def holding(self, stop: Stop, replies: int = 1) -> Iterator[None]:
+        """Take a request on for the block, or refuse it. ``stop`` would cut it short."""
+        self.require_room(replies)
+        self._open.add(stop)
+        self.open_replies += replies
+        self._idle.clear()
+        try:
+            yield
+        finally:
+            self._open.remove(stop)
+            self.open_replies -= replies
+            if not self._open:
+                self._idle.set()
+
+    def count(
+        self,
+        replies: Sequence[Json],
+        recordings: Sequence[Recording],
+        errors: Sequence[RequestError],
+    ) -> None:
+        """Count a request. ``replies`` has the ``provenance`` of each reply that did not fail."""
+        metrics = self._metrics
+        for reply in replies:
+            metrics.replies.labels(reply["status"]).inc()
+            metrics.uncaptured.inc(not reply.get("captured", True))
+            if "bounded" in reply:
+                metrics.bounds.labels(reply["unbounded_reason"] or BOUNDED).inc()
+        metrics.replies.labels(FAILED).inc(len(recordings) - len(replies))
+        if any(error.code == UNRECORDABLE for error in errors):
+            metrics.recording_failures.inc()
+        if unwritten := [item for item in recordings if item.retrying]:
+            self._unwritten = self.unwritten() + unwritten
+
+    def unwritten(self) -> list[Recording]:
+        """The records of sent replies that still wait for the registry."""
+        return [recording for recording in self._unwritten if recording.retrying]
 
     def interrupt(self) -> None:
         """Cut every reply short, and take no more."""
         self._interrupted = True
-        for exchange in self._open:
-            exchange.end(stopping())
+        for stop in list(self._open):
+            stop(stopping())
 
-    async def close(self) -> None:
-        """Wait for the last records, and name any that could not be finished."""
+    async def wind_down(self) -> None:
+        """The same, and then wait for their records."""
         self.interrupt()
-        if self._open:
-            await asyncio.wait(list(self._open.values()), timeout=_WIND_DOWN_SECONDS)
-        await asyncio.to_thread(saver.flush)
-        for recording in self._still_unwritten():
+        with suppress(TimeoutError):
+            if self._open:
+                await asyncio.wait_for(self._idle.wait(), _WIND_DOWN_SECONDS)
+
+    def log_unwritten(self) -> None:
+        """Name the records that could not be finished."""
+        for recording in self.unwritten():
             log.error(
                 "Record %s could not be finished, and its text was sent.", recording.record_id
             )
-        await self._model.close()
 
-    def _count(self) -> int:
-        return sum(exchange.task.choices for exchange in list(self._open))
 
-    async def _see_through(self, exchange: Exchange, caller: Caller) -> None:
-        results: Sequence[Finished | Exception]
-        try:
-            results = await self._model.generate(exchange.task, caller, exchange)
-        except Exception as error:
-            results = [error]
-        del self._open[exchange]
-        for index, result in enumerate(results):
-            if isinstance(result, Finished):
-                self._metrics.replies.labels(result.status).inc()
-                if "bounded" in result.summary:
-                    self._metrics.bounds.labels(result.summary["unbounded_reason"] or BOUNDED).inc()
-            elif index in exchange.recordings:
-                self._metrics.replies.labels(FAILED).inc()
-        errors = [explain(result) for result in results if isinstance(result, Exception)]
-        if any(error.code == UNRECORDABLE for error in errors):
-            self._metrics.recording_failures.inc()
-        if unwritten := [item for item in exchange.recordings.values() if item.retrying]:
-            self._unwritten = self._still_unwritten() + unwritten
-        exchange.end(
-            errors[0] if errors else [result for result in results if isinstance(result, Finished)]
-        )
-
-    def _still_unwritten(self) -> list[Recording]:
-        return [recording for recording in self._unwritten if recording.retrying]
+async def off_the_loop(read: Callable[[bytes], _T], body: bytes) -> _T:
+    """Read a large body in a thread, since it would hold up every stream."""
+    return read(body) if len(body) <= _SMALL_BODY else await asyncio.to_thread(read, body)

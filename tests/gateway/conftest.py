@@ -5,11 +5,12 @@ import pytest
 
 from bimark_provenance.backends.choose import choose_backend
 from bimark_provenance.gateway.marked import MarkedModel
+from bimark_provenance.gateway.upstream import Upstream
 from bimark_provenance.generation.batching import BatchingBackend
 from bimark_provenance.generation.runner import Runner
-from tests.support.gateways import serving
+from tests.support.gateways import serving, source
 from tests.support.models import scripted
-from tests.support.upstream import Upstream
+from tests.support.upstream import KEY, ScriptedServer
 
 
 class Gate:
@@ -68,4 +69,10 @@ def say(serve):
 
 @pytest.fixture
 def upstream(stack):
-    return stack.enter_context(Upstream())
+    return stack.enter_context(ScriptedServer())
+
+
+@pytest.fixture
+def relay(stack, upstream):
+    """A gateway for every model of ``upstream``."""
+    return stack.enter_context(serving([source(Upstream(upstream.url, KEY), reply_tokens=None)]))

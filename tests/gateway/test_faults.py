@@ -245,3 +245,15 @@ def test_sigterm_finishes_the_record_of_a_marked_stream(provenance, tiny, tmp_pa
         True,
     )
     assert "Traceback" not in (tmp_path / "log").read_text()
+
+
+@pytest.mark.parametrize("steps", [0, 5])
+def test_a_stream_is_kept_alive_while_the_model_is_silent(serve, gate, monkeypatch, steps):
+    monkeypatch.setattr("bimark_provenance.gateway.responding.KEEP_ALIVE_SECONDS", 0.05)
+    gateway = serve(held := gate(steps))
+    body = {"model": "tiny", "prompt": "Hi", "stream": True}
+    with gateway.http.stream("POST", "/v1/completions", json=body, timeout=30) as response:
+        lines = response.iter_lines()
+        assert ": keep-alive" in lines
+        held.open.set()
+        assert "data: [DONE]" in lines

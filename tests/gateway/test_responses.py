@@ -58,3 +58,32 @@ def test_a_stream_builds_the_whole_response_and_its_output_can_be_sent_back(say,
     assert gateway.prompts[2].startswith("<|im_start|>system\nBe exact.")
     assert f"assistant\n{reply}<|im_end|>" in gateway.prompts[2]
     assert "<tool_response>\n1\n" in gateway.prompts[2]
+
+
+def test_hints_are_accepted_and_a_namespaces_call_comes_back_in_it(say):
+    called = CALL.replace('"add"', '"maths__add"')
+    gateway = say(called, "It is 1.", "Hello.")
+    hints = {"prompt_cache_key": "a", "service_tier": "flex", "client_metadata": {"a": "b"}}
+    request = hints | {"tools": [{"type": "namespace", "name": "maths", "tools": [ADD]}]}
+    request["include"] = ["reasoning.encrypted_content"]
+    [call] = gateway.post("responses", input="Sum?", **request).json()["output"]
+    assert (call["namespace"], call["name"]) == ("maths", "add")
+    history = [{"role": "user", "content": "Sum?"}, call]
+    history.append({"type": "function_call_output", "call_id": call["call_id"], "output": "1"})
+    gateway.post("responses", input=history, **request).raise_for_status()
+    assert '"name": "maths__add", "arguments": {"a": 1}' in gateway.prompts[1]
+    gateway.post(**hints, prediction={"type": "content", "content": "Hi"}).raise_for_status()
+
+
+@pytest.mark.parametrize(
+    ("fields", "setting"),
+    [
+        ({"tools": [{"type": "web_search"}]}, 'web_search = "disabled"'),
+        ({"input": [{"type": "item_reference", "id": "msg_1"}]}, "store: false"),
+        ({"store": True}, "store: false"),
+    ],
+)
+def test_a_default_of_a_known_client_is_refused_with_its_setting(serve, fields, setting):
+    assert (
+        setting in serve().post("responses", **{"input": "Hi"} | fields).json()["error"]["message"]
+    )

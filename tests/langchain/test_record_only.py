@@ -16,7 +16,7 @@ from pydantic import BaseModel
 
 from bimark_provenance import ProvenanceMiddleware, RecordOnlyChat, wrap
 from tests.support.hosted import Hosted, chat_model
-from tests.support.upstream import Upstream, chunk, words_as_chunks
+from tests.support.upstream import ScriptedServer, chunk, words_as_chunks
 
 
 class Ticket(BaseModel):
@@ -108,7 +108,7 @@ def test_anthropics_prompt_caching_goes_on(provenance):
     usage = {"input_tokens": 3, "output_tokens": 2, "cache_read_input_tokens": 2000}
     answer = {"id": "1", "type": "message", "role": "assistant", "model": "m", "usage": usage}
     answer |= {"content": [{"type": "text", "text": "Hello."}], "stop_reason": "max_tokens"}
-    with Upstream() as upstream:
+    with ScriptedServer() as upstream:
         upstream.answers += [answer, answer]
         bare = ChatAnthropic(model="m", base_url=upstream.url, api_key="x")
         llm = wrap(bare, record_only=True)
@@ -145,7 +145,7 @@ def test_a_model_that_cannot_stream_still_gives_events():
 
 
 def test_a_stream_that_breaks_off_raises_as_it_does_bare_and_its_record_fails(provenance):
-    with Upstream() as upstream:
+    with ScriptedServer() as upstream:
         upstream.answers += [words_as_chunks("One two")] * 2 + [[chunk("stop", content="Whole.")]]
         bare = ChatOpenAI(model="m", base_url=upstream.url, api_key="x", require_finish_signal=True)
         for model in (bare, wrap(bare, record_only=True)):

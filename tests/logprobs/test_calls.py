@@ -10,12 +10,12 @@ from langchain_core.messages import HumanMessage
 from langchain_core.tools import tool
 
 from bimark_provenance import ProvenanceMiddleware, wrap
-from bimark_provenance.gateway.upstream import UpstreamModel
+from bimark_provenance.gateway.upstream import Upstream
 from bimark_provenance.logprobs import servers
 from bimark_provenance.logprobs.apis import served_model
 from bimark_provenance.logprobs.call import LogprobCall
 from bimark_provenance.logprobs.clients import EventFilter, TappedClient
-from tests.support.gateways import serving, text_of
+from tests.support.gateways import serving, source, text_of
 from tests.support.hosted import chat_model
 from tests.support.odds import attributed
 
@@ -215,7 +215,7 @@ def test_an_agent_with_tools_gets_odds(provenance, probed):
 @pytest.mark.parametrize("stream", [False, True])
 def test_the_gateway_gets_odds_and_counts_the_replies_that_have_none(provenance, probed, stream):
     server, _ = probed()
-    with serving(UpstreamModel(server.url, "m", "m", None, {}, 60)) as served:
+    with serving([source(Upstream(server.url), {"tiny": "m"})]) as served:
         answer = served.chat(user="bob", stream=stream)
         text = text_of(answer) if stream else answer.choices[0].message.content
         seeded = served.post(seed=1).json()["provenance"]

@@ -8,11 +8,11 @@ import torch
 from langchain_core.language_models import GenericFakeChatModel
 
 from bimark_provenance import ChatBiMark, marked_generate, wrap
-from bimark_provenance.gateway.upstream import UpstreamModel
+from bimark_provenance.gateway.upstream import Upstream
 from bimark_provenance.recording import saver
 from tests.support.gateways import serving, text_of
 from tests.support.processes import eventually
-from tests.support.upstream import Upstream, words_as_chunks
+from tests.support.upstream import ScriptedServer, words_as_chunks
 from tests.support.writer import human_text
 
 ALICE = {"metadata": {"user_id": "alice"}}
@@ -60,9 +60,9 @@ async def test_a_record_only_stream_under_asyncio(provenance):
 
 def test_a_stream_that_the_gateway_relays(provenance):
     held = threading.Event()
-    with Upstream() as upstream:
+    with ScriptedServer() as upstream:
         upstream.answers.append([*words_as_chunks(human_text(199)), held, "[DONE]"])
-        with serving(UpstreamModel(upstream.url, "theirs", "tiny", None, {}, 60)) as gateway:
+        with serving(Upstream(upstream.url)) as gateway:
             stream = gateway.chat(stream=True, user="alice")
             saved_match(provenance, text_of([next(stream) for _ in range(199)]))
             held.set()

@@ -10,8 +10,9 @@ import httpx
 import openai
 
 from bimark_provenance import Provenance
-from bimark_provenance.gateway.app import Gateway, Limits
+from bimark_provenance.gateway.app import Gateway
 from bimark_provenance.gateway.callers import Callers
+from bimark_provenance.gateway.routing import Limits, Source
 from bimark_provenance.web import connections
 from tests.support.processes import BIMARK
 
@@ -51,13 +52,21 @@ class Served:
         self.http.close()
 
 
+def source(backend, models=None, *, name="tiny", prefix="", tenants=None, **limits):
+    defaults = {"body_bytes": 2**20, "reply_tokens": 5000, "open_replies": 64}
+    known = {"name": name, "models": models, "prefix": prefix, "tenants": tenants}
+    return Source(backend=backend, limits=Limits(**defaults | limits), **known)
+
+
 @contextmanager
-def serving(model, user_header=None, on_missing_user="anonymous", timeout=15, **limits):
+def serving(
+    served, user_header=None, on_missing_user="anonymous", timeout=15, grace_seconds=0, **limits
+):
+    """``served`` is a list of sources, or one backend that clients know as ``tiny``."""
     provenance = Provenance.open()
     provenance.initialize()
-    defaults = {"body_bytes": 2**20, "reply_tokens": 5000, "open_replies": 64, "grace_seconds": 0}
-    callers = Callers(provenance, user_header, on_missing_user)
-    app = Gateway(model, "tiny", callers, Limits(**defaults | limits))
+    sources = served if isinstance(served, list) else [source(served, {"tiny": "tiny"}, **limits)]
+    app = Gateway(sources, Callers(provenance, user_header, on_missing_user), grace_seconds)
     listener, url = connections.listen("127.0.0.1", 0)
     server = connections.server(app, timeout, app.stop_soon)
     thread = threading.Thread(target=server.run, args=([listener],))

@@ -20,6 +20,10 @@ _Penalty = Annotated[float, Field(ge=-2, le=2)]
 _TokenId = Annotated[str, Field(pattern=r"^[0-9]{1,9}$")]
 
 _SAMPLING = {"temperature", "top_p", "top_k", "min_p", "repetition_penalty", "min_tokens", "seed"}
+# These are about speed, cost or logging, and cannot change a reply.
+_HINTS = {"prompt_cache_key", "prompt_cache_retention", "prompt_cache_options", "cache_control"}
+_HINTS |= {"cache_prompt", "cache_salt", "keep_alive", "prediction", "service_tier", "priority"}
+_HINTS |= {"client_metadata"}
 _DEEPEST = 64
 
 
@@ -64,6 +68,20 @@ class Echoed(Strict):
     model_config = ConfigDict(extra="ignore")
 
 
+class Named(Echoed):
+    """All that is read of a request in order to route it."""
+
+    model: Annotated[str, Field(min_length=1)]
+
+
+class Identity(Echoed):
+    """What any request says of its user, and its own labels for the record."""
+
+    safety_identifier: _User = ""
+    user: _User = ""
+    metadata: Json = Field({})
+
+
 class Body(Strict):
     """The fields of every request. From ``top_k`` on, they are vLLM's additions."""
 
@@ -84,16 +102,18 @@ class Body(Strict):
     repetition_penalty: Annotated[float, Field(ge=0.01, le=100)] | None = None
     min_tokens: Annotated[int, Field(ge=0, lt=2**31)] | None = None
 
+    @model_validator(mode="before")
+    @classmethod
+    def _without_hints(cls, given: Any) -> Any:
+        return {name: value for name, value in given.items() if name not in _HINTS}
+
     def shared(self) -> Json:
         """These fields, as arguments for a ``Task``."""
         # Front ends send penalties of 0 with every request, and some servers refuse even those.
         penalties = {"presence_penalty", "frequency_penalty", "logit_bias"}
-        users = {"safety_identifier": self.safety_identifier, "user": self.user}
         return {
             "model": self.model,
             "stream": self.stream,
-            "users": {name: user for name, user in users.items() if user},
-            "metadata": self.metadata,
             "stop": [item for item in self.stop if item],
             "sampling": self.model_dump(include=_SAMPLING, exclude_none=True)
             | self.model_dump(include=penalties, exclude_defaults=True),

@@ -44,6 +44,7 @@ class _Message(Echoed):
 class _Tool(Strict):
     type: Literal["function"]
     function: forms.Function
+    cache_control: Any = None
 
 
 class _Format(Strict):
@@ -66,7 +67,6 @@ class _Chat(Body):
     logprobs: Literal[False] = False
     top_logprobs: Literal[0] = 0
     modalities: list[Literal["text"]] = Field([])
-    service_tier: Literal["auto", "default"] = "auto"
     store: Literal[False] = False
     verbosity: Literal["medium"] = "medium"
 

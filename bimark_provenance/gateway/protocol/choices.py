@@ -5,7 +5,7 @@ from __future__ import annotations
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from typing import ClassVar, Literal
+from typing import ClassVar
 
 from bimark_provenance.gateway.protocol.bodies import Strict
 from bimark_provenance.gateway.protocol.writer import event
@@ -18,7 +18,7 @@ class StreamOptions(Strict):
     """``stream_options``."""
 
     include_usage: bool = False
-    include_obfuscation: Literal[False] = False
+    include_obfuscation: bool = False
 
 
 class ChoicesWriter(ABC):

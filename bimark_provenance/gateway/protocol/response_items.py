@@ -12,7 +12,7 @@ from bimark_provenance.gateway.refusals import RequestError
 from bimark_provenance.gateway.task import Finished, Json, Task, arguments_of
 from bimark_provenance.replies.parts import BrokenCall, Call, Part, Reasoning
 
-_INCOMPLETE = {"length": "max_output_tokens", "content_filter": "content_filter"}
+_INCOMPLETE = {"length": "max_output_tokens"}
 
 
 class _Text(NamedTuple):
@@ -38,10 +38,12 @@ class ResponseWriter:
     Args:
         task: What was asked.
         settings: The request's fields that a response repeats.
+        names: For each function of the task, the fields that name it in a call.
         as_summary: Whether the client looks for reasoning in an item's summary.
     """
 
-    def __init__(self, task: Task, settings: Json, *, as_summary: bool) -> None:
+    def __init__(self, task: Task, settings: Json, names: Json, *, as_summary: bool) -> None:
+        self._names = names
         self._reasoning = _SUMMARY if as_summary else _REASONING
         self._items: list[Json] = []
         self._open: _Text | None = None
@@ -85,7 +87,8 @@ class ResponseWriter:
 
     def closing(self, finished: Sequence[Finished]) -> Iterator[str]:
         [output] = finished
-        reason = _INCOMPLETE.get(output.finish_reason)
+        ended = output.finish_reason
+        reason = None if ended in ("stop", "tool_calls") else _INCOMPLETE.get(ended, ended)
         status = "incomplete" if reason else "completed"
         if not self._items:
             yield from self._open_text(_ANSWER)
@@ -114,8 +117,9 @@ class ResponseWriter:
         yield self._event("failed", response=self._response | {"status": "failed", "error": cause})
 
     def _call(self, call: Call | BrokenCall) -> Iterator[str]:
-        name, arguments = call.name or "unknown", arguments_of(call)
-        yield self._add("fc", type="function_call", call_id=call.id, name=name, arguments="")
+        named = self._names.get(call.name or "", {"name": call.name or "unknown"})
+        name, arguments = named["name"], arguments_of(call)
+        yield self._add("fc", type="function_call", call_id=call.id, **named, arguments="")
         yield self._item_event("function_call_arguments.delta", delta=arguments)
         yield self._item_event("function_call_arguments.done", arguments=arguments, name=name)
         yield self._done(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, PositiveInt
@@ -16,7 +17,18 @@ from bimark_provenance.gateway.task import Json, Task
 from bimark_provenance.replies.history import REASONING
 
 _TEXT = ("input_text", "output_text", "text", "refusal")
-_STATELESS = "It keeps no replies, so send the whole conversation in 'input'."
+SEND_IT_ALL = (
+    "Set 'store' to false, so that your client sends the whole conversation in 'input'. In the "
+    "Vercel AI SDK, that is providerOptions: { openai: { store: false } }."
+)
+_STATELESS = f"No replies are stored here. {SEND_IT_ALL}"
+_NO_SEARCH = 'It has no web search. In Codex CLI, set web_search = "disabled" in config.toml.'
+_LOGPROBS = "message.output_text.logprobs"
+#: For each of a request's parts that holds no text, its type in chat and the fields that it takes.
+_MEDIA = {
+    "input_image": ("image_url", {"image_url": "url", "detail": "detail"}),
+    "input_file": ("file", {name: name for name in ("file_data", "file_id", "filename")}),
+}
 
 
 def _as_items(given: Any) -> Any:
@@ -31,6 +43,7 @@ class _Message(Echoed):
 class _Call(Echoed):
     call_id: str
     name: str
+    namespace: str = ""
     arguments: str = ""
 
 
@@ -47,6 +60,13 @@ class _Kind(Strict):
 
 class _Tool(forms.Function, _Kind):
     pass
+
+
+class _Namespace(Strict):
+    type: Literal["namespace"]
+    name: forms.Name
+    description: str = ""
+    tools: list[_Tool]
 
 
 class _Text(Strict):
@@ -68,7 +88,7 @@ class _Response(Body):
     instructions: str | None = None
     max_output_tokens: PositiveInt | None = None
     stream_options: StreamOptions = StreamOptions()
-    tools: list[_Tool] = Field([])
+    tools: list[Json] = Field([])
     tool_choice: Any = None
     parallel_tool_calls: bool | None = None
     text: _Text = _Text()
@@ -76,27 +96,28 @@ class _Response(Body):
     chat_template_kwargs: Json = Field({})
     background: Literal[False] = False
     include: list[str] = Field([])
-    service_tier: Literal["auto", "default"] = "auto"
     store: Literal[False] = False
     top_logprobs: Literal[0] = 0
     truncation: Literal["disabled"] = "disabled"
 
 
-def read(given: Json) -> tuple[Task, Writer]:
-    """Check a request."""
+def read(given: Json, *, with_media: bool = False) -> tuple[Task, Writer]:
+    """Check a request. ``with_media`` keeps its pictures, files and audio, as chat spells them."""
     for name in ("previous_response_id", "conversation"):
         if given.get(name) is not None:
             raise unsupported(name, _STATELESS)
+    if given.get("store") is True:
+        raise unsupported("store", _STATELESS)
     body = _Response.read(given)
-    if body.include:
-        raise unsupported("include")
-    functions = (forms.Function(**tool.model_dump(exclude={"type"})) for tool in body.tools)
-    tools = [forms.tool(function) for function in functions]
+    if _LOGPROBS in body.include:  # The others ask for parts that no reply here has.
+        raise unsupported("include", f"Leave {_LOGPROBS!r} out.")
+    functions = list(_functions(body.tools))
+    tools = [forms.tool(function) for function, _ in functions]
     chosen = body.tool_choice.get("name") if isinstance(body.tool_choice, dict) else None
     system = [{"role": "system", "content": body.instructions}] if body.instructions else []
     task = Task(
         **body.shared(),
-        messages=[*system, *_messages(body.input)],
+        messages=[*system, *_messages(body.input, with_media)],
         max_tokens=body.max_output_tokens,
         limit_name="max_output_tokens",
         form=forms.form(
@@ -109,12 +130,33 @@ def read(given: Json) -> tuple[Task, Writer]:
         ),
     )
     echoed = {"instructions", "max_output_tokens", "metadata", "reasoning", "temperature", "text"}
-    echoed |= {"tools", "top_p", "store", "truncation"}
+    echoed |= {"top_p", "store", "truncation"}
     settings = body.model_dump(include=echoed) | {
         "tool_choice": body.tool_choice or "auto",
         "parallel_tool_calls": body.parallel_tool_calls is not False,
     }
-    return task, ResponseWriter(task, settings, as_summary=body.reasoning.summary is not None)
+    settings["tools"] = [{"parameters": None, "strict": None} | tool for tool in body.tools]
+    names = {function.name: own for function, own in functions}
+    as_summary = body.reasoning.summary is not None
+    return task, ResponseWriter(task, settings, names, as_summary=as_summary)
+
+
+def _functions(tools: list[Json]) -> Iterator[tuple[forms.Function, Json]]:
+    """Each with the fields that name it in a call, since chat templates have no namespaces."""
+    for index, given in enumerate(tools):
+        where, kind = f"tools[{index}]", given.get("type")
+        if str(kind).startswith("web_search"):
+            raise unsupported(f"{where}.type", _NO_SEARCH)
+        group = _Namespace.read(given, where) if kind == "namespace" else None
+        for tool in group.tools if group else [_Tool.read(given, where)]:
+            fields = tool.model_dump(exclude={"type"})
+            name = _full_name(group.name if group else "", tool.name)
+            own = {"name": tool.name} | ({"namespace": group.name} if group else {})
+            yield forms.Function.read(fields | {"name": name}, where), own
+
+
+def _full_name(namespace: str, name: str) -> str:
+    return f"{namespace}__{name}" if namespace else name
 
 
 def _format(given: Json) -> Json | None:
@@ -124,7 +166,27 @@ def _format(given: Json) -> Json | None:
     return forms.response_format("json_schema", forms.NamedSchema.read(described, "text.format"))
 
 
-def _messages(items: list[Json]) -> list[Json]:
+def _with_media(content: list[Any], where: str) -> str | list[Json]:
+    parts = [
+        _media(part) or {"type": "text", "text": text_of([part], f"{where}.content", _TEXT)}
+        for part in content
+    ]
+    is_text = all(part["type"] == "text" for part in parts)
+    return "\n".join(part["text"] for part in parts) if is_text else parts
+
+
+def _media(part: Any) -> Json | None:
+    kind = part.get("type") if isinstance(part, dict) else None
+    if kind == "input_audio":
+        return dict(part)
+    if not isinstance(kind, str) or kind not in _MEDIA:
+        return None
+    own, names = _MEDIA[kind]
+    fields = {names[name]: part[name] for name in names if part.get(name) is not None}
+    return {"type": own, own: fields} if fields.keys() - {"detail", "filename"} else None
+
+
+def _messages(items: list[Json], with_media: bool) -> list[Json]:
     """An assistant's reasoning, text and calls are separate items, and make one message."""
     messages: list[Json] = []
 
@@ -137,6 +199,9 @@ def _messages(items: list[Json]) -> list[Json]:
         where, kind = f"input[{index}]", item.get("type") or "message"
         if kind == "message":
             message = _Message.read(item, where)
+            if with_media and message.role == "user" and isinstance(message.content, list):
+                messages.append({"role": "user", "content": _with_media(message.content, where)})
+                continue
             text = text_of(message.content, f"{where}.content", _TEXT)
             if message.role == "assistant":
                 assistant()["content"] += ("\n" if assistant()["content"] else "") + text
@@ -145,7 +210,7 @@ def _messages(items: list[Json]) -> list[Json]:
                 messages.append({"role": role, "content": text})
         elif kind == "function_call":
             call = _Call.read(item, where)
-            function = {"name": call.name, "arguments": call.arguments}
+            function = {"name": _full_name(call.namespace, call.name), "arguments": call.arguments}
             made = {"id": call.call_id, "type": "function", "function": function}
             assistant().setdefault("tool_calls", []).append(made)
         elif kind == "function_call_output":

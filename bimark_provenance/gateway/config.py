@@ -1,0 +1,236 @@
+"""What a gateway serves, as its configuration file or its command line says."""
+
+from __future__ import annotations
+
+import os
+import tomllib
+from collections.abc import Mapping
+from dataclasses import replace
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+
+from bimark_provenance.errors import BackendError, InputError
+from bimark_provenance.gateway.marked import MarkedModel
+from bimark_provenance.gateway.refusals import log
+from bimark_provenance.gateway.relay.headers import NEVER_SENT_ON
+from bimark_provenance.gateway.routing import Limits, Source
+from bimark_provenance.gateway.upstream import Upstream
+from bimark_provenance.generation.caller import GreedyPolicy
+
+_LARGEST_FILE = 2**20
+
+_Name = Annotated[str, Field(min_length=1, max_length=256, pattern=r"^[^\x00-\x1f\x7f]+$")]
+_Tenant = Annotated[_Name, Field(max_length=128)]
+_Variable = Annotated[str, Field(pattern=r"^[A-Za-z_][A-Za-z0-9_]*$")]
+
+
+def _by_name(given: Any) -> Any:
+    if not isinstance(given, list) or not all(isinstance(name, str) for name in given):
+        return given
+    if repeated := [name for name in given if given.count(name) > 1]:
+        raise ValueError(f"{repeated[0]!r} is listed twice")
+    return {name: name for name in given}
+
+
+class _Entry(BaseModel):
+    """``docs/upstreams.md`` describes the fields."""
+
+    model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False)
+
+    name: _Name
+    tenants: Annotated[list[_Tenant], Field(min_length=1)] | None = None
+    api_key_env: _Variable | None = None
+    temperature: Annotated[float, Field(ge=0)] | None = None
+    top_k: int | None = None
+    top_p: Annotated[float, Field(ge=0, le=1)] | None = None
+    max_tokens: Annotated[int, Field(ge=1)] | None = None
+    max_mib: Annotated[float, Field(gt=0)]
+    max_requests: Annotated[int, Field(ge=1)]
+    timeout: Annotated[float, Field(gt=0)] = 600
+
+    def _defaults(self) -> dict[str, Any]:
+        names = {"temperature", "top_k", "top_p", "max_tokens"}
+        return self.model_dump(include=names, exclude_none=True)
+
+    def _key(self) -> str | None:
+        if self.api_key_env is None:
+            return None
+        if not (key := os.environ.get(self.api_key_env, "").strip()):
+            raise InputError("The variable that 'api_key_env' names is not set, or is empty.")
+        return key
+
+    def _source(self, backend: MarkedModel | Upstream, models: dict[str, str] | None) -> Source:
+        limits = Limits(
+            body_bytes=int(self.max_mib * 2**20),
+            reply_tokens=self.max_tokens,
+            open_replies=self.max_requests,
+        )
+        tenants = frozenset(self.tenants or ())
+        return Source(
+            name=self.name, backend=backend, limits=limits, models=models, tenants=tenants or None
+        )
+
+
+class UpstreamEntry(_Entry):
+    """An ``[[upstream]]``."""
+
+    url: str = Field(repr=False)
+    models: Annotated[dict[_Name, _Name], BeforeValidator(_by_name), Field(min_length=1)] | None = (
+        None
+    )
+    prefix: str = ""
+    chat_only: bool = False
+    pass_headers: list[_Name] = []
+    allow_routes: list[_Name] = []
+    max_mib: Annotated[float, Field(gt=0)] = 32
+    max_requests: Annotated[int, Field(ge=1)] = 512
+
+    def source(self) -> Source:
+        """It makes no request."""
+        if self.prefix and self.models:
+            raise InputError("It has both 'prefix' and 'models'. Give the whole names in 'models'.")
+        if own := NEVER_SENT_ON.intersection(map(str.lower, self.pass_headers)):
+            raise InputError(f"The header {min(own)!r} is the gateway's own, and cannot be passed.")
+        upstream = Upstream(
+            self.url,
+            self._key(),
+            defaults=self._defaults(),
+            timeout=self.timeout,
+            chat_only=self.chat_only,
+            pass_headers=self.pass_headers,
+            allowed_routes=self.allow_routes,
+        )
+        return replace(self._source(upstream, self.models), prefix=self.prefix)
+
+
+class MarkedEntry(_Entry):
+    """A ``[[marked]]``."""
+
+    model: _Name
+    engine: Literal["transformers", "llama.cpp"] = "transformers"
+    model_kwargs: dict[str, Any] = Field({}, repr=False)
+    base_url: str | None = Field(None, repr=False)
+    chat_template: str | None = None
+    on_greedy: GreedyPolicy = "warn"
+    batch_size: Annotated[int, Field(ge=1)] = 32
+    max_tokens: Annotated[int, Field(ge=1)] = 4096
+    max_mib: Annotated[float, Field(gt=0)] = 4
+    max_requests: Annotated[int, Field(ge=1)] = 128
+
+    def source(self, model_id: str | None) -> Source:
+        """Its model is not loaded yet. Without a ``model_id``, records have the model's own."""
+        from bimark_provenance.backends.choose import choose_backend, is_ollamas
+        from bimark_provenance.generation.batching import BatchingBackend
+        from bimark_provenance.generation.runner import Runner
+
+        template = (
+            _text_of(Path(self.chat_template), "chat template") if self.chat_template else None
+        )
+        backend = choose_backend(
+            self.model,
+            engine=self.engine,
+            model_id=model_id,
+            options=self.model_kwargs,
+            base_url=self.base_url,
+            api_key=self._key(),
+            timeout=self.timeout,
+        )
+        # vLLM and llama.cpp batch by themselves, and take newcomers into a running batch.
+        gathers = not (self.base_url or self.engine != "transformers" or is_ollamas(self.model))
+        batching = BatchingBackend(backend, self.batch_size) if gathers else backend
+        probe = getattr(backend, "check", None)
+        model = MarkedModel(
+            Runner(batching, self.on_greedy), self._defaults(), self.timeout, template, probe
+        )
+        return self._source(model, {self.name: self.name})
+
+
+_KINDS: dict[str, type[UpstreamEntry | MarkedEntry]] = {
+    "upstream": UpstreamEntry,
+    "marked": MarkedEntry,
+}
+
+
+def read_config(path: Path, shared: Mapping[str, Any] | None = None) -> list[Source]:
+    """The sources in a TOML file, with no model loaded. An error names each entry at fault.
+
+    ``shared`` has the settings of entries that do not give their own.
+    """
+    try:
+        given = tomllib.loads(_text_of(path, "configuration file"))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(f"{path} is not valid TOML: {error}.") from None
+    sources, mistakes = [], []
+    for kind, entries in given.items():
+        is_list = isinstance(entries, list) and all(isinstance(it, dict) for it in entries)
+        if kind not in _KINDS or not is_list:
+            mistakes.append(f"{kind[:80]!r}: Start each entry with [[upstream]] or [[marked]].")
+            continue
+        usual = {k: v for k, v in (shared or {}).items() if k in _KINDS[kind].model_fields}
+        for number, fields in enumerate(entries, 1):
+            name = fields.get("name")
+            where = f"[[{kind}]] {repr(name[:80]) if isinstance(name, str) else f'number {number}'}"
+            try:
+                sources.append(_source_of(_KINDS[kind].model_validate(usual | fields), path.parent))
+            except ValidationError as error:
+                mistakes += (f"{where}: {_explained(it, kind)}" for it in error.errors())
+            except (InputError, BackendError) as error:
+                mistakes.append(f"{where}: {error}")
+    if mistakes or not sources:
+        said = "\n".join(dict.fromkeys(mistakes)) or "It has no [[upstream]] and no [[marked]]."
+        raise InputError(f"{path} cannot be used.\n{said}")
+    return sources
+
+
+def load_models(sources: list[Source]) -> None:
+    """Load the marked models. Among several, one whose server is down is loaded on first use."""
+    for source in sources:
+        if isinstance(model := source.backend, MarkedModel):
+            try:
+                model.load()
+            except BackendError as error:
+                if len(sources) == 1:
+                    raise
+                if not model.is_remote:
+                    raise BackendError(f"[[marked]] {source.name!r}: {error}") from error
+                log.error("%r is not ready. %s", source.name, error)
+
+
+def _source_of(entry: UpstreamEntry | MarkedEntry, folder: Path) -> Source:
+    """Paths start from the file's own folder."""
+    if isinstance(entry, UpstreamEntry):
+        return entry.source()
+    if entry.chat_template:
+        entry.chat_template = str(folder / os.path.expanduser(entry.chat_template))
+    if entry.model != "demo" and os.path.exists(local := folder / os.path.expanduser(entry.model)):
+        entry.model = str(local)
+    return entry.source(entry.name)
+
+
+def _explained(error: Any, kind: str) -> str:
+    """It never quotes a value, which may be a key in the wrong place."""
+    field = str(error["loc"][0])[:80]
+    if error["type"] == "missing":
+        return f"{field!r} is missing."
+    if error["type"] == "extra_forbidden":
+        close = get_close_matches(field, list(_KINDS[kind].model_fields), 1)
+        return f"There is no setting {field!r}." + "".join(f" Is it {it!r}?" for it in close)
+    if field == "api_key_env":
+        return "'api_key_env' must be the name of an environment variable, and not the key."
+    return f"{field!r} is not valid: {error['msg'].removeprefix('Value error, ')}."
+
+
+def _text_of(path: Path, what: str) -> str:
+    try:
+        with path.open("rb") as file:
+            data = file.read(_LARGEST_FILE + 1)
+        if len(data) > _LARGEST_FILE:
+            raise InputError(f"The {what} {path} is larger than {_LARGEST_FILE // 2**20} MiB.")
+        return data.decode("utf-8-sig").replace("\r\n", "\n")
+    except UnicodeDecodeError:
+        raise InputError(f"The {what} {path} is not UTF-8. Save it as that.") from None
+    except OSError as error:
+        raise InputError(f"The {what} {path} cannot be read: {error.strerror}.") from None

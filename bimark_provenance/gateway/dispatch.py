@@ -1,0 +1,209 @@
+"""Take a request as far as its model's name, and hand it to that model's source."""
+
+from __future__ import annotations
+
+import asyncio
+import json
+from collections.abc import Mapping
+from functools import partial
+
+from starlette.exceptions import HTTPException
+from starlette.requests import ClientDisconnect, Request
+from starlette.responses import Response
+
+from bimark_provenance.capture.chat import MOST_REPLIES
+from bimark_provenance.capture.requests import replies_asked_for
+from bimark_provenance.errors import KeyringError, RegistryError
+from bimark_provenance.gateway.callers import Callers
+from bimark_provenance.gateway.marked import MarkedModel
+from bimark_provenance.gateway.metrics import Metrics
+from bimark_provenance.gateway.protocol import bodies, chat, completions, responses
+from bimark_provenance.gateway.refusals import RequestError, invalid
+from bimark_provenance.gateway.relay import changes, headers, unrecorded
+from bimark_provenance.gateway.relay.recorded import RecordedRelay, ReplyRequest
+from bimark_provenance.gateway.relay.stored import StoredIds
+from bimark_provenance.gateway.relay.unrecorded import OtherRequest, UnrecordedRelay
+from bimark_provenance.gateway.relay.uploads import Upload
+from bimark_provenance.gateway.responding import ExchangeResponse
+from bimark_provenance.gateway.routing import Routing, Source
+from bimark_provenance.gateway.task import Json
+from bimark_provenance.gateway.upstream import Upstream
+from bimark_provenance.gateway.work import Work, off_the_loop
+from bimark_provenance.registry.access.tokens import Token
+
+#: The routes that give replies, each with what checks a request for a marked model.
+PROTOCOLS = {
+    "chat/completions": chat.read,
+    "completions": completions.read,
+    "responses": responses.read,
+}
+
+
+class Dispatcher:
+    """Nothing in a request for an upstream is checked but what the gateway itself acts on."""
+
+    def __init__(
+        self, routing: Routing, callers: Callers, work: Mapping[Source, Work], metrics: Metrics
+    ) -> None:
+        self._routing, self._callers, self._work, self._metrics = routing, callers, work, metrics
+
+    async def replies(self, route: str, request: Request) -> Response:
+        """A request on one of ``PROTOCOLS``."""
+        app, data = await self._admit(request)
+        body = await off_the_loop(bodies.parse, data)
+        source, model = self._routing.find(app.tenant, bodies.Named.read(body).model)
+        _require_size(len(data), source.limits.body_bytes)
+        backend, work = source.backend, self._work[source]
+        if isinstance(backend, MarkedModel):
+            task, writer = await off_the_loop(lambda _: PROTOCOLS[route](body), data)
+            _require_limits(source, {task.limit_name: task.max_tokens}, task.choices)
+            caller = self._callers.caller(app, request.headers, body)
+            return ExchangeResponse(backend, task, caller, writer, work)
+
+        changes.require_plain_names(body)
+        replies = 1 if route == "responses" else replies_asked_for(body)
+        _require_limits(source, {name: body.get(name) for name in changes.LIMITS}, replies)
+        work.require_room(replies)
+        caller = self._callers.caller(app, request.headers, body)
+        stored = StoredIds(self._callers.provenance, app.tenant, backend)
+        if route == "responses":
+            if body.get("background") and unrecorded.BACKGROUND not in backend.allowed_routes:
+                raise _not_recorded("A response in the background", unrecorded.BACKGROUND)
+            await stored.require_own(body)
+        relayed = ReplyRequest(
+            route=route,
+            query=request.url.query,
+            headers=headers.for_upstream(request.headers, backend),
+            body=body,
+            model=model,
+            replies=replies,
+            caller=caller,
+            stored=stored,
+        )
+        return await off_the_loop(lambda _: RecordedRelay(backend, relayed, work), data)
+
+    async def other(self, request: Request) -> Response:
+        """A request on any other route, which only an upstream can have."""
+        route = request.path_params["route"]
+        if route in PROTOCOLS or route.partition("/")[0] == "models":
+            raise HTTPException(405)
+        app, data = await self._admit(request)
+        if not unrecorded.is_plain(route):
+            raise HTTPException(404)
+        kind, upload, body = request.headers.get("content-type", ""), None, dict[str, object]()
+        if kind.lower().startswith("multipart/form-data"):
+            upload = await off_the_loop(partial(Upload, kind), data)
+        elif data:
+            changes.require_plain_names(body := await off_the_loop(bodies.parse, data))
+        named = upload.model if upload else None
+        if body.get("model") is not None:
+            named = bodies.Named.read(body).model
+        source, model = await self._source_for(app, request.method, route, named)
+        if not isinstance(upstream := source.backend, Upstream):
+            raise RequestError(
+                404, f"{source.name!r} only writes text.", "model_not_found", "model"
+            )
+        if (name := unrecorded.name_of(request.method, route, upstream)) is None:
+            raise _not_recorded(f"The route /v1/{route[:200]}", route.partition("/")[0][:200])
+        _require_size(len(data), source.limits.body_bytes)
+
+        stored = None
+        if route.startswith(("responses/", "conversations")):
+            if upload is not None:
+                raise RequestError(400, "The body must be a JSON object.", "invalid_json")
+            stored = StoredIds(self._callers.provenance, app.tenant, upstream)
+            await stored.require_own(body)
+        if upload is not None:
+            data = upload.for_upstream(model)
+        elif data:
+            data = await off_the_loop(partial(_written_for_upstream, body, model, route), data)
+        relayed = OtherRequest(
+            method=request.method,
+            target=route + (request.url.query and f"?{request.url.query}"),
+            headers=({"content-type": "application/json"} if body else {})
+            | headers.for_upstream(request.headers, upstream),
+            body=data,
+            stored=stored,
+        )
+        self._metrics.unrecorded.labels(name).inc()
+        return UnrecordedRelay(upstream, relayed, self._work[source])
+
+    async def _admit(self, request: Request) -> tuple[Token, bytes]:
+        """The app and the body, which is not read if no source of the app's has room."""
+        try:
+            app = await self._callers.app_of(request.headers)
+        except (RegistryError, KeyringError, HTTPException):
+            self._metrics.recording_failures.inc()
+            raise
+        if not (sources := self._routing.open_to(app.tenant)):
+            raise RequestError(404, "This gateway serves no model to you.", "model_not_found")
+        freest = max(sources, key=lambda it: it.limits.open_replies - self._work[it].open_replies)
+        self._work[freest].require_room()
+        return app, await _body(request, max(source.limits.body_bytes for source in sources))
+
+    async def _source_for(
+        self, app: Token, method: str, route: str, name: str | None
+    ) -> tuple[Source, str | None]:
+        """By a stored id in the route, or by the model, or else the first that has the route."""
+        upstreams = {
+            source: source.backend
+            for source in self._routing.open_to(app.tenant)
+            if isinstance(source.backend, Upstream)
+        }
+        if (own_id := unrecorded.stored_id_in(route)) is not None:
+            ids = self._callers.provenance.upstream_ids
+            owners = (await asyncio.to_thread(ids.owners, [own_id]))[own_id]
+            for source, upstream in upstreams.items():
+                if (app.tenant, upstream.address) in owners:
+                    return source, name
+            raise RequestError(404, "Nothing is stored for you under that id.", "not_found")
+        if name is not None:
+            return self._routing.find(app.tenant, name)
+        if not upstreams:
+            raise HTTPException(404)
+        having = (it for it, own in upstreams.items() if unrecorded.name_of(method, route, own))
+        return next(having, next(iter(upstreams))), None
+
+
+async def _body(request: Request, most: int) -> bytes:
+    body = bytearray()
+    _require_size(int(request.headers.get("content-length", 0)), most)
+    try:
+        async for chunk in request.stream():
+            body += chunk
+            _require_size(len(body), most)  # A chunked body declares no length.
+    except ClientDisconnect:
+        raise RequestError(408, "The request did not arrive whole.") from None
+    return bytes(body)
+
+
+def _written_for_upstream(body: Json, model: str | None, route: str, data: bytes) -> bytes:
+    sent = changes.for_upstream(body, model)
+    if route.startswith("conversations") and "metadata" in body:  # It is what they store.
+        sent["metadata"] = body["metadata"]
+    return data if sent == body else json.dumps(sent).encode()
+
+
+def _require_size(size: int, most: int) -> None:
+    if size > most:
+        message = f"The request is larger than the limit of {most / 2**20:.3g} MiB."
+        raise RequestError(413, message, "request_too_large")
+
+
+def _require_limits(source: Source, asked: Mapping[str, object], replies: int) -> None:
+    tokens = source.limits.reply_tokens
+    for param, value in asked.items():
+        # llama-server and Ollama take a negative limit to mean none.
+        is_within = tokens is None or (isinstance(value, int | float) and 0 < value <= tokens)
+        if value is not None and not is_within:
+            raise invalid(param, f"{param!r} may be at most {tokens} on this gateway.")
+    if replies > (most := min(MOST_REPLIES, source.limits.open_replies)):
+        raise invalid("n", f"'n' may come to {most} replies at most, over all prompts.")
+
+
+def _not_recorded(what: str, allowed_as: str) -> RequestError:
+    message = (
+        f"{what} may give text that this gateway cannot record. Its operator can let that pass "
+        f"with `--allow-route {allowed_as}`."
+    )
+    return RequestError(403, message, "route_not_recorded")

@@ -1,0 +1,132 @@
+"""An upstream's answer, read as it arrives."""
+
+from __future__ import annotations
+
+import asyncio
+import time
+from collections.abc import Awaitable, Callable, Mapping
+from contextlib import suppress
+
+import aiohttp
+
+from bimark_provenance.base.sse import Event, EventSplitter, json_object
+from bimark_provenance.gateway.refusals import log
+from bimark_provenance.gateway.relay import headers
+from bimark_provenance.gateway.upstream import Upstream
+from bimark_provenance.gateway.work import off_the_loop
+from bimark_provenance.logprobs.clients import MOST_BYTES
+
+# Until a server has kept us waiting this long, its keep-alives tell the client nothing.
+PATIENCE_SECONDS = 2.0
+_DRAIN_SECONDS = 0.5
+
+
+class Answer:
+    """A body that is no stream is read as one event, after any white space that keeps it alive.
+
+    Attributes:
+        status: The HTTP status.
+        is_stream: Whether its events are passed on one by one.
+    """
+
+    def __init__(
+        self, upstream: Upstream, response: aiohttp.ClientResponse, *, asked_for_stream: bool
+    ) -> None:
+        self._upstream, self._response, self.status = upstream, response, response.status
+        kind = response.headers.get("content-type", "")
+        is_lines = "event-stream" in kind or "ndjson" in kind
+        self.is_stream = self.is_success and (is_lines or (asked_for_stream and "json" not in kind))
+        self._splitter, self._body = EventSplitter(), bytearray()
+        self._read_ahead: list[Event] = []
+        self._size, self._began, self._has_ended = 0, time.monotonic(), False
+        if 300 <= self.status < 400:  # The client would follow it, and leave no record.
+            response.close()
+            raise upstream.failure(f"answered {self.status}. Give the address that it moved to")
+        if self.status == 401:
+            log.error("%s", upstream.failure("refused the gateway's key"))
+
+    @property
+    def is_success(self) -> bool:
+        """Whether the status is one of success."""
+        return self.status < 300
+
+    @property
+    def headers(self) -> headers.HeaderList:
+        """Those that the client is to get."""
+        return headers.for_client(self._response.raw_headers, self._upstream)
+
+    @property
+    def upstream_headers(self) -> Mapping[str, str]:
+        """All of them."""
+        return self._response.headers
+
+    def hide_key(self, event: Event) -> None:
+        """Take the gateway's key out of an error."""
+        raw = self._upstream.without_key(event.raw.decode("latin-1")).encode("latin-1")
+        if raw != event.raw:
+            data = raw.replace(b"data:", b"", 1) if self.is_stream else raw
+            event.raw, event.value = raw, json_object(data) or {"error": "[key]"}
+
+    async def peek(self, is_opening: Callable[[Event], bool] = lambda event: False) -> Event | None:
+        """The first event that is not part of the opening, if it comes before the client needs one.
+
+        :meth:`read` still gives every event.
+        """
+        while True:
+            for event in self._read_ahead:
+                if event.kind != "filler" and not is_opening(event):
+                    return event
+            is_late = self._read_ahead and time.monotonic() - self._began > PATIENCE_SECONDS
+            if is_late or not (events := await self._next()):
+                return None
+            self._read_ahead += events
+
+    async def read(self) -> list[Event]:
+        """The events that have come, as soon as there are any. There are none after the last."""
+        events, self._read_ahead = self._read_ahead, []
+        return events or await self._next()
+
+    async def pipe(self, write: Callable[[bytes], Awaitable[None]]) -> None:
+        """Pass the body on unread, in place of :meth:`read`."""
+        with self._upstream.reaching():
+            async for data in self._response.content.iter_any():
+                await write(data)
+
+    async def drain(self) -> None:
+        """Wait a moment for the end of the body, so that its connection can be used again."""
+        with suppress(TimeoutError, aiohttp.ClientError):
+            async with asyncio.timeout(_DRAIN_SECONDS):
+                while await self._response.content.readany():
+                    pass
+
+    def close(self) -> None:
+        """If the body has not ended, this tells the server to stop."""
+        self._response.release()
+
+    async def _next(self) -> list[Event]:
+        while not self._has_ended:
+            with self._upstream.reaching():
+                data = await self._response.content.readany()
+            self._size += len(data)
+            self._has_ended = not data
+            if self._size > MOST_BYTES:
+                raise self._upstream.failure(f"sent more than {MOST_BYTES // 2**20} MiB")
+            if self.is_stream:
+                events = self._splitter.feed(data) if data else self._splitter.end()
+            else:
+                events = await self._of_a_whole_body(data)
+            if events:
+                return events
+        return []
+
+    async def _of_a_whole_body(self, data: bytes) -> list[Event]:
+        if data.isspace() and not self._body and self.is_success:
+            if time.monotonic() - self._began > PATIENCE_SECONDS:
+                return [Event("filler", data, {})]
+        elif data:
+            self._body += data
+        else:
+            body = bytes(self._body)
+            value = await off_the_loop(json_object, body)
+            return [Event("unreadable", body, {}) if value is None else Event("json", body, value)]
+        return []
