@@ -61,6 +61,7 @@ BENCHMARKS = {
     "rotations": Benchmark("An audit's cost after 50 key rotations"),
     "speed": Benchmark("A marking step beside its peers, and the whole call", model=DEMO),
     "engines": Benchmark("llama.cpp beside transformers and plain llama.cpp", model=DEMO),
+    "relay": Benchmark("The gateway beside a LiteLLM proxy, and with 500 open streams"),
     "serving": Benchmark("vLLM's throughput with and without the mark", (), DEMO, needs_vllm=True),
     "gateway": Benchmark("The gateway beside the Python client", (), DEMO, needs_vllm=True),
 }

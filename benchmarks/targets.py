@@ -8,7 +8,7 @@ _REPLACED = "10% of words replaced"
 
 
 def targets(results):
-    groups = _rewrites, _hosted, _replies, _watermark, _files, _registry, _speed, _engines
+    groups = _rewrites, _hosted, _relay, _replies, _watermark, _files, _registry, _speed, _engines
     return [target for group in groups for target in group(**results)]
 
 
@@ -117,6 +117,29 @@ def _hosted(hosted, **_):
         "Working out a server's odds adds under 0.1 ms a token",
         "what-logprobs-cost",
         [at_most(0.1, hosted["own_work"].at("For a token"))],
+    )
+
+
+def _relay(relay, **_):
+    section, held = "the-relay-beside-litellm", relay["open_streams"]
+    *waits, [_, ours, theirs] = relay["beside_litellm"].rows
+    yield Target(
+        "The relay adds less latency than a LiteLLM proxy, and carries more streams a second",
+        section,
+        [
+            *(at_most(limit.value, own, label=label) for label, own, limit in waits),
+            at_least(theirs.value, ours, label="Streams a second"),
+        ],
+    )
+    yield Target(
+        "It adds under 5 ms to the first token, besides the record's commit",
+        section,
+        [at_most(5, relay["first_token"].at("All else"))],
+    )
+    yield Target(
+        "It holds 500 open streams in under 500 MB",
+        section,
+        [at_most(500, held.at("Peak memory, in MB"))],
     )
 
 
