@@ -67,6 +67,7 @@ def test_a_probe_finds_what_a_server_does_and_its_replies_are_then_attributed(
         ({"secretly": {"temperature": 0}}, {"misfit", "repeats"}),
         ({"secretly": {"top_p": 0.3}}, {"misfit"}),
         ({"colder": 0.55}, {"misfit"}),
+        ({"colder": 0.7}, {"misfit", "unclear"}),
         ({"colder": 1.4}, {"misfit"}),
         ({"fixed_seed": True}, {"repeats"}),
         ({"cache": {}}, {"repeats"}),
@@ -76,7 +77,7 @@ def test_a_probe_finds_what_a_server_does_and_its_replies_are_then_attributed(
         ({"watermark": "green"}, {"repeats", "misfit", "unclear"}),
     ],
     ids=[
-        *("greedy", "truncated hard", "too cold", "too hot", "fixed seed", "cache"),
+        *("greedy", "truncated hard", "too cold", "colder", "too hot", "fixed seed", "cache"),
         *("cache that says so", "gumbel", "tournament", "green list"),
     ],
 )
