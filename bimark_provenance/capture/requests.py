@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
 
 from bimark_provenance.logprobs.sampler import Json
@@ -14,7 +15,7 @@ _TEXT_FIELDS = (
     *("function", "custom", "arguments", "input", "output", "variables"),
 )
 _LIMITS = ("max_completion_tokens", "max_output_tokens")
-_MOST_SETTINGS, _LONGEST_NAME = 32, 64
+_NAME, _MOST_SETTINGS = re.compile(r"\w{1,64}", re.ASCII), 32
 
 
 def prompt_of(request: Json) -> str:
@@ -27,7 +28,7 @@ def sampling_of(request: Json) -> Json:
     numbers = {
         "max_tokens" if name in _LIMITS else name: value
         for name, value in request.items()
-        if type(value) in (int, float) and name.isidentifier() and len(name) <= _LONGEST_NAME
+        if type(value) in (int, float) and abs(value) < 2**64 and _NAME.fullmatch(name)
     }
     numbers.pop("n", None)
     last = sorted(numbers, key=lambda name: name not in ("seed", "temperature"))[_MOST_SETTINGS:]

@@ -14,7 +14,7 @@ NAMES = [
     *("status", "error", "messages", "stream_options", "seed", "temperature", "refusal", "audio"),
     *("instructions", "extra_content", "", "é", "\ud83d", "data: x"),
 ]
-LEAVES = [None, True, False, 0, 1, -1, 2**70, 1.5, 1e-300, "", "stop", "message", "a b\n\u2028\0"]
+LEAVES = [None, True, False, 0, 1, -1, 10**400, 1.5, 1e-300, "", "stop", "message", "a b\n\u2028\0"]
 LEAVES += ["\ud83d", "😀", "[DONE]", "response.completed", "response.output_text.delta"]
 
 

@@ -64,10 +64,12 @@ class Asker:
                 return None
             self._habits.speaks_responses = True
         elif answer.status in _NO_SUCH_ROUTE and not self._habits.speaks_responses:
-            said = await _said(answer)
-            names = (body["model"], body.get("previous_response_id"))
-            quoted = (f"{mark}{name}{mark}" for name in names if name for mark in "'`")
-            if "model_not_found" not in said and not any(name in said for name in quoted):
+            said, names = await _said(answer), (f"{it}{body['model']}{it}" for it in "'`")
+            is_about_the_model = any(name in said for name in ("model_not_found", *names))
+            # Only a server that has the route could have given the tenant such an id.
+            if not (
+                is_about_the_model or body.get("previous_response_id") or body.get("conversation")
+            ):
                 return None
         return answer
 
