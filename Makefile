@@ -24,7 +24,7 @@ FAST := $(addprefix tests/, base keys passages recording watermark test_formats.
 	registry/access registry/ledger registry/privacy registry/records/test_records.py \
 	registry/database/test_migrations.py registry/database/test_restore.py)
 
-.PHONY: demo docs llama-cpp node-clients test test-fast test-install test-litellm test-ollama test-servers test-vllm lint bench bench-vllm bench-gateway bench-relay
+.PHONY: demo docs llama-cpp node-clients test test-fast test-install test-litellm test-ollama test-open-webui test-servers test-vllm lint bench bench-vllm bench-gateway bench-relay
 
 demo: .venv/.ready
 	@$(BIN)/bimark demo
@@ -57,6 +57,9 @@ test-ollama: .venv/.fixtures
 	command -v ollama >/dev/null || [ -d .venv/ollama ] || micromamba create --quiet --yes \
 		--prefix "$(CURDIR)/.venv/ollama" --override-channels --channel conda-forge 'ollama=0.24.0=cpu*'
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q tests/servers/test_ollama.py
+
+test-open-webui: .venv/.fixtures .venv-open-webui/.ready
+	$(BIN)/pytest -q tests/servers/test_open_webui.py
 
 test-servers: .venv/.fixtures .venv-vllm/.ready
 	$(BIN)/pytest -q tests/servers/test_others.py
@@ -97,6 +100,11 @@ bench-relay: .venv/.fixtures .venv-litellm/.ready
 .venv-litellm/.ready: pyproject.toml
 	$(PYTHON) -m venv .venv-litellm
 	.venv-litellm/bin/pip install --quiet $(PIP_OPTIONS) litellm==1.108.22 --editable '.[litellm]'
+	touch $@
+
+.venv-open-webui/.ready:
+	$(PYTHON) -m venv .venv-open-webui
+	.venv-open-webui/bin/pip install --quiet $(PIP_OPTIONS) open-webui==0.12.4
 	touch $@
 
 # vLLM needs an older transformers, so it gets an environment of its own.
