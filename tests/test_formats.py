@@ -23,7 +23,7 @@ from bimark_provenance.passages.fingerprints import take_fingerprints
 from bimark_provenance.passages.kept import KeptReply
 from bimark_provenance.registry.database import Database, migrate, tables
 from bimark_provenance.registry.ledger import entry_hash
-from bimark_provenance.registry.records import statements
+from bimark_provenance.registry.records import labels, statements
 from bimark_provenance.registry.records.proofs import verify_proof
 from bimark_provenance.text.tokenizer import StoredTokenizer
 from bimark_provenance.watermark import Prf, Votes
@@ -114,6 +114,12 @@ def test_stored_wording_is_frozen():
     ]
 
 
+def test_encrypted_labels_are_frozen():
+    stored = "encrypted:9SPvoLOApdsBUEKE9BeXOQY5o4drjJpCSO4i_f8laKo-5boIvo"
+    stored += "YniEU2XlkE-lPD3u7sMyZOguBppD29"
+    assert labels.stored_tags(KEY, "acme", "id", None, stored) == "Zoë"
+
+
 def test_codes_and_draws_are_frozen():
     pieces = [" Tide", "tide", " **", "\n", " Straße", "_", "#", "\ufffd"]
     vocabulary = {piece: token for token, piece in enumerate(pieces)}
@@ -184,7 +190,8 @@ def test_a_home_written_in_format_1_opens_whole(format_1, database_url, read_onl
         assert (match.record.user_id, match.unmatched_spans) == (entry["user_id"], [])
     assert provenance.verify([(stored / "checkpoint.jws").read_text()]).ok
     assert provenance.authenticate(expected["token"]).role == "auditor"
-    assert [hold.user_id for hold in provenance.holds()] == ["bob"]
+    assert [(hold.user_id, hold.reason) for hold in provenance.holds()] == [("bob", "case")]
+    assert {"a": 1} in [record.tags for record in provenance.records()]
     for name in ("result.jws", "report.json", "report.csv"):
         assert verify_signed(stored / name, provenance.public_keys()).revoked_at is None
     revision = migrate.current_revision(Database(database_url))

@@ -13,17 +13,18 @@ from bimark_provenance.recording import NOT_CAPTURED, Technique
 from bimark_provenance.recording.server_check import ServerCheck
 from bimark_provenance.registry.database.tables import records
 from bimark_provenance.registry.records.budget import BitsNeeded
+from bimark_provenance.registry.records.labels import stored_tags
 from bimark_provenance.registry.records.reader import RecordFilter
 from bimark_provenance.registry.records.record import is_watermarked, status_of
 from bimark_provenance.registry.records.search import message_counts
-from bimark_provenance.registry.records.users import load_users
+from bimark_provenance.registry.records.users import User, load_users
 from bimark_provenance.registry.registry import Registry
 from bimark_provenance.registry.servers.history import CheckHistory
 from bimark_provenance.reports.model import LONG_TOKENS, REASONS, Reason
 from bimark_provenance.watermark.profile import MAX_MESSAGE_BITS
 
 _PAGE = 5000
-_NAMES_KEPT = 200_000
+_USERS_KEPT = 50_000
 _ID = sa.cast(records.c.id, sa.Text).label("record_id")  # Parsing each UUID is slow.
 # Before format 4, a record-only call that failed had no token count, and only this shows it.
 _NO_WORDS = sa.case(
@@ -86,7 +87,8 @@ class Outputs:
     ) -> None:
         """``naming`` is the attribute of a user to show, or ``withheld`` to show none."""
         self._connection, self._keyring, self._naming = connection, registry.keyring, naming
-        self._names: dict[int, str] = {}
+        self._tenant = registry.tenant
+        self._users: dict[int, tuple[str, User]] = {}
         self._query = (
             sa.select(_ID, *registry.database.readable(records.c[name] for name in _COLUMNS))
             .add_columns(_NO_WORDS)
@@ -113,17 +115,23 @@ class Outputs:
 
     def named(self, outputs: Sequence[Output]) -> Iterator[tuple[Output, str]]:
         """Pair each of a page's outputs with how the report names its user."""
-        if len(self._names) > _NAMES_KEPT:
-            self._names.clear()
+        if len(self._users) > _USERS_KEPT:
+            self._users.clear()
         if self._naming != "withheld":
-            new = {output.user_seq for output in outputs} - self._names.keys()
+            new = {output.user_seq for output in outputs} - self._users.keys()
             for seq, user in load_users(self._connection, self._keyring, new).items():
-                self._names[seq] = getattr(user, self._naming)
+                self._users[seq] = getattr(user, self._naming), user
         for output in outputs:
             if output.user_seq is None:
                 yield output, "(erased)" if output.erased else "(anonymous)"
             else:
-                yield output, self._names.get(output.user_seq, "(withheld)")
+                yield output, self._users.get(output.user_seq, ["(withheld)"])[0]
+
+    def tags_of(self, output: Output) -> str | None:
+        """As JSON, for an output that :meth:`named` has just given."""
+        _, user = self._users.get(output.user_seq or 0, (None, None))
+        key = self._keyring.find(output.key_id)
+        return stored_tags(key, self._tenant, output.record_id, user, output.tags)
 
     def _pages(self, query: sa.Executable) -> Iterator[list[Output]]:
         for rows in self._connection.execute(query).partitions(_PAGE):

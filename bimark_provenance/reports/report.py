@@ -218,10 +218,10 @@ class Report:
                     o.strength,
                     _YES_NO[o.traceable],
                     o.reason,
-                    # Tags are the caller's own, and may say who someone is.
                     o.key_id,
                     ledger.status,
-                    o.tags if self._show_users else None,
+                    # Tags are the caller's own, and may say who someone is.
+                    outputs.tags_of(o) if self._show_users else None,
                     o.passage_strength,
                     " and ".join(o.attributable_by),
                     _YES_NO[o.stored],

@@ -15,8 +15,9 @@ from bimark_provenance.keys import Keyring
 from bimark_provenance.registry.database import tables
 from bimark_provenance.registry.ledger.events import read_events
 from bimark_provenance.registry.names import check_name, new_id, parse_id
+from bimark_provenance.registry.records.labels import decrypt_label, encrypt_label, label_secret
 from bimark_provenance.registry.records.reader import RecordFilter
-from bimark_provenance.registry.records.users import ensure_user, load_users
+from bimark_provenance.registry.records.users import User, ensure_user, load_users
 from bimark_provenance.registry.registry import Registry
 
 _HOLD_EVENTS = tables.events.c.kind.in_(["hold-placed", "hold-released"])
@@ -41,8 +42,9 @@ def place_hold(registry: Registry, reason: str, where: RecordFilter) -> Hold:
         user = (
             None if hold.user_id is None else ensure_user(connection, keyring, tenant, hold.user_id)
         )
-        row = {name: getattr(hold, name) for name in ("id", "reason", "since", "until")}
+        row = {name: getattr(hold, name) for name in ("id", "since", "until")}
         row |= {"tenant": tenant, "user_seq": user and user.seq}
+        row["reason"] = encrypt_label(label_secret(keyring.active, tenant, hold.id, user), reason)
         connection.execute(tables.holds.insert(), row | {"stamp": keyring.stamp(*_claim(row))})
         # The event outlives the hold, so it names neither the user nor the reason.
         registry.log(connection, "hold-placed", {"hold": hold.id})
@@ -73,7 +75,7 @@ def read_holds(
     rows = connection.execute(query).all()
     users = load_users(connection, keyring, [row.user_seq for row in rows])
     sound = [
-        Hold(row.id, row.reason, row.user_seq and users[row.user_seq].user_id, row.since, row.until)
+        _open(keyring, row, users.get(row.user_seq))
         for row in rows
         if keyring.stamped(row.stamp, *_claim(row._mapping))
         and (row.user_seq is None or row.user_seq in users)
@@ -121,6 +123,13 @@ class HoldsInForce:
             for name in {None, user_id}
             for hold in self._by_user.get(name, ())
         )
+
+
+def _open(keyring: Keyring, row: sa.Row[Any], user: User | None) -> Hold:
+    secret = label_secret(keyring.get(row.stamp[:8].hex()), row.tenant, row.id, user)
+    # The stamp holds, so a reason that does not decrypt is one that an earlier release stored.
+    reason = decrypt_label(secret, row.reason) or row.reason
+    return Hold(row.id, reason, user.user_id if user else None, row.since, row.until)
 
 
 def _claim(row: Mapping[Any, Any]) -> list[object]:

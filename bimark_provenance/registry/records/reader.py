@@ -25,6 +25,7 @@ from bimark_provenance.registry.findings import Finding, in_words
 from bimark_provenance.registry.ledger.key_history import key_history
 from bimark_provenance.registry.names import check_name
 from bimark_provenance.registry.records import statements
+from bimark_provenance.registry.records.labels import stored_tags
 from bimark_provenance.registry.records.record import Record, UserState, is_watermarked, status_of
 from bimark_provenance.registry.records.users import (
     PSEUDONYM,
@@ -267,6 +268,8 @@ def _open(
     marked = scheme if message is not None else None
     has_wording = row["wording"] is not None and row["erasure_stamp"] is None
     odds_hold = row["server_check"] is None or (check is not None and not check.withdrawn_at)
+    tags = None if problems else row["tags"]
+    tags = tags and stored_tags(keyring.find(row["key_id"]), row["tenant"], row["id"], user, tags)
     record = Record(
         **{name: row[name] for name in _COPIED},
         user_id=user.user_id if user else None,
@@ -282,7 +285,7 @@ def _open(
         tokenizer=scheme.tokenizer if scheme else None,
         sampling=json.loads(row["sampling"]) if stamped else {},
         status=status_of(row["finish_reason"]),
-        tags=json.loads(row["tags"]) if row["tags"] and not problems else {},
+        tags=json.loads(tags) if tags else {},
         prompt_digest=_hex(row["prompt_digest"]),
         output_digest=_hex(row["output_digest"]),
         has_draws=row["draws"] is not None and row["erasure_stamp"] is None,

@@ -46,9 +46,14 @@ def message_of(row: Columns) -> int | None:
     return sum(row[name] << index * COLUMN_BITS for index, name in enumerate(BLOCKS))
 
 
+def personal_secret(key: Key, tenant: str, user: User | None) -> Secret:
+    """The user's own secret, or the tenant's for what is nobody's."""
+    return user.secret if user else key.subkey("digest", tenant)
+
+
 def user_salt(key: Key, row: Columns, user: User | None) -> Secret:
     """What opens one record's user commitment, and no other's."""
-    return _personal_secret(key, row, user).derive("user", row["id"])
+    return personal_secret(key, row["tenant"], user).derive("user", row["id"])
 
 
 def user_commitment(salt: Secret, user_id: str | None) -> bytes:
@@ -61,12 +66,12 @@ def details_commitment(key: Key, row: Columns, user: User | None) -> bytes:
     details = [_plain(row[name]) for name in DETAILS]
     if row["conversation_id"] is not None:
         details.append(row["conversation_id"])
-    return _personal_secret(key, row, user).mac("details", row["id"], *details)[:16]
+    return personal_secret(key, row["tenant"], user).mac("details", row["id"], *details)[:16]
 
 
 def draws_secret(key: Key, row: Columns, user: User | None) -> Secret:
     """What one record's draws and wording are encrypted under. It goes with the user."""
-    return _personal_secret(key, row, user).derive("draws", row["id"])
+    return personal_secret(key, row["tenant"], user).derive("draws", row["id"])
 
 
 def draws_digest(stored: bytes) -> bytes:
@@ -156,10 +161,6 @@ def digests(statements: Mapping[str, Mapping[str, Any]]) -> dict[str, bytes]:
 def _of_wording(row: Columns) -> dict[str, object]:
     kept = {name: _plain(row[name]) for name in _OF_WORDING}
     return kept if any(value is not None for value in kept.values()) else {}
-
-
-def _personal_secret(key: Key, row: Columns, user: User | None) -> Secret:
-    return user.secret if user else key.subkey("digest", row["tenant"])
 
 
 def _plain(value: object) -> object:

@@ -21,6 +21,7 @@ from bimark_provenance.registry.database import ConflictError, tables
 from bimark_provenance.registry.keeping import Keep
 from bimark_provenance.registry.names import check_name, new_id_of, token_count
 from bimark_provenance.registry.records import statements
+from bimark_provenance.registry.records.labels import encrypt_label, label_secret
 from bimark_provenance.registry.records.packed import packed_message
 from bimark_provenance.registry.records.rows import SCHEME_ID, insert_row
 from bimark_provenance.registry.records.users import User, ensure_user, find_users
@@ -124,6 +125,9 @@ def _insert(
     key, message = keyring.active, None
     if scheme is not None and draft.unmarked_reason is None:
         message = _choose_message(connection, keyring, scheme, row, user)
+    if row["tags"] is not None:
+        secret = label_secret(key, row["tenant"], row["id"], user)
+        row["tags"] = encrypt_label(secret, row["tags"])
     row |= statements.message_columns(message) | {
         "exclusive": True if scheme is not None and scheme.packed is None else None,
         "user_seq": user and user.seq,
