@@ -16,11 +16,11 @@ from bimark_provenance.audit.procedure import Techniques
 from bimark_provenance.audit.result import AuditResult
 from bimark_provenance.audit.weights import Assist
 from bimark_provenance.documents.document import Document
-from bimark_provenance.errors import EmptyFilterWarning, InputError
+from bimark_provenance.errors import EmptyFilterWarning, InputError, PolicyError
 from bimark_provenance.keys import KeyringStore, PackedLayout
 from bimark_provenance.keys.signing import PublicKeys
 from bimark_provenance.passages.embedder import Embedder
-from bimark_provenance.recording import Draft, Recording, Technique
+from bimark_provenance.recording import Draft, Recorder, Recording, Technique
 from bimark_provenance.recording.server_check import Api, ServerCheck
 from bimark_provenance.registry import deployment
 from bimark_provenance.registry.access import tokens
@@ -43,6 +43,9 @@ from bimark_provenance.registry.records.reader import RecordFilter
 from bimark_provenance.registry.records.record import Record
 from bimark_provenance.registry.records.recorder import LocalRecorder, Marking, keep_settings
 from bimark_provenance.registry.registry import DEFAULT_TENANT, Registry
+from bimark_provenance.remote.client import ServerClient
+from bimark_provenance.remote.recorder import RemoteRecorder
+from bimark_provenance.remote.registry import RemoteRegistry
 from bimark_provenance.text.tokenizer import StoredTokenizer
 from bimark_provenance.watermark import Profile
 
@@ -63,15 +66,16 @@ class Provenance:
         >>> result.verdict, result.matches[0].record.user_id
     """
 
-    def __init__(self, registry: Registry, marking: Marking) -> None:
-        self._registry = registry
-        self._recorder = LocalRecorder(registry, marking)
-        self._records = RecordFinder(registry)
-        self._evidence = Evidence(registry)
-        self._keys = KeyRotation(registry)
-        self._events = EventLog(registry)
-        self.upstream_ids = UpstreamIds(registry)
-        self._auditor = Auditor(registry, self._records, self._evidence)
+    def __init__(self, registry: Registry | RemoteRegistry, marking: Marking) -> None:
+        self._place, self._marking = registry, marking
+        self._finder: RecordFinder | None = None
+        self._recorder: Recorder
+        self.upstream_ids: UpstreamIds | RemoteRegistry
+        if isinstance(registry, RemoteRegistry):
+            self._recorder, self.upstream_ids = RemoteRecorder(registry, marking), registry
+        else:
+            self._recorder = LocalRecorder(registry, marking)
+            self.upstream_ids = UpstreamIds(registry)
 
     @classmethod
     def open(
@@ -86,8 +90,13 @@ class Provenance:
         passphrase: str | None = None,
         actor: str | None = None,
         keep: Keep | None = None,
+        server_url: str | None = None,
+        token: str | None = None,
     ) -> Provenance:
         """Name a keyring and a registry. The first generation creates them; an audit never does.
+
+        With a server, this is a writer, which needs neither. It can only start records, and its
+        other methods raise ``PolicyError``.
 
         Args:
             home: The folder for the keyring and the default SQLite file (``BIMARK_HOME``).
@@ -101,26 +110,51 @@ class Provenance:
             keep: What new records keep (``BIMARK_KEEP``): the reply's ``wording``, encrypted and
                 with its odds; only fingerprints and ``draws``; or ``nothing``. By default it is
                 the registry's setting, which for a new registry is ``wording``.
+            server_url: Record through ``bimark serve`` at this address, or at any of several with
+                commas between them. ``BIMARK_SERVER_URL`` counts unless ``home`` or
+                ``database_url`` is given.
+            token: The writer's token (``BIMARK_TOKEN``), or one for each tenant, with commas.
         """
+        if tenant is None:
+            tenant = os.environ.get("BIMARK_TENANT") or None
+        own_keep, fingerprints = keep_settings(keep, fingerprints)
+        marking = Marking.of(profile, message_form, fingerprints)
+        is_direct = home is not None or bool(database_url)
+        if server_url and is_direct:
+            raise InputError("A writer has no home and no database. Give those or server_url.")
+        server_url = server_url or os.environ.get("BIMARK_SERVER_URL")
+        if server_url and not is_direct:
+            return cls(RemoteRegistry(ServerClient(server_url, token), tenant, own_keep), marking)
+        if token and not server_url:
+            raise InputError("A token is for a server. Give server_url, or set BIMARK_SERVER_URL.")
+
         folder = deployment.default_home() if home is None else Path(home).expanduser().absolute()
         actor = check_name("actor", actor or deployment.default_actor(), 256)
         url = database_url or deployment.database_url(folder)
-        if tenant is None:
-            tenant = os.environ.get("BIMARK_TENANT") or DEFAULT_TENANT
-        own_keep, fingerprints = keep_settings(keep, fingerprints)
         shared = deployment.Deployment(folder, url, passphrase, actor, own_keep)
-        registry = Registry(shared, tenant, actor)
-        return cls(registry, Marking.of(profile, message_form, fingerprints))
+        if server_url and not shared.keys.exists():
+            warnings.warn(
+                "BIMARK_SERVER_URL is not used, because this program names a home or a database. "
+                "Its records will not reach the server.",
+                stacklevel=2,
+            )
+        return cls(Registry(shared, DEFAULT_TENANT if tenant is None else tenant, actor), marking)
 
     def for_tenant(self, tenant: str, *, actor: str | None = None) -> Provenance:
         """The same registry as another tenant sees it. Connections are shared."""
-        registry = Registry(self._registry.deployment, tenant, actor or self._registry.actor)
+        place = self._place
+        if isinstance(place, RemoteRegistry):
+            place = place.for_tenant(tenant)
+        else:
+            place = Registry(place.deployment, tenant, actor or place.actor)
         other = object.__new__(type(self))
         vars(other).update(vars(self))  # Whatever a subclass has added.
-        Provenance.__init__(other, registry, self._recorder.marking)
+        Provenance.__init__(other, place, self._marking)
         return other
 
     def __repr__(self) -> str:
+        if isinstance(self._place, RemoteRegistry):
+            return f"{type(self).__name__}(server_url={self._place.client.name!r})"
         return f"{type(self).__name__}(home={str(self.home)!r}, tenant={self.tenant!r})"
 
     def __copy__(self) -> Provenance:
@@ -146,7 +180,7 @@ class Provenance:
     @property
     def tenant(self) -> str:
         """Whose records these are."""
-        return self._registry.tenant
+        return self._place.tenant
 
     @property
     def database_name(self) -> str:
@@ -164,18 +198,25 @@ class Provenance:
         A keyring that ``BIMARK_KEYRING_FILE`` names is created only with ``create_keyring_file``,
         because a missing one is more often a secret that was not mounted.
         """
+        if isinstance(self._place, RemoteRegistry) and not create_keyring_file:
+            self._place.check()
+            return
         if create_keyring_file:
             self._registry.deployment.create_supplied_keyring()
         self._registry.deployment.for_writing(recheck=True)
 
     def check(self) -> None:
         """Raise unless the registry is reachable and the keyring reads all of it."""
+        if isinstance(self._place, RemoteRegistry):
+            self._place.check()
+            return
         self._registry.deployment.for_reading()
         self._registry.deployment.seal_leftovers()
 
     def close(self) -> None:
         """Seal what was written, and close idle connections."""
-        self._registry.deployment.close()
+        place = self._place
+        (place.client if isinstance(place, RemoteRegistry) else place.deployment).close()
 
     # Records
 
@@ -448,15 +489,15 @@ class Provenance:
 
     def keys(self) -> list[KeyInfo]:
         """Every key, oldest first, without its secret."""
-        return self._keys.history()
+        return KeyRotation(self._registry).history()
 
     def rotate_key(self) -> str:
         """Add a key for new text, and return its id. Older text stays attributable."""
-        return self._keys.rotate()
+        return KeyRotation(self._registry).rotate()
 
     def revoke_key(self, key_id: str) -> str:
         """Flag a key as compromised, rotating first if it is active. Returns the active id."""
-        return self._keys.revoke(key_id)
+        return KeyRotation(self._registry).revoke(key_id)
 
     def public_keys(self) -> PublicKeys:
         """What others need to check checkpoints, proofs, signed results and reports."""
@@ -540,10 +581,10 @@ class Provenance:
 
     # Access
 
-    def create_token(self, name: str, role: Role) -> str:
-        """Issue an access token for the service. It cannot be shown again."""
+    def create_token(self, name: str, role: Role, *, expires_at: datetime | None = None) -> str:
+        """Issue an access token. It cannot be shown again."""
         with self._registry.changing() as registry:
-            return tokens.create_token(registry, name, role)
+            return tokens.create_token(registry, name, role, expires_at)
 
     def revoke_token(self, token_id: str) -> None:
         """Stop a token from working."""
@@ -555,7 +596,12 @@ class Provenance:
         return tokens.list_tokens(self._registry.checked())
 
     def authenticate(self, token: str) -> Token | None:
-        """The live token that was presented, of any tenant, or None."""
+        """The live token that was presented, of any tenant, or None.
+
+        A writer is told only of the apps of its own tenants.
+        """
+        if isinstance(self._place, RemoteRegistry):
+            return self._place.authenticate(token)
         self._registry.deployment.for_tokens()
         return tokens.authenticate(self._registry, token)
 
@@ -571,7 +617,7 @@ class Provenance:
 
     def events(self, kind: EventKind | None = None) -> Iterator[Event]:
         """Stream the event log, oldest first."""
-        return self._events.read(kind)
+        return EventLog(self._registry).read(kind)
 
     def log_access(
         self,
@@ -582,7 +628,31 @@ class Provenance:
         **details: object,
     ) -> None:
         """Log that the actor saw records. A user who was asked about is logged by pseudonym."""
-        self._events.add_access(what, user_id, pseudonym, details)
+        EventLog(self._registry).add_access(what, user_id, pseudonym, details)
+
+    # The parts
+
+    @property
+    def _registry(self) -> Registry:
+        if isinstance(self._place, RemoteRegistry):
+            raise PolicyError(
+                f"This process only records, through {self._place.client.name}. Anything else "
+                "takes the keyring, so do it on that server, or unset BIMARK_SERVER_URL."
+            )
+        return self._place
+
+    @property
+    def _records(self) -> RecordFinder:
+        self._finder = self._finder or RecordFinder(self._registry)
+        return self._finder
+
+    @property
+    def _evidence(self) -> Evidence:
+        return Evidence(self._registry)
+
+    @property
+    def _auditor(self) -> Auditor:
+        return Auditor(self._registry, self._records, self._evidence)
 
     def _run_probe(
         self,
@@ -592,9 +662,10 @@ class Provenance:
     ) -> ProbeResult:
         from bimark_provenance.logprobs.probe import run_probe
 
+        shared = self._registry.deployment
         self.initialize()  # Before any tokens are spent on a result that could not be kept.
         result = run_probe(probers, announce, progress)
-        self._registry.deployment.servers.log_probe(result.for_the_ledger(), self._registry.actor)
+        shared.servers.log_probe(result.for_the_ledger(), self._registry.actor)
         return result
 
     def _reporter(self) -> Reporter:

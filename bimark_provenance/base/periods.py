@@ -52,13 +52,23 @@ def parse_period(
 
 def parse_age(text: str, now: datetime | None = None) -> datetime:
     """The moment that lies an age such as ``90d`` or ``18 months`` in the past."""
+    return _shifted(text, now, -1)
+
+
+def parse_lifetime(text: str, now: datetime | None = None) -> datetime:
+    """The moment that lies as far in the future."""
+    return _shifted(text, now, 1)
+
+
+def _shifted(text: str, now: datetime | None, sign: int) -> datetime:
+    what, way = ("an age", "back") if sign < 0 else ("a length of time", "ahead")
     match = re.fullmatch(_AMOUNT, text.strip().lower())
     if match is None:
-        raise InputError(f"{text[:80]!r} is not an age. Write it like 90d, 18 months or 2 years.")
+        raise InputError(f"{text[:80]!r} is not {what}. Write it like 90d, 18 months or 2 years.")
     try:
-        return (now or datetime.now(UTC)) - _step(_UNITS[match[2][0]], int(match[1]))
+        return (now or datetime.now(UTC)) + _step(_UNITS[match[2][0]], sign * int(match[1]))
     except (ValueError, OverflowError):
-        raise InputError(f"{text!r} reaches back too far.") from None
+        raise InputError(f"{text!r} reaches {way} too far.") from None
 
 
 def _span(typed: str, now: datetime) -> tuple[datetime, datetime]:

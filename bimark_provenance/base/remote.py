@@ -1,5 +1,6 @@
 """Check the address and the key of another server, and keep that key out of what it says."""
 
+import ipaddress
 import re
 from collections.abc import Iterable, Sequence
 from functools import lru_cache, partial
@@ -24,6 +25,14 @@ def base_url(url: str) -> httpx.URL:
     if base.scheme not in ("http", "https") or not base.host or base.query:
         raise InputError("The upstream URL must look like http://host:11434/v1.")
     return base if base.path.strip("/") else base.copy_with(path="/v1")
+
+
+def is_loopback(host: str) -> bool:
+    """Whether a URL's host is this machine."""
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"
 
 
 def key_header(api_key: str | None) -> dict[str, str]:

@@ -32,11 +32,14 @@ def records(
     as_json: options.Json = False,
     tenant: options.Tenant = None,
     conversation: Annotated[str | None, Option(help="Only the conversation with this id.")] = None,
+    writer: Annotated[
+        str | None, Option(help="Only those of the writer with this token id.")
+    ] = None,
 ) -> None:
     """List records, newest first."""
     where = options.record_filter(user, model, since, until, period, time_zone)
     where, provenance = (
-        replace(where, pseudonym=pseudonym, conversation_id=conversation),
+        replace(where, pseudonym=pseudonym, conversation_id=conversation, writer=writer),
         options.opened(tenant),
     )
     options.log_access(provenance, "records", user, pseudonym)

@@ -11,7 +11,7 @@ from bimark_provenance.cli import options, terminal
 tokens = typer.Typer(no_args_is_help=True, help="Tokens for `bimark serve` and `bimark gateway`.")
 
 
-Role = Literal["detector", "auditor", "app", "monitor"]
+Role = Literal["detector", "auditor", "app", "monitor", "writer", "recorder"]
 
 
 def serve(
@@ -26,7 +26,7 @@ def serve(
     engine: options.Engine = "transformers",
     by_meaning: options.ByMeaning = False,
 ) -> None:
-    """Run the detector's site and API."""
+    """Run the detector's site and API, and record for writers."""
     with options.needing("serve"):
         from bimark_provenance.service import create_app
         from bimark_provenance.web import connections
@@ -75,16 +75,24 @@ def create(
         Role,
         Option(
             help="A detector learns only whether text is ours; an auditor sees records; "
-            "an app generates through the gateway; a monitor reads all tenants' metrics."
+            "an app generates through the gateway; a monitor reads all tenants' metrics; "
+            "a writer marks and records through the server; a recorder only records."
         ),
     ] = "detector",
     tenant: options.Tenant = None,
+    expires: Annotated[
+        str | None, Option(help="How long it works, such as 12h or 90d. By default, for good.")
+    ] = None,
 ) -> None:
     """Issue a token. It is printed once, and only its hash is kept."""
+    from bimark_provenance.base.periods import parse_lifetime
+
     provenance = options.opened(tenant)
-    if role == "app":  # Like a first generation, and unlike an audit, this may start a registry.
+    expires_at = None if expires is None else parse_lifetime(expires)
+    # Like a first generation, and unlike an audit, this may start a registry.
+    if role in ("app", "writer", "recorder"):
         provenance.initialize()
-    print(provenance.create_token(name, role))
+    print(provenance.create_token(name, role, expires_at=expires_at))
 
 
 @tokens.command("list")
@@ -94,7 +102,7 @@ def list_tokens(as_json: options.Json = False, tenant: options.Tenant = None) ->
     if as_json:
         terminal.print_json(found)
     else:
-        header = ("Token", "Tenant", "Name", "Role", "Created", "Revoked")
+        header = ("Token", "Tenant", "Name", "Role", "Created", "Revoked", "Expires")
         terminal.print_table(header, (list(token.values()) for token in found))
 
 

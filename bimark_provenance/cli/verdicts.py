@@ -94,6 +94,7 @@ def _facts(match: Match) -> list[tuple[str, object]]:
     return [
         ("User", user_of(record) + shared),
         *([("App", record.app)] if record.app else []),
+        *([("Writer", record.writer)] if record.writer else []),
         *([("Task", f"{record.task}, which the app asked for itself")] if record.task else []),
         ("Model", record.model_id),
         ("Time", record.created_at),

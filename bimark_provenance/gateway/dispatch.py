@@ -151,7 +151,7 @@ class Dispatcher:
             if isinstance(source.backend, Upstream)
         }
         if (own_id := unrecorded.stored_id_in(route)) is not None:
-            ids = self._callers.provenance.upstream_ids
+            ids = self._callers.provenance.for_tenant(app.tenant).upstream_ids
             owners = (await asyncio.to_thread(ids.owners, [own_id]))[own_id]
             for source, upstream in upstreams.items():
                 if (app.tenant, upstream.address) in owners:

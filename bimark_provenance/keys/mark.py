@@ -16,6 +16,7 @@ class Mark:
 
     If it ``keeps_draws``, the backend notes the draw of each token, unless the call is seeded.
     If it ``keeps_odds``, the backend notes each step's odds too.
+    If its ``ticket_is_for_scheme``, that secret makes tickets for no other scheme.
     """
 
     scheme: Scheme
@@ -24,6 +25,7 @@ class Mark:
     ticket_secret: Secret
     keeps_draws: bool = False
     keeps_odds: bool = False
+    ticket_is_for_scheme: bool = False
 
     def marker(self, preamble: Callable[[], Callable[[int], bool]] | None = None) -> Marker | None:
         """Fresh state for marking one completion."""

@@ -14,6 +14,9 @@ from numpy.typing import NDArray
 from bimark_provenance.keys import Secret
 from bimark_provenance.passages.odds import Step
 
+#: A step's number of candidates is stored in four bits.
+MOST_STORED_CANDIDATES = 15
+
 _FORMAT = "wording/1"
 _HEADER = struct.Struct("<IB")
 _SPELLED, _HAS_CEILINGS = 1, 2

@@ -39,6 +39,11 @@ def check_keep(keep: object, name: str = "keep") -> Keep:
     return cast(Keep, keep)
 
 
+def least_of(one: Keep, other: Keep) -> Keep:
+    """The setting that keeps less."""
+    return max(one, other, key=get_args(Keep).index)
+
+
 def read_keep(connection: sa.Connection, keyring: Keyring) -> Keep | None:
     """The registry's setting, or None if no holder of this keyring wrote it."""
     if (row := connection.execute(_STORED).first()) is None:

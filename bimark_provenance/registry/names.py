@@ -7,12 +7,16 @@ import secrets
 import time
 import uuid
 import warnings
+from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
 
+from bimark_provenance.base.canonical import canonical_json
 from bimark_provenance.errors import InputError
 from bimark_provenance.keys import Keyring
+from bimark_provenance.text.tokenizer import encodable
 
+MAX_JSON_BYTES = 16_384
 _TAG_DIGITS = 6
 
 
@@ -37,10 +41,27 @@ def token_count(what: str, given: Any) -> int | None:
     return None
 
 
+def plain_text(value: object) -> str | None:
+    """Any value as text that a database can store."""
+    if value is None:
+        return None
+    return encodable(str.__str__(value) if isinstance(value, str) else str(value))
+
+
+def json_text(what: str, value: Mapping[str, Any]) -> str:
+    """A mapping as it is stored, unless it is too large or is not JSON."""
+    try:
+        encoded = canonical_json(dict(value))
+    except (TypeError, ValueError) as error:
+        raise InputError(f"The {what} must be a mapping of JSON values: {error}.") from None
+    if len(encoded) > MAX_JSON_BYTES:
+        raise InputError(f"The {what} take {len(encoded)} bytes; the limit is {MAX_JSON_BYTES}.")
+    return encoded.decode()
+
+
 def new_id() -> str:
     """A version 7 UUID. Ids that rise with time keep index inserts together."""
-    bits = time.time_ns() // 1_000_000 << 80 | 0x7 << 76 | secrets.randbits(12) << 64
-    return str(uuid.UUID(int=bits | 0b10 << 62 | secrets.randbits(62)))
+    return _uuid(time.time_ns() // 1_000_000, secrets.randbits(74))
 
 
 def new_id_of(keyring: Keyring, tenant: str | None) -> str:
@@ -49,9 +70,21 @@ def new_id_of(keyring: Keyring, tenant: str | None) -> str:
     return start + _tag(keyring, tenant, start)
 
 
+def repeatable_id_of(keyring: Keyring, tenant: str, made_at: str, request: str) -> str:
+    """As :func:`new_id_of`, but the same for each try of a request, and of the time of an id."""
+    code = keyring.keys[0].subkey("record").mac("request", tenant, request)
+    start = _uuid(uuid.UUID(made_at).int >> 80, int.from_bytes(code) >> 182)[:-_TAG_DIGITS]
+    return start + _tag(keyring, tenant, start)
+
+
 def is_id_of(keyring: Keyring, tenant: str, entry_id: str) -> bool:
     """Whether :func:`new_id_of` made the id for this tenant. Ids before format 4 show none."""
     return entry_id[-_TAG_DIGITS:] == _tag(keyring, tenant, entry_id[:-_TAG_DIGITS])
+
+
+def _uuid(milliseconds: int, random: int) -> str:
+    high, low = divmod(random, 1 << 62)
+    return str(uuid.UUID(int=milliseconds << 80 | 0x7 << 76 | high << 64 | 0b10 << 62 | low))
 
 
 def _tag(keyring: Keyring, tenant: str | None, start: str) -> str:

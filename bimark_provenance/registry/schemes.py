@@ -34,12 +34,7 @@ class SchemeCatalogue:
     def register(self, database: Database, scheme: Scheme, tokenizer: StoredTokenizer) -> None:
         """Store a scheme and its tokenizer, unless they are there already."""
         with database.write(exclusive=True) as connection:
-            stored = tables.tokenizers.c.digest
-            if not connection.scalar(sa.select(stored).where(stored == tokenizer.digest)):
-                packed = zlib.compress(tokenizer.definition)
-                connection.execute(
-                    tables.tokenizers.insert().values(digest=tokenizer.digest, definition=packed)
-                )
+            _insert_tokenizer(connection, tokenizer)
             if not connection.scalar(
                 sa.select(tables.schemes.c.id).filter_by(digest=scheme.digest)
             ):
@@ -49,6 +44,20 @@ class SchemeCatalogue:
                         digest=scheme.digest, tenant=scheme.tenant, definition=definition
                     )
                 )
+
+    def store_tokenizer(self, database: Database, tokenizer: StoredTokenizer) -> None:
+        """Store one ahead of its first scheme, unless it is there already."""
+        with database.write(exclusive=True) as connection:
+            _insert_tokenizer(connection, tokenizer)
+        self._tokenizers.setdefault(tokenizer.digest, tokenizer)
+
+    def find_tokenizer(self, database: Database, digest: str) -> StoredTokenizer | None:
+        """The tokenizer with this content hash, if there is one."""
+        if digest not in self._tokenizers:
+            with database.read() as connection:
+                if found := read_tokenizer(connection, digest):
+                    self._tokenizers[digest] = found
+        return self._tokenizers.get(digest)
 
     def of_tenant(self, connection: sa.Connection, tenant: str) -> list[StoredScheme]:
         """Every scheme that the tenant has used, newest first."""
@@ -97,6 +106,13 @@ def read_tokenizer(connection: sa.Connection, digest: str) -> StoredTokenizer | 
     except (zlib.error, TypeError):
         return None
     return tokenizer if tokenizer.digest == digest else None
+
+
+def _insert_tokenizer(connection: sa.Connection, tokenizer: StoredTokenizer) -> None:
+    table = tables.tokenizers
+    if not connection.scalar(sa.select(table.c.digest).filter_by(digest=tokenizer.digest)):
+        packed = zlib.compress(tokenizer.definition)
+        connection.execute(table.insert().values(digest=tokenizer.digest, definition=packed))
 
 
 def _altered(what: str) -> RegistryError:

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from bimark_provenance.audit.procedure import as_document
 from bimark_provenance.audit.result import AuditResult
 from bimark_provenance.documents.document import Document
-from bimark_provenance.errors import EmptyFilterWarning
+from bimark_provenance.errors import EmptyFilterWarning, InputError
 from bimark_provenance.registry.database import ReadOnlyError
 from bimark_provenance.registry.records.finder import RecordFinder
 from bimark_provenance.registry.records.reader import RecordFilter
@@ -41,6 +41,8 @@ class Reporter:
         allow_empty: bool,
     ) -> Report:
         """A compliance report. Asking for it is logged."""
+        if where.writer is not None:  # It would look as if it covered all records.
+            raise InputError("A report cannot be limited to a writer. List those records instead.")
         registry = self.registry.checked()
         report = Report(registry, where, time_zone, show_users, evaluations, check_ledger)
         if not allow_empty and (reason := self.records.why_empty(where)):

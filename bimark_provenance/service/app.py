@@ -23,6 +23,7 @@ from bimark_provenance.service.batches import MAX_ROWS
 from bimark_provenance.service.guard import Guard
 from bimark_provenance.service.metrics import Metrics
 from bimark_provenance.service.rendering import refusal
+from bimark_provenance.service.writer_routes import WriterRoutes
 from bimark_provenance.version import VERSION
 from bimark_provenance.web.limits import ConcurrencyLimit, RateLimit, ReservedThreads
 
@@ -53,6 +54,7 @@ def create_app(
         engine: What runs it.
         by_meaning: Whether those audits search by meaning too.
     """
+    provenance.keys()  # Unlike a check, this refuses a writer, which has no keyring to serve with.
     provenance.check()
     for path in evaluations:
         load_evaluation(path)
@@ -78,6 +80,7 @@ def create_app(
     app.state.row_rate = RateLimit(requests_per_minute, burst=MAX_ROWS)
     metrics, health_checks = Metrics(provenance.server_checks), ReservedThreads()
     app.add_middleware(Guard, provenance, metrics, max_bytes, requests_per_minute, max_requests)
+    app.add_middleware(WriterRoutes, provenance, metrics)
     for router in (api.router, site.router, check_page.router, verify_page.router):
         app.include_router(router)
 

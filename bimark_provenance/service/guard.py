@@ -17,9 +17,10 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from bimark_provenance.errors import BiMarkError
 from bimark_provenance.provenance import Provenance
-from bimark_provenance.registry.access.tokens import Token
+from bimark_provenance.registry.access.tokens import WRITING_ROLES, Token
 from bimark_provenance.service.metrics import Metrics
 from bimark_provenance.service.rendering import HEADERS, refusal
+from bimark_provenance.web.bodies import CHUNK, BodyReader
 from bimark_provenance.web.limits import Allowance, RateLimit, ReservedThreads
 
 COOKIE = "bimark_token"
@@ -27,7 +28,6 @@ UNAVAILABLE = "The registry cannot be used right now. The server's log has the c
 
 _STRANGERS_PER_MINUTE = 30
 _SIGN_IN_BYTES = 4096
-_CHUNK = 2**16
 # How many bodies of the largest size may be on their way in: in all, and for one token.
 _BODIES, _BODIES_EACH = 64, 16
 _HEALTH = ("GET", "/health")
@@ -49,8 +49,8 @@ class Guard:
     ) -> None:
         self._app, self._provenance, self._max_bytes = app, provenance, max_bytes
         self._holders, self._strangers = RateLimit(per_minute), RateLimit(_STRANGERS_PER_MINUTE)
-        self._places = Allowance(max_requests, max_requests)
-        self._arriving = Allowance(_BODIES * max_bytes, _BODIES_EACH * max_bytes)
+        self._places = Allowance(max_requests)
+        self._bodies = BodyReader(max_bytes, _BODIES, _BODIES_EACH)
         self._token_checks = ReservedThreads()
         self._metrics = metrics
 
@@ -74,14 +74,15 @@ class Guard:
                 body = bytearray()
                 if (request.method, scope["path"]) != _HEALTH:
                     self._places.check()
-                    body = await self._read_body(request, receive, await self._admit(request))
+                    limit, token = await self._admit(request), scope.get("auth")
+                    client = token.id if token else ""
+                    body = await self._bodies.read(request, receive, client, limit)
                     # Only now, so that a slow sender holds no place.
-                    self._places.take("", 1)
-                    place.callback(self._places.give_back, "", 1)
+                    place.enter_context(self._places.holding())
                 await self._app(scope, _replay(body, receive), send_with_headers)
         except Exception as error:
             if not status:
-                await refusal(request, *_explain(error))(scope, receive, send_with_headers)
+                await refusal(request, *explain(error))(scope, receive, send_with_headers)
         # A route's pattern is safe to log. Its path and query can hold user ids.
         route = getattr(scope.get("route"), "path", "other")
         self._metrics.count(scope.get("auth"), route, status, time.monotonic() - began)
@@ -89,9 +90,7 @@ class Guard:
 
     async def _admit(self, request: Request) -> int:
         """Refuse the request, or return how large its body may be."""
-        route = request.method, request.scope["path"]
-        scheme, _, bearer = request.headers.get("authorization", "").partition(" ")
-        bearer = bearer.strip() if scheme.lower() == "bearer" else ""
+        route, bearer = (request.method, request.scope["path"]), bearer_of(request)
         if request.method != "GET" and not bearer and not _same_origin(request):
             raise HTTPException(403, "This form was sent from another site.")
         token = None
@@ -107,37 +106,23 @@ class Guard:
         if token is None and route != ("POST", "/sign-in"):
             message = "That token is not valid." if presented else "An access token is needed."
             raise HTTPException(401, message, {"www-authenticate": "Bearer"})
-        limit = self._max_bytes if token else _SIGN_IN_BYTES
-        if int(request.headers.get("content-length", 0)) > limit:
-            raise _too_large(limit)
-        return limit
+        return self._max_bytes if token else _SIGN_IN_BYTES
 
-    async def _read_body(self, request: Request, receive: Receive, limit: int) -> bytearray:
-        token = request.scope.get("auth")
-        client, body, held, more = token.id if token else "", bytearray(), 0, True
-        try:
-            while more:
-                message = await receive()
-                if message["type"] == "http.disconnect":
-                    raise HTTPException(408, "The request did not arrive whole.")
-                body += message.get("body", b"")
-                more = message.get("more_body", False)
-                if len(body) > limit:  # A chunked body declares no length.
-                    raise _too_large(limit)
-                if len(body) > _CHUNK:  # Stalled uploads must not shut out short texts.
-                    self._arriving.take(client, len(body) - held)
-                    held = len(body)
-        finally:
-            self._arriving.give_back(client, held)
-        return body
+
+def bearer_of(request: Request) -> str:
+    """The token in the request's header, if any."""
+    scheme, _, bearer = request.headers.get("authorization", "").partition(" ")
+    return bearer.strip() if scheme.lower() == "bearer" else ""
 
 
 def refuse_app(token: Token | None, route: tuple[str, str] | None = None) -> None:
-    """An app has no use of the service at all, and a monitor only of its metrics."""
+    """An app or a writer has no use of these routes, and a monitor only of its metrics."""
     if token is not None and token.role == "monitor" and route != ("GET", "/metrics"):
         raise HTTPException(403, "A monitor's token can only read /metrics.")
     if token is not None and token.role == "app":
         raise HTTPException(403, "An app's token can only generate, through the gateway.")
+    if token is not None and token.role in WRITING_ROLES:
+        raise HTTPException(403, "A writer's token can only record replies.")
 
 
 def _same_origin(request: Request) -> bool:
@@ -155,19 +140,16 @@ def _replay(body: bytearray, receive: Receive) -> Receive:
         if not more:
             return await receive()
         await asyncio.sleep(0)  # A form is parsed on the event loop, so others need their turn.
-        chunk = bytes(body[:_CHUNK])
-        del body[:_CHUNK]
+        chunk = bytes(body[:CHUNK])
+        del body[:CHUNK]
         more = bool(body)
         return {"type": "http.request", "body": chunk, "more_body": more}
 
     return replaying
 
 
-def _too_large(limit: int) -> HTTPException:
-    return HTTPException(413, f"The request is larger than the limit of {limit / 2**20:.3g} MiB.")
-
-
-def _explain(error: Exception) -> tuple[int, str, dict[str, str]]:
+def explain(error: Exception) -> tuple[int, str, dict[str, str]]:
+    """The status, message and headers that a client gets for an error."""
     if isinstance(error, HTTPException):
         return error.status_code, error.detail, dict(error.headers or {})
     if isinstance(error, BiMarkError):  # These name paths and hosts, which clients need not see.

@@ -4,8 +4,9 @@ import asyncio
 import threading
 import time
 from collections import Counter, OrderedDict
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from typing import TypeVar
 
 from starlette.exceptions import HTTPException
@@ -43,8 +44,8 @@ class RateLimit:
 class Allowance:
     """Something that requests hold for a while, limited in all and for each client."""
 
-    def __init__(self, total: int, each: int) -> None:
-        self._total, self._each = total, each
+    def __init__(self, total: int, each: int | None = None) -> None:
+        self._total, self._each = total, total if each is None else each
         self._held: Counter[str] = Counter()
         self._lock = threading.Lock()
 
@@ -65,6 +66,15 @@ class Allowance:
         """Undo :meth:`take`."""
         with self._lock:
             self._held -= Counter({client: amount})
+
+    @contextmanager
+    def holding(self) -> Iterator[None]:
+        """Hold one for the block, or refuse the request."""
+        self.take("", 1)
+        try:
+            yield
+        finally:
+            self.give_back("", 1)
 
 
 class ReservedThreads:

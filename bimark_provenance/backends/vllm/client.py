@@ -214,7 +214,8 @@ class VllmBackend(Tokenizing):
             seed=seed,
             shaping=shaping,
         )
-        body["vllm_xargs"][tickets.ARGUMENT] = ticket.seal(mark.ticket_secret)
+        sealed = ticket.seal(mark.ticket_secret, for_scheme=mark.ticket_is_for_scheme)
+        body["vllm_xargs"][tickets.ARGUMENT] = sealed
         return body, ticket
 
     def _run(self, jobs: Sequence[Job], sampling: Mapping[str, Any]) -> None:

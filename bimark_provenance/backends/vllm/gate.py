@@ -18,6 +18,7 @@ from bimark_provenance.backends.vllm.ticket import (
     INFO_PATH,
     RECEIPT_HEADER,
     Ticket,
+    secret_of,
     vocabulary_digest,
 )
 from bimark_provenance.errors import BiMarkError
@@ -63,7 +64,7 @@ class Gate:
             return
         try:
             ticket = ADMISSIONS.admit(body, self._own_vocabulary(scope))
-            receipt = ticket.receipt(server_keys()[ticket.scheme["key_id"]].ticket)
+            receipt = ticket.receipt(secret_of(body["vllm_xargs"][ARGUMENT], server_keys()))
         except (BiMarkError, ValueError) as error:
             refusal = JSONResponse({"error": {"message": str(error)}}, status_code=403)
             await refusal(scope, replay, send)

@@ -10,7 +10,7 @@ from typing import Any
 from bimark_provenance.backends.vllm.server_keys import ServerKey
 from bimark_provenance.base import canonical
 from bimark_provenance.errors import BackendError
-from bimark_provenance.keys import Secret
+from bimark_provenance.keys import Scheme, Secret
 
 ARGUMENT = "bimark_ticket"
 #: Beside the ticket, which covers it: the JSON of the ``Channels`` that set the answer apart.
@@ -49,33 +49,47 @@ class Ticket:
     seed: int
     shaping: dict[str, float]
 
-    def seal(self, secret: Secret) -> str:
-        """The form that goes into a request."""
+    def seal(self, secret: Secret, *, for_scheme: bool = False) -> str:
+        """The form that goes into a request. It says if the secret is one scheme's alone."""
         sealed = secret.derive("box").encrypt(canonical.canonical_json(asdict(self)), "ticket/1")
-        return f"{self.scheme['key_id']}.{canonical.to_base64(sealed)}"
+        scope = f"{Scheme.from_dict(self.scheme).digest}." if for_scheme else ""
+        return f"{self.scheme['key_id']}.{scope}{canonical.to_base64(sealed)}"
 
     @classmethod
     def open(cls, sealed: object, keys: Mapping[str, ServerKey]) -> Ticket:
         """Authenticate a ticket. Its expiry and its request are for the gate to check."""
-        key_id, _, box = str(sealed).partition(".")
-        if key_id not in keys:
-            raise BackendError(
-                f"This server does not have key {key_id[:16]!r}. If the key was rotated, run "
-                "`bimark vllm MODEL` again and give the server the new key file."
-            )
+        secret, (_, scope, box) = secret_of(sealed, keys), _parts(sealed)
         try:
-            plain = (
-                keys[key_id].ticket.derive("box").decrypt(canonical.from_base64(box), "ticket/1")
-            )
+            plain = secret.derive("box").decrypt(canonical.from_base64(box), "ticket/1")
         except ValueError:
             plain = None
         if plain is None:
             raise BackendError("The ticket was not issued by a holder of this server's key.")
-        return cls(**json.loads(plain))
+        ticket = cls(**json.loads(plain))
+        if scope and Scheme.from_dict(ticket.scheme).digest != scope:
+            raise BackendError("The ticket is for another scheme than its writer was given.")
+        return ticket
 
     def receipt(self, secret: Secret) -> str:
         """What a server answers with once its processor has accepted this ticket."""
         return secret.derive("receipt").mac(self.nonce).hex()
+
+
+def secret_of(sealed: object, keys: Mapping[str, ServerKey]) -> Secret:
+    """The secret that a sealed ticket claims to be under."""
+    key_id, scope, _ = _parts(sealed)
+    if key_id not in keys:
+        raise BackendError(
+            f"This server does not have key {key_id[:16]!r}. If the key was rotated, run "
+            "`bimark vllm MODEL` again and give the server the new key file."
+        )
+    return keys[key_id].ticket.derive("scheme", scope) if scope else keys[key_id].ticket
+
+
+def _parts(sealed: object) -> tuple[str, str, str]:
+    key_id, _, rest = str(sealed).partition(".")
+    scope, _, box = rest.rpartition(".")
+    return key_id, scope, box
 
 
 def request_digest(body: Mapping[str, Any]) -> str:

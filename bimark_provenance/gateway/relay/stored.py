@@ -17,7 +17,7 @@ class StoredIds:
     """For one request of one tenant."""
 
     def __init__(self, provenance: Provenance, tenant: str, upstream: Upstream) -> None:
-        self._ids = provenance.upstream_ids
+        self._ids = provenance.for_tenant(tenant).upstream_ids
         self._owner = Owner(tenant, upstream.address)
         self._added: set[str] = set()
 

@@ -10,19 +10,23 @@ import secrets
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, fields, replace
 from datetime import UTC, datetime
+from functools import cache
 from typing import Any, Literal, get_args
 
 import sqlalchemy as sa
 
+from bimark_provenance.base.canonical import timestamp
 from bimark_provenance.errors import InputError, KeyringError
 from bimark_provenance.keys import Keyring
-from bimark_provenance.registry.database.tables import tokens
+from bimark_provenance.registry.database import readable
+from bimark_provenance.registry.database.tables import keys, tokens
 from bimark_provenance.registry.ledger.events import log_event
-from bimark_provenance.registry.ledger.key_history import registered_keys
 from bimark_provenance.registry.names import check_name
 from bimark_provenance.registry.registry import Registry
 
-Role = Literal["detector", "auditor", "app", "monitor"]
+Role = Literal["detector", "auditor", "app", "monitor", "writer", "recorder"]
+#: These record through a server. Only the first gets a key to mark with.
+WRITING_ROLES: tuple[Role, ...] = ("writer", "recorder")
 
 _TOKEN = re.compile(r"bimark_([0-9a-f]{12})_[A-Za-z0-9_-]{43}")
 
@@ -39,6 +43,7 @@ class Token:
     role: Role
     created_at: datetime
     revoked_at: datetime | None
+    expires_at: datetime | None = None
 
     @property
     def actor(self) -> str:
@@ -46,16 +51,30 @@ class Token:
         return f"{self.name} (token {self.id})"
 
 
-def create_token(registry: Registry, name: str, role: Role) -> str:
+def token_id_of(presented: str) -> str | None:
+    """The public part of what has a token's form."""
+    match = _TOKEN.fullmatch(presented)
+    return match[1] if match else None
+
+
+def create_token(
+    registry: Registry, name: str, role: Role, expires_at: datetime | None = None
+) -> str:
     """Issue a token for the registry's tenant."""
     if role not in get_args(Role):
-        raise InputError(
-            f"The role must be 'detector', 'auditor', 'app' or 'monitor', not {role!r}."
-        )
+        *others, last = map(repr, get_args(Role))
+        raise InputError(f"The role must be {', '.join(others)} or {last}, not {role!r}.")
+    if expires_at is not None:
+        if not isinstance(expires_at, datetime) or not expires_at.tzinfo:
+            raise InputError(f"{expires_at!r} must be a datetime with a time zone, such as UTC.")
+        if expires_at <= datetime.now(UTC):
+            raise InputError(f"A token cannot expire in the past ({timestamp(expires_at)}).")
     token_id, keyring = secrets.token_hex(6), registry.keyring
     token = f"bimark_{token_id}_{secrets.token_urlsafe(32)}"
     details = {"id": token_id, "name": check_name("token name", name, 128), "role": role}
-    row = details | {"tenant": registry.tenant, "hash": _hash(token)}
+    row = details | {"tenant": registry.tenant, "hash": _hash(token), "expires_at": expires_at}
+    if expires_at is not None:
+        details["expires_at"] = timestamp(expires_at)
     with registry.database.write() as connection:
         stamp = keyring.stamp(*_claim(row))
         connection.execute(tokens.insert(), row | {"created_at": datetime.now(UTC), "stamp": stamp})
@@ -97,23 +116,30 @@ def revoke_after_restore(registry: Registry, keep: Collection[str]) -> list[Toke
 
 def list_tokens(registry: Registry) -> list[Token]:
     """The tenant's tokens, oldest first."""
-    query = tokens.select().filter_by(tenant=registry.tenant).order_by(tokens.c.created_at)
+    query = _select(registry.database.lacking).where(tokens.c.tenant == registry.tenant)
+    query = query.order_by(tokens.c.created_at)
     with registry.database.read() as connection:
         return [_token(row, registry.keyring) for row in connection.execute(query).mappings()]
 
 
 def authenticate(registry: Registry, presented: str) -> Token | None:
     """The live token that was presented, whatever its tenant, or None."""
-    match = _TOKEN.fullmatch(presented)
-    if match is None:
+    token_id = token_id_of(presented)
+    return None if token_id is None else live_token(registry, token_id, _hash(presented))
+
+
+def live_token(registry: Registry, token_id: str, digest: bytes | None = None) -> Token | None:
+    """The token with this id, and this hash if one is given, unless it no longer works."""
+    database = registry.database
+    rows = database.read_once(_with_its_key(database.lacking), {"token_id": token_id})
+    if not rows or (digest is not None and not hmac.compare_digest(rows[0].hash, digest)):
         return None
-    with registry.database.read() as connection:
-        row = connection.execute(tokens.select().filter_by(id=match[1])).mappings().first()
-        keyring, known = registry.keyring, registered_keys(connection)
-    if row is None or not hmac.compare_digest(row["hash"], _hash(presented)):
-        return None
+    row, keyring = rows[0]._mapping, registry.keyring
+    known = {it.key_id: it.key_revoked_at for it in rows}
     token, key_id = _token(row, keyring), row["stamp"][:8].hex()
     if token.revoked_at or known.get(key_id):  # Whoever has a revoked key could have stamped it.
+        return None
+    if token.expires_at is not None and token.expires_at <= datetime.now(UTC):
         return None
     if (key := keyring.find(key_id)) is None and key_id in known:
         raise KeyringError(
@@ -145,6 +171,19 @@ def _note_in_keyring(registry: Registry, token_ids: Collection[str]) -> None:
         )
 
 
+@cache
+def _select(lacking: frozenset[str]) -> sa.Select[Any]:
+    return sa.select(*readable(tokens.c, lacking))
+
+
+@cache
+def _with_its_key(lacking: frozenset[str]) -> sa.Select[Any]:
+    """One statement, since it runs for every request. It gives a row for each key."""
+    listed = (keys.c.id.label("key_id"), keys.c.revoked_at.label("key_revoked_at"))
+    query = _select(lacking).add_columns(*listed).outerjoin_from(tokens, keys, sa.true())
+    return query.where(tokens.c.id == sa.bindparam("token_id"))
+
+
 def _token(row: Mapping[Any, Any], keyring: Keyring) -> Token:
     token = Token(**{item.name: row[item.name] for item in fields(Token)})
     return replace(token, revoked_at=token.revoked_at or keyring.revoked_tokens.get(token.id))
@@ -155,4 +194,5 @@ def _hash(token: str) -> bytes:
 
 
 def _claim(row: Mapping[Any, Any]) -> list[str]:
-    return ["token", row["id"], row["tenant"], row["name"], row["role"], row["hash"].hex()]
+    claim = ["token", row["id"], row["tenant"], row["name"], row["role"], row["hash"].hex()]
+    return claim if row["expires_at"] is None else [*claim, timestamp(row["expires_at"])]

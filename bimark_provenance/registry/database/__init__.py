@@ -1,6 +1,6 @@
 """Connections, transactions, the schema and its migrations, on SQLite or PostgreSQL."""
 
 from bimark_provenance.registry.database.failures import ConflictError, ReadOnlyError
-from bimark_provenance.registry.database.transactions import Database, run_prepared
+from bimark_provenance.registry.database.transactions import Database, readable, run_prepared
 
-__all__ = ["ConflictError", "Database", "ReadOnlyError", "run_prepared"]
+__all__ = ["ConflictError", "Database", "ReadOnlyError", "readable", "run_prepared"]

@@ -161,6 +161,7 @@ records = Table(
     Column("wording", LargeBinary),
     Column("server_check", Text),  # The id of the probe's event, if the odds are another server's.
     Column("server_misfit", LargeBinary),  # What the tests of fit won. No stamp covers this.
+    Column("writer", Text),  # The name and id of its token, if it came through a server.
     # Each of these holds the whole message, so that a search reads no table rows.
     Index("bimark_records_by_block_0", "scheme_id", *BLOCKS, "exclusive", unique=True),
     *(
@@ -280,6 +281,7 @@ tokens = Table(
     Column("revoked_at", Moment),
     Column("hash", LargeBinary, nullable=False),
     Column("stamp", LargeBinary, nullable=False),
+    Column("expires_at", Moment),
 )
 
 #: Digests of the ids that upstream servers gave each tenant, through the gateway.

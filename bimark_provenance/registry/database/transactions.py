@@ -57,10 +57,7 @@ class Database:
 
     def readable(self, columns: Iterable[sa.Column[Any]]) -> list[sa.ColumnElement[Any]]:
         """The columns to select, with NULL in the place of any that are ``lacking``."""
-        return [
-            sa.null().label(column.name) if column.name in self.lacking else column
-            for column in columns
-        ]
+        return readable(columns, self.lacking)
 
     @contextmanager
     def read(self, *, slow: bool = False) -> Iterator[sa.Connection]:
@@ -77,6 +74,14 @@ class Database:
                 self._begin(connection, "REPEATABLE READ", "SELECT 1")
             yield connection
             connection.commit()  # A rollback would make psycopg forget its prepared statements.
+
+    def read_once(self, query: sa.Select[Any], values: Mapping[str, Any]) -> Sequence[Any]:
+        """The rows of one statement. It is its own snapshot, which saves two round trips."""
+        with self._connect() as connection:
+            if self.is_sqlite or _driver(connection).direct:
+                return connection.execute(query, values).all()
+        with self.read() as connection:
+            return connection.execute(query, values).all()
 
     @contextmanager
     def write(self, *, exclusive: bool = False, slow: bool = False) -> Iterator[sa.Connection]:
@@ -172,6 +177,13 @@ class Database:
 
         output = "" if _driver(connection).direct else readable_output(local=True)
         connection.exec_driver_sql(f"BEGIN ISOLATION LEVEL {isolation}; {output}{first}")
+
+
+def readable(
+    columns: Iterable[sa.Column[Any]], lacking: frozenset[str]
+) -> list[sa.ColumnElement[Any]]:
+    """As :meth:`Database.readable`, for a statement that is built only once."""
+    return [sa.null().label(it.name) if it.name in lacking else it for it in columns]
 
 
 def run_prepared(

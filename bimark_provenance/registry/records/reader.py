@@ -71,7 +71,10 @@ def of_tenant(tenant: str) -> sa.ColumnElement[bool]:
 
 @dataclass(frozen=True, kw_only=True)
 class RecordFilter:
-    """Which records to take. ``since`` is included and ``until`` is not."""
+    """Which records to take. ``since`` is included and ``until`` is not.
+
+    ``writer`` is the id of a writer's token.
+    """
 
     user_id: str | None = None
     model_id: str | None = None
@@ -80,6 +83,7 @@ class RecordFilter:
     group_id: str | None = None
     pseudonym: str | None = None
     conversation_id: str | None = None
+    writer: str | None = None
 
     def __post_init__(self) -> None:
         for moment in (self.since, self.until):
@@ -87,7 +91,7 @@ class RecordFilter:
                 raise InputError(f"{moment!r} must be a datetime with a time zone, such as UTC.")
         if self.since and self.until and self.since >= self.until:
             raise InputError(f"The period starts ({self.since}) after it ends ({self.until}).")
-        for field in ("model_id", "group_id", "conversation_id"):
+        for field in ("model_id", "group_id", "conversation_id", "writer"):
             if (name := getattr(self, field)) is not None:
                 check_name(field.replace("_", " "), name)
         if self.pseudonym is not None and not PSEUDONYM.fullmatch(str(self.pseudonym)):
@@ -111,6 +115,10 @@ class RecordFilter:
         if self.conversation_id is not None:
             [column] = registry.database.readable([_records.c.conversation_id])
             conditions.append(column == self.conversation_id)
+        if self.writer is not None:
+            [column] = registry.database.readable([_records.c.writer])
+            ending = f" (token {self.writer})"
+            conditions.append(sa.cast(column, sa.Text).endswith(ending, autoescape=True))
         if self.since is not None:
             conditions.append(_records.c.created_at >= self.since)
         if self.until is not None:
@@ -312,6 +320,7 @@ _COPIED = (
     "group_id",
     "conversation_id",
     "passage_strength",
+    "writer",
 )
 
 

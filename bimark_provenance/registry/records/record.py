@@ -77,6 +77,8 @@ class Record:
         output_digest: A keyed digest of the output.
         problems: How the record failed its integrity check. Trust no field unless it is empty.
         problem_codes: The code of each of those problems.
+        writer: The name and id of the token that it was recorded with, if it came through a
+            server. Without one, a holder of the keyring wrote it.
     """
 
     id: str
@@ -114,6 +116,7 @@ class Record:
     has_odds: bool = False
     conversation_id: str | None = None
     server_check: ServerCheck | None = None
+    writer: str | None = None
 
     @property
     def can_be_bet_on(self) -> bool:

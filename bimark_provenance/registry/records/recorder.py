@@ -14,7 +14,8 @@ from bimark_provenance.keys.scheme import check_layout
 from bimark_provenance.passages import bound
 from bimark_provenance.recording import Draft, Grant, Outcome, Receipt, Technique
 from bimark_provenance.recording.server_check import ServedModel, ServerCheck, Unbounded
-from bimark_provenance.registry.keeping import Keep, check_keep
+from bimark_provenance.registry.database import ConflictError
+from bimark_provenance.registry.keeping import Keep, check_keep, least_of
 from bimark_provenance.registry.records import statements
 from bimark_provenance.registry.records.budget import BitsNeeded
 from bimark_provenance.registry.records.finder import stored_record
@@ -48,15 +49,38 @@ class Marking:
 
 
 class LocalRecorder:
-    """A ``Recorder`` with the keyring and the database at hand. It can finish another's record."""
+    """A ``Recorder`` with the keyring and the database at hand. It can finish another's record.
 
-    def __init__(self, registry: Registry, marking: Marking) -> None:
+    One that a server runs for a ``writer`` can finish only that writer's, and keeps no more of
+    them than ``most_kept``.
+    """
+
+    def __init__(
+        self,
+        registry: Registry,
+        marking: Marking,
+        *,
+        writer: str | None = None,
+        most_kept: Keep | None = None,
+    ) -> None:
         self._registry, self.marking = registry, marking
+        self._writer, self._most_kept = writer, most_kept
         #: The records that it started, which spares reading each one back at its finish.
         self._open: dict[str, Started] = {}
 
-    def start(self, draft: Draft) -> Grant:
-        """Commit a record. The first one creates the keyring and the registry."""
+    @property
+    def keep(self) -> Keep:
+        """What a new record keeps."""
+        keep, fingerprints = self._registry.deployment.keep, self.marking.fingerprints
+        if fingerprints is None:
+            return least_of(keep, self._most_kept or keep)
+        return "nothing" if not fingerprints else "draws" if keep == "nothing" else keep
+
+    def start(self, draft: Draft, record_id: str | None = None) -> Grant:
+        """Commit a record. The first one creates the keyring and the registry.
+
+        With a ``record_id``, repeating the call gives the same grant until the record is finished.
+        """
         registry, marking = self._registry, self.marking
         keyring, scheme = registry.deployment.for_writing(), None
         if draft.tokenizer is not None:
@@ -68,7 +92,15 @@ class LocalRecorder:
                 packed=marking.packed,
                 salted=marking.packed is not None,
             )
-        started = start_record(registry, keyring, draft, scheme, datetime.now(UTC))
+        now = datetime.now(UTC)
+        try:
+            started = start_record(registry, keyring, draft, scheme, now, record_id, self._writer)
+        except ConflictError:
+            if record_id is None or (stored := self._find(record_id)) is None:
+                raise
+            if stored.record.finished_at is not None:
+                raise LostRecordError(f"Record {record_id} has already been finished.") from None
+            return Grant(record_id, self._started(record_id).mark)
         registry.deployment.sealer.wake()
         started = self._with_mark(started, scheme, draft.sampling.get("seed"))
         if len(self._open) >= _MOST_REMEMBERED:
@@ -112,7 +144,7 @@ class LocalRecorder:
     def server_check(self, served: ServedModel) -> ServerCheck | Unbounded:
         """The probe that a new reply's bound would rest on, or why it can have none."""
         check = self._registry.deployment.servers.check_for(served)
-        lacks_wording = isinstance(check, ServerCheck) and self._keep() != "wording"
+        lacks_wording = isinstance(check, ServerCheck) and self.keep != "wording"
         return "wording-not-kept" if lacks_wording else check
 
     def attributable_by(self, receipt: Receipt) -> list[Technique] | None:
@@ -126,7 +158,7 @@ class LocalRecorder:
         return needed.met_by(receipt.strength, receipt.passage_strength)
 
     def _with_mark(self, started: Started, scheme: Scheme | None, seed: object) -> Started:
-        keep = self._keep()
+        keep = self.keep
         started = replace(started, keep=keep, keeps_odds=keep == "wording" and seed is None)
         if scheme is None:
             return started
@@ -139,12 +171,6 @@ class LocalRecorder:
         ticket = started.key.subkey("ticket")
         mark = Mark(scheme, prf, started.message, ticket, keeps_draws, keeps_draws and keeps_odds)
         return replace(started, mark=mark, keeps_odds=keeps_odds)
-
-    def _keep(self) -> Keep:
-        keep, fingerprints = self._registry.deployment.keep, self.marking.fingerprints
-        if fingerprints is None:
-            return keep
-        return "nothing" if not fingerprints else "draws" if keep == "nothing" else keep
 
     def _started(self, record_id: str) -> Started:
         if (started := self._open.get(record_id)) is not None:
@@ -166,13 +192,17 @@ class LocalRecorder:
         return self._with_mark(started, scheme, stored.record.sampling.get("seed"))
 
     def _stored(self, record_id: str) -> StoredRecord:
-        with self._registry.database.read() as connection:
-            stored = stored_record(connection, self._registry, record_id)
-        if stored is None:
-            raise LostRecordError(f"Record {record_id} has been removed from the registry.")
+        if (stored := self._find(record_id)) is None:
+            other = ", or is another writer's" if self._writer else ""
+            raise LostRecordError(f"Record {record_id} has been removed from the registry{other}.")
         if problems := stored.record.problems:
             raise LostRecordError(f"Record {record_id} is {problems[0]}. Run `bimark verify`.")
         return stored
+
+    def _find(self, record_id: str) -> StoredRecord | None:
+        with self._registry.database.read() as connection:
+            stored = stored_record(connection, self._registry, record_id)
+        return stored if stored and self._writer in (None, stored.record.writer) else None
 
 
 def _layout(profile: Profile, message_form: str | PackedLayout) -> PackedLayout | None:

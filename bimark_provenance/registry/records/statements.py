@@ -94,6 +94,7 @@ def start_statement(row: Columns, scheme_digest: str | None) -> dict[str, Any]:
         "scheme": scheme_digest,
         "message": [row[name] for name in BLOCKS],
         **{name: _plain(row[name]) for name in (*names, "user_commitment", "details_commitment")},
+        **({} if row["writer"] is None else {"writer": _plain(row["writer"])}),
     }
 
 

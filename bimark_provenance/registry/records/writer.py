@@ -3,15 +3,13 @@
 from __future__ import annotations
 
 import secrets
-from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Any
 
 import sqlalchemy as sa
 
-from bimark_provenance.base import canonical
-from bimark_provenance.errors import InputError, RegistryError
+from bimark_provenance.errors import RegistryError
 from bimark_provenance.keys import Key, Keyring, Scheme, Secret
 from bimark_provenance.keys.mark import Mark
 from bimark_provenance.keys.messages import make_tag
@@ -19,16 +17,21 @@ from bimark_provenance.recording import Draft
 from bimark_provenance.recording.protocol import MAX_CONVERSATION_ID
 from bimark_provenance.registry.database import ConflictError, tables
 from bimark_provenance.registry.keeping import Keep
-from bimark_provenance.registry.names import check_name, new_id_of, token_count
+from bimark_provenance.registry.names import (
+    check_name,
+    json_text,
+    new_id_of,
+    plain_text,
+    token_count,
+)
 from bimark_provenance.registry.records import statements
 from bimark_provenance.registry.records.labels import encrypt_label, label_secret
 from bimark_provenance.registry.records.packed import packed_message
 from bimark_provenance.registry.records.rows import SCHEME_ID, insert_row
 from bimark_provenance.registry.records.users import User, ensure_user, find_users
 from bimark_provenance.registry.registry import Registry
-from bimark_provenance.text.tokenizer import StoredTokenizer, encodable
+from bimark_provenance.text.tokenizer import StoredTokenizer
 
-MAX_JSON_BYTES = 16_384
 _ATTEMPTS = 8
 _TAG_DRAWS = 4096
 
@@ -59,10 +62,16 @@ class Started:
 
 
 def start_record(
-    registry: Registry, keyring: Keyring, draft: Draft, scheme: Scheme | None, now: datetime
+    registry: Registry,
+    keyring: Keyring,
+    draft: Draft,
+    scheme: Scheme | None,
+    now: datetime,
+    record_id: str | None = None,
+    writer: str | None = None,
 ) -> Started:
-    """Choose a message and commit the record."""
-    key, record_id = keyring.active, new_id_of(keyring, registry.tenant)
+    """Choose a message and commit the record. Raises ``ConflictError`` if its id is taken."""
+    key, record_id = keyring.active, record_id or new_id_of(keyring, registry.tenant)
     row = {
         "id": record_id,
         "statement_format": statements.FORMAT,
@@ -70,15 +79,16 @@ def start_record(
         "created_at": now,
         "model_id": check_name("model id", draft.model_id),
         "key_id": key.id,
-        "unmarked_reason": _text(draft.unmarked_reason),
-        "sampling": _json("sampling settings", draft.sampling),
+        "writer": writer,
+        "unmarked_reason": plain_text(draft.unmarked_reason),
+        "sampling": json_text("sampling settings", draft.sampling),
         "prompt_tokens": token_count("prompt length", draft.prompt_tokens),
         "run_id": check_name("run id", draft.run_id) if draft.run_id else None,
         "group_id": check_name("group id", draft.group_id) if draft.group_id else None,
         "conversation_id": check_name("conversation id", draft.conversation_id, MAX_CONVERSATION_ID)
         if draft.conversation_id
         else None,
-        "tags": _json("tags", draft.tags) if draft.tags else None,
+        "tags": json_text("tags", draft.tags) if draft.tags else None,
         "prompt_digest": statements.text_digest(
             key, registry.tenant, f"prompt {record_id}", draft.prompt
         ),
@@ -184,19 +194,3 @@ def _is_taken(connection: sa.Connection, scheme: Scheme, tag: int) -> bool:
         scheme_id=SCHEME_ID, **statements.message_columns(tag)
     )
     return connection.scalar(holder, {"scheme": scheme.digest}) is not None
-
-
-def _text(value: object) -> str | None:
-    if value is None:
-        return None
-    return encodable(str.__str__(value) if isinstance(value, str) else str(value))
-
-
-def _json(what: str, value: Mapping[str, Any]) -> str:
-    try:
-        encoded = canonical.canonical_json(dict(value))
-    except (TypeError, ValueError) as error:
-        raise InputError(f"The {what} must be a mapping of JSON values: {error}.") from None
-    if len(encoded) > MAX_JSON_BYTES:
-        raise InputError(f"The {what} take {len(encoded)} bytes; the limit is {MAX_JSON_BYTES}.")
-    return encoded.decode()

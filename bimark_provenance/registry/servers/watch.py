@@ -97,6 +97,15 @@ class ServerWatch:
             return "not-probed"
         return found if self.stands(found) else "withdrawn"
 
+    def find(self, probe: str) -> ServerCheck | None:
+        """A probe that passed, by its id, even if a later one has taken its place."""
+        if found := next((it for it in self.latest().values() if it.id == probe), None):
+            return found
+        self.latest(fresh=True)
+        with self._database.read() as connection:
+            checks = CheckHistory(connection, self._keys.load(), [probe])
+        return checks.for_record(probe, datetime.now(UTC))
+
     def stands(self, check: ServerCheck) -> bool:
         """Whether a probe has not been withdrawn, as far as this process has heard."""
         now = self._latest.get(ServedModel(check.server, check.model, check.api), check)

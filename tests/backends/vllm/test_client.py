@@ -38,7 +38,9 @@ class Server:
             return httpx.Response(200, json=about)
         self.bodies.append(body := json.loads(request.content))
         opened = ticket.Ticket.open(body["vllm_xargs"][ticket.ARGUMENT], server_keys())
-        receipt = opened.receipt(server_keys()[opened.scheme["key_id"]].ticket)
+        receipt = opened.receipt(
+            ticket.secret_of(body["vllm_xargs"][ticket.ARGUMENT], server_keys())
+        )
         answer = self.answers.pop(0)
         events = answer(body) if callable(answer) else answer
         stream = "".join(f"data: {json.dumps(event)}\n\n" for event in events)
