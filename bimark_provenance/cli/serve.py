@@ -1,6 +1,8 @@
 """``bimark serve``, ``tokens`` and ``restored``."""
 
 import logging
+from importlib import import_module
+from pathlib import Path
 from typing import Annotated, Literal
 
 import typer
@@ -25,11 +27,21 @@ def serve(
     assist: options.Assist = None,
     engine: options.Engine = "transformers",
     by_meaning: options.ByMeaning = False,
+    sign_in: Annotated[
+        Path | None,
+        Option(exists=True, dir_okay=False, help="A TOML file that sets up OpenID Connect."),
+    ] = None,
+    session_hours: Annotated[
+        float, Option(min=0.001, max=24 * 365, help="How long a sign-in to the site lasts.")
+    ] = 8,
 ) -> None:
     """Run the detector's site and API, and record for writers."""
     with options.needing("serve"):
         from bimark_provenance.service import create_app
         from bimark_provenance.web import connections
+
+        if sign_in is not None:
+            import_module("bimark_provenance.service.oidc")
 
     provenance = options.opened()
     app = create_app(
@@ -41,6 +53,8 @@ def serve(
         assist=assist,
         engine=engine,
         by_meaning=by_meaning,
+        sign_in_file=sign_in,
+        session_hours=session_hours,
     )
     listener, url = connections.listen(host, port)
     terminal.say(f"Serving on {url}")

@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 import os
-import tomllib
 from collections.abc import Mapping
 from dataclasses import replace
-from difflib import get_close_matches
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -19,11 +17,8 @@ from bimark_provenance.gateway.relay.headers import NEVER_SENT_ON
 from bimark_provenance.gateway.routing import Limits, Source
 from bimark_provenance.gateway.upstream import Upstream
 from bimark_provenance.generation.caller import GreedyPolicy
+from bimark_provenance.web.config_files import Name, Tenant, explained, read_toml, text_of
 
-_LARGEST_FILE = 2**20
-
-_Name = Annotated[str, Field(min_length=1, max_length=256, pattern=r"^[^\x00-\x1f\x7f]+$")]
-_Tenant = Annotated[_Name, Field(max_length=128)]
 _Variable = Annotated[str, Field(pattern=r"^[A-Za-z_][A-Za-z0-9_]*$")]
 
 
@@ -40,8 +35,8 @@ class _Entry(BaseModel):
 
     model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False)
 
-    name: _Name
-    tenants: Annotated[list[_Tenant], Field(min_length=1)] | None = None
+    name: Name
+    tenants: Annotated[list[Tenant], Field(min_length=1)] | None = None
     api_key_env: _Variable | None = None
     temperature: Annotated[float, Field(ge=0)] | None = None
     top_k: int | None = None
@@ -78,13 +73,13 @@ class UpstreamEntry(_Entry):
     """An ``[[upstream]]``."""
 
     url: str = Field(repr=False)
-    models: Annotated[dict[_Name, _Name], BeforeValidator(_by_name), Field(min_length=1)] | None = (
+    models: Annotated[dict[Name, Name], BeforeValidator(_by_name), Field(min_length=1)] | None = (
         None
     )
     prefix: str = ""
     chat_only: bool = False
-    pass_headers: list[_Name] = []
-    allow_routes: list[_Name] = []
+    pass_headers: list[Name] = []
+    allow_routes: list[Name] = []
     max_mib: Annotated[float, Field(gt=0)] = 32
     max_requests: Annotated[int, Field(ge=1)] = 512
 
@@ -109,7 +104,7 @@ class UpstreamEntry(_Entry):
 class MarkedEntry(_Entry):
     """A ``[[marked]]``."""
 
-    model: _Name
+    model: Name
     engine: Literal["transformers", "llama.cpp"] = "transformers"
     model_kwargs: dict[str, Any] = Field({}, repr=False)
     base_url: str | None = Field(None, repr=False)
@@ -127,7 +122,7 @@ class MarkedEntry(_Entry):
         from bimark_provenance.generation.runner import Runner
 
         template = (
-            _text_of(Path(self.chat_template), "chat template") if self.chat_template else None
+            text_of(Path(self.chat_template), "chat template") if self.chat_template else None
         )
         backend = choose_backend(
             self.model,
@@ -159,12 +154,8 @@ def read_config(path: Path, shared: Mapping[str, Any] | None = None) -> list[Sou
 
     ``shared`` has the settings of entries that do not give their own.
     """
-    try:
-        given = tomllib.loads(_text_of(path, "configuration file"))
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise InputError(f"{path} is not valid TOML: {error}.") from None
     sources, mistakes = [], []
-    for kind, entries in given.items():
+    for kind, entries in read_toml(path).items():
         is_list = isinstance(entries, list) and all(isinstance(it, dict) for it in entries)
         if kind not in _KINDS or not is_list:
             mistakes.append(f"{kind[:80]!r}: Start each entry with [[upstream]] or [[marked]].")
@@ -211,26 +202,6 @@ def _source_of(entry: UpstreamEntry | MarkedEntry, folder: Path) -> Source:
 
 
 def _explained(error: Any, kind: str) -> str:
-    """It never quotes a value, which may be a key in the wrong place."""
-    field = str(error["loc"][0])[:80]
-    if error["type"] == "missing":
-        return f"{field!r} is missing."
-    if error["type"] == "extra_forbidden":
-        close = get_close_matches(field, list(_KINDS[kind].model_fields), 1)
-        return f"There is no setting {field!r}." + "".join(f" Is it {it!r}?" for it in close)
-    if field == "api_key_env":
+    if (field := error["loc"][0]) == "api_key_env":
         return "'api_key_env' must be the name of an environment variable, and not the key."
-    return f"{field!r} is not valid: {error['msg'].removeprefix('Value error, ')}."
-
-
-def _text_of(path: Path, what: str) -> str:
-    try:
-        with path.open("rb") as file:
-            data = file.read(_LARGEST_FILE + 1)
-        if len(data) > _LARGEST_FILE:
-            raise InputError(f"The {what} {path} is larger than {_LARGEST_FILE // 2**20} MiB.")
-        return data.decode("utf-8-sig").replace("\r\n", "\n")
-    except UnicodeDecodeError:
-        raise InputError(f"The {what} {path} is not UTF-8. Save it as that.") from None
-    except OSError as error:
-        raise InputError(f"The {what} {path} cannot be read: {error.strerror}.") from None
+    return explained(error, field, _KINDS[kind].model_fields)

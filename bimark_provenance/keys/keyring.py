@@ -22,6 +22,7 @@ Purpose = Literal[
     "passage",  # passage fingerprints
     "user-index",  # finding a user's row
     "user-box",  # encrypting a user's id
+    "sign-in",  # what a browser keeps while it is at an identity provider
     "signing",  # the Ed25519 seed
 ]
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager
+from datetime import timedelta
 from pathlib import Path
 
 from fastapi import FastAPI, Request, Response
@@ -18,7 +19,7 @@ from bimark_provenance.documents.limits import MAX_FILE_BYTES
 from bimark_provenance.errors import InputError, NotFoundError
 from bimark_provenance.provenance import Provenance
 from bimark_provenance.reports.evaluation import load_evaluation
-from bimark_provenance.service import api, check_page, site, verify_page
+from bimark_provenance.service import api, check_page, sign_in, site, verify_page
 from bimark_provenance.service.batches import MAX_ROWS
 from bimark_provenance.service.guard import Guard
 from bimark_provenance.service.metrics import Metrics
@@ -41,6 +42,8 @@ def create_app(
     assist: str | None = None,
     engine: Engine = "transformers",
     by_meaning: bool = False,
+    sign_in_file: Path | None = None,
+    session_hours: float = 8,
 ) -> FastAPI:
     """The ASGI application. It seals the ledger when its server shuts down.
 
@@ -53,11 +56,18 @@ def create_app(
         assist: A local model that assists every audit by an auditor, as in ``Provenance.audit``.
         engine: What runs it.
         by_meaning: Whether those audits search by meaning too.
+        sign_in_file: A TOML file that names an OpenID Connect provider, and its groups' roles.
+        session_hours: How long someone stays signed in to the site.
     """
     provenance.keys()  # Unlike a check, this refuses a writer, which has no keyring to serve with.
     provenance.check()
     for path in evaluations:
         load_evaluation(path)
+    identity_provider = None
+    if sign_in_file is not None:
+        from bimark_provenance.service.oidc import IdentityProvider
+
+        identity_provider = IdentityProvider(Path(sign_in_file))
     # A model that cannot be loaded should stop the server now.
     rewrites = {
         "assist": assist and load_assist(assist, engine),
@@ -75,14 +85,15 @@ def create_app(
         title="bimark-provenance", version=VERSION, docs_url=None, redoc_url=None, lifespan=lifespan
     )
     app.state.provenance, app.state.evaluations = provenance, evaluations
-    app.state.rewrites = rewrites
+    app.state.rewrites, app.state.identity_provider = rewrites, identity_provider
+    app.state.session_lifetime = timedelta(hours=session_hours)
     app.state.readers = ConcurrencyLimit(_FILES_READ_AT_ONCE)
     app.state.row_rate = RateLimit(requests_per_minute, burst=MAX_ROWS)
     metrics, health_checks = Metrics(provenance.server_checks), ReservedThreads()
     app.add_middleware(Guard, provenance, metrics, max_bytes, requests_per_minute, max_requests)
     app.add_middleware(WriterRoutes, provenance, metrics)
-    for router in (api.router, site.router, check_page.router, verify_page.router):
-        app.include_router(router)
+    for part in (api, sign_in, site, check_page, verify_page):
+        app.include_router(part.router)
 
     @app.get("/health")
     async def health() -> dict[str, str]:

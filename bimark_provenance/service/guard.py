@@ -17,6 +17,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from bimark_provenance.errors import BiMarkError
 from bimark_provenance.provenance import Provenance
+from bimark_provenance.registry.access.sessions import is_session, session_holder
 from bimark_provenance.registry.access.tokens import WRITING_ROLES, Token
 from bimark_provenance.service.metrics import Metrics
 from bimark_provenance.service.rendering import HEADERS, refusal
@@ -24,6 +25,7 @@ from bimark_provenance.web.bodies import CHUNK, BodyReader
 from bimark_provenance.web.limits import Allowance, RateLimit, ReservedThreads
 
 COOKIE = "bimark_token"
+START, CALLBACK = "/sign-in/start", "/sign-in/callback"
 UNAVAILABLE = "The registry cannot be used right now. The server's log has the cause."
 
 _STRANGERS_PER_MINUTE = 30
@@ -31,6 +33,8 @@ _SIGN_IN_BYTES = 4096
 # How many bodies of the largest size may be on their way in: in all, and for one token.
 _BODIES, _BODIES_EACH = 64, 16
 _HEALTH = ("GET", "/health")
+_SIGNING_IN = {("POST", "/sign-in"), ("GET", START), ("GET", CALLBACK)}
+_SIGNING_OUT = ("POST", "/sign-out")
 
 log = logging.getLogger("bimark_provenance.service")
 
@@ -72,7 +76,9 @@ class Guard:
         try:
             with place:
                 body = bytearray()
-                if (request.method, scope["path"]) != _HEALTH:
+                if (request.method, scope["path"]) == _SIGNING_OUT:  # No limit may prevent this.
+                    _require_same_origin(request)
+                elif (request.method, scope["path"]) != _HEALTH:
                     self._places.check()
                     limit, token = await self._admit(request), scope.get("auth")
                     client = token.id if token else ""
@@ -91,22 +97,28 @@ class Guard:
     async def _admit(self, request: Request) -> int:
         """Refuse the request, or return how large its body may be."""
         route, bearer = (request.method, request.scope["path"]), bearer_of(request)
-        if request.method != "GET" and not bearer and not _same_origin(request):
-            raise HTTPException(403, "This form was sent from another site.")
-        token = None
-        if presented := bearer or request.cookies.get(COOKIE):
-            token = request.scope["auth"] = await self._token_checks.run(
-                self._provenance.authenticate, presented
-            )
+        if request.method != "GET" and not bearer:
+            _require_same_origin(request)
+        token, presented = None, bearer or request.cookies.get(COOKIE, "")
+        in_session = not bearer and is_session(presented)
+        if presented and route not in _SIGNING_IN:
+            look_up = self._session_holder if in_session else self._provenance.authenticate
+            token = request.scope["auth"] = await self._token_checks.run(look_up, presented)
         refuse_app(token, route)
         address = request.client.host if request.client else ""
         if wait := self._holders.wait(token.id) if token else self._strangers.wait(address):
             retry = {"retry-after": str(math.ceil(wait))}
             raise HTTPException(429, "Too many requests. Try again in a moment.", retry)
-        if token is None and route != ("POST", "/sign-in"):
+        if token is None and route not in _SIGNING_IN:
             message = "That token is not valid." if presented else "An access token is needed."
+            message = "Your session has ended." if in_session else message
             raise HTTPException(401, message, {"www-authenticate": "Bearer"})
         return self._max_bytes if token else _SIGN_IN_BYTES
+
+    def _session_holder(self, secret: str) -> Token | None:
+        registry = self._provenance._registry
+        registry.deployment.for_tokens()
+        return session_holder(registry, secret)
 
 
 def bearer_of(request: Request) -> str:
@@ -125,11 +137,11 @@ def refuse_app(token: Token | None, route: tuple[str, str] | None = None) -> Non
         raise HTTPException(403, "A writer's token can only record replies.")
 
 
-def _same_origin(request: Request) -> bool:
-    if site := request.headers.get("sec-fetch-site"):
-        return site in ("same-origin", "none")
-    origin = request.headers.get("origin")
-    return origin is None or urlsplit(origin).netloc == request.headers.get("host")
+def _require_same_origin(request: Request) -> None:
+    site, origin = request.headers.get("sec-fetch-site"), request.headers.get("origin")
+    is_own = origin is None or urlsplit(origin).netloc == request.headers.get("host")
+    if not (site in ("same-origin", "none") if site else is_own):
+        raise HTTPException(403, "This form was sent from another site.")
 
 
 def _replay(body: bytearray, receive: Receive) -> Receive:

@@ -51,9 +51,17 @@ def refusal(
     response: Response
     if request.url.path.startswith(("/v1/", "/health", "/metrics", "/openapi.json")):
         response = JSONResponse({"detail": message.encode("utf-8", "replace").decode()}, status)
-    else:
+    elif status == 401:
+        wanted = request.url.path + (f"?{request.url.query}" if request.url.query else "")
         response = page(
-            request, "sign_in.html" if status == 401 else "error.html", status, message=message
+            request,
+            "sign_in.html",
+            status,
+            message=message,
+            next=getattr(request.state, "next", wanted if request.method == "GET" else "/"),
+            has_provider=request.app.state.identity_provider is not None,
         )
+    else:
+        response = page(request, "error.html", status, message=message)
     response.headers.update(headers or {})
     return response

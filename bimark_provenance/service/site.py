@@ -1,43 +1,18 @@
-"""The pages for signing in, records and reports."""
+"""The pages for records and reports."""
 
 from __future__ import annotations
 
 from typing import Annotated
-from urllib.parse import parse_qs, urlencode
+from urllib.parse import urlencode
 
-from fastapi import APIRouter, HTTPException, Query, Request
-from fastapi.responses import RedirectResponse, Response
-from starlette.concurrency import run_in_threadpool
+from fastapi import APIRouter, Query, Request
+from fastapi.responses import Response
 
 from bimark_provenance.errors import InputError
-from bimark_provenance.service.guard import COOKIE, refuse_app
 from bimark_provenance.service.operations import CurrentOperations, RecordQuery, ReportQuery
 from bimark_provenance.service.rendering import page
 
 router = APIRouter(include_in_schema=False)
-
-
-@router.post("/sign-in")
-async def sign_in(request: Request) -> Response:
-    """Trade a token for a cookie that scripts cannot read and other sites cannot send."""
-    fields = parse_qs((await request.body()).decode("utf-8", "replace"))
-    presented = fields.get("token", [""])[0].strip()
-    token = await run_in_threadpool(request.app.state.provenance.authenticate, presented)
-    if token is None:
-        raise HTTPException(401, "That token is not valid.")
-    refuse_app(token)
-    response = RedirectResponse("/", 303)
-    secure = request.url.scheme == "https"
-    response.set_cookie(COOKIE, presented, httponly=True, samesite="strict", secure=secure)
-    return response
-
-
-@router.post("/sign-out")
-def sign_out() -> Response:
-    """Forget the cookie."""
-    response = RedirectResponse("/", 303)
-    response.delete_cookie(COOKIE)
-    return response
 
 
 @router.get("/records")

@@ -19,7 +19,7 @@ from bimark_provenance.base.canonical import timestamp
 from bimark_provenance.errors import InputError, KeyringError
 from bimark_provenance.keys import Keyring
 from bimark_provenance.registry.database import readable
-from bimark_provenance.registry.database.tables import keys, tokens
+from bimark_provenance.registry.database.tables import keys, sessions, tokens
 from bimark_provenance.registry.ledger.events import log_event
 from bimark_provenance.registry.names import check_name
 from bimark_provenance.registry.registry import Registry
@@ -95,7 +95,7 @@ def revoke_token(registry: Registry, token_id: str) -> None:
 def revoke_after_restore(registry: Registry, keep: Collection[str]) -> list[Token]:
     """Log a restore, and revoke every tenant's tokens but those to ``keep``. Returns the revoked.
 
-    A backup cannot know which of its tokens were revoked after it was made.
+    A backup cannot know which of its tokens were revoked after it was made. Sessions end too.
     """
     keyring = registry.keyring
     live = tokens.select().filter_by(revoked_at=None).order_by(tokens.c.created_at)
@@ -108,6 +108,7 @@ def revoke_after_restore(registry: Registry, keep: Collection[str]) -> list[Toke
             _revoke(
                 connection, Registry(registry.deployment, token.tenant, registry.actor), token.id
             )
+        connection.execute(sessions.delete())
         log_event(connection, keyring, None, "restore", registry.actor, {})
     if revoked:
         _note_in_keyring(registry, [token.id for token in revoked])

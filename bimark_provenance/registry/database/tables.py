@@ -284,6 +284,15 @@ tokens = Table(
     Column("expires_at", Moment),
 )
 
+sessions = Table(
+    "bimark_sessions",
+    metadata,
+    Column("hash", LargeBinary, primary_key=True),
+    Column("claims", Text, nullable=False),
+    Column("ends_at", Moment, nullable=False),
+    Column("stamp", LargeBinary, nullable=False),
+)
+
 #: Digests of the ids that upstream servers gave each tenant, through the gateway.
 upstream_ids = Table(
     "bimark_upstream_ids",

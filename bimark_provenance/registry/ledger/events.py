@@ -29,6 +29,7 @@ EventKind = Literal[
     "access",
     "token-created",
     "token-revoked",
+    "sign-in",
     "restore",
     "keep-changed",
     "probe",
