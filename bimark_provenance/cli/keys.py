@@ -56,10 +56,20 @@ def public(out: options.Out = None) -> None:
 @keys.command()
 def protect(
     remove: Annotated[bool, typer.Option("--remove", help="Store it unencrypted.")] = False,
+    key_service: Annotated[
+        str | None,
+        typer.Option(metavar="URI", help="Such as vault://transit/bimark or aws-kms://KEY-ARN."),
+    ] = None,
 ) -> None:
-    """Encrypt the keyring under a new passphrase, which it asks for."""
+    """Encrypt the keyring under a key service's key, or a new passphrase, which it asks for."""
+    if remove and key_service is not None:
+        raise InputError("Give either --remove or --key-service.")
     store = options.opened().keyring_store
     store.load()
+    if key_service is not None:
+        store.wrap(key_service.strip())
+        terminal.say(f"The keyring is wrapped by {store.protection}, and opens only with that key.")
+        return
     passphrase = (
         None
         if remove

@@ -1,4 +1,4 @@
-"""Keyring format 1: JSON, either plain or encrypted under a passphrase."""
+"""The keyring's file: JSON, which is plain, under a passphrase or wrapped by a key service."""
 
 import json
 import operator
@@ -13,13 +13,18 @@ from bimark_provenance.base.canonical import from_base64, timestamp, to_base64, 
 from bimark_provenance.errors import KeyringError
 from bimark_provenance.keys.keyring import Key, Keyring
 from bimark_provenance.keys.secret import SIZE, Secret
+from bimark_provenance.keys.services import KeyService
 
-FORMAT = 1
+#: Only a wrapped keyring has the second, so that earlier releases still read the others.
+FORMAT, WRAPPED_FORMAT = 1, 2
+#: A passphrase, a key service or nothing.
+Protection = str | KeyService | None
+
 _SCRYPT_COST = 2**17
 _RESTORE = "Restore it from a backup."
 
 
-def dump_keyring(keyring: Keyring, passphrase: str | None = None) -> bytes:
+def dump_keyring(keyring: Keyring, protection: Protection = None) -> bytes:
     """The contents of a keyring file."""
     keys = [
         {
@@ -33,32 +38,47 @@ def dump_keyring(keyring: Keyring, passphrase: str | None = None) -> bytes:
     body: dict[str, Any] = {"keys": keys}
     if revoked := keyring.revoked_tokens:
         body["revoked_tokens"] = {name: timestamp(moment) for name, moment in revoked.items()}
-    if passphrase:
+    if isinstance(protection, KeyService):
+        secret = Secret.generate()
+        body = {
+            "bimark_keyring": WRAPPED_FORMAT,
+            "key_service": protection.uri,
+            "wrapped": to_base64(protection.wrap(secret.reveal())),
+            "sealed": to_base64(secret.encrypt(json.dumps(body).encode(), "keyring")),
+        }
+    elif protection:
         salt = secrets.token_bytes(16)
-        sealed = _stretch(passphrase, salt).encrypt(json.dumps(body).encode(), "keyring")
+        sealed = _stretch(protection, salt).encrypt(json.dumps(body).encode(), "keyring")
         body = {"scrypt_salt": to_base64(salt), "sealed": to_base64(sealed)}
     return json.dumps({"bimark_keyring": FORMAT, **body}, indent=2).encode() + b"\n"
 
 
-def load_keyring(contents: bytes, passphrase: str | None, where: str) -> tuple[Keyring, bool]:
-    """Read a keyring file, and say whether it was encrypted. ``where`` names it in errors."""
+def load_keyring(contents: bytes, passphrase: str | None, where: str) -> tuple[Keyring, Protection]:
+    """Read a keyring file, and say how it was protected. ``where`` names it in errors."""
     try:
         body = json.loads(contents)
-        if operator.index(body["bimark_keyring"]) > FORMAT:
+        if operator.index(body["bimark_keyring"]) > WRAPPED_FORMAT:
             raise KeyringError(
                 f"The keyring {where} has a newer format than this release reads. "
                 "Upgrade bimark-provenance."
             )
-        if body["bimark_keyring"] != FORMAT:
+        protection: Protection = None
+        if body["bimark_keyring"] == WRAPPED_FORMAT:
+            protection = service = KeyService(body["key_service"])
+            secret = Secret(service.unwrap(from_base64(body["wrapped"])))
+            plain = json.loads(secret.decrypt(from_base64(body["sealed"]), "keyring") or b"")
+        elif body["bimark_keyring"] != FORMAT:
             raise ValueError("No release wrote this format.")
-        encrypted = "sealed" in body
-        plain = _unseal(body, passphrase, where) if encrypted else body
+        elif "sealed" in body:
+            protection, plain = passphrase, _unseal(body, passphrase, where)
+        else:
+            plain = body
         keys = tuple(_read_key(entry, where) for entry in plain["keys"])
         revoked = dict(plain.get("revoked_tokens", {})).items()
         keyring = Keyring(keys, {name: datetime.fromisoformat(moment) for name, moment in revoked})
         if keyring.keys and keyring.active.revoked_at is None:
-            return keyring, encrypted
-    except (ValueError, KeyError, TypeError, RecursionError):
+            return keyring, protection
+    except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
         pass  # Raising out here drops the cause, which holds the file's contents.
     raise KeyringError(f"The keyring {where} is damaged or is not a keyring. {_RESTORE}")
 

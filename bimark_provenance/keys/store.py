@@ -16,7 +16,8 @@ from bimark_provenance.base.files import locked, replacing
 from bimark_provenance.base.forks import PerProcess
 from bimark_provenance.errors import KeyringError
 from bimark_provenance.keys.keyring import Keyring
-from bimark_provenance.keys.keyring_file import dump_keyring, load_keyring
+from bimark_provenance.keys.keyring_file import Protection, dump_keyring, load_keyring
+from bimark_provenance.keys.services import KeyService
 
 FILE_NAME = "keyring.json"
 _OWNER_ONLY = 0o600
@@ -44,7 +45,7 @@ class KeyringStore:
         self._passphrase = passphrase or _passphrase_from_environment()
         self._lock = PerProcess(threading.RLock)
         self._loaded: tuple[object, Keyring] | None = None
-        self._encrypted = False
+        self._protection: Protection = None
 
     def exists(self) -> bool:
         """Whether there is a keyring to load."""
@@ -73,14 +74,16 @@ class KeyringStore:
         with self._exclusive():
             if self.exists():
                 return False
-            self._write(Keyring.generate(datetime.now(UTC)), self._passphrase)
+            uri = os.environ.get("BIMARK_KEY_SERVICE")
+            protection = KeyService(uri) if uri else self._passphrase
+            self._write(Keyring.generate(datetime.now(UTC)), protection)
             return True
 
     def update(self, change: Callable[[Keyring], Keyring]) -> Keyring:
         """Replace the keyring with ``change(keyring)``, keeping its protection."""
         with self._exclusive():
             keyring = change(self.load())
-            self._write(keyring, self._passphrase if self._encrypted else None)
+            self._write(keyring, self._protection)
             return keyring
 
     def protect(self, passphrase: str | None) -> None:
@@ -89,11 +92,24 @@ class KeyringStore:
             self._write(self.load(), passphrase)
             self._passphrase = passphrase
 
+    def wrap(self, key_service: str) -> None:
+        """Encrypt the file under a key service's key. :meth:`protect` takes it out again."""
+        service = KeyService(key_service)
+        with self._exclusive():
+            self._write(self.load(), service)
+
+    @property
+    def protection(self) -> str | None:
+        """A key service's URI, or ``passphrase``, or None if the file is not encrypted."""
+        self.load()
+        found = self._protection
+        return found.uri if isinstance(found, KeyService) else found and "passphrase"
+
     def backup(self, path: Path) -> None:
         """Write a copy, with the same protection."""
-        keyring = self.load()
+        contents = dump_keyring(self.load(), self._protection)
         with replacing(path, mode=_OWNER_ONLY) as file:
-            file.write(dump_keyring(keyring, self._passphrase if self._encrypted else None))
+            file.write(contents)
 
     def _version(self) -> object:
         if self._inline is not None:
@@ -103,14 +119,15 @@ class KeyringStore:
 
     def _read(self) -> Keyring:
         contents = self.path.read_bytes() if self._inline is None else utf8(self._inline)
-        keyring, self._encrypted = load_keyring(contents, self._passphrase, self.where)
+        keyring, self._protection = load_keyring(contents, self._passphrase, self.where)
         if os.name == "posix" and not self.supplied and self.path.stat().st_mode & 0o077:
             warnings.warn(f"Other users can read {self.path}. Run chmod 600 on it.", stacklevel=2)
         return keyring
 
-    def _write(self, keyring: Keyring, passphrase: str | None) -> None:
+    def _write(self, keyring: Keyring, protection: Protection) -> None:
+        contents = dump_keyring(keyring, protection)
         with replacing(self.path, mode=_OWNER_ONLY) as file:
-            file.write(dump_keyring(keyring, passphrase))
+            file.write(contents)
 
     @contextmanager
     def _exclusive(self) -> Iterator[None]:

@@ -109,6 +109,18 @@ def _serving(command, environment):
         yield f"{url}/v1"
 
 
+@contextlib.contextmanager
+def vault():
+    """One in development mode, whose root token is ``root``. Yields its address."""
+    address = f"127.0.0.1:{free_port()}"
+    command = [_program("vault", ".venv/vault"), "server", "-dev", "-dev-no-store-token"]
+    command += ["-dev-root-token-id=root", f"-dev-listen-address={address}"]
+    with tempfile.TemporaryDirectory() as folder:
+        log, health = Path(folder, "log"), f"http://{address}/v1/sys/health"
+        with running(command, health, log, {"HOME": folder, "PATH": os.defpath}):
+            yield f"http://{address}"
+
+
 def llama_server(gguf, *options):
     """Yields its base URL. It calls the model ``m``."""
     command = [_program("llama-server", ".venv/llama.cpp"), "--model", gguf, "--alias", "m"]
