@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import contextvars
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -107,7 +108,7 @@ class CapturedRecords:
 
 async def _to_the_end(threads: ThreadPoolExecutor, write: Callable[[], None]) -> None:
     """A cancellation waits for the write, so that no record is left behind."""
-    writing = asyncio.wrap_future(threads.submit(write))
+    writing = asyncio.wrap_future(threads.submit(contextvars.copy_context().run, write))
     try:
         await asyncio.shield(writing)
     except asyncio.CancelledError:

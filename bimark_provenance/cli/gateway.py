@@ -90,6 +90,7 @@ def gateway(
         from bimark_provenance.gateway.app import Gateway
         from bimark_provenance.gateway.callers import Callers
         from bimark_provenance.gateway.config import load_models, read_config
+        from bimark_provenance.gateway.tracing import traced
         from bimark_provenance.gateway.upstream import Upstream
         from bimark_provenance.web import connections
 
@@ -141,7 +142,7 @@ def gateway(
     terminal.say("Make a token with `bimark tokens create NAME --role app`.")
     logging.basicConfig(format="%(asctime)s %(message)s")
     logging.getLogger("bimark_provenance.gateway").setLevel(logging.INFO)
-    connections.server(app, client_timeout, app.stop_soon).run([listener])
+    connections.server(traced(app), client_timeout, app.stop_soon).run([listener])
 
 
 def _last(flag: str, given: list[str] | None) -> str | None:

@@ -27,6 +27,7 @@ from bimark_provenance.recording.server_check import (
     ServerFigures,
     Unbounded,
 )
+from bimark_provenance.recording.spans import RecordSpan
 
 _MOST_TRIES = 1800  # An hour of them.
 
@@ -53,7 +54,13 @@ class Recording:
     def __init__(self, recorder: Recorder, draft: Draft) -> None:
         if not draft.unmarked_reason:
             draft = replace(draft, unmarked_reason=None if draft.tokenizer else RECORD_ONLY)
-        grant = recorder.start(draft)
+        self._span = RecordSpan(draft)
+        try:
+            grant = recorder.start(draft)
+        except BaseException as error:
+            self._span.end(None, error)
+            raise
+        self._span.started(grant.record_id, bool(grant.mark and grant.mark.message is not None))
         self.record_id, self.mark = grant.record_id, grant.mark
         self._recorder, self._draft = recorder, draft
         self._added: list[str] = []
@@ -143,7 +150,7 @@ class Recording:
         if self._complete is not None:
             outcome = self._complete(outcome)
         self._server = outcome.server
-        self._finish(outcome)
+        self._finish(outcome, error)
 
     def finish(
         self,
@@ -246,7 +253,7 @@ class Recording:
         outcome = self._output() if self._output else Outcome(text="".join(self._added))
         return replace(outcome, prompt=self._draft.prompt)
 
-    def _finish(self, outcome: Outcome) -> None:
+    def _finish(self, outcome: Outcome, error: BaseException | None = None) -> None:
         before = self._ended, self._unwritten
         self._ended, self._unwritten = True, outcome
         try:
@@ -254,14 +261,19 @@ class Recording:
         except InputError:  # The caller may finish again, with something that is acceptable.
             self._ended, self._unwritten = before
             raise
-        except LostRecordError:
+        except LostRecordError as failure:
+            error = failure
             if before == (True, None):  # It keeps the output that it was finished with.
                 self._unwritten = None
             raise
-        except BaseException:
+        except BaseException as failure:
+            error = failure
             if self._delivered:  # Without its finish, the text that left could not be traced.
                 saver.later(self._catch_up)
             raise
+        finally:
+            if self._ended:
+                self._span.end(outcome, error)
 
     def _catch_up(self) -> None:
         try:
