@@ -34,6 +34,9 @@ def serve(
     session_hours: Annotated[
         float, Option(min=0.001, max=24 * 365, help="How long a sign-in to the site lasts.")
     ] = 8,
+    open_metrics: Annotated[
+        bool, Option("--open-metrics", help="Serve /metrics without a token.")
+    ] = False,
 ) -> None:
     """Run the detector's site and API, and record for writers."""
     with options.needing("serve"):
@@ -55,6 +58,7 @@ def serve(
         by_meaning=by_meaning,
         sign_in_file=sign_in,
         session_hours=session_hours,
+        open_metrics=open_metrics,
     )
     listener, url = connections.listen(host, port)
     terminal.say(f"Serving on {url}")

@@ -27,7 +27,7 @@ from bimark_provenance.gateway.work import Work
 from bimark_provenance.recording import saver
 
 _NAMED_ROUTES = {f"/v1/{route}" for route in (*PROTOCOLS, *WITHOUT_TEXT, "models")}
-_NAMED_ROUTES |= {"/health", "/ready", "/metrics"}
+_NAMED_ROUTES |= {"/health", "/live", "/ready", "/metrics"}
 
 
 class Gateway:
@@ -49,6 +49,7 @@ class Gateway:
             Route("/v1/models", self._models),
             Route("/v1/models/{name:path}", self._model),
             Route("/health", self._health),
+            Route("/live", self._health),
             Route("/ready", self._ready),
             Route("/metrics", self._prometheus),
         ]

@@ -44,6 +44,7 @@ def create_app(
     by_meaning: bool = False,
     sign_in_file: Path | None = None,
     session_hours: float = 8,
+    open_metrics: bool = False,
 ) -> FastAPI:
     """The ASGI application. It seals the ledger when its server shuts down.
 
@@ -58,6 +59,7 @@ def create_app(
         by_meaning: Whether those audits search by meaning too.
         sign_in_file: A TOML file that names an OpenID Connect provider, and its groups' roles.
         session_hours: How long someone stays signed in to the site.
+        open_metrics: Serve ``/metrics`` without a token, as the gateway does.
     """
     provenance.keys()  # Unlike a check, this refuses a writer, which has no keyring to serve with.
     provenance.check()
@@ -90,7 +92,8 @@ def create_app(
     app.state.readers = ConcurrencyLimit(_FILES_READ_AT_ONCE)
     app.state.row_rate = RateLimit(requests_per_minute, burst=MAX_ROWS)
     metrics, health_checks = Metrics(provenance.server_checks), ReservedThreads()
-    app.add_middleware(Guard, provenance, metrics, max_bytes, requests_per_minute, max_requests)
+    limits = (max_bytes, requests_per_minute, max_requests)
+    app.add_middleware(Guard, provenance, metrics, *limits, open_metrics)
     app.add_middleware(WriterRoutes, provenance, metrics)
     for part in (api, sign_in, site, check_page, verify_page):
         app.include_router(part.router)
@@ -101,10 +104,22 @@ def create_app(
         await health_checks.run(provenance.check)
         return {"status": "ok"}
 
+    @app.get("/live")
+    async def live() -> dict[str, str]:
+        """200 while the process runs. No token."""
+        return {"status": "ok"}
+
+    @app.get("/ready")
+    async def ready() -> dict[str, str]:
+        """As `/health`, and also 503 if this server's key has been revoked. No token."""
+        await health_checks.run(provenance.check)
+        await health_checks.run(provenance.initialize)
+        return {"status": "ready"}
+
     @app.get("/metrics")
     def prometheus(request: Request) -> Response:
         """Request counts and times, for Prometheus: the token's tenant's, or all for a monitor."""
-        return Response(metrics.text_for(request.scope["auth"]), media_type=CONTENT_TYPE_LATEST)
+        return Response(metrics.text_for(request.scope.get("auth")), media_type=CONTENT_TYPE_LATEST)
 
     @app.exception_handler(InputError)
     def bad_input(request: Request, error: InputError) -> Response:

@@ -32,7 +32,7 @@ _STRANGERS_PER_MINUTE = 30
 _SIGN_IN_BYTES = 4096
 # How many bodies of the largest size may be on their way in: in all, and for one token.
 _BODIES, _BODIES_EACH = 64, 16
-_HEALTH = ("GET", "/health")
+HEALTH_CHECKS = ("/health", "/live", "/ready")
 _SIGNING_IN = {("POST", "/sign-in"), ("GET", START), ("GET", CALLBACK)}
 _SIGNING_OUT = ("POST", "/sign-out")
 
@@ -50,7 +50,9 @@ class Guard:
         max_bytes: int,
         per_minute: int,
         max_requests: int,
+        open_metrics: bool,
     ) -> None:
+        self._open_paths = {*HEALTH_CHECKS, *["/metrics"] * open_metrics}
         self._app, self._provenance, self._max_bytes = app, provenance, max_bytes
         self._holders, self._strangers = RateLimit(per_minute), RateLimit(_STRANGERS_PER_MINUTE)
         self._places = Allowance(max_requests)
@@ -78,7 +80,7 @@ class Guard:
                 body = bytearray()
                 if (request.method, scope["path"]) == _SIGNING_OUT:  # No limit may prevent this.
                     _require_same_origin(request)
-                elif (request.method, scope["path"]) != _HEALTH:
+                elif request.method != "GET" or scope["path"] not in self._open_paths:
                     self._places.check()
                     limit, token = await self._admit(request), scope.get("auth")
                     client = token.id if token else ""

@@ -36,10 +36,11 @@ class Metrics:
         self._requests.labels(tenant, route, status).inc()
         self._seconds.labels(tenant, route).observe(seconds)
 
-    def text_for(self, token: Token) -> bytes:
-        """The counts that a token may see. They include requests that had no valid token."""
+    def text_for(self, token: Token | None) -> bytes:
+        """The counts that a token may see, or all of them. Each has those with no valid token."""
         shown = CollectorRegistry()
-        shown.register(_Sums(self._registry, None if token.role == "monitor" else token.tenant))
+        tenant = None if token is None or token.role == "monitor" else token.tenant
+        shown.register(_Sums(self._registry, tenant))
         with suppress(BiMarkError):  # The other counts matter most when the registry is down.
             withdrawn = {(it.server, it.model) for it in self._server_checks() if it.withdrawn_at}
             meaning = "Probed models whose new replies have lost their bound"

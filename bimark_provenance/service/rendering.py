@@ -49,7 +49,7 @@ def refusal(
 ) -> Response:
     """JSON for the API, and a page for the site. Without a token, that page asks for one."""
     response: Response
-    if request.url.path.startswith(("/v1/", "/health", "/metrics", "/openapi.json")):
+    if request.url.path.startswith(("/v1/", "/health", "/ready", "/metrics", "/openapi.json")):
         response = JSONResponse({"detail": message.encode("utf-8", "replace").decode()}, status)
     elif status == 401:
         wanted = request.url.path + (f"?{request.url.query}" if request.url.query else "")
