@@ -29,6 +29,7 @@ from bimark_provenance.registry.access.rotation import KeyRotation
 from bimark_provenance.registry.access.tokens import Role, Token
 from bimark_provenance.registry.access.upstream_ids import UpstreamIds
 from bimark_provenance.registry.indexes.derived import Progress
+from bimark_provenance.registry.integrity.diagnosis import Diagnosis, diagnose
 from bimark_provenance.registry.integrity.evidence import Evidence
 from bimark_provenance.registry.integrity.verify import Verification
 from bimark_provenance.registry.keeping import STORAGE, Keep, check_keep
@@ -44,6 +45,7 @@ from bimark_provenance.registry.records.record import Record
 from bimark_provenance.registry.records.recorder import LocalRecorder, Marking, keep_settings
 from bimark_provenance.registry.registry import DEFAULT_TENANT, Registry
 from bimark_provenance.remote.client import ServerClient
+from bimark_provenance.remote.diagnosis import diagnose_writer
 from bimark_provenance.remote.recorder import RemoteRecorder
 from bimark_provenance.remote.registry import RemoteRegistry
 from bimark_provenance.text.tokenizer import StoredTokenizer
@@ -212,6 +214,12 @@ class Provenance:
             return
         self._registry.deployment.for_reading()
         self._registry.deployment.seal_leftovers()
+
+    def diagnose(self) -> list[Diagnosis]:
+        """What ``bimark doctor`` finds, for all tenants. It changes nothing."""
+        if isinstance(self._place, RemoteRegistry):
+            return list(diagnose_writer(self._place.client))
+        return diagnose(self._place.deployment)
 
     def close(self) -> None:
         """Seal what was written, and close idle connections."""

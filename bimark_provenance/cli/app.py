@@ -9,6 +9,7 @@ import typer
 from bimark_provenance.cli import (
     audit,
     demo,
+    doctor,
     evaluate,
     gateway,
     generate,
@@ -33,7 +34,7 @@ _PANELS: dict[str, list[Any]] = {
     "Trace": [audit.audit, records.lookup, records.records],
     "Show evidence": [report.report, ledger.verify, ledger.seal, ledger.prove, ledger.events],
     "Privacy": [privacy.keep, privacy.export, privacy.erase, privacy.purge],
-    "Operate": [probe.probe, serve.serve, indexes.index, serve.restored],
+    "Operate": [doctor.doctor, probe.probe, serve.serve, indexes.index, serve.restored],
 }
 for panel, commands in _PANELS.items():
     for command in commands:
@@ -61,6 +62,7 @@ def bimark(
     """Watermark and record LLM output, then trace any text back to its record.
 
     BIMARK_HOME holds the keyring and the registry. BIMARK_DATABASE_URL chooses another database.
+    With BIMARK_SERVER_URL and BIMARK_TOKEN, a command only records, through `bimark serve`.
     """
 
 

@@ -9,6 +9,7 @@ import uuid
 import warnings
 from collections.abc import Mapping
 from contextlib import suppress
+from datetime import UTC, datetime
 from typing import Any
 
 from bimark_provenance.base.canonical import canonical_json
@@ -75,6 +76,14 @@ def repeatable_id_of(keyring: Keyring, tenant: str, made_at: str, request: str) 
     code = keyring.keys[0].subkey("record").mac("request", tenant, request)
     start = _uuid(uuid.UUID(made_at).int >> 80, int.from_bytes(code) >> 182)[:-_TAG_DIGITS]
     return start + _tag(keyring, tenant, start)
+
+
+def time_of(entry_id: str) -> datetime | None:
+    """When an id was made, or None if it is not one."""
+    try:
+        return datetime.fromtimestamp((uuid.UUID(str(entry_id)).int >> 80) / 1000, UTC)
+    except (ValueError, OverflowError):
+        return None
 
 
 def is_id_of(keyring: Keyring, tenant: str, entry_id: str) -> bool:
