@@ -26,11 +26,12 @@ from tests.support.writer import write
 # Their commands build environments and run for hours. They are for people who change the code.
 FOR_CONTRIBUTORS = {"docs/benchmarks.md", "docs/development.md"}
 ON_THE_REAL_MODEL = ["README.md", "docs/gateway.md", "docs/llama-cpp.md", "docs/replies.md"]
+WITH_COMPOSE = "docs/deploy.md"  # test_deployment.py runs it.
 PAGES = [f"docs/{path.name}" for path in sorted((ROOT / "docs").glob("*.md"))]
 OTHERS = [
     page
     for page in PAGES
-    if examples_on(page) and page not in {*FOR_CONTRIBUTORS, *ON_THE_REAL_MODEL}
+    if examples_on(page) and page not in {*FOR_CONTRIBUTORS, *ON_THE_REAL_MODEL, WITH_COMPOSE}
 ]
 
 

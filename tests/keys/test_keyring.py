@@ -121,7 +121,8 @@ def test_a_passphrase_file_opens_as_any_editor_saves_it(tmp_path, monkeypatch, e
 
 
 @pytest.mark.parametrize(
-    ("version", "cause"), [(3, "newer"), (2, "damaged"), (0, "damaged"), (None, "damaged"), ("1", "damaged")]
+    ("version", "cause"),
+    [(3, "newer"), (2, "damaged"), (0, "damaged"), (None, "damaged"), ("1", "damaged")],
 )
 def test_only_a_later_format_asks_for_an_upgrade(provenance, home, version, cause):
     write(provenance)
