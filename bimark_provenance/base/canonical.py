@@ -3,14 +3,36 @@
 import base64
 import hashlib
 import json
+from collections.abc import Mapping
 from datetime import UTC, datetime
+from typing import Any
+
+import rfc8785
 
 _ENCODER = json.JSONEncoder(sort_keys=True, separators=(",", ":"), allow_nan=False)
+_UNESCAPED = json.JSONEncoder(sort_keys=True, separators=(",", ":"), ensure_ascii=False)
 
 
 def canonical_json(value: object) -> bytes:
     """ASCII JSON with sorted keys and no spaces."""
     return _ENCODER.encode(value).encode()
+
+
+def rfc8785_json(statement: Mapping[str, Any]) -> bytes:
+    """The form of RFC 8785. For a flat object of usual values, ``json`` gives it much sooner."""
+    plain = dict(statement)
+    for name, value in statement.items():
+        if type(value) is float and (value == 0 or 1e-4 <= abs(value) < 1e15):
+            plain[name] = int(value) if value.is_integer() else value
+        elif not (all(map(_is_plain, value)) if type(value) is list else _is_plain(value)):
+            return rfc8785.dumps(statement)
+    if not "".join(plain).isascii():  # Names would sort differently.
+        return rfc8785.dumps(statement)
+    return _UNESCAPED.encode(plain).encode()
+
+
+def _is_plain(value: object) -> bool:
+    return value is None or type(value) is str or (type(value) is int and abs(value) < 2**53)
 
 
 def digest(value: object) -> bytes:

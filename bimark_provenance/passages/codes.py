@@ -26,14 +26,15 @@ _LAYOUT = re.compile(r"[\s*`]+")
 _PART_OF_A_CHARACTER = "\ufffd"
 
 _holders: dict[int, list[NDArray[np.intp]]] = {}
+_known = weakref.WeakKeyDictionary[StoredTokenizer, dict[int, int]]()
 
 
 def codes_of(tokenizer: StoredTokenizer, tokens: Sequence[int]) -> Codes:
     """The code of each token. Special tokens, and ids that the tokenizer lacks, are blank."""
-    distinct, places = np.unique(np.asarray(tokens, dtype=np.intp), return_inverse=True)
-    ids: list[int] = distinct.tolist()
-    codes = map(_code, ids, tokenizer.pieces(ids))
-    return np.fromiter(codes, dtype=np.intp, count=len(ids))[places]
+    known, ids = _known.setdefault(tokenizer, {}), np.asarray(tokens, dtype=np.intp).tolist()
+    new = list({token for token in ids if token not in known})
+    known.update(dict(zip(new, map(_code, new, tokenizer.pieces(new)), strict=True)))
+    return np.fromiter(map(known.__getitem__, ids), dtype=np.intp, count=len(ids))
 
 
 @lru_cache(maxsize=8)

@@ -257,7 +257,7 @@ class _Check:
 
     def _sum_of_hashes(self, table: sa.Table) -> int:
         """Compare a derived table without ordering it. No result rests on these tables alone."""
-        return sum(hash(tuple(row)) for row in self._stream(table.select()))
+        return sum(map(hash, map(tuple, self._stream(table.select()))))
 
     def _stream(self, query: sa.Executable) -> Iterator[sa.Row[Any]]:
         return iter(self.connection.execute(query.execution_options(yield_per=5000)))

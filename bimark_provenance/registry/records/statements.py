@@ -10,8 +10,6 @@ import hashlib
 from collections.abc import Mapping
 from typing import Any
 
-import rfc8785
-
 from bimark_provenance.base import canonical
 from bimark_provenance.keys import Key, Secret
 from bimark_provenance.registry.database.tables import BLOCKS
@@ -144,7 +142,7 @@ def statements_of(row: Columns, scheme_digest: str | None) -> dict[str, dict[str
 def digest(statement: Mapping[str, Any], statement_format: int) -> bytes:
     """The hash of either statement of a record, under the format that its start names."""
     if statement_format == FORMAT:
-        return hashlib.sha256(rfc8785.dumps(statement)).digest()
+        return hashlib.sha256(canonical.rfc8785_json(statement)).digest()
     if statement_format != 1:
         raise ValueError("No release wrote statements in this format.")
     # These were hashed as 64.0, which jq and JavaScript write back as 64.
