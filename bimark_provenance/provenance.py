@@ -516,10 +516,17 @@ class Provenance:
         return self._evidence.seal()
 
     def verify(
-        self, checkpoints: Sequence[str] = (), *, progress: Callable[[int], None] = lambda _: None
+        self,
+        checkpoints: Sequence[str] = (),
+        *,
+        progress: Callable[[int], None] = lambda _: None,
+        only_new: bool = False,
     ) -> Verification:
-        """Check every tenant's records and events, also against exported ``checkpoints``."""
-        return self._evidence.verify(checkpoints, progress)
+        """Check every tenant's records and events, also against exported ``checkpoints``.
+
+        With ``only_new``, it checks just what has been written since the newest of those.
+        """
+        return self._evidence.verify(checkpoints, progress, only_new)
 
     def prove(self, record_id: str) -> dict[str, Any]:
         """One record's inclusion proof, which ``verify_signed`` checks with the public keys."""

@@ -35,6 +35,9 @@ def verify(
         Path | None, Option(help="The file that an exhibit or a result must be about.")
     ] = None,
     as_json: options.Json = False,
+    only_new: Annotated[
+        bool, Option("--only-new", help="Check only what was written since the --checkpoint.")
+    ] = False,
 ) -> None:
     """Check the registry, or a signed file. Exits 1 if a check fails."""
     from bimark_provenance.registry.ledger import CHECKPOINT
@@ -66,7 +69,7 @@ def verify(
                 _show_signed(verified, keys, as_json, original is not None)
                 if not checkpoints:
                     return
-        ok = _verify_registry([_envelope(path) for path in checkpoints], as_json)
+        ok = _verify_registry([_envelope(path) for path in checkpoints], as_json, only_new)
     except SignatureError as error:
         ok = False
         if as_json:
@@ -150,12 +153,14 @@ def _small_text(path: Path) -> str:
         raise InputError(f"{path}: {error}") from None
 
 
-def _verify_registry(checkpoints: list[str], as_json: bool) -> bool:
+def _verify_registry(checkpoints: list[str], as_json: bool, only_new: bool) -> bool:
     from bimark_provenance.reports.findings import counted
 
     with terminal.progress() as bars:
         task = bars.add_task("Checking records", total=None)
-        found = options.opened().verify(checkpoints, progress=lambda rows: bars.advance(task, rows))
+        found = options.opened().verify(
+            checkpoints, progress=lambda rows: bars.advance(task, rows), only_new=only_new
+        )
     if as_json:
         terminal.print_json({"ok": found.ok} | asdict(found))
         return found.ok
@@ -168,6 +173,8 @@ def _verify_registry(checkpoints: list[str], as_json: bool) -> bool:
     )
     verdict = "OK." if found.ok else f"FAILED: {counted(found.problem_count, 'problem')}."
     terminal.say(f"{verdict} {covered}", "bold green" if found.ok else "bold red")
+    if found.trusted:
+        terminal.say(f"The first {found.trusted:,} entries and their records were not read again.")
     if found.ok and not checkpoints:
         terminal.say("To rule out a rollback too, pass a --checkpoint that was kept elsewhere.")
     return found.ok

@@ -7,6 +7,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
+from bimark_provenance.errors import InputError
 from bimark_provenance.keys.signing import PublicKeys
 from bimark_provenance.registry import ledger
 from bimark_provenance.registry.database import ReadOnlyError
@@ -33,11 +34,15 @@ class Evidence:
         checkpoint = self.registry.checked().deployment.seal()
         return None if checkpoint is None else checkpoint.envelope
 
-    def verify(self, checkpoints: Sequence[str], progress: Callable[[int], None]) -> Verification:
+    def verify(
+        self, checkpoints: Sequence[str], progress: Callable[[int], None], only_new: bool
+    ) -> Verification:
         """Check every record and event, also against exported ``checkpoints``."""
+        if only_new and not checkpoints:
+            raise InputError("Checking only what is new takes a checkpoint to start from.")
         registry, keys = self.registry.checked(), self.public_keys()
         exported = [ledger.Checkpoint.open(keys, envelope.strip()) for envelope in checkpoints]
-        return verify_registry(registry, exported, progress)
+        return verify_registry(registry, exported, progress, only_new=only_new)
 
     def inclusion_proofs(self, record_ids: Sequence[str]) -> dict[str, dict[str, Any]]:
         """A proof for each record, by its id as it was given. Any that is unsealed is sealed."""

@@ -14,8 +14,15 @@ from bimark_provenance.errors import SignatureError
 from bimark_provenance.keys.signing import PublicKeys
 from bimark_provenance.registry.database import tables
 from bimark_provenance.registry.findings import Finding, in_words
+from bimark_provenance.registry.integrity.new_rows import nodes_since, rows_since
 from bimark_provenance.registry.integrity.owners import Owners
-from bimark_provenance.registry.ledger import STORED_LEVEL_STEP, Checkpoint, entry_hash, merkle
+from bimark_provenance.registry.ledger import (
+    STORED_LEVEL_STEP,
+    Checkpoint,
+    StoredTree,
+    entry_hash,
+    merkle,
+)
 from bimark_provenance.registry.ledger.events import EVENT, event_digest, open_event
 from bimark_provenance.registry.privacy.holds import read_holds
 from bimark_provenance.registry.records.proofs import compare, ledger_entries
@@ -60,6 +67,7 @@ class Verification:
         problems: The first thousand of them.
         shared_problem_count: How many concern every tenant.
         tenant_problem_counts: How many of the others concern each tenant.
+        trusted: How many of the ledger's first entries were not checked again, nor their rows.
     """
 
     records: int = 0
@@ -71,6 +79,7 @@ class Verification:
     problems: list[Problem] = field(default_factory=list)
     shared_problem_count: int = 0
     tenant_problem_counts: dict[str, int] = field(default_factory=dict)
+    trusted: int = 0
 
     @property
     def ok(self) -> bool:
@@ -82,11 +91,19 @@ def verify_registry(
     registry: Registry,
     exported: Sequence[Checkpoint] = (),
     progress: Callable[[int], None] = lambda rows: None,
+    *,
+    only_new: bool = False,
 ) -> Verification:
-    """Run every check. Only an ``exported`` checkpoint can expose a rollback of everything."""
+    """Run every check. Only an ``exported`` checkpoint can expose a rollback of everything.
+
+    With ``only_new``, what the newest of them covers is taken to be as it was, and the checks that
+    need every row are left out: those of the passage index and of the number of erased records.
+    """
     with registry.database.read(slow=True) as connection:
         check = _Check(connection, registry, progress)
-        check.tree(exported)
+        if only_new and not check.start_from(exported):
+            return check.result
+        check.tree(() if only_new else exported)
         check.schemes()
         erased = check.records()
         check.events(erased)
@@ -104,11 +121,25 @@ class _Check:
         self.owners = Owners(connection, self.keyring)
         self.result = Verification()
         self._has_stray_index_rows = False
+        self._trusted = merkle.Frontier()
+
+    def start_from(self, exported: Sequence[Checkpoint]) -> bool:
+        """Trust the stored tree up to these checkpoints, if it has their roots."""
+        last = self.connection.scalar(sa.select(sa.func.max(tables.leaves.c.position)))
+        for size, root, _ in sorted(exported):
+            self._trusted = merkle.frontier(StoredTree(self.connection), 0, size)
+            if (is_short := last is None or last + 1 < size) or self._trusted.root() != root:
+                finding = Finding.LEDGER_TRUNCATED if is_short else Finding.LEDGER_REWRITTEN
+                self._report("ledger", finding, size=size)
+                return False
+        self.result.trusted = self._trusted.size
+        return True
 
     def tree(self, exported: Sequence[Checkpoint]) -> None:
         """Rebuild the tree from its leaves, and meet every checkpoint's root on the way."""
-        tree, agreed, diverged, nodes_sum = merkle.Frontier(), 0, False, 0
-        leaves = self._stream(tables.leaves.select().order_by(tables.leaves.c.position))
+        tree, agreed, diverged, nodes_sum = self._trusted, self.result.trusted, False, 0
+        query = tables.leaves.select().where(*self._new(tables.leaves))
+        leaves = self._stream(query.order_by(tables.leaves.c.position))
         due = heapq.merge(
             ((checkpoint, False) for checkpoint in self._stored_checkpoints()),
             ((checkpoint, True) for checkpoint in sorted(exported)),
@@ -158,7 +189,7 @@ class _Check:
     def records(self) -> Counter[str]:
         """Each record matches its stamp, its user and the ledger. Returns the erased, by tenant."""
         erased, index_sums, damaged = Counter[str](), Counter[str](), set[str]()
-        for page in pages(self.connection, self.registry):
+        for page in pages(self.connection, self.registry, *self._new(tables.records)):
             entries = ledger_entries(self.connection, [stored.record.id for stored in page])
             for stored in page:
                 record = stored.record
@@ -176,7 +207,9 @@ class _Check:
                 erased[record.tenant] += record.user_state == "erased"
             self.result.records += len(page)
             self.progress(len(page))
-        if damaged or index_sums.total() != self._sum_of_hashes(tables.passages):
+        if not self.result.trusted and (
+            damaged or index_sums.total() != self._sum_of_hashes(tables.passages)
+        ):
             self._index_by_tenant(index_sums, damaged)
         return erased
 
@@ -195,7 +228,8 @@ class _Check:
 
     def events(self, erased: Counter[str]) -> None:
         """Each event matches its stamp and the ledger, and no erasure was undone."""
-        query = tables.events.select().execution_options(yield_per=PAGE)
+        query = tables.events.select().where(*self._new(tables.events))
+        query = query.execution_options(yield_per=PAGE)
         for page in self.connection.execute(query).partitions(PAGE):
             entries = ledger_entries(self.connection, [row.id for row in page])
             for row in page:
@@ -211,7 +245,7 @@ class _Check:
                 elif event.kind == "purge":
                     erased[row.tenant] += event.details["erased"]
             self.result.events += len(page)
-        for tenant, count in (-erased).items():
+        for tenant, count in () if self.result.trusted else (-erased).items():
             self._report(f"{count} erased records", Finding.ERASURE_UNDONE, [tenant])
 
     def missing_rows(self) -> None:
@@ -224,8 +258,11 @@ class _Check:
             ):
                 orphaned = ~sa.exists().where(table.c.id == ledger.c.entry_id)
                 reported = None
-                query = ledger.select().where(kinds, orphaned).order_by(ledger.c.entry_id)
-                for row in self._stream(query):
+                query = ledger.select().where(kinds, orphaned, *self._new(ledger))
+                # Ordering by the column itself would tempt the planner to read its whole index.
+                by_id = ledger.c.entry_id
+                order = sa.cast(by_id, sa.Text).concat("") if self.result.trusted else by_id
+                for row in self._stream(query.order_by(order)):
                     stamp = getattr(row, "purge_stamp", None)
                     purged = self.keyring.stamped(stamp, "purge", row.entry_id)
                     if not purged and row.entry_id != reported:
@@ -245,7 +282,8 @@ class _Check:
 
     def _stored_checkpoints(self) -> Iterator[Checkpoint]:
         keys = PublicKeys.of(self.keyring)
-        for row in self._stream(tables.checkpoints.select().order_by(tables.checkpoints.c.size)):
+        query = tables.checkpoints.select().where(*self._new(tables.checkpoints))
+        for row in self._stream(query.order_by(tables.checkpoints.c.size)):
             try:
                 checkpoint = Checkpoint.open(keys, row.envelope)
             except SignatureError:
@@ -257,7 +295,17 @@ class _Check:
 
     def _sum_of_hashes(self, table: sa.Table) -> int:
         """Compare a derived table without ordering it. No result rests on these tables alone."""
-        return sum(map(hash, map(tuple, self._stream(table.select()))))
+        return sum(map(hash, map(tuple, self._stream(table.select().where(*self._new(table))))))
+
+    def _new(self, table: sa.Table) -> list[sa.ColumnElement[bool]]:
+        """The conditions for the rows of a table that are not taken on trust."""
+        if not (size := self.result.trusted) or table is tables.queue:
+            return []
+        if table in (tables.records, tables.events):
+            return [rows_since(self.connection, table, size)]
+        if table is tables.nodes:
+            return [nodes_since(size)]
+        return [(table.c.position if table is tables.leaves else table.c.size) >= size]
 
     def _stream(self, query: sa.Executable) -> Iterator[sa.Row[Any]]:
         return iter(self.connection.execute(query.execution_options(yield_per=5000)))
