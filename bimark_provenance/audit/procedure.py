@@ -19,9 +19,14 @@ from bimark_provenance.audit.passage.candidates import propose
 from bimark_provenance.audit.passage.matching import PassageMatching
 from bimark_provenance.audit.passage.odds_bets import OddsBets
 from bimark_provenance.audit.passage.search import PassageFindings
-from bimark_provenance.audit.passage.similar import Similar, find_similar
+from bimark_provenance.audit.passage.similar import Similar, find_similar, reaches_all_odds
 from bimark_provenance.audit.result import LEAD_BOUND, AuditResult, Match, Verdict
-from bimark_provenance.audit.watermark.attribution import Findings, Target, find_messages
+from bimark_provenance.audit.watermark.attribution import (
+    UNSCREENED_SCHEMES,
+    Findings,
+    Target,
+    find_messages,
+)
 from bimark_provenance.audit.weights import Assist, LayerAssist, RewriteAssist
 from bimark_provenance.base.canonical import timestamp, utf8
 from bimark_provenance.documents.document import Document, ExtractedText
@@ -104,7 +109,11 @@ def audit_text(
     costs = RecordCosts(counts, unmarked)
 
     # 1. Read the watermark under every scheme that the tenant has used.
-    marks = Findings()
+    marks, tiles = Findings(), Tiles(text, found.words)
+    if technique == "all" and len(indexes) > UNSCREENED_SCHEMES:
+        leaves_odds = reaches_all_odds(connection, registry, tiles)
+        for index in indexes.values():
+            index.leaves_odds = leaves_odds
     if "watermark" in techniques:
         marks = find_messages(
             text,
@@ -119,7 +128,7 @@ def audit_text(
     for hit in marks.hits:
         found.add_watermark(hit, indexes[hit.target], 1 - draws_share)
     # 3. Look the wording up, and bet it against the draws and odds of the records that may hold it.
-    passages, odds = PassageFindings(), OddsBets(registry.keyring, Tiles(text, found.words))
+    passages, odds = PassageFindings(), OddsBets(registry.keyring, tiles)
     similar = Similar(odds)
     if "passage" in techniques:
         unproven = (*found.fell_short, *found.contradicted)

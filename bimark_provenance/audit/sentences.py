@@ -34,8 +34,9 @@ SENTENCES = {
     "wording which the model could have written for anyone. Ask for weak leads (--weak-leads) "
     "to see them.",
     NoteCode.SCHEMES_SCREENED: "{count} key and model combination(s) were screened, not searched "
-    "in full. All of their records were compared with the text, but a short or faint passage "
-    "whose record was purged can go unnoticed. To check a passage, audit it by itself.",
+    "in full. All of their records were compared with the text, by their mark or their words, "
+    "but a short or faint passage can go unnoticed. To check a passage, audit it by itself, and "
+    "also with the technique 'watermark'.",
     NoteCode.REWRITES_SKIPPED: "Only the first {count} words were searched for rewrites. All of "
     "the text was searched for watermarks and copied passages. Audit the rest by itself.",
     NoteCode.INDEX_BEHIND: "The index of {index} does not cover {count} record(s) yet, so a "

@@ -6,6 +6,8 @@ import numpy as np
 
 from bimark_provenance.passages.codes import codes_of
 from bimark_provenance.passages.draws import note_draw
+from bimark_provenance.passages.odds import Step, note_odds
+from bimark_provenance.recording import Outcome
 from tests.support.writer import language, marked_weights
 
 
@@ -20,6 +22,30 @@ def compose(request, rng, marker=None, *, tokens=120, open_every=3, choices=4, l
         ids.append(candidates[chosen])
         draws.append(note_draw(before, codes_of(tongue.tokenizer, candidates), chosen))
     return tongue.raw.decode(ids), draws
+
+
+def answer_with_odds(provenance, user_id="alice", *, tokens=200, choices=6, seed=None):
+    """Record a marked reply with its draws and odds. Returns its record's id and its text."""
+    tongue = language()
+    with provenance.start(
+        model_id="stand-in", user_id=user_id, prompt="Write.", tokenizer=tongue.tokenizer
+    ) as recording:
+        rng = random.Random(recording.record_id if seed is None else seed)
+        outcome = marked_outcome(recording.mark.marker(), rng, tokens, choices)
+        recording.follow(lambda: outcome)
+    return recording.record_id, outcome.text
+
+
+def marked_outcome(marker, rng, tokens, choices):
+    """Each step picks evenly among some random words."""
+    tongue, before, ids, draws, steps = language(), np.ones(choices), [], [], []
+    for _ in range(tokens):
+        candidates = rng.sample(tongue.words, choices)
+        [chosen] = rng.choices(range(choices), marked_weights(marker, ids, candidates))
+        ids.append(candidates[chosen])
+        draws.append(note_draw(before, codes_of(tongue.tokenizer, candidates), chosen))
+        steps.append(Step.of(tongue.tokenizer, ids[-1], note_odds(before, np.array(candidates))))
+    return Outcome(text=tongue.raw.decode(ids), draws=draws, odds=steps)
 
 
 def answer(provenance, user_id="alice", request="Write.", *, marked=True, sampling=None, **style):

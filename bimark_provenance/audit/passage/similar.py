@@ -12,7 +12,7 @@ import sqlalchemy as sa
 from bimark_provenance.audit.notes import Note, NoteCode
 from bimark_provenance.audit.passage.odds_bets import OddsBets
 from bimark_provenance.passages.embedder import Vectors
-from bimark_provenance.passages.tiles import STRIDE_WORDS
+from bimark_provenance.passages.tiles import STRIDE_WORDS, Tiles
 from bimark_provenance.registry.database.tables import records, words
 from bimark_provenance.registry.indexes.derived import count_pending
 from bimark_provenance.registry.indexes.meaning import MeaningIndex
@@ -70,6 +70,14 @@ class Similar:
         meaning = self.meanings.get(stored.record.id, 0.0)
         bits = self.bets.bits(stored, however_unlike=meaning >= _CLOSE_IN_MEANING)
         return bits + _WORDS_RANK * self.bets.reading(stored).similarity + _MEANING_RANK * meaning
+
+
+def reaches_all_odds(connection: sa.Connection, registry: Registry, tiles: Tiles) -> bool:
+    """Whether :func:`find_similar` will compare all of a text with every record that has odds."""
+    if registry.database.lacking or len(tiles.all) > MOST_TILES:
+        return False
+    beyond = WordIndex(registry).pending().order_by(records.c.seq).offset(MOST_UNINDEXED)
+    return connection.scalar(beyond.limit(1)) is None
 
 
 def find_similar(

@@ -45,8 +45,8 @@ _TOKENS_PER_EXTRA_WINDOW = 250
 _NEGLIGIBLE_CHARACTERS = 100
 _SHORTLISTED = 3
 _SHORTLIST_ROWS_PER_COLUMN = 400
-# Up to this many schemes, screening them would cost more than it saves.
-_UNSCREENED_SCHEMES = 2
+#: Up to this many schemes, screening them would cost more than it saves.
+UNSCREENED_SCHEMES = 2
 
 
 @dataclass
@@ -103,7 +103,7 @@ def find_messages(
     costs = costs or record_costs([target.messages.count for target in targets])
     cost_of = dict(zip(targets, costs, strict=True))
     search = _Search(cost_of, alpha, readings)
-    screening = len(targets) > _UNSCREENED_SCHEMES
+    screening = len(targets) > UNSCREENED_SCHEMES
     by_mark, by_record = MarkScreen(targets, readings), RecordScreen(cost_of, readings)
 
     # 1. The text as it is.

@@ -101,7 +101,7 @@ class RecordScreen:
         """The schemes in which some record may have this bound, or that cannot be screened."""
         alike: dict[tuple[str, Profile], list[Target]] = defaultdict(list)
         for target in self._costs:
-            if target.messages.count:
+            if target.messages.count and _to_screen(target) != 0:
                 alike[target.tokenizer.digest, target.prf.profile].append(target)
         return {
             target for targets in alike.values() for target in self._among(targets, plan, bound)
@@ -123,7 +123,7 @@ class RecordScreen:
             planned += looks(tokens)
         longest = max((len(look.tokens.ids) for look in planned), default=0)
         most = _PAIRS_PER_LOOK * len(planned) // max(1, longest)
-        passing = {target for target in targets if planned and target.messages.count > most}
+        passing = {target for target in targets if planned and _to_screen(target) > most}
         for batch in _batches(planned):
             if undecided := [target for target in targets if target not in passing]:
                 pool = Pool([look.ballots(targets[0].prf.profile) for look in batch])
@@ -131,14 +131,21 @@ class RecordScreen:
         return passing
 
     def _nears(self, target: Target, pool: Pool, bound: float) -> bool:
-        messages = target.messages.scan() if isinstance(target.messages, Scannable) else None
-        if messages is None or not len(messages):
-            return True
+        messages = _scan(target)
+        assert messages is not None
         scores = pool.z_scores(target.prf, messages).max(axis=0)
         best, favourite = float(scores.max()), (target, int(messages[scores.argmax()]))
         self._best[favourite] = max(best, self._best.get(favourite, best))
         p_value = bound / self._costs[target]
         return best >= lowest_passing_z(p_value, target.prf.profile, pool.fewest_tokens)
+
+
+def _scan(target: Target) -> NDArray[np.uint64] | None:
+    return target.messages.scan() if isinstance(target.messages, Scannable) else None
+
+
+def _to_screen(target: Target) -> float:
+    return math.inf if (messages := _scan(target)) is None else len(messages)
 
 
 def _peak(scores: NDArray[np.float32], variance: float) -> float:

@@ -29,7 +29,7 @@ class Scannable(Protocol):
     """``Messages`` that can also be read in one go."""
 
     def scan(self) -> NDArray[np.uint64] | None:
-        """Every message, or None if there are too many to read."""
+        """Every message that nothing else would find, or None if there are too many to read."""
 
 
 @dataclass(frozen=True, eq=False)

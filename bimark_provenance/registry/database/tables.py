@@ -177,6 +177,11 @@ records = Table(
 #: Conditions that have an index of their own, which holds only the rows that meet them.
 IN_CONVERSATION = records.c.conversation_id.is_not(None)
 UNMARKED_WITH_ODDS = records.c.block_0.is_(None) & records.c.odds_steps.is_not(None)
+MARKED_WITHOUT_ODDS = records.c.block_0.is_not(None) & (
+    records.c.odds_steps.is_(None)
+    | records.c.finished_at.is_(None)
+    | records.c.erasure_stamp.is_not(None)
+)
 AWAITS_INDEXING = (
     records.c.wording.is_not(None)
     & records.c.finished_at.is_not(None)
@@ -185,6 +190,7 @@ AWAITS_INDEXING = (
 for _name, _condition, _leading in (
     ("by_conversation", IN_CONVERSATION, records.c.conversation_id),
     ("unmarked_with_odds", UNMARKED_WITH_ODDS, records.c.tenant),
+    ("marked_without_odds", MARKED_WITHOUT_ODDS, records.c.scheme_id),
     ("awaiting_indexing", AWAITS_INDEXING, records.c.tenant),
 ):
     Index(

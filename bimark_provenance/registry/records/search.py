@@ -15,7 +15,13 @@ import sqlalchemy as sa
 from numpy.typing import NDArray
 
 from bimark_provenance.base.forks import cached_property
-from bimark_provenance.registry.database.tables import BLOCKS, UNMARKED_WITH_ODDS, records, schemes
+from bimark_provenance.registry.database.tables import (
+    BLOCKS,
+    MARKED_WITHOUT_ODDS,
+    UNMARKED_WITH_ODDS,
+    records,
+    schemes,
+)
 from bimark_provenance.registry.records.statements import message_columns
 from bimark_provenance.registry.registry import Registry
 from bimark_provenance.registry.schemes import StoredScheme
@@ -34,6 +40,7 @@ _IN_SCHEME = records.c.scheme_id == sa.bindparam("scheme")
 _BLOCKS = sa.select(*(records.c[name] for name in BLOCKS)).where(_IN_SCHEME)
 _IS_MARKED = records.c[BLOCKS[0]] >= 0
 _MARKED = _BLOCKS.where(_IS_MARKED)
+_WITHOUT_ODDS = _BLOCKS.where(MARKED_WITHOUT_ODDS).order_by(records.c.seq).limit(SCAN_LIMIT + 1)
 _HOLDING_ANY = [
     _BLOCKS.where(records.c[name].in_(sa.bindparam("values", expanding=True))) for name in BLOCKS
 ]
@@ -77,7 +84,12 @@ _UNMARKED_ENDS = sa.select(
 
 
 class MessageIndex:
-    """One scheme's messages, within one snapshot of the database."""
+    """One scheme's messages, within one snapshot of the database.
+
+    If it ``leaves_odds``, a scan leaves the records that have odds to the index of words.
+    """
+
+    leaves_odds = False
 
     def __init__(self, connection: sa.Connection, scheme_id: int) -> None:
         self._connection, self.scheme_id = connection, scheme_id
@@ -96,7 +108,9 @@ class MessageIndex:
         return _counts(self._connection, [self.scheme_id])[0]
 
     def scan(self) -> NDArray[np.uint64] | None:
-        """Every message, or None if there are too many to read."""
+        """The messages to screen, or None if there are too many to read."""
+        if self.leaves_odds:
+            return self._without_odds if len(self._without_odds) <= SCAN_LIMIT else None
         return self._all if self.count <= SCAN_LIMIT else None
 
     def candidates(self, shortlists: Sequence[Sequence[int]]) -> NDArray[np.uint64]:
@@ -132,6 +146,10 @@ class MessageIndex:
     @cached_property
     def _all(self) -> NDArray[np.uint64]:
         return self._read(_MARKED)
+
+    @cached_property
+    def _without_odds(self) -> NDArray[np.uint64]:
+        return self._read(_WITHOUT_ODDS)
 
     def _read(self, query: sa.Executable, **bound: object) -> NDArray[np.uint64]:
         # Rows come straight from the driver: wrapping each costs more than finding it.

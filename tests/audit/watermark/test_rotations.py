@@ -6,6 +6,7 @@ from datetime import UTC, datetime
 import numpy as np
 import pytest
 
+from bimark_provenance.audit.passage import similar
 from bimark_provenance.audit.watermark import attribution, screen
 from bimark_provenance.audit.watermark.attribution import Target, find_messages
 from bimark_provenance.audit.watermark.looks import Tokenized
@@ -16,7 +17,7 @@ from bimark_provenance.text.mapped import MappedText
 from bimark_provenance.watermark import Marker, MessageScores, Prf, Profile, ScoreTables, tables
 from bimark_provenance.watermark.pool import Pool
 from bimark_provenance.watermark.votes import Ballots
-from tests.support.assistant import answer
+from tests.support.assistant import answer, answer_with_odds
 from tests.support.few import Few
 from tests.support.writer import human_text, language, named, write
 
@@ -130,7 +131,7 @@ def test_faint_text_gets_the_same_matches_and_bounds_as_without_a_screen(setting
         }[setting]
         screened = find_messages(text, targets, 1e-6)
         with monkeypatch.context() as patch:
-            patch.setattr(attribution, "_UNSCREENED_SCHEMES", len(targets))
+            patch.setattr(attribution, "UNSCREENED_SCHEMES", len(targets))
             full = find_messages(text, targets, 1e-6)
         assert (bounds(screened), screened.near_miss) == (bounds(full), full.near_miss)
         outcomes.add(bool(full.hits))
@@ -231,6 +232,35 @@ def test_a_reply_of_a_purged_scheme_is_noticed_wherever_it_lies_in_a_long_text(b
     reply = language().sample(Marker(targets[13].prf, 7), 200, random.Random(before))
     found = find_messages(f"{human_text(before)}{reply} {human_text(400, 900)}", targets, 1e-6)
     assert (found.presence_bound < 1e-6, found.extracted) == (True, (7, 64))
+
+
+def test_records_with_odds_are_left_to_the_index_only_if_it_covers_them(
+    registry, calls, monkeypatch
+):
+    monkeypatch.setattr(search, "SCAN_LIMIT", 1)
+
+    def fill(keys):
+        for _ in range(keys):
+            registry.rotate_key()
+            for _ in range(2):
+                answer_with_odds(registry, "crowd", tokens=10)
+
+    def searches(**options):
+        def audit():
+            assert registry.audit(human_text(60), alpha=1e-12, **options).matches == []
+
+        return calls(attribution._Search, "windows", audit)
+
+    _, text = answer_with_odds(registry, tokens=40, seed=0)
+    fill(6)
+    assert searches() <= 2
+    assert named(registry.audit(f"{human_text(300)}{text} {human_text(300, 900)}")) == ["alice"]
+    assert searches(technique="watermark") >= 6
+    with monkeypatch.context() as patch:
+        patch.setattr(similar, "MOST_TILES", 0)
+        assert searches() >= 6
+    registry.erase("crowd")
+    assert searches() >= 6
 
 
 def test_finding_nothing_says_what_was_only_screened(provenance):
