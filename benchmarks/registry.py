@@ -10,7 +10,6 @@ import sys
 import tempfile
 import time
 from contextlib import ExitStack
-from functools import partial
 from pathlib import Path
 
 import sqlalchemy as sa
@@ -28,7 +27,6 @@ from tests.support.writer import human_text, language, write
 EACH = sized(2500, smoke=10)
 SIZES = sized((10**6, 10**7), smoke=(6000, 12_000))
 AUDITS = sized(45, smoke=2)
-RECORDINGS = sized(300, smoke=5)
 USERS = 1000
 # The peak that the kernel reports for a child can be its parent's, so the child reads its own.
 _MEASURED = """
@@ -59,7 +57,7 @@ def _writer(home, url, seed):
     provenance.close()
 
 
-def _command(home, url, *arguments):
+def timed_command(home, url, *arguments):
     """Its time, and its peak memory."""
     environment = os.environ | {"BIMARK_HOME": str(home), "BIMARK_DATABASE_URL": url}
     began = time.perf_counter()
@@ -84,11 +82,9 @@ def _measure(home, url):
     marked = [write(provenance, "alice", tokens=200, choices=5)[1] for _ in range(5 + AUDITS)]
     human = [human_text(110, 110 * index) for index in range(AUDITS)]
     before, written = _bytes(url), WRITERS * EACH
-    rate = writer_rate(_writer, home, url, EACH)
-    yield "Four writer processes, sealing included", figure(rate, "{:.0f} records/s")
+    writer_rate(_writer, home, url, EACH)
     stored = figure((_bytes(url) - before) / written / 1000, "{:.1f} kB")
     yield "Stored for a record, with its indexes and ledger entries", stored
-    yield f"`bimark verify` on {written:,} records", ", ".join(_command(home, url, "verify"))
     provenance.close()
     for total in SIZES:
         is_first = total == SIZES[0]
@@ -97,9 +93,6 @@ def _measure(home, url):
         times = {
             "Audit of 200 marked tokens": median_ms(provenance.audit, marked[5:]),
             "Audit of unmarked text": median_ms(provenance.audit, human),
-            "Recording a reply": median_ms(
-                partial(_record, provenance), replies_of(RECORDINGS, total)
-            ),
         }
         for label, taken in times.items():
             yield f"{label}, among {total:,} records", figure(taken, "{:.1f} ms")
@@ -112,11 +105,11 @@ def _commands(home, url, total):
     peaks = []
     for form in ("html", "json", "csv"):
         out = home / f"report.{form}"
-        taken, peak = _command(home, url, "report", "--no-check-ledger", "--out", out)
+        taken, peak = timed_command(home, url, "report", "--no-check-ledger", "--out", out)
         peaks.append(peak)
         yield f"Report on {total:,} records without the ledger check, as {form.upper()}", taken
     yield "A report's peak memory", max(peaks, key=lambda peak: peak.value)
-    export = _command(home, url, "export", "--user", "alice", "--out", home / "export.json")
+    export = timed_command(home, url, "export", "--user", "alice", "--out", home / "export.json")
     yield f"`bimark export` of {5 + AUDITS} records among {total:,}", ", ".join(export)
 
 

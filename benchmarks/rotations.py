@@ -10,25 +10,30 @@ import tempfile
 import time
 from contextlib import ExitStack
 from datetime import UTC, datetime
+from functools import partial
+from unittest import mock
 
 from benchmarks.sizes import sized
 from benchmarks.tables import Figure, table
 from bimark_provenance import Provenance
+from bimark_provenance.audit import procedure
 from bimark_provenance.audit.watermark.attribution import Target, find_messages
 from bimark_provenance.evaluation.edits import replace_words
 from bimark_provenance.registry.records.budget import DEFAULT_ALPHA
 from bimark_provenance.watermark import Marker, Prf, Profile
 from tests.support import filler
+from tests.support.assistant import answer_with_odds
 from tests.support.few import Few
+from tests.support.odds import attributed
 from tests.support.writer import human_text, language, write
 
 KEYS = sized(51, smoke=4)
 TEXTS = sized(5, smoke=1)
 REPLIES_PER_KEY = 6
-SIZES = sized((10**4, 10**5, 10**6), smoke=(1000,))
+SIZES = sized((10**4, 10**6), smoke=(1000,))
 
 
-def _registry(stack, keys, records, purged):
+def _registry(stack, keys, records, purged, write):
     """A registry, and for each kind of text some examples with the verdict that they must get."""
     home = stack.enter_context(tempfile.TemporaryDirectory())
     provenance = stack.enter_context(Provenance.open(home))
@@ -67,11 +72,11 @@ def _milliseconds(provenance, texts, verdict):
     return 1000 * statistics.median(times)
 
 
-def _cells(records=0, *, purged=False):
+def _cells(records=0, *, purged=False, write=answer_with_odds):
     """For each kind of text, the time with one key and with many, and their ratio."""
     cells = {}
     with ExitStack() as stack:
-        registries = [_registry(stack, keys, records, purged) for keys in (1, KEYS)]
+        registries = [_registry(stack, keys, records, purged, write) for keys in (1, KEYS)]
         for provenance, _ in registries:
             provenance.audit(human_text(50))  # Loads the tokenizer and the keys.
         for kind in registries[0][1]:
@@ -83,6 +88,7 @@ def _cells(records=0, *, purged=False):
 def cost(options):
     cases = {"Those of old keys purged": _cells(purged=True), "Six for each key": _cells()}
     cases |= {f"{records:,}": _cells(records) for records in SIZES}
+    cases[f"{SIZES[-1]:,} without odds"] = _cells(SIZES[-1], write=write)
     rows = [[label, *cells.values()] for label, cells in cases.items()]
     yield table("cost", ["Records", *cases["Six for each key"]], rows)
 
@@ -136,4 +142,40 @@ def power(options):
     )
 
 
-PARTS = [cost, power]
+def by_words(options):
+    """What is lost by leaving records with odds to the index of words."""
+    rng = random.Random(0)
+
+    def inside(text):
+        return (
+            f"{human_text(250, rng.randrange(9000))}{text} {human_text(250, rng.randrange(9000))}"
+        )
+
+    cases = {
+        "Alone": (range(14, 44), str),
+        "Inside 500 words": (range(14, 44), inside),
+        "With 30% of words replaced": (
+            range(30, 90, 2),
+            partial(replace_words, rng=rng, share=0.3),
+        ),
+    }
+    with ExitStack() as stack:
+        provenance, _ = _registry(stack, KEYS, 0, False, answer_with_odds)
+        stack.enter_context(mock.patch.object(procedure, "reaches_all_odds"))
+
+        def counts(lengths, edit):
+            texts = [edit(answer_with_odds(provenance, "bob", tokens=n)[1]) for n in lengths]
+            for is_left in (False, True):
+                procedure.reaches_all_odds.return_value = is_left
+                yield sum(attributed(provenance.audit(text)) == ["bob"] for text in texts)
+
+        rows = [
+            [name, f"{own[0]} to {own[-1]}", len(own), *counts(own, edit)]
+            for name, (lengths, edit) in cases.items()
+            if (own := lengths[:: sized(1, smoke=19)])
+        ]
+    header = ["Passage", "Tokens", "Texts", "Attributed with every record scored", "As audits run"]
+    yield table("by_words", header, rows)
+
+
+PARTS = [cost, power, by_words]

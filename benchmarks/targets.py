@@ -265,7 +265,7 @@ def _files(reading, **_):
     )
 
 
-def _registry(registry, writers, rotations, **_):
+def _registry(registry, million, writers, rotations, **_):
     both = registry["sqlite"].beside(registry["postgresql"])
 
     def each(limit, rows):
@@ -278,16 +278,30 @@ def _registry(registry, writers, rotations, **_):
     audits = _rows(both, "Audit")
     yield Target("A 200-token audit in 50 ms at 10⁶ records", "registry", each(50, audits[:2]))
     yield Target("A 200-token audit in 250 ms at 10⁷ records", "registry", each(250, audits[2:]))
-    yield Target("Recording in 10 ms", "registry", each(10, _rows(both, "Recording")))
+    sound, section = million["sqlite"].beside(million["postgresql"]), "among-a-million-records"
+    yield Target(
+        "Recording a reply on SQLite in 6 ms",
+        section,
+        [at_most(6, sound.at("Recording a reply, in ms"))],
+    )
+    yield Target("A server adds at most 5 ms to that", section, each(5, _rows(sound, "Added")))
+    yield Target(
+        "`bimark verify` on 10⁶ records in 3 minutes",
+        section,
+        each(180, _rows(sound, "`bimark verify` on 1,000,000")),
+    )
     yield Target(
         "A report on 10⁶ records in 30 s and 300 MB",
         "registry",
         each(30, _rows(both, "Report")) + each(300, _rows(both, "A report's peak")),
     )
     yield Target(
-        "1,000 records a second on PostgreSQL",
+        "Records go into PostgreSQL at half the rate of plain inserts",
         "concurrent-writers",
-        [at_least(1000, writers["rates"].at("Marked replies"), label="Marked replies a second")],
+        [
+            at_least(0.5, share, label=f"{label}, with the index of words")
+            for label, *_, share in writers["rates"].rows[:-1]
+        ],
     )
     yield Target(
         "An audit after 50 rotations takes at most 3 times as long as with one key",
@@ -296,7 +310,7 @@ def _registry(registry, writers, rotations, **_):
             at_most(
                 3,
                 *(figure(it.value, "up to {:.1f} times") for it in cells),
-                label=f"With {label} records" if label[0].isdigit() else label,
+                label=f"Among {label}" if label[0].isdigit() else label,
             )
             for label, *cells in rotations["cost"].rows
         ],

@@ -5,118 +5,143 @@ acknowledged.
 """
 
 import os
+import pickle
 import statistics
 import tempfile
+from contextlib import ExitStack
 from functools import partial
+from pathlib import Path
 
 import psycopg
 
-from benchmarks.registry import replies_of
+from benchmarks.recorded_replies import USERS, outcomes, record
 from benchmarks.sizes import sized
-from benchmarks.tables import ranged, table
+from benchmarks.tables import figure, ranged, table
+from benchmarks.timing import seconds
 from benchmarks.writer_rate import WRITERS, writer_rate
 from bimark_provenance import Provenance
-from bimark_provenance.passages.fingerprints import Fingerprints
 from bimark_provenance.registry.database import tables
 from tests.support.postgres import Postgres
-from tests.support.writer import language
+from tests.support.services import service_process
 
-EACH = sized(1500, smoke=10)
-USERS = sized(1000, smoke=10)
+EACH = sized(400, smoke=10)
 RUNS = sized(3, smoke=1)
-PLAIN = "Plain inserts"
+PLAIN, MARKED = "Plain inserts", "Marked replies"
+#: Whether each case marks, and whether it goes through a server.
+CASES = {
+    "Unmarked replies": (False, False),
+    "Marked replies, through one server": (True, True),
+    MARKED: (True, False),
+}
 
 
-def _through_the_product(home, url, writer, *, marked, fingerprints):
-    provenance = Provenance.open(home, database_url=url, fingerprints=fingerprints)
-    tokenizer = language().tokenizer if marked else None
-    texts = replies_of(EACH + 1, writer)
-
-    def record(number, text):
-        user, prompt = f"user-{number % USERS}", text[::-1][:300]
-        provenance.start(model_id="m", user_id=user, prompt=prompt, tokenizer=tokenizer).finish(
-            text
-        )
-
-    record(0, texts.pop())
-    provenance.seal()  # A new process has yet to load what sealing needs.
+def _through_the_product(home, url, writer, *, marked, server):
+    provenance = Provenance.open(**server) if server else Provenance.open(home, database_url=url)
+    own = pickle.loads(Path(home, "replies").read_bytes())[writer::WRITERS]
+    record(provenance, 0, own.pop(), marked=marked)
+    if not server:
+        provenance.seal()  # A new process has yet to load what sealing needs.
     yield
-    for number, text in enumerate(texts, writer * EACH):
-        record(number, text)
+    for number, outcome in enumerate(own, writer * EACH):
+        record(provenance, number, outcome, marked=marked)
     provenance.close()
+    if server:
+        Provenance.open(home, database_url=url).seal()
 
 
-def _plainly(home, url, writer):
+def _plainly(home, url, writer, *, with_words):
     """One transaction a reply, with rows that the product made and nothing left to compute."""
     names = [column.name for column in tables.records.c]
+    statements = [
+        f"INSERT INTO bimark_records VALUES ({', '.join(f'%({name})b' for name in names)})",
+        "INSERT INTO bimark_passages SELECT unnest(%(hashes)s::bigint[]), %(seq)s",
+        "INSERT INTO bimark_queue (kind, entry_id, digest) "
+        "VALUES ('start', %(id)s, %(digest)s), ('finish', %(id)s, %(digest)s)",
+        *["INSERT INTO bimark_words SELECT 1, unnest(%(words)s::int[]), %(seq)s"] * with_words,
+    ]
     with psycopg.connect(url, prepare_threshold=0) as connection:
-        mine = f"SELECT {', '.join(names)} FROM made WHERE seq % {WRITERS} = {writer} LIMIT {EACH}"
-        rows = [dict(zip(names, row, strict=True)) for row in connection.execute(mine)]
+        mine = f"SELECT * FROM made WHERE number % {WRITERS} = {writer} LIMIT {EACH}"
+        rows = connection.cursor(row_factory=psycopg.rows.dict_row).execute(mine).fetchall()
         assert len(rows) == EACH
         for row in rows:
-            row["hashes"] = list(Fingerprints.from_bytes(row["fingerprints"]).hashes)
             row["digest"] = os.urandom(32)
+            row["indexed_words"] = row["indexed_words"] if with_words else None
         connection.commit()
-        record = f"INSERT INTO bimark_records VALUES ({', '.join(f'%({n})s' for n in names)})"
-        passages = "INSERT INTO bimark_passages SELECT unnest(%(hashes)s::bigint[]), %(seq)s"
-        entries = (
-            "INSERT INTO bimark_queue (kind, entry_id, digest) "
-            "VALUES ('start', %(id)s, %(digest)s), ('finish', %(id)s, %(digest)s)"
-        )
         yield
         for row in rows:
-            for statement in (record, passages, entries):
+            for statement in statements:
                 connection.execute(statement, row)
             connection.commit()
 
 
-CASES = {
-    "Record-only, without fingerprints": partial(
-        _through_the_product, marked=False, fingerprints=False
-    ),
-    "Record-only replies": partial(_through_the_product, marked=False, fingerprints=True),
-    "Marked replies": partial(_through_the_product, marked=True, fingerprints=True),
-}
-
-
-def _run(server, home):
-    """Each case gets a new database. The plain inserts write the marked case's rows again."""
-    rates = {}
-    for name, job in CASES.items():
-        url = server.new_database()
-        with Provenance.open(home, database_url=url) as provenance:
-            for number in range(USERS):
-                provenance.start(model_id="m", user_id=f"user-{number}", prompt="")
-        server.execute("CHECKPOINT")
-        rates[name] = writer_rate(job, home, url, EACH)
-        with Provenance.open(home, database_url=url) as provenance:
-            found = provenance.verify()
-            assert (found.ok, found.unsealed) == (True, 0)
-            assert found.records == USERS + WRITERS * (EACH + 1)
+def _size(url):
     with psycopg.connect(url, autocommit=True) as connection:
-        marked = "FROM bimark_records WHERE finished_at IS NOT NULL"
-        connection.execute(f"CREATE TABLE made AS SELECT * {marked}")
-        connection.execute(
-            "UPDATE made SET seq = n FROM (SELECT id, row_number() OVER () AS n "
-            "FROM made) AS numbered WHERE numbered.id = made.id"
+        connection.execute("VACUUM")
+        return connection.execute("SELECT pg_database_size(current_database())").fetchone()[0]
+
+
+def _case(database, home, marked, through_a_server):
+    """Its database, its rates without and with the index of words, and its bytes a record."""
+    url, count, server = database.new_database(), WRITERS * EACH, None
+    with ExitStack() as stack:
+        provenance = stack.enter_context(Provenance.open(home, database_url=url))
+        for number in range(USERS):
+            provenance.start(model_id="m", user_id=f"user-{number}", prompt="")
+        if through_a_server:
+            process = service_process(BIMARK_HOME=home, BIMARK_DATABASE_URL=url)
+            stack.callback(process.wait)
+            stack.callback(process.terminate)
+            server = {"server_url": process.url, "token": provenance.create_token("w", "writer")}
+        provenance.seal()
+        before = _size(url)
+        database.execute("CHECKPOINT")
+        rate = writer_rate(
+            partial(_through_the_product, marked=marked, server=server), home, url, EACH
         )
-        connection.execute("TRUNCATE bimark_records, bimark_passages, bimark_queue")
-        connection.execute("CHECKPOINT")
-    return rates | {PLAIN: writer_rate(_plainly, home, url, EACH)}
+        indexing = seconds(provenance.update_indexes)
+        found = provenance.verify()
+        assert (found.ok, found.unsealed, found.records) == (True, 0, USERS + count + WRITERS)
+    return url, (rate, count / (count / rate + indexing)), (_size(url) - before) / count
+
+
+def _run(database, home):
+    """Each case gets a new database. The plain inserts write the last case's rows again."""
+    rates = {}
+    for name, case in CASES.items():
+        url, rates[name], size = _case(database, home, *case)
+    with psycopg.connect(url, autocommit=True) as connection:
+        lists = "SELECT record_seq AS seq, array_agg(hash)::text AS {0} FROM {1} GROUP BY 1"
+        connection.execute(
+            "CREATE TABLE made AS SELECT *, row_number() OVER () AS number FROM bimark_records "
+            f"JOIN ({lists.format('hashes', 'bimark_passages')}) AS p USING (seq) "
+            f"JOIN ({lists.format('words', 'bimark_words')}) AS w USING (seq)"
+        )
+
+        def plainly(with_words):
+            connection.execute(
+                "TRUNCATE bimark_records, bimark_passages, bimark_queue, bimark_words"
+            )
+            connection.execute("CHECKPOINT")
+            return writer_rate(partial(_plainly, with_words=with_words), home, url, EACH)
+
+        return rates | {PLAIN: (plainly(False), plainly(True))}, size
 
 
 def postgresql(options):
-    with tempfile.TemporaryDirectory() as home, Postgres() as server:
-        runs = [_run(server, home) for _ in range(RUNS)]
-    plain = statistics.median(run[PLAIN] for run in runs)
+    with tempfile.TemporaryDirectory() as home, Postgres() as database:
+        Path(home, "replies").write_bytes(pickle.dumps(outcomes(WRITERS * (EACH + 1))))
+        runs, sizes = zip(*(_run(database, home) for _ in range(RUNS)), strict=True)
 
-    def row(name):
-        rates = [run[name] for run in runs]
+    def cells(name, column):
+        rates, plain = ([run[it][column] for run in runs] for it in (name, PLAIN))
         middle = statistics.median(rates)
-        return [name, ranged(middle, min(rates), max(rates), ",.0f"), f"{middle / plain:.0%}"]
+        share = figure(middle / statistics.median(plain), "{:.0%}")
+        return ranged(middle, min(rates), max(rates), ",.0f"), share
 
-    header = ["", "Records a second: median (range)", "Share of plain inserts"]
-    yield table("rates", header, map(row, runs[0]))
+    header = ["", "Records a second", "Share", "With the index of words", "Share with it"]
+    yield table("rates", header, ([name, *cells(name, 0), *cells(name, 1)] for name in runs[0]))
+    stored = figure(statistics.median(sizes) / 1000, "{:.1f}")
+    yield table("size", ["A marked record", "kB"], [["With every index", stored]])
 
 
 PARTS = [postgresql]
