@@ -95,7 +95,7 @@ class Start(Message):
 
     def draft(self, tokenizer: StoredTokenizer | None) -> Draft:
         """With the tokenizer that has that digest."""
-        fields = vars(self) | {"tokenizer": tokenizer}
+        fields: Json = vars(self) | {"tokenizer": tokenizer}
         del fields["settings"], fields["request_id"]
         return Draft(**fields)
 
@@ -134,10 +134,11 @@ class Output(Message):
 
     def outcome(self, check: ServerCheck | None) -> Outcome:
         """With the probe that has that id."""
-        fields = vars(self) | {"odds": self._steps()}
+        fields: Json = vars(self) | {"odds": self._steps()}
         del fields["settings"], fields["record_id"]
         if self.server is not None:
-            fields["server"] = ServerFigures(**vars(self.server) | {"check": check})
+            reason, misfit = self.server.unbounded_reason, self.server.misfit
+            fields["server"] = ServerFigures(check=check, unbounded_reason=reason, misfit=misfit)
         return Outcome(**fields)
 
     def _steps(self) -> list[Step]:

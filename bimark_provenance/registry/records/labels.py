@@ -44,4 +44,4 @@ def stored_tags(
     """A record's tags as JSON, or None if it has none that can be read."""
     if stored is None or not is_encrypted(stored):
         return stored
-    return key and decrypt_label(label_secret(key, tenant, record_id, user), stored)
+    return decrypt_label(label_secret(key, tenant, record_id, user), stored) if key else None
