@@ -15,6 +15,7 @@ from tests.support.hosted import Hosted
 from tests.support.litellm_proxy import litellm_proxy
 from tests.support.processes import eventually
 from tests.support.servers import send_the_same_seeds
+from tests.support.services import service_thread
 from tests.support.upstream import ScriptedServer, chunk, whole, words_as_chunks
 from tests.support.writer import human_text
 
@@ -27,8 +28,8 @@ async def check(request, api_key):
 """
 
 
-@pytest.fixture(scope="module")
-def proxy(tmp_path_factory):
+@pytest.fixture(scope="module", params=["directly", "as a writer"])
+def proxy(request, tmp_path_factory):
     folder = tmp_path_factory.mktemp("litellm")
     (folder / "auth.py").write_text(AUTH)
     with ExitStack() as stack:
@@ -51,10 +52,13 @@ def proxy(tmp_path_factory):
             for name, (model, url) in places.items()
         }
         settings = {"callbacks": ["bimark_provenance.litellm.callback"]}
-        general, home = {"custom_auth": "auth.check"}, str(folder / "home")
-        url = stack.enter_context(
-            litellm_proxy(folder, models, settings, general, BIMARK_HOME=home)
-        )
+        general, variables = {"custom_auth": "auth.check"}, {"BIMARK_HOME": str(folder / "home")}
+        if request.param == "as a writer":
+            variables = {
+                "BIMARK_SERVER_URL": stack.enter_context(service_thread(provenance)),
+                "BIMARK_TOKEN": provenance.create_token("LiteLLM", "recorder"),
+            }
+        url = stack.enter_context(litellm_proxy(folder, models, settings, general, **variables))
         client = stack.enter_context(openai.OpenAI(base_url=url, api_key="sk-1", max_retries=0))
         yield SimpleNamespace(
             url=url,
