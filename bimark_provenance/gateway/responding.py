@@ -25,6 +25,8 @@ UNBUFFERED = {"x-accel-buffering": "no"}
 _STREAM = {"content-type": "text/event-stream; charset=utf-8", **UNBUFFERED}
 KEEP_ALIVE_SECONDS = 10.0
 
+_generating: set[asyncio.Task[None]] = set()  # The event loop holds a task only weakly.
+
 
 def json_response(body: Json, status: int = 200, headers: Mapping[str, str] = {}) -> Response:
     """ASCII JSON, which can carry any text that a request held."""
@@ -48,11 +50,9 @@ class ExchangeResponse(Response):
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         """The replies are seen through to their records, whatever becomes of the client."""
-        generating = asyncio.create_task(self._generate())
-        try:
-            await self._respond(scope, receive, send)
-        finally:
-            await asyncio.shield(generating)
+        _generating.add(task := asyncio.create_task(self._generate()))
+        task.add_done_callback(_generating.discard)
+        await self._respond(scope, receive, send)
 
     async def _generate(self) -> None:
         exchange = self._exchange
