@@ -1,5 +1,6 @@
 """Recording and `bimark verify` among a million sound records that have odds."""
 
+import os
 import statistics
 import tempfile
 from contextlib import ExitStack
@@ -36,6 +37,8 @@ def _measure(stack, url):
             connection.execute("VACUUM ANALYZE")
             connection.execute("CHECKPOINT")
     (home / "checkpoint").write_text(provenance.seal())
+    provenance.close()
+    os.sync()  # Or each commit would wait behind the gigabytes that were just written.
 
     server = service_process(BIMARK_HOME=str(home), BIMARK_DATABASE_URL=url)
     stack.callback(server.wait)

@@ -6,6 +6,7 @@ the original's encrypted wording, which has the right size and cannot be decrypt
 
 import random
 from datetime import timedelta
+from unittest import mock
 
 from bimark_provenance.passages.fingerprints import Fingerprints
 from bimark_provenance.registry.database import tables
@@ -20,6 +21,10 @@ def grow_soundly(provenance, total):
     registry, rng = provenance._registry, random.Random(0)
     with registry.read() as connection:
         originals = fetch(connection, registry)
+    indexes = [*tables.records.indexes, *tables.queue.indexes, *tables.leaves.indexes]
+    with registry.database.write() as connection:
+        for index in indexes:
+            index.drop(connection)
     for first in range(len(originals) + 1, total + 1, _AT_ONCE):
         rows = {tables.records: [], tables.passages: [], tables.queue: []}
         for seq in range(first, min(first + _AT_ONCE, total + 1)):
@@ -27,10 +32,13 @@ def grow_soundly(provenance, total):
         with registry.database.write(slow=True) as connection:
             for table, added in rows.items():
                 _insert(connection, table, added)
-    if not registry.database.is_sqlite:
-        with registry.database.write() as connection:
+        with mock.patch.object(registry.database, "give_way"):  # No other writer is waiting.
+            provenance.seal()
+    with registry.database.write(slow=True) as connection:
+        for index in indexes:
+            index.create(connection)
+        if not registry.database.is_sqlite:
             connection.exec_driver_sql(f"SELECT setval('bimark_records_seq_seq', {total})")
-    provenance.seal()
 
 
 def _copy(keyring, original, seq, total, rng, rows):
@@ -47,7 +55,7 @@ def _copy(keyring, original, seq, total, rng, rows):
     salt = statements.user_salt(key, row, user)
     row["user_commitment"] = statements.user_commitment(salt, user.user_id)
     row["details_commitment"] = statements.details_commitment(key, row, user)
-    digests = statements.digests(statements.statements_of(row, original.scheme.digest))
+    _, digests = statements.statements_of(row, original.scheme.digest)
     row["stamp"] = keyring.stamp("record", digests[statements.FINISHED].hex())
     rows[tables.records].append(row)
     rows[tables.passages] += [(value, seq) for value in hashes]

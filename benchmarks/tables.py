@@ -70,7 +70,9 @@ class Table:
 
     def only(self, *starts):
         """This table with the rows whose label starts in one of these ways."""
-        return Table(self.name, self.header, [row for row in self.rows if row[0].startswith(starts)])
+        return Table(
+            self.name, self.header, [row for row in self.rows if row[0].startswith(starts)]
+        )
 
     def above(self, *others):
         """This table with the rows of others, which have the same columns."""

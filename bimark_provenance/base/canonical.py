@@ -22,9 +22,11 @@ def rfc8785_json(statement: Mapping[str, Any]) -> bytes:
     """The form of RFC 8785. For a flat object of usual values, ``json`` gives it much sooner."""
     plain = dict(statement)
     for name, value in statement.items():
-        if type(value) is float and (value == 0 or 1e-4 <= abs(value) < 1e15):
+        if (kind := type(value)) is str:
+            continue
+        if kind is float and (value == 0 or 1e-4 <= abs(value) < 1e15):
             plain[name] = int(value) if value.is_integer() else value
-        elif not (all(map(_is_plain, value)) if type(value) is list else _is_plain(value)):
+        elif not (all(map(_is_plain, value)) if kind is list else _is_plain(value)):
             return rfc8785.dumps(statement)
     if not "".join(plain).isascii():  # Names would sort differently.
         return rfc8785.dumps(statement)

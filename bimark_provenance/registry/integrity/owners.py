@@ -10,7 +10,7 @@ from bimark_provenance.registry.database import tables
 from bimark_provenance.registry.findings import Finding
 from bimark_provenance.registry.names import is_id_of
 from bimark_provenance.registry.records import statements
-from bimark_provenance.registry.records.reader import StoredRecord
+from bimark_provenance.registry.records.checking import CheckedRow
 
 
 class Owners:
@@ -26,20 +26,20 @@ class Owners:
         owner = next(made_for, None)
         return () if owner is None else tuple(sorted({owner, *listed_under}))
 
-    def of_record(self, stored: StoredRecord) -> tuple[str, ...]:
+    def of_record(self, checked: CheckedRow) -> tuple[str, ...]:
         """As :meth:`of_id`. An older record is placed by its stamp, or by its user's commitment."""
-        record, listed_under = stored.record, str(stored.record.tenant)
-        if Finding.CONTENTS_ALTERED not in record.problem_codes:
+        record_id, listed_under = checked.row["id"], str(checked.row["tenant"])
+        if Finding.CONTENTS_ALTERED not in checked.problems:
             return (listed_under,)
-        if owners := self.of_id(record.id, listed_under):
+        if owners := self.of_id(record_id, listed_under):
             return owners
-        key, user = self._keyring.find(record.key_id), stored.user
-        if key is None or not isinstance(record.id, str):
+        key, user = self._keyring.find(checked.row["key_id"]), checked.user
+        if key is None or not isinstance(record_id, str):
             return ()
-        row = {"id": record.id, "tenant": listed_under}
+        row = {"id": record_id, "tenant": listed_under}
         salt = statements.user_salt(key, row, user)
         commitment = statements.user_commitment(salt, user.user_id if user else None)
-        if stored.row["user_commitment"] != commitment:
+        if checked.row["user_commitment"] != commitment:
             return ()
         if user is None:  # The salt then came from the tenant's own key.
             return (listed_under,)

@@ -6,6 +6,7 @@ import heapq
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import chain, repeat
 from typing import Any
 
 import sqlalchemy as sa
@@ -25,13 +26,16 @@ from bimark_provenance.registry.ledger import (
 )
 from bimark_provenance.registry.ledger.events import EVENT, event_digest, open_event
 from bimark_provenance.registry.privacy.holds import read_holds
+from bimark_provenance.registry.records.checking import CheckedRow
 from bimark_provenance.registry.records.proofs import compare, ledger_entries
-from bimark_provenance.registry.records.reader import PAGE, pages
+from bimark_provenance.registry.records.reader import PAGE, check_rows
 from bimark_provenance.registry.records.rows import indexed_hashes
+from bimark_provenance.registry.records.users import User
 from bimark_provenance.registry.registry import Registry
 from bimark_provenance.registry.schemes import read_tokenizer
 
 MAX_LISTED = 1000
+_USERS_KEPT, _AT_ONCE = 20_000, 5000
 
 
 @dataclass(frozen=True)
@@ -146,12 +150,12 @@ class _Check:
         )
         for checkpoint, is_exported in due:
             while tree.size < checkpoint.size and (leaf := next(leaves, None)):
-                if leaf.position != tree.size and not diverged:
+                position, kind, entry_id, digest, _ = leaf
+                if position != tree.size and not diverged:
                     self._report(f"ledger entry {tree.size}", Finding.ENTRY_SKIPPED)
                     diverged = True
-                completed = tree.append(entry_hash(leaf.kind, leaf.entry_id, leaf.digest))
-                stored = (node for node in completed if node[0] % STORED_LEVEL_STEP == 0)
-                nodes_sum += sum(map(hash, stored))
+                completed = tree.append(entry_hash(kind, entry_id, digest))
+                nodes_sum += sum(map(hash, completed[STORED_LEVEL_STEP - 1 :: STORED_LEVEL_STEP]))
             is_short = tree.size != checkpoint.size
             if not is_short and tree.root() == checkpoint.root:
                 agreed = tree.size
@@ -189,22 +193,22 @@ class _Check:
     def records(self) -> Counter[str]:
         """Each record matches its stamp, its user and the ledger. Returns the erased, by tenant."""
         erased, index_sums, damaged = Counter[str](), Counter[str](), set[str]()
-        for page in pages(self.connection, self.registry, *self._new(tables.records)):
-            entries = ledger_entries(self.connection, [stored.record.id for stored in page])
-            for stored in page:
-                record = stored.record
-                ledger = compare(stored.digests, entries[record.id])
+        for page in self._pages():
+            entries = ledger_entries(self.connection, [checked.row["id"] for checked in page])
+            for checked in page:
+                row, tenant = checked.row, checked.row["tenant"]
+                ledger = compare(checked.digests, entries[row["id"]])
                 is_inserted = Finding.NOT_IN_LEDGER in ledger
-                problems = ledger if is_inserted else record.problem_codes or ledger
-                if problems:
+                if problems := ledger if is_inserted else checked.problems or ledger:
                     # If it took the place of another row, that one is reported as deleted.
-                    owners = [str(record.tenant)] if is_inserted else self.owners.of_record(stored)
-                    self._report(f"record {record.id}", problems[0], owners)
-                    damaged.add(record.tenant)
+                    owners = [str(tenant)] if is_inserted else self.owners.of_record(checked)
+                    self._report(f"record {row['id']}", problems[0], owners)
+                    damaged.add(tenant)
                 else:
-                    hashes, seq = indexed_hashes(stored.row["fingerprints"]), stored.row["seq"]
-                    index_sums[record.tenant] += sum(hash((value, seq)) for value in hashes)
-                erased[record.tenant] += record.user_state == "erased"
+                    indexed = zip(indexed_hashes(row["fingerprints"]), repeat(row["seq"]))
+                    index_sums[tenant] += sum(map(hash, indexed))
+                if row["erasure_stamp"] and not checked.problems:
+                    erased[tenant] += 1
             self.result.records += len(page)
             self.progress(len(page))
         if not self.result.trusted and (
@@ -212,6 +216,15 @@ class _Check:
         ):
             self._index_by_tenant(index_sums, damaged)
         return erased
+
+    def _pages(self) -> Iterator[list[CheckedRow]]:
+        users: dict[int, User] = {}
+        wanted = conditions = self._new(tables.records)
+        while page := check_rows(self.connection, self.registry, conditions, users, limit=PAGE):
+            yield page
+            conditions = [*wanted, tables.records.c.seq > page[-1].row["seq"]]
+            if len(users) > _USERS_KEPT:
+                users.clear()
 
     def _index_by_tenant(self, sums: Counter[str], damaged: set[str]) -> None:
         """Find whose part of the passage index is wrong. This takes a join, so it is put off."""
@@ -295,7 +308,16 @@ class _Check:
 
     def _sum_of_hashes(self, table: sa.Table) -> int:
         """Compare a derived table without ordering it. No result rests on these tables alone."""
-        return sum(map(hash, map(tuple, self._stream(table.select().where(*self._new(table))))))
+        key, total = list(table.primary_key), 0
+        query = first = table.select().where(*self._new(table)).order_by(*key).limit(_AT_ONCE)
+        while True:
+            # Rows come straight from the driver: wrapping each costs more than hashing it.
+            with self.connection.execute(query) as result:
+                rows = result.cursor.fetchall()
+            total += sum(map(hash, rows))
+            if len(rows) < _AT_ONCE:
+                return total
+            query = first.where(sa.tuple_(*key) > sa.tuple_(*rows[-1][: len(key)]))
 
     def _new(self, table: sa.Table) -> list[sa.ColumnElement[bool]]:
         """The conditions for the rows of a table that are not taken on trust."""
@@ -308,7 +330,8 @@ class _Check:
         return [(table.c.position if table is tables.leaves else table.c.size) >= size]
 
     def _stream(self, query: sa.Executable) -> Iterator[sa.Row[Any]]:
-        return iter(self.connection.execute(query.execution_options(yield_per=5000)))
+        result = self.connection.execute(query.execution_options(yield_per=_AT_ONCE))
+        return chain.from_iterable(result.partitions(_AT_ONCE))
 
     def _report(
         self, subject: str, finding: Finding, tenants: Iterable[str] = (), **values: object

@@ -38,9 +38,10 @@ def ledger_entries(connection: sa.Connection, ids: Sequence[str]) -> dict[str, l
     """What the ledger holds, sealed or queued, about each of these records or events."""
     found = defaultdict(list)
     for table in (tables.leaves, tables.queue):
-        for row in connection.execute(table.select().where(table.c.entry_id.in_(ids))):
-            position = row.position if table is tables.leaves else None
-            found[row.entry_id].append(Entry(row.kind, row.digest, position))
+        place = table.c.position if table is tables.leaves else sa.null()
+        query = sa.select(table.c.entry_id, table.c.kind, table.c.digest, place)
+        for entry_id, *entry in connection.execute(query.where(table.c.entry_id.in_(ids))).all():
+            found[entry_id].append(Entry(*entry))
     return found
 
 

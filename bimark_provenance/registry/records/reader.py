@@ -6,7 +6,6 @@ import json
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime
-from itertools import islice, product
 from typing import Any
 
 import sqlalchemy as sa
@@ -25,6 +24,7 @@ from bimark_provenance.registry.findings import Finding, in_words
 from bimark_provenance.registry.ledger.key_history import key_history
 from bimark_provenance.registry.names import check_name
 from bimark_provenance.registry.records import statements
+from bimark_provenance.registry.records.checking import CheckedRow, check_row
 from bimark_provenance.registry.records.labels import stored_tags
 from bimark_provenance.registry.records.record import Record, UserState, is_watermarked, status_of
 from bimark_provenance.registry.records.users import (
@@ -192,23 +192,45 @@ def fetch(
     limit: int | None = None,
 ) -> list[StoredRecord]:
     """Load and check the matching rows, of any tenant unless a condition says otherwise."""
-    query = sa.select(*registry.database.readable(_records.c), *_SCHEME).select_from(_WITH_SCHEME)
-    rows = connection.execute(query.where(*conditions).order_by(*order).limit(limit)).all()
-    if not rows:
+    if not (found := check_rows(connection, registry, conditions, {}, order, limit)):
         return []
-    keyring = registry.keyring
-    users = load_users(connection, keyring, [row.user_seq for row in rows])
+    keyring, rows = registry.keyring, [it.row for it in found]
     revoked = {key.id for key in key_history(connection, keyring) if key.revoked_at}
-    probes = {str(row.server_check) for row in rows if row.server_check is not None}
+    probes = {str(row["server_check"]) for row in rows if row["server_check"] is not None}
     checks = CheckHistory(connection, keyring, probes) if probes else None
     return [
         _open(
             keyring,
-            row._asdict(),
-            row.scheme_digest and registry.schemes.parse(row.scheme_digest, row.scheme_definition),
-            users.get(row.user_seq),
-            bool({row.key_id, (_hex(row.stamp) or "")[:16]} & revoked),
-            checks.for_record(row.server_check, row.created_at) if checks else None,
+            checked,
+            bool({row["key_id"], (_hex(row["stamp"]) or "")[:16]} & revoked),
+            checks.for_record(row["server_check"], row["created_at"]) if checks else None,
+        )
+        for checked, row in zip(found, rows, strict=True)
+    ]
+
+
+def check_rows(
+    connection: sa.Connection,
+    registry: Registry,
+    conditions: Sequence[sa.ColumnElement[bool]],
+    users: dict[int, User],
+    order: Sequence[Any] = (_records.c.seq,),
+    limit: int | None = None,
+) -> list[CheckedRow]:
+    """Only the checks of :func:`fetch`. It adds to ``users``, which has those already loaded."""
+    query = sa.select(*registry.database.readable(_records.c), *_SCHEME).select_from(_WITH_SCHEME)
+    result = connection.execute(query.where(*conditions).order_by(*order).limit(limit))
+    names = list(result.keys())
+    if not (rows := [dict(zip(names, row, strict=True)) for row in result.all()]):
+        return []
+    keyring, parse = registry.keyring, registry.schemes.parse
+    users |= load_users(connection, keyring, {row["user_seq"] for row in rows} - users.keys())
+    return [
+        check_row(
+            keyring,
+            row,
+            row["scheme_digest"] and parse(row["scheme_digest"], row["scheme_definition"]),
+            users.get(row["user_seq"]),
         )
         for row in rows
     ]
@@ -257,20 +279,10 @@ def newest_first(
 
 
 def _open(
-    keyring: Keyring,
-    row: dict[str, Any],
-    scheme: Scheme | None,
-    user: User | None,
-    revoked: bool,
-    check: ServerCheck | None,
+    keyring: Keyring, checked: CheckedRow, revoked: bool, check: ServerCheck | None
 ) -> StoredRecord:
-    claims, digests, stamped = _claims(keyring, row, scheme)
-    problems = (
-        (_check_personal(keyring, row, user) or _check_encrypted(row))
-        if stamped
-        else [Finding.CONTENTS_ALTERED]
-    )
-
+    row, scheme, user, claims, digests, problems = checked
+    stamped = Finding.CONTENTS_ALTERED not in problems
     state: UserState = "erased" if row["erasure_stamp"] else "known" if user else "anonymous"
     message = statements.message_of(row) if stamped else None
     marked = scheme if message is not None else None
@@ -322,59 +334,6 @@ _COPIED = (
     "passage_strength",
     "writer",
 )
-
-
-def _claims(
-    keyring: Keyring, row: dict[str, Any], scheme: Scheme | None
-) -> tuple[dict[str, dict[str, Any]], dict[str, bytes], bool]:
-    """The row's statements, their digests, and whether the row's stamp is on them."""
-    as_stored = None
-    for variant in _as_given(row):
-        try:
-            claims = statements.statements_of(variant, scheme.digest if scheme else None)
-            digests = statements.digests(claims)
-            stamped = statements.stamped_digest(variant, digests)
-        except (TypeError, ValueError, AttributeError):  # SQLite lets any column hold any type.
-            break
-        if keyring.stamped(row["stamp"], "record", stamped.hex()):
-            return claims, digests, True
-        as_stored = as_stored or (claims, digests, False)
-    return as_stored or ({}, {}, False)
-
-
-def _as_given(row: dict[str, Any]) -> Iterator[dict[str, Any]]:
-    """Before format 3, a count given as 12.0 or "12" was stamped so, and stored as 12."""
-    yield row
-    if row["statement_format"] is None:
-        names = ("prompt_tokens", "completion_tokens")
-        counts = (row[name] for name in names)
-        forms = ([n, float(n), str(n)] if isinstance(n, int) else [n] for n in counts)
-        for given in islice(product(*forms), 1, None):
-            yield row | dict(zip(names, given, strict=True))
-
-
-def _check_personal(keyring: Keyring, row: dict[str, Any], user: User | None) -> list[Finding]:
-    if row["erasure_stamp"] is not None:
-        cleared = all(row[name] is None for name in ("user_seq", *statements.PERSONAL))
-        approved = keyring.stamped(row["erasure_stamp"], "erasure", row["id"])
-        return [] if cleared and approved else [Finding.USER_REPOINTED]
-    key = keyring.get(row["key_id"])
-    salt = statements.user_salt(key, row, user)
-    if row["user_commitment"] != statements.user_commitment(salt, user.user_id if user else None):
-        return [Finding.USER_REPOINTED]
-    if row["details_commitment"] != statements.details_commitment(key, row, user):
-        return [Finding.DETAILS_ALTERED]
-    return []
-
-
-def _check_encrypted(row: dict[str, Any]) -> list[Finding]:
-    def is_sound(stored: object, digest: object) -> bool:
-        if stored is None:
-            return digest is None or row["erasure_stamp"] is not None
-        return isinstance(stored, bytes) and statements.draws_digest(stored) == digest
-
-    findings = {"draws": Finding.DRAWS_ALTERED, "wording": Finding.WORDING_ALTERED}
-    return [it for name, it in findings.items() if not is_sound(row[name], row[f"{name}_digest"])]
 
 
 def _hex(value: object) -> str | None:

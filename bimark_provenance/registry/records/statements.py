@@ -130,13 +130,17 @@ def stamped_digest(row: Columns, digests: Mapping[str, bytes]) -> bytes:
     return digest(progress_statement(row, digests[STARTED]), FORMAT)
 
 
-def statements_of(row: Columns, scheme_digest: str | None) -> dict[str, dict[str, Any]]:
-    """The record's statements so far, in order, by their kind in the ledger."""
+def statements_of(
+    row: Columns, scheme_digest: str | None
+) -> tuple[dict[str, dict[str, Any]], dict[str, bytes]]:
+    """The record's statements so far, and their digests, in order and by kind in the ledger."""
     start = start_statement(row, scheme_digest)
+    found, digests = {STARTED: start}, {STARTED: digest(start, start["format"])}
     ended = ("finished_at", "finish_reason", "completion_tokens", "strength", "output_digest")
-    if all(row[name] is None for name in (*ended, "passage_strength", "server_check")):
-        return {STARTED: start}
-    return {STARTED: start, FINISHED: finish_statement(row, digest(start, start["format"]))}
+    if any(row[name] is not None for name in (*ended, "passage_strength", "server_check")):
+        found[FINISHED] = finish_statement(row, digests[STARTED])
+        digests[FINISHED] = digest(found[FINISHED], start["format"])
+    return found, digests
 
 
 def digest(statement: Mapping[str, Any], statement_format: int) -> bytes:
@@ -148,13 +152,6 @@ def digest(statement: Mapping[str, Any], statement_format: int) -> bytes:
     # These were hashed as 64.0, which jq and JavaScript write back as 64.
     whole = (name for name in ("strength", "passage_strength") if type(statement.get(name)) is int)
     return canonical.digest({**statement, **{name: float(statement[name]) for name in whole}})
-
-
-def digests(statements: Mapping[str, Mapping[str, Any]]) -> dict[str, bytes]:
-    """The :func:`digest` of each of a record's statements, by kind."""
-    return {
-        kind: digest(value, statements[STARTED]["format"]) for kind, value in statements.items()
-    }
 
 
 def _of_wording(row: Columns) -> dict[str, object]:

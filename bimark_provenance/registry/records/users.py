@@ -94,7 +94,7 @@ def load_users(
     wanted, found = [seq for seq in set(seqs) if seq is not None], {}
     for first in range(0, len(wanted), _ROWS_PER_QUERY):
         some = tables.users.c.seq.in_(wanted[first : first + _ROWS_PER_QUERY])
-        for row in connection.execute(tables.users.select().where(some)):
+        for row in connection.execute(tables.users.select().where(some)).all():
             if (user := open_user(keyring, row)) is not None:
                 found[user.seq] = user
     return found

@@ -2,7 +2,7 @@ import pytest
 
 from bimark_provenance import InputError
 from tests.support.processes import bimark
-from tests.support.writer import record
+from tests.support.writer import human_text, record
 
 LAST = "(SELECT max(seq) FROM bimark_records)"
 
@@ -59,3 +59,12 @@ def test_a_row_with_no_entry_is_found_though_the_ledger_has_not_grown(registry, 
     assert [it.code for it in registry.verify([newest], only_new=True).problems] == [
         "not_in_ledger"
     ]
+
+
+def test_the_derived_tables_are_compared_across_pages(registry, checkpoint, sql, monkeypatch):
+    monkeypatch.setattr("bimark_provenance.registry.integrity.verify._AT_ONCE", 2)
+    record(registry, "bob", human_text(100))
+    assert registry.verify().ok
+    assert registry.verify([checkpoint], only_new=True).ok
+    sql("DELETE FROM bimark_passages WHERE hash = (SELECT max(hash) FROM bimark_passages)")
+    assert [it.code for it in registry.verify().problems] == ["index_altered"]

@@ -158,7 +158,7 @@ def test_even_a_key_holder_cannot_edit_a_sealed_record(registry, sealed, databas
             "strength": 2.0
         }
         scheme = connection.execute(tables.schemes.select()).one().digest
-        digest = statements.digests(statements.statements_of(row, scheme))["finish"]
+        digest = statements.statements_of(row, scheme)[1]["finish"]
         stamp = registry.keyring_store.load().stamp("record", digest.hex())
         connection.execute(tables.records.update().where(own).values(strength=2.0, stamp=stamp))
         leaf = tables.leaves.update().filter_by(entry_id=record_id, kind="finish")
