@@ -6,25 +6,22 @@ import json
 import os
 import time
 from collections.abc import Sequence
-from contextlib import closing, suppress
-from functools import partial
+from contextlib import suppress
+from http.client import HTTPException
 from pathlib import Path
 from typing import Any
 
 import httpx
 
-from bimark_provenance.base.forks import PerProcess
 from bimark_provenance.base.remote import is_loopback
 from bimark_provenance.errors import InputError, LostRecordError, PolicyError, RegistryError
 from bimark_provenance.registry.access.tokens import token_id_of
+from bimark_provenance.remote.connections import Connections
 from bimark_provenance.remote.wire import MAX_BYTES, PREFIX, UNKNOWN_TOKENIZER, Json
 
 #: The pause before each round of the addresses. Every call is safe to repeat.
 PAUSES = (0.0, 0.0, 0.2, 0.6, 1.2)
 _GIVE_UP_SECONDS = 45
-# A server waits 35 seconds for its database, and closes a connection that is idle for 5.
-_TIMEOUT = httpx.Timeout(40, connect=3).as_dict()
-_LIMITS = httpx.Limits(max_connections=64, max_keepalive_connections=16, keepalive_expiry=4)
 _ERRORS = {400: InputError, 403: PolicyError, 409: LostRecordError, 413: InputError}
 _HOW = "Make one with `bimark tokens create NAME --role writer`."
 
@@ -48,7 +45,7 @@ class ServerClient:
         if not self.tokens or not all(map(token_id_of, self.tokens)):
             raise InputError(f"A writer needs its access token in BIMARK_TOKEN. {_HOW}")
         self.name = ", ".join(str(url).rstrip("/") for url in self.urls)
-        self._transport = PerProcess(partial(httpx.HTTPTransport, limits=_LIMITS))
+        self._connections = list(map(Connections, self.urls))
         self._tenants: dict[str, str] = {}
         self._working = 0
 
@@ -96,8 +93,8 @@ class ServerClient:
                 if time.monotonic() - began > _GIVE_UP_SECONDS:
                     break
                 try:
-                    status, answer = self._post(self.urls[index], token, action, content)
-                except httpx.TransportError as error:
+                    status, answer = self._post(index, token, action, content)
+                except (OSError, HTTPException) as error:
                     cause = str(error) or type(error).__name__
                 else:
                     if status < 500:
@@ -111,21 +108,14 @@ class ServerClient:
 
     def close(self) -> None:
         """Close the connections. A later call opens new ones."""
-        self._transport().close()
+        for connections in self._connections:
+            connections.close()
 
-    def _post(self, url: httpx.URL, token: str, action: str, content: bytes) -> tuple[int, Any]:
-        request = httpx.Request(
-            "POST",
-            url.copy_with(path=url.path.rstrip("/") + PREFIX + action),
-            headers={"authorization": f"Bearer {token}", "content-type": "application/json"},
-            content=content,
-            extensions={"timeout": _TIMEOUT},
-        )
-        with closing(self._transport().handle_request(request)) as response:
-            data = response.read()
+    def _post(self, index: int, token: str, action: str, content: bytes) -> tuple[int, Any]:
+        status, data = self._connections[index].post(PREFIX + action, token, content)
         with suppress(ValueError):
-            return response.status_code, json.loads(data)
-        return response.status_code, None
+            return status, json.loads(data)
+        return status, None
 
     def _read(self, status: int, answer: Any, token: str) -> Json:
         if status == 200 and isinstance(answer, dict):

@@ -2,9 +2,14 @@
 
 import json
 from datetime import UTC, datetime, timedelta
+from ipaddress import ip_address
 
 import openai
 import pytest
+from cryptography import x509
+from cryptography.hazmat.primitives import hashes
+from cryptography.hazmat.primitives.asymmetric import ec
+from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat
 
 from bimark_provenance import (
     ChatBiMark,
@@ -167,6 +172,35 @@ def test_with_no_server_a_call_fails_before_any_text(central, url, tiny, monkeyp
 def test_a_setting_that_is_unsafe_or_wrong_is_refused_before_any_connection(address, token, said):
     with pytest.raises(InputError, match=said):
         Provenance.open(server_url=address, token=f"bimark_{'0' * 12}_{'a' * 43}" * token)
+
+
+def test_https_is_used_only_with_a_certificate_that_is_trusted(central, tmp_path, monkeypatch):
+    key, now = ec.generate_private_key(ec.SECP256R1()), datetime.now(UTC)
+    name = x509.Name.from_rfc4514_string("CN=test")
+    dates = now - timedelta(1), now + timedelta(1)
+    certificate = (
+        x509.CertificateBuilder(name, name, key.public_key(), 1, *dates)
+        .add_extension(
+            x509.SubjectAlternativeName([x509.IPAddress(ip_address("127.0.0.1"))]), False
+        )
+        .sign(key, hashes.SHA256())
+    )
+    secret = key.private_bytes(Encoding.PEM, PrivateFormat.PKCS8, NoEncryption())
+    (path := tmp_path / "server.pem").write_bytes(certificate.public_bytes(Encoding.PEM) + secret)
+    token = central.create_token("app", "writer")
+    with service_thread(central, certificate=path) as url:
+        with pytest.raises(RegistryError, match="certificate verify failed"):
+            record(Provenance.open(server_url=url, token=token))
+        monkeypatch.setenv("SSL_CERT_FILE", str(path))
+        with Provenance.open(server_url=url, token=token) as writer:
+            assert central.record(record(writer)).status == "completed"
+
+
+def test_a_refused_token_is_named_even_if_the_request_is_large(connect, central):
+    writer = connect()
+    central.revoke_token(central.tokens()[0].id)
+    with pytest.raises(RegistryError, match="was revoked"):
+        writer.start(model_id="m", user_id="alice", prompt="word " * 2**20)
 
 
 def test_plain_http_can_be_allowed_and_a_token_read_from_a_file(monkeypatch, tmp_path):

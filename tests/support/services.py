@@ -11,15 +11,16 @@ from tests.support.processes import BIMARK
 
 
 @contextmanager
-def service_thread(provenance, around=lambda app: app, **options):
+def service_thread(provenance, around=lambda app: app, certificate=None, **options):
     """Yields its URL. ``around`` may wrap the application, and an option may depend on the URL."""
     listener, url = connections.listen("127.0.0.1", 0)
     options = {name: it(url) if callable(it) else it for name, it in options.items()}
     server = connections.server(around(create_app(provenance, **options)), 15)
+    server.config.ssl_certfile = certificate
     thread = threading.Thread(target=server.run, args=([listener],))
     thread.start()
     try:
-        yield url
+        yield url.replace("http", "https") if certificate else url
     finally:
         server.should_exit = True
         thread.join()
