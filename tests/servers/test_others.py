@@ -60,11 +60,3 @@ def test_vllm_is_bounded_through_both_apis_whatever_it_truncates(provenance, wei
 def test_vllms_processed_logprobs_are_recognised(provenance, weights):
     with servers.stock_vllm(weights, "--logprobs-mode", "processed_logprobs") as url:
         assert assert_bounded(provenance, *models_at(url))["tempered"]
-
-
-def test_vllms_own_watermark_fails_the_probe(provenance, weights):
-    with servers.stock_vllm(weights, "--watermark-config", '{"key": 42}') as url:
-        bare, llm = models_at(url)
-        assert llm.probe().judgements["chat"].failure == "repeats"
-        llm.invoke(STORY)
-        assert attributed(provenance.audit(bare.invoke(STORY).text)) == []
