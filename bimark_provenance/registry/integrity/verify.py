@@ -329,7 +329,7 @@ class _Check:
             return [nodes_since(size)]
         return [(table.c.position if table is tables.leaves else table.c.size) >= size]
 
-    def _stream(self, query: sa.Executable) -> Iterator[sa.Row[Any]]:
+    def _stream(self, query: sa.Executable) -> Iterator[sa.Row[*tuple[Any, ...]]]:
         result = self.connection.execute(query.execution_options(yield_per=_AT_ONCE))
         return chain.from_iterable(result.partitions(_AT_ONCE))
 

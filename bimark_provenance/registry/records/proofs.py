@@ -40,8 +40,9 @@ def ledger_entries(connection: sa.Connection, ids: Sequence[str]) -> dict[str, l
     for table in (tables.leaves, tables.queue):
         place = table.c.position if table is tables.leaves else sa.null()
         query = sa.select(table.c.entry_id, table.c.kind, table.c.digest, place)
-        for entry_id, *entry in connection.execute(query.where(table.c.entry_id.in_(ids))).all():
-            found[entry_id].append(Entry(*entry))
+        rows = connection.execute(query.where(table.c.entry_id.in_(ids))).all()
+        for entry_id, kind, digest, position in rows:
+            found[entry_id].append(Entry(kind, digest, position))
     return found
 
 
