@@ -1,6 +1,7 @@
-"""Change a file so that readers see all of the old or all of the new, under the same owner."""
+"""Read a secret's file, and change a file so that readers see all of the old or all of the new."""
 
 import errno
+import json
 import os
 import secrets
 import stat
@@ -15,6 +16,17 @@ from filelock import FileLock
 from bimark_provenance.base.forks import undivided
 
 _LOCK_SECONDS = 60
+
+
+def read_secret(path: str) -> str | None:
+    """The text of a UTF-8 or UTF-16 file, less its last line breaks, or None if it is unreadable.
+
+    It does not raise, because a decoding error would carry the secret.
+    """
+    with suppress(OSError, UnicodeDecodeError):
+        contents = Path(path).read_bytes()
+        return contents.decode(json.detect_encoding(contents)).rstrip("\r\n")
+    return None
 
 
 @contextmanager

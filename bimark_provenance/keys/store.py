@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import os
 import threading
 import warnings
@@ -12,7 +11,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 from bimark_provenance.base.canonical import utf8
-from bimark_provenance.base.files import locked, replacing
+from bimark_provenance.base.files import locked, read_secret, replacing
 from bimark_provenance.base.forks import PerProcess
 from bimark_provenance.errors import KeyringError
 from bimark_provenance.keys.keyring import Keyring
@@ -150,11 +149,8 @@ def _passphrase_from_environment() -> str | None:
     path = os.environ.get("BIMARK_PASSPHRASE_FILE")
     if not path:
         return os.environ.get("BIMARK_PASSPHRASE") or None
-    try:
-        contents = Path(path).read_bytes()
-        return contents.decode(json.detect_encoding(contents)).rstrip("\r\n")
-    except (OSError, UnicodeDecodeError):
-        pass  # A decoding error would carry the passphrase.
+    if (passphrase := read_secret(path)) is not None:
+        return passphrase
     raise KeyringError(
         f"BIMARK_PASSPHRASE_FILE names {path}, which is not a readable UTF-8 or UTF-16 file."
     )

@@ -8,11 +8,11 @@ import time
 from collections.abc import Sequence
 from contextlib import suppress
 from http.client import HTTPException
-from pathlib import Path
 from typing import Any
 
 import httpx
 
+from bimark_provenance.base.files import read_secret
 from bimark_provenance.base.remote import is_loopback
 from bimark_provenance.errors import InputError, LostRecordError, PolicyError, RegistryError
 from bimark_provenance.registry.access.tokens import token_id_of
@@ -163,7 +163,6 @@ def _address(given: str) -> httpx.URL:
 def _tokens_from_environment() -> str:
     if not (path := os.environ.get("BIMARK_TOKEN_FILE")):
         return os.environ.get("BIMARK_TOKEN", "")
-    with suppress(OSError, UnicodeDecodeError):  # A decoding error would carry the token.
-        contents = Path(path).read_bytes()
-        return contents.decode(json.detect_encoding(contents))
+    if (tokens := read_secret(path)) is not None:
+        return tokens
     raise InputError(f"BIMARK_TOKEN_FILE names {path}, which is not a readable text file.")
