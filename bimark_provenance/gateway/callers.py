@@ -18,6 +18,7 @@ from bimark_provenance.recording.protocol import conversation_name
 from bimark_provenance.registry.access.tokens import Token
 from bimark_provenance.registry.records.record import GATEWAY_TAG
 from bimark_provenance.registry.records.users import check_user_id
+from bimark_provenance.web.headers import bearer_of
 from bimark_provenance.web.limits import ReservedThreads
 
 _CONVERSATION_HEADERS = ("x-conversation-id", "x-openwebui-chat-id", "x-session-id", "thread-id")
@@ -41,10 +42,9 @@ class Callers:
 
     async def app_of(self, headers: Headers) -> Token:
         """The app's token. It is looked up each time, so that revoking it takes effect at once."""
-        scheme, _, presented = headers.get("authorization", "").partition(" ")
         token = None
-        if scheme.lower() == "bearer":
-            token = await self._lookups.run(self.provenance.authenticate, presented.strip())
+        if bearer := bearer_of(headers):
+            token = await self._lookups.run(self.provenance.authenticate, bearer)
         advice = "Use one from `bimark tokens create NAME --role app` as the API key."
         if token is None:
             message = f"The request has no valid token. {advice}"

@@ -22,6 +22,7 @@ from bimark_provenance.registry.access.tokens import WRITING_ROLES, Token
 from bimark_provenance.service.metrics import Metrics
 from bimark_provenance.service.rendering import HEADERS, refusal
 from bimark_provenance.web.bodies import CHUNK, BodyReader
+from bimark_provenance.web.headers import bearer_of
 from bimark_provenance.web.limits import Allowance, RateLimit, ReservedThreads
 
 COOKIE = "bimark_token"
@@ -98,7 +99,7 @@ class Guard:
 
     async def _admit(self, request: Request) -> int:
         """Refuse the request, or return how large its body may be."""
-        route, bearer = (request.method, request.scope["path"]), bearer_of(request)
+        route, bearer = (request.method, request.scope["path"]), bearer_of(request.headers)
         if request.method != "GET" and not bearer:
             _require_same_origin(request)
         token, presented = None, bearer or request.cookies.get(COOKIE, "")
@@ -121,12 +122,6 @@ class Guard:
         registry = self._provenance._registry
         registry.deployment.for_tokens()
         return session_holder(registry, secret)
-
-
-def bearer_of(request: Request) -> str:
-    """The token in the request's header, if any."""
-    scheme, _, bearer = request.headers.get("authorization", "").partition(" ")
-    return bearer.strip() if scheme.lower() == "bearer" else ""
 
 
 def refuse_app(token: Token | None, route: tuple[str, str] | None = None) -> None:

@@ -18,10 +18,11 @@ from bimark_provenance.errors import InputError, LostRecordError, PolicyError
 from bimark_provenance.provenance import Provenance
 from bimark_provenance.registry.access.tokens import WRITING_ROLES, Token
 from bimark_provenance.remote import wire
-from bimark_provenance.service.guard import bearer_of, explain, log
+from bimark_provenance.service.guard import explain, log
 from bimark_provenance.service.metrics import Metrics
 from bimark_provenance.service.writers import Writers
 from bimark_provenance.web.bodies import BodyReader
+from bimark_provenance.web.headers import bearer_of
 from bimark_provenance.web.limits import Allowance
 
 _THREADS, _MOST_WAITING = 12, 1000
@@ -70,7 +71,7 @@ class WriterRoutes:
             return await run(self._threads(), lambda: action(self._writer(request), body))
 
     def _writer(self, request: Request) -> Token:
-        token = request.scope["auth"] = self._provenance.authenticate(bearer_of(request))
+        token = request.scope["auth"] = self._provenance.authenticate(bearer_of(request.headers))
         if token is None:
             raise HTTPException(401, "It was revoked, has expired or was not issued here.")
         if token.role not in WRITING_ROLES:
