@@ -1,4 +1,4 @@
-"""Check the names, counts and ids that callers give, and make new ids."""
+"""Check the names, counts, times and ids that callers give, and make new ids."""
 
 from __future__ import annotations
 
@@ -19,6 +19,12 @@ from bimark_provenance.text.tokenizer import encodable
 
 MAX_JSON_BYTES = 16_384
 _TAG_DIGITS = 6
+
+
+def check_moment(moment: object) -> None:
+    """Refuse anything but a datetime with a time zone."""
+    if not isinstance(moment, datetime) or not moment.tzinfo:
+        raise InputError(f"{moment!r} must be a datetime with a time zone, such as UTC.")
 
 
 def check_name(what: str, name: object, limit: int = 1024) -> str:

@@ -21,7 +21,7 @@ from bimark_provenance.keys import Keyring
 from bimark_provenance.registry.database import readable
 from bimark_provenance.registry.database.tables import keys, sessions, tokens
 from bimark_provenance.registry.ledger.events import log_event
-from bimark_provenance.registry.names import check_name
+from bimark_provenance.registry.names import check_moment, check_name
 from bimark_provenance.registry.registry import Registry
 
 Role = Literal["detector", "auditor", "app", "monitor", "writer", "recorder"]
@@ -65,8 +65,7 @@ def create_token(
         *others, last = map(repr, get_args(Role))
         raise InputError(f"The role must be {', '.join(others)} or {last}, not {role!r}.")
     if expires_at is not None:
-        if not isinstance(expires_at, datetime) or not expires_at.tzinfo:
-            raise InputError(f"{expires_at!r} must be a datetime with a time zone, such as UTC.")
+        check_moment(expires_at)
         if expires_at <= datetime.now(UTC):
             raise InputError(f"A token cannot expire in the past ({timestamp(expires_at)}).")
     token_id, keyring = secrets.token_hex(6), registry.keyring

@@ -22,7 +22,7 @@ from bimark_provenance.recording.server_check import ServerCheck
 from bimark_provenance.registry.database import tables
 from bimark_provenance.registry.findings import Finding, in_words
 from bimark_provenance.registry.ledger.key_history import key_history
-from bimark_provenance.registry.names import check_name
+from bimark_provenance.registry.names import check_moment, check_name
 from bimark_provenance.registry.records import statements
 from bimark_provenance.registry.records.checking import CheckedRow, check_row
 from bimark_provenance.registry.records.labels import stored_tags
@@ -87,8 +87,8 @@ class RecordFilter:
 
     def __post_init__(self) -> None:
         for moment in (self.since, self.until):
-            if moment is not None and (not isinstance(moment, datetime) or not moment.tzinfo):
-                raise InputError(f"{moment!r} must be a datetime with a time zone, such as UTC.")
+            if moment is not None:
+                check_moment(moment)
         if self.since and self.until and self.since >= self.until:
             raise InputError(f"The period starts ({self.since}) after it ends ({self.until}).")
         for field in ("model_id", "group_id", "conversation_id", "writer"):
