@@ -48,7 +48,7 @@ class Writers:
 
     def _hello(self, token: Token, body: bytes) -> Json:
         self._deployment.for_writing(recheck=True)
-        return {"tenant": token.tenant, "role": token.role, "keep": self._deployment.keep}
+        return {"tenant": token.tenant, "role": token.role}
 
     def _tokenizer(self, token: Token, body: bytes) -> Json:
         _require_marking(token)
