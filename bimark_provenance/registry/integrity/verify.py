@@ -307,7 +307,7 @@ class _Check:
                 self._report(f"checkpoint {row.size}", Finding.CHECKPOINT_ALTERED)
 
     def _sum_of_hashes(self, table: sa.Table) -> int:
-        """Compare a derived table without ordering it. No result rests on these tables alone."""
+        """A sum, so rows compare in any order. No result rests on a derived table alone."""
         key, total = list(table.primary_key), 0
         query = first = table.select().where(*self._new(table)).order_by(*key).limit(_AT_ONCE)
         while True:
