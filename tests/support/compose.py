@@ -19,7 +19,7 @@ _EXEC = re.compile(r"docker compose exec (?:-T )?(\w+) ")
 class ComposeReader(Reader):
     """A reader of the page on deploying. The database and Ollama must be running already."""
 
-    def __init__(self, monkeypatch, database_url, ollama_url, replace=()):
+    def __init__(self, monkeypatch, database_url, ollama_url):
         self._places = {
             "postgresql://bimark@database:5432/bimark": database_url,
             "http://ollama:11434": ollama_url,
@@ -29,7 +29,7 @@ class ComposeReader(Reader):
             "8750": str(free_port()),
             "8760": str(free_port()),
         }
-        super().__init__(monkeypatch, self._places | dict(replace))
+        super().__init__(monkeypatch, self._places)
         pattern = "|".join(map(re.escape, self._places))
         self.services = yaml.safe_load(re.sub(pattern, lambda it: self._places[it[0]], FILE))[
             "services"
