@@ -84,6 +84,13 @@ def test_a_missing_index_and_an_altered_tree_are_problems(registry, sql):
     assert [it["part"] for it in findings("problem")] == ["sealing"]
 
 
+def test_a_model_that_gave_no_reply_needs_no_probe(provenance):
+    provenance.start(model_id="mistyped", user_id="alice", prompt="").finish(
+        "", finish_reason="error"
+    )
+    assert [it["state"] for it in findings("ok", "warning") if it["part"] == "probes"] == ["ok"]
+
+
 def test_models_with_no_bound_are_named(provenance):
     record(provenance)
     assert "'hosted' can only be leads" in findings("warning")[-1]["found"]

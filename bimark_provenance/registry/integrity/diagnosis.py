@@ -126,7 +126,9 @@ def _sealing(deployment: Deployment) -> _Found:
 
 def _probes(deployment: Deployment) -> _Found:
     checks = deployment.servers.latest(fresh=True).values()
-    recent = sa.select(_records.c.model_id, _records.c.unmarked_reason, _records.c.odds_steps)
+    recent = sa.select(
+        *_records.c["model_id", "unmarked_reason", "odds_steps", "completion_tokens"]
+    )
     with deployment.database.read() as connection:
         keep = keeping.read_keep(connection, deployment.keys.load())
         rows = connection.execute(
@@ -142,7 +144,8 @@ def _probes(deployment: Deployment) -> _Found:
             yield "problem", found, f"Put that server right, and run `{again}`."
     if checks and keep != "wording":
         yield "problem", "No reply is kept with its odds.", "Run `bimark keep wording`."
-    unmarked = {row.model_id for row in rows if row.unmarked_reason == RECORD_ONLY}
+    replies = [row for row in rows if row.completion_tokens != 0]  # A failed call has a record too.
+    unmarked = {row.model_id for row in replies if row.unmarked_reason == RECORD_ONLY}
     unmarked -= {row.model_id for row in rows if row.odds_steps} | {it.model for it in checks}
     for model in sorted(unmarked):
         remedy = "If it gives logprobs, run `bimark probe --upstream URL --model NAME`."
