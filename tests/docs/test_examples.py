@@ -27,7 +27,7 @@ from tests.support.writer import write
 FOR_CONTRIBUTORS = {"docs/benchmarks.md", "docs/development.md"}
 ON_THE_REAL_MODEL = ["README.md", "docs/gateway.md", "docs/llama-cpp.md", "docs/replies.md"]
 WITH_COMPOSE = "docs/deploy.md"  # test_deployment.py runs it.
-PAGES = [f"docs/{path.name}" for path in sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [path.relative_to(ROOT).as_posix() for path in sorted((ROOT / "docs").rglob("*.md"))]
 OTHERS = [
     page
     for page in PAGES

@@ -17,20 +17,20 @@ def page(name):
 def test_each_message_under_troubleshooting_is_one_that_the_code_gives():
     nodes = (node for source in SOURCES for node in ast.walk(ast.parse(source)))
     strings = "\0".join(str(node.value) for node in nodes if isinstance(node, ast.Constant))
-    quoted = re.findall(r"^\| `(.+?)` \|", page("troubleshooting.md"), re.MULTILINE)
+    quoted = re.findall(r"^\| `(.+?)` \|", page("reference/troubleshooting.md"), re.MULTILINE)
     parts = [part.strip(" .:,") for message in quoted for part in message.split("…")]
     assert len(quoted) > 40
     assert [part for part in parts if part not in strings] == []
 
 
 def test_every_code_is_explained():
-    listed = re.findall(r"^\| `(\w+)` \|", page("codes.md"), re.MULTILINE)
+    listed = re.findall(r"^\| `(\w+)` \|", page("reference/codes.md"), re.MULTILINE)
     assert sorted(listed) == sorted([*NoteCode, *Finding])
 
 
 def test_every_variable_is_explained():
     read = {name for source in SOURCES for name in re.findall(r'"(BIMARK_[A-Z_]+)"', source)}
-    explained = page("operations.md") + page("vllm.md")
+    explained = "".join(path.read_text() for path in (ROOT / "docs").rglob("*.md"))
     assert {name for name in read if name not in explained} == set()
 
 
