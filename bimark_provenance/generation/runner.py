@@ -15,7 +15,7 @@ from bimark_provenance.backends.sampling import DEFAULT_MAX_TOKENS
 from bimark_provenance.errors import InputError, PromptTooLongError
 from bimark_provenance.generation.caller import Caller, GreedyPolicy, apply_greedy_policy
 from bimark_provenance.recording import CANCELLED, Recording
-from bimark_provenance.replies.parts import Part, Reply
+from bimark_provenance.replies.parts import BrokenCall, Part, Reply
 from bimark_provenance.replies.template import Prompt
 from bimark_provenance.text.tokenizer import encodable
 
@@ -66,6 +66,13 @@ class Output:
     def text(self) -> str:
         """The answer."""
         return self.reply.answer
+
+    @property
+    def client_finish_reason(self) -> str:
+        """``tool_calls`` if the reply makes calls that the token limit did not cut or shorten."""
+        calls = self.reply.calls
+        cut_short = self.finish_reason == "length" and calls and isinstance(calls[-1], BrokenCall)
+        return "tool_calls" if calls and not (cut_short or self.shortened) else self.finish_reason
 
 
 @dataclass(frozen=True)

@@ -84,10 +84,9 @@ class Chunks:
 
 def _closing_fields(model_id: str | None, output: Output) -> dict[str, Any]:
     metadata = output_metadata(model_id, output)
-    calls = output.reply.calls
-    cut_short = output.finish_reason == "length" and calls and isinstance(calls[-1], BrokenCall)
-    if any(isinstance(call, Call) for call in calls) and not (cut_short or output.shortened):
-        metadata["finish_reason"] = "tool_calls"
+    # Broken calls go to invalid_tool_calls, so a reply with no others has made none.
+    if any(isinstance(call, Call) for call in output.reply.calls):
+        metadata["finish_reason"] = output.client_finish_reason
     if output.shortened:
         warnings.warn(
             "The reply was about to run out of tokens, so its JSON was closed early and its last "
