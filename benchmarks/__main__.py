@@ -7,11 +7,12 @@ from pathlib import Path
 
 from platformdirs import user_cache_path
 
-from benchmarks import origin, publishing, results
-from benchmarks.cache import ROOT
-from benchmarks.catalogue import BENCHMARKS
-from benchmarks.runner import Options, run
-from benchmarks.sizes import SMOKE_VARIABLE, is_smoke
+from benchmarks.harness import origin, results
+from benchmarks.harness.cache import ROOT
+from benchmarks.harness.catalogue import BENCHMARKS
+from benchmarks.harness.runner import Options, run
+from benchmarks.harness.sizes import SMOKE_VARIABLE, is_smoke
+from benchmarks.publishing import pages
 
 COMMANDS = {
     "all": "Run every benchmark that is not finished, one at a time, and publish",
@@ -76,7 +77,7 @@ def _run_all(arguments):
 
 def _publish():
     found = results.load()
-    for path in publishing.publish(found):
+    for path in pages.publish(found):
         print(f"Wrote {path.relative_to(ROOT)}.")
     if missing := [name for name in BENCHMARKS if name not in found]:
         print(f"Blocks that need these results are left as they were: {', '.join(missing)}.")
@@ -90,7 +91,7 @@ def main():
     if arguments.name == "publish":
         _publish()
     elif arguments.name == "check":
-        sys.exit("\n".join(publishing.differences(results.load())) or None)
+        sys.exit("\n".join(pages.differences(results.load())) or None)
     elif arguments.name == "all":
         _check_arguments(parser, arguments)
         if not is_smoke() and origin.checkout()["dirty"]:

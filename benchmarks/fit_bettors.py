@@ -17,8 +17,8 @@ import numpy as np
 import torch
 from platformdirs import user_cache_path
 
-from benchmarks.cache import ROOT
-from benchmarks.remembering import RememberingAssist
+from benchmarks.harness.cache import ROOT
+from benchmarks.inputs.cached_assist import CachedAssist
 from benchmarks.rewritten import replies, shuffle_sentences
 from bimark_provenance.evaluation.edits import crop, delete_words, quote_in_mail, replace_words
 from bimark_provenance.passages.bettors import LIMIT
@@ -125,7 +125,7 @@ def main():
     parser.add_argument("assist", help="a GGUF file of SmolLM2-360M-Instruct")
     parser.add_argument("--cache", type=Path, default=user_cache_path("bimark") / "benchmarks")
     arguments, rows = parser.parse_args(), replies("fit")
-    assist = RememberingAssist(arguments.assist, arguments.cache)
+    assist = CachedAssist(arguments.assist, arguments.cache)
     rewrite = fit(rewrite_examples(rows))
     assisted = fit(rewrite_examples(rows[:ASSISTED_REPLIES], assist), rewrite, EPOCHS // 3)
     write({"light": fit(light_examples(rows)), "rewrite": rewrite, "assisted": assisted})

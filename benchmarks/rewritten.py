@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.cache import read_rows
+from benchmarks.harness.cache import read_rows
 from bimark_provenance.passages.kept import KeptReply
 
 DATA = Path(__file__).parent / "data"

@@ -4,8 +4,8 @@ import sys
 import pytest
 
 from benchmarks import __main__ as command
-from benchmarks.cache import ROOT
-from benchmarks.catalogue import BENCHMARKS
+from benchmarks.harness.cache import ROOT
+from benchmarks.harness.catalogue import BENCHMARKS
 
 INPUTS = ("articles", "translations", "wordnet", "gemma", "assist", "writer", "vllm-python")
 

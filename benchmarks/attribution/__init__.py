@@ -1,0 +1,1 @@
+"""How often a reply is traced to its record."""

@@ -1,0 +1,1 @@
+"""How often an innocent record passes, against the bound that it was held to."""

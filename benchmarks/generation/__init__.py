@@ -1,0 +1,1 @@
+"""Generates text in large batches under any watermark, and caches it."""

@@ -1,0 +1,1 @@
+"""Runs a benchmark, caches its work and stores its result."""

@@ -1,0 +1,1 @@
+"""The texts and registries that several benchmarks share."""

@@ -1,0 +1,1 @@
+"""Whether marked text is as good as unmarked text."""

@@ -1,0 +1,1 @@
+"""The registry with millions of records, several writers and many keys."""

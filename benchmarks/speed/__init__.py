@@ -1,0 +1,1 @@
+"""What marking, serving and reading files cost in time."""

@@ -1,0 +1,32 @@
+import pytest
+
+from benchmarks.attribution.lengths import tokens_needed
+from benchmarks.harness.tables import figure, ranged
+from benchmarks.publishing.verdicts import Target, at_least, at_most
+
+
+@pytest.mark.parametrize(
+    ("interval", "verdict"),
+    [
+        ((0.97, 0.96, 0.98), "Yes"),
+        ((0.97, 0.9, 0.99), "Yes, but within the noise"),
+        ((0.9, 0.8, 0.99), "No, but within the noise"),
+        ((0.9, 0.88, 0.92), "No"),
+    ],
+)
+def test_a_verdict_says_when_the_interval_covers_the_limit(interval, verdict):
+    checks = [at_most(10, figure(3)), at_least(0.95, ranged(*interval, ".0%"))]
+    assert Target("A target", "speed", checks).verdict == verdict
+
+
+def test_the_worst_figure_decides_before_it_is_rounded():
+    check = at_least(0.95, figure(0.99, "{:.0%}"), figure(0.949, "{:.0%}"), label="Streamed")
+    assert (str(check), check.is_met) == ("Streamed: 95%", False)
+    assert not at_most(3, figure(1), figure(3.2)).is_met
+    assert at_most(10, figure(100 * (24 / 30 - 21 / 30))).is_met
+
+
+def test_a_length_is_enough_only_if_every_longer_one_is_too():
+    shares = {25: 0.1, 50: 0.6, 100: 0.4, 150: 0.8, 200: 0.85}
+    assert tokens_needed(shares, 0.5) == 150
+    assert tokens_needed(shares, 0.9) is None
