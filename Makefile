@@ -24,7 +24,7 @@ FAST := $(addprefix tests/, base keys passages recording watermark test_formats.
 	registry/access registry/ledger registry/privacy registry/records/test_records.py \
 	registry/database/test_migrations.py registry/database/test_restore.py)
 
-.PHONY: demo docs llama-cpp node-clients test test-fast test-install test-litellm test-ollama test-open-webui test-servers test-vllm lint bench bench-vllm bench-gateway bench-relay
+.PHONY: demo docs reference llama-cpp node-clients test test-fast test-install test-litellm test-ollama test-open-webui test-servers test-vllm lint bench bench-vllm bench-gateway bench-relay
 
 demo: .venv/.ready
 	@$(BIN)/bimark demo
@@ -32,6 +32,9 @@ demo: .venv/.ready
 docs: .venv/.ready
 	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs build/docs
 	@echo "Open build/docs/index.html"
+
+reference: .venv/.ready
+	$(BIN)/python docs/generate.py
 
 # This compiles llama.cpp, so nothing depends on it. Without it, the engine's tests are skipped.
 llama-cpp: .venv/.ready
