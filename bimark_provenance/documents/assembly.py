@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from itertools import groupby
 
+from bimark_provenance.documents.advice import join_messages
 from bimark_provenance.documents.document import Document, Part, Unread
 from bimark_provenance.documents.labels.found import FoundLabel
 from bimark_provenance.documents.pieces import Format, Note, Piece, Skipped, Source, Text
@@ -14,14 +15,11 @@ from bimark_provenance.errors import InputError
 _UNREAD_LISTED = 500
 _NOTES_LISTED = 20
 
-NO_TEXT, NOTHING_READ = "It holds no text.", "No text could be read from it."
-
 
 class NoTextError(InputError):
-    """A file gave no text. Its arguments are a sentence that says so, and then any notes."""
+    """A file gave no text. ``notes`` are the first few that its document would have had."""
 
-    def __str__(self) -> str:
-        return " ".join(self.args)
+    notes: Sequence[str] = ()
 
 
 def assemble(pieces: Iterable[Piece], sha256: str | None = None) -> Document:
@@ -63,7 +61,10 @@ def assemble(pieces: Iterable[Piece], sha256: str | None = None) -> Document:
     if not chunks:
         if len(skipped) == 1 and not skipped[0].place:
             raise InputError(skipped[0].reason)
-        raise NoTextError(NOTHING_READ if skipped else NO_TEXT, *listed(document.notes, 3))
+        summary = "No text could be read from it." if skipped else "It holds no text."
+        error = NoTextError(join_messages([summary, *(first := listed(document.notes, 3))]))
+        error.notes = first
+        raise error
     return document
 
 

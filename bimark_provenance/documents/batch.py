@@ -8,11 +8,12 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from bimark_provenance.documents.advice import join_messages
 from bimark_provenance.documents.assembly import NoTextError
 from bimark_provenance.documents.decoding import decode
 from bimark_provenance.documents.document import Document
 from bimark_provenance.documents.limits import MAX_BATCH_BYTES, MAX_FILE_BYTES
-from bimark_provenance.documents.pieces import Note, from_json
+from bimark_provenance.documents.pieces import from_json
 from bimark_provenance.documents.places import named
 from bimark_provenance.documents.reader import Reader, read_bytes
 from bimark_provenance.documents.rows import Row, json_rows, table_rows
@@ -104,12 +105,12 @@ def read_rows(
             item = Item(name, position, row.id, None, row.error, row.number, notes)
             try:
                 if row.error is None:
-                    document = inner.join([*map(Note, notes), *map(from_json, row.pieces)], sha256)
-                    item = replace(item, document=replace(document, part=f"row {row.number}"))
+                    document = inner.join([*map(from_json, row.pieces)], sha256)
+                    part, all_notes = f"row {row.number}", (*notes, *document.notes)
+                    item = replace(item, document=replace(document, part=part, notes=all_notes))
             except NoTextError as refusal:
                 empty = f"Its {column or 'text'!r} is empty."
-                own = (note for note in refusal.args[1:] if note not in notes)
-                item = replace(item, error=" ".join([empty, *own]))
+                item = replace(item, error=join_messages([empty, *refusal.notes]))
             except InputError as refusal:
                 item = replace(item, error=str(refusal))
             yield item

@@ -14,6 +14,7 @@ import time
 from pathlib import Path
 from typing import IO, Any
 
+from bimark_provenance.documents.advice import over_limit, without_advice
 from bimark_provenance.errors import InputError
 
 
@@ -39,10 +40,7 @@ def main() -> None:
     _send(replies, {"uncapped": [name for name, cap in caps.items() if cap is None]})
 
     limit = memory or asked
-    too_large = (
-        f"Reading it takes more than the limit of {limit // 2**20:,} MiB of memory. "
-        f"Split it up, or raise {setting}_MIB."
-    )
+    too_large = over_limit(f"{limit // 2**20:,} MiB of memory", f"{setting}_MIB")
     for line in requests:
         began, out_of_memory = time.process_time(), False
         try:
@@ -55,7 +53,11 @@ def main() -> None:
         # What a large file leaves behind must not count against the next.
         reusable = not out_of_memory and _held("Size") < limit / 2
         seconds = time.process_time() - began
-        refusal = error and {"type": type(error).__name__, "message": str(error)}
+        refusal = error and {
+            "type": type(error).__name__,
+            "message": str(error),
+            "without_advice": without_advice(str(error)),
+        }
         _send(replies, {"error": refusal, "reusable": reusable, "seconds": seconds})
 
 

@@ -21,6 +21,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
+from bimark_provenance.documents.advice import over_limit, reader_stopped, with_advice
 from bimark_provenance.documents.limits import LimitError, TooLongError
 from bimark_provenance.errors import BiMarkError, InputError
 
@@ -109,7 +110,8 @@ class Confinement:
             budget.left -= message["seconds"]
             reusable = message["reusable"]
             if error := message["error"]:
-                raise _ERRORS.get(error["type"], InputError)(error["message"])
+                text = with_advice(error["message"], error["without_advice"])
+                raise _ERRORS.get(error["type"], InputError)(text)
         finally:
             if not reusable:
                 self.stop()
@@ -182,10 +184,7 @@ class _Child:
         elif sys.platform != "win32" and status == -signal.SIGXCPU:
             limit = f"{seconds} seconds of processor time"
         else:
-            return (
-                f"Its reader stopped with status {status}. The file may be damaged, or need more "
-                f"memory than {setting}_MIB or the system allows."
-            )
+            return reader_stopped(status, f"{setting}_MIB")
         return _too_slow(limit, setting)
 
     def stop(self) -> None:
@@ -210,9 +209,7 @@ class _Child:
 
 
 def _too_slow(limit: str, setting: str) -> str:
-    return (
-        f"Reading it takes more than the limit of {limit}. Split it up, or raise {setting}_SECONDS."
-    )
+    return over_limit(limit, f"{setting}_SECONDS")
 
 
 def _setting(name: str, default: int, least: int) -> int:

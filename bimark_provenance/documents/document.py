@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from bimark_provenance.base.canonical import utf8
+from bimark_provenance.documents.advice import join_messages
 from bimark_provenance.documents.labels.found import FoundLabel
 from bimark_provenance.documents.places import Place, describe_runs, listed
 
@@ -30,7 +31,7 @@ class Unread(NamedTuple):
     reason: str
 
     def __str__(self) -> str:
-        return f"Not read: {self.place}. {self.reason}"
+        return join_messages([f"Not read: {self.place}.", self.reason])
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -8,28 +8,25 @@ from collections.abc import Iterator
 from importlib.util import find_spec
 from typing import Any
 
+from bimark_provenance.documents.advice import NO_OCR, OcrProblem
 from bimark_provenance.documents.confinement import Caps, Confinement
 from bimark_provenance.documents.limits import MAX_IMAGES, TOO_MANY_IMAGES
 from bimark_provenance.documents.pieces import Piece, Skipped, from_json, to_json
 from bimark_provenance.errors import InputError
 
-NOT_INSTALLED = (
-    "Text in images is read by OCR, which is not installed. "
-    "Run: pip install 'bimark-provenance[ocr]'"
-)
-SWITCHED_OFF = "Text in images is read by OCR, which BIMARK_OCR has switched off."
+NOT_INSTALLED, SWITCHED_OFF = NO_OCR["not_installed"], NO_OCR["switched_off"]
 
 _CAPS = Caps("BIMARK_OCR", mib=4096, seconds=300)
 
 
-def unavailable() -> str | None:
+def unavailable() -> OcrProblem | None:
     """Why images cannot be read here, if they cannot."""
     setting = os.environ.get("BIMARK_OCR", "").strip().lower() or "on"
     if setting not in ("on", "off"):
         raise InputError(f"BIMARK_OCR must be 'on' or 'off', not {setting!r}.")
     if setting == "off":
-        return SWITCHED_OFF
-    return None if find_spec("rapidocr") and find_spec("onnxruntime") else NOT_INSTALLED
+        return "switched_off"
+    return None if find_spec("rapidocr") and find_spec("onnxruntime") else "not_installed"
 
 
 class Ocr:
@@ -50,7 +47,7 @@ class Ocr:
 class Images:
     """The images of one file. A logo on every page is read once."""
 
-    def __init__(self, confinement: Confinement, unavailable: str | None) -> None:
+    def __init__(self, confinement: Confinement, unavailable: OcrProblem | None) -> None:
         self._confinement, self.unavailable = confinement, unavailable
         self._budget = confinement.caps.budget()
         self._known: dict[bytes, list[Piece]] = {}
@@ -58,7 +55,7 @@ class Images:
     def read(self, data: bytes) -> list[Piece]:
         """An image's text, or why it was not read."""
         if self.unavailable:
-            return [Skipped(self.unavailable)]
+            return [Skipped(NO_OCR[self.unavailable])]
         digest = hashlib.sha256(data).digest()
         if digest not in self._known:
             if len(self._known) >= MAX_IMAGES:

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import PurePosixPath
 from typing import Any
 
+from bimark_provenance.documents.advice import OcrProblem, with_advice, without_advice
 from bimark_provenance.documents.labels.found import FoundLabel
 from bimark_provenance.documents.limits import LimitError
 from bimark_provenance.documents.places import Place
@@ -23,14 +24,14 @@ class File:
         name: Only a hint, for formats that the bytes do not tell apart.
         encoding: The one that the user named.
         charset: The one that the file around it declared.
-        no_ocr: Why there is no use in drawing pages for OCR, if there is none.
+        no_ocr: Why OCR is unavailable, if it is. Pages are then not drawn for it.
     """
 
     data: bytes = field(repr=False)
     name: str = ""
     encoding: str | None = None
     charset: str | None = None
-    no_ocr: str | None = None
+    no_ocr: OcrProblem | None = None
 
     @property
     def suffix(self) -> str:
@@ -120,13 +121,17 @@ def to_json(piece: Piece) -> list[Any]:
     fields = vars(piece)
     if isinstance(piece, Member):
         fields = fields | {"data": base64.b64encode(piece.data).decode()}
+    elif isinstance(piece, Skipped):
+        fields = fields | {"without_advice": without_advice(piece.reason)}
     return [type(piece).__name__, fields]
 
 
 def from_json(value: list[Any]) -> Piece:
     """Undo :func:`to_json`."""
     kind, fields = value
-    if "data" in fields:
+    if kind == Member.__name__:
         fields["data"] = base64.b64decode(fields["data"])
+    elif kind == Skipped.__name__:
+        fields["reason"] = with_advice(fields["reason"], fields.pop("without_advice"))
     piece: Piece = _KINDS[kind](**fields | {"place": tuple(fields["place"])})
     return piece

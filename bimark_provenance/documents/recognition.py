@@ -12,6 +12,7 @@ import numpy as np
 import rapidocr
 from PIL import Image, ImageOps, ImageSequence
 
+from bimark_provenance.documents.advice import ILLEGIBLE
 from bimark_provenance.documents.formats.images import check_pixels, open_image
 from bimark_provenance.documents.gutters import cut_at_gutters
 from bimark_provenance.documents.limits import MAX_IMAGES, TOO_MANY_IMAGES
@@ -31,10 +32,7 @@ _SURE, _WORTH_KEEPING = 0.9, 0.5
 
 _BY_OCR = "OCR can misread words, which weakens the evidence."
 _NO_TEXT = "OCR found no text in it."
-_ILLEGIBLE = (
-    "OCR could not make out some of its lines. They may be blurred, handwritten, or in a script "
-    "that needs another model (BIMARK_OCR_MODEL)."
-)
+_ILLEGIBLE = ILLEGIBLE
 
 
 def read_text(data: bytes, model: str) -> Pieces:

@@ -12,6 +12,7 @@ import pypdfium2 as pdfium
 from PIL import ImageOps
 from pypdfium2 import raw
 
+from bimark_provenance.documents.advice import NO_OCR, OcrProblem
 from bimark_provenance.documents.formats import pdf_scripts
 from bimark_provenance.documents.formats.pdf_glyphs import glyphs_of
 from bimark_provenance.documents.formats.pdf_objects import Objects
@@ -83,7 +84,7 @@ def _attached(attachment: Any) -> Pieces:
 
 
 class _Pages:
-    def __init__(self, document: Any, no_ocr: str | None) -> None:
+    def __init__(self, document: Any, no_ocr: OcrProblem | None) -> None:
         self._document, self._no_ocr = document, no_ocr
         self._drawn: set[bytes] = set()
         self._seconds = self._glyph_seconds = 0.0
@@ -122,7 +123,7 @@ class _Pages:
 
     def _draw(self, page: Any, scale: float, what: str) -> Piece:
         if self._no_ocr:
-            return Skipped(self._no_ocr, (what,))
+            return Skipped(NO_OCR[self._no_ocr], (what,))
         if len(self._drawn) >= MAX_IMAGES:
             return Skipped(TOO_MANY_IMAGES, (what,))
         # Past the cap on time, the text that has been read would be lost as well.
