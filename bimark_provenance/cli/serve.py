@@ -81,7 +81,7 @@ def serve(
         from bimark_provenance.web import connections
 
         if sign_in is not None:
-            import_module("bimark_provenance.service.oidc")
+            import_module("bimark_provenance.service.site.oidc")
 
     settings: dict[str, Any] = {
         "name": public_name,

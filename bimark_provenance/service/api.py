@@ -13,7 +13,6 @@ from bimark_provenance.base.periods import parse_zone
 from bimark_provenance.documents import Document
 from bimark_provenance.documents.batch import has_rows
 from bimark_provenance.errors import InputError
-from bimark_provenance.service.forms import Upload
 from bimark_provenance.service.operations import (
     Checked,
     CurrentOperations,
@@ -21,7 +20,8 @@ from bimark_provenance.service.operations import (
     RecordQuery,
     ReportQuery,
 )
-from bimark_provenance.service.rendering import json_response
+from bimark_provenance.service.site.rendering import json_response
+from bimark_provenance.service.uploads import Upload
 
 # The guard checks the token. This only tells OpenAPI that there is one.
 router = APIRouter(prefix="/v1", dependencies=[Depends(HTTPBearer(auto_error=False))])

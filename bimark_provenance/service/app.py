@@ -20,16 +20,17 @@ from bimark_provenance.errors import InputError, NotFoundError, PolicyError
 from bimark_provenance.provenance import Provenance
 from bimark_provenance.remote.registry import RemoteRegistry
 from bimark_provenance.reports.evaluation import load_evaluation
-from bimark_provenance.service import api, check_page, sign_in, site, verify_page
-from bimark_provenance.service.batches import MAX_ROWS
+from bimark_provenance.service import api
 from bimark_provenance.service.guard import HEALTH_CHECKS, Guard
 from bimark_provenance.service.metrics import Metrics
-from bimark_provenance.service.public_detector import PublicDetector
-from bimark_provenance.service.public_guard import PublicRouting
-from bimark_provenance.service.public_routes import public_app
-from bimark_provenance.service.public_settings import PublicPage
-from bimark_provenance.service.rendering import refusal
-from bimark_provenance.service.writer_routes import WriterRoutes
+from bimark_provenance.service.public.detector import PublicDetector
+from bimark_provenance.service.public.guard import PublicRouting
+from bimark_provenance.service.public.routes import public_app
+from bimark_provenance.service.public.settings import PublicPage
+from bimark_provenance.service.site import check, records, sign_in, verify
+from bimark_provenance.service.site.rendering import refusal
+from bimark_provenance.service.uploads import MAX_ROWS
+from bimark_provenance.service.writers import WriterRoutes
 from bimark_provenance.version import VERSION
 from bimark_provenance.web.limits import ConcurrencyLimit, RateLimit, ReservedThreads
 from bimark_provenance.web.visitors import TrustedProxies
@@ -83,7 +84,7 @@ def create_app(
     detector = PublicDetector(provenance, public) if public else None
     identity_provider = None
     if sign_in_file is not None:
-        from bimark_provenance.service.oidc import IdentityProvider
+        from bimark_provenance.service.site.oidc import IdentityProvider
 
         identity_provider = IdentityProvider(Path(sign_in_file))
     # A model that cannot be loaded should stop the server now.
@@ -115,7 +116,7 @@ def create_app(
     limits = (max_bytes, requests_per_minute, max_requests)
     app.add_middleware(Guard, provenance, metrics, *limits, open_metrics, proxies)
     app.add_middleware(WriterRoutes, provenance, metrics)
-    routers = [part.router for part in (api, sign_in, site, check_page, verify_page)]
+    routers = [part.router for part in (api, sign_in, records, check, verify)]
     for router in routers:
         app.include_router(router)
     if detector:

@@ -19,7 +19,7 @@ from bimark_provenance.provenance import Provenance
 from bimark_provenance.registry.access.sessions import is_session, session_holder
 from bimark_provenance.registry.access.tokens import WRITING_ROLES, Token
 from bimark_provenance.service.metrics import Metrics
-from bimark_provenance.service.rendering import HEADERS, SESSION_COOKIE, refusal
+from bimark_provenance.service.site.rendering import HEADERS, SESSION_COOKIE, refusal
 from bimark_provenance.web.bodies import CHUNK, BodyReader
 from bimark_provenance.web.headers import bearer_of
 from bimark_provenance.web.limits import Allowance, RateLimit, ReservedThreads

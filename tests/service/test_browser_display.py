@@ -6,7 +6,7 @@ import pytest
 from playwright.sync_api import expect
 
 from bimark_provenance.documents import confinement, ocr, recognition
-from bimark_provenance.service.wording import without_settings
+from bimark_provenance.service.site.wording import without_settings
 from tests.support.browser import (
     check_file,
     downloaded,

@@ -18,8 +18,9 @@ from bimark_provenance.audit.passage.similar import MOST_TILES
 from bimark_provenance.documents import read_file
 from bimark_provenance.errors import InputError
 from bimark_provenance.passages.tiles import STRIDE_WORDS
-from bimark_provenance.service import PublicPage, create_app, public_limits
-from bimark_provenance.service.public_detector import PublicDetector
+from bimark_provenance.service import PublicPage, create_app
+from bimark_provenance.service.public import limits
+from bimark_provenance.service.public.detector import PublicDetector
 from tests.support import assistant
 from tests.support.files import as_html, as_mail, as_pdf
 from tests.support.imported import import_reply
@@ -296,7 +297,7 @@ def test_bad_and_oversized_input_is_refused_without_an_audit(provenance, serve):
     assert [status(it) for it in (bytes(2**20), (bytes(2**18) for _ in range(4)))] == [413] * 2
     assert client.post("/public/", data={"text": "zebra"}).status_code == 400
     assert check(client, "漢" * 10_001).status_code == 413
-    assert public_limits.MAX_WORDS <= MOST_TILES * STRIDE_WORDS
+    assert limits.MAX_WORDS <= MOST_TILES * STRIDE_WORDS
     assert status(rb'{"text": "\ud800 \u0000"}') == 200
 
 

@@ -14,7 +14,8 @@ from playwright.sync_api import expect
 
 from bimark_provenance import InputError, Provenance
 from bimark_provenance.registry.access import sessions
-from bimark_provenance.service import create_app, oidc
+from bimark_provenance.service import create_app
+from bimark_provenance.service.site import oidc
 from tests.support.browser import chromium
 from tests.support.services import service_thread
 from tests.support.writer import record

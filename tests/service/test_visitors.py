@@ -7,7 +7,8 @@ from starlette.exceptions import HTTPException
 
 from bimark_provenance.audit.public import Source
 from bimark_provenance.errors import InputError
-from bimark_provenance.service import PublicPage, public_limits
+from bimark_provenance.service import PublicPage
+from bimark_provenance.service.public.limits import VisitorLimits
 from bimark_provenance.web.visitors import TrustedProxies, Visitor
 from tests.support.services import service_thread
 from tests.support.writer import record
@@ -57,14 +58,14 @@ def admitted(admit, visitors):
 @pytest.fixture
 def clock(monkeypatch):
     stopped = SimpleNamespace(now=0.0, monotonic=lambda: stopped.now)
-    for module in ("service.public_limits", "web.limits"):
+    for module in ("service.public.limits", "web.limits"):
         monkeypatch.setattr(f"bimark_provenance.{module}.time", stopped)
     return stopped
 
 
 @pytest.fixture
 def limits(clock):
-    return public_limits.VisitorLimits(PublicPage(tenants=["default"], excerpts_per_day=2))
+    return VisitorLimits(PublicPage(tenants=["default"], excerpts_per_day=2))
 
 
 def test_more_ipv6_addresses_buy_few_more_checks(limits):

@@ -21,10 +21,10 @@ from bimark_provenance.registry.access.sessions import Person
 from bimark_provenance.registry.access.tokens import Token
 from bimark_provenance.registry.registry import Registry
 from bimark_provenance.service.guard import CALLBACK, COOKIE, START, refuse_app
-from bimark_provenance.service.rendering import page
+from bimark_provenance.service.site.rendering import page
 
 if TYPE_CHECKING:
-    from bimark_provenance.service.oidc import IdentityProvider
+    from bimark_provenance.service.site.oidc import IdentityProvider
 
 router = APIRouter(include_in_schema=False)
 

@@ -10,20 +10,20 @@ from fastapi.responses import HTMLResponse, JSONResponse, Response
 from markupsafe import Markup
 
 from bimark_provenance.reports.pages import environment
-from bimark_provenance.service import public_limits
-from bimark_provenance.service.public_settings import PublicPage
-from bimark_provenance.service.rendering import page_headers
+from bimark_provenance.service.public import limits
+from bimark_provenance.service.public.settings import PublicPage
+from bimark_provenance.service.site.rendering import page_headers
 
 _TEMPLATES = environment(__package__)
-_STYLE = _TEMPLATES.get_template("public/style.css").render()
+_STYLE = _TEMPLATES.get_template("style.css").render()
 
 HEADERS = page_headers(_STYLE)
 
 
 def page(settings: PublicPage, template: str, status: int = 200, **values: Any) -> HTMLResponse:
-    """Render one of the templates in ``templates/public``."""
-    html = _TEMPLATES.get_template(f"public/{template}").render(
-        settings=settings, limits=public_limits, style=Markup(_STYLE), **values
+    """Render one of the public page's templates."""
+    html = _TEMPLATES.get_template(template).render(
+        settings=settings, limits=limits, style=Markup(_STYLE), **values
     )
     return HTMLResponse(html.encode("utf-8", "replace"), status)
 

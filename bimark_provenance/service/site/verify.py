@@ -12,9 +12,9 @@ from bimark_provenance.reports.file_check import FileCheck
 from bimark_provenance.reports.statements import facts, heading
 from bimark_provenance.reports.submitted import SubmittedFile
 from bimark_provenance.reports.verification import check_files
-from bimark_provenance.service.forms import Form, read_form
 from bimark_provenance.service.operations import CurrentOperations, Operations
-from bimark_provenance.service.rendering import json_response, page
+from bimark_provenance.service.site.rendering import json_response, page
+from bimark_provenance.service.uploads import Form, read_form
 
 router = APIRouter()
 

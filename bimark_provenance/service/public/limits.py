@@ -13,7 +13,7 @@ from starlette.exceptions import HTTPException
 
 from bimark_provenance.audit.public import Source
 from bimark_provenance.base.canonical import utf8
-from bimark_provenance.service.public_settings import PublicPage
+from bimark_provenance.service.public.settings import PublicPage
 from bimark_provenance.web.limits import RateLimit
 from bimark_provenance.web.visitors import Visitor
 

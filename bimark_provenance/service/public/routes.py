@@ -15,13 +15,13 @@ from bimark_provenance.audit.signed import detector_id
 from bimark_provenance.base.canonical import utf8
 from bimark_provenance.errors import InputError
 from bimark_provenance.keys.signing import PublicKeys, signing_algorithm
-from bimark_provenance.service import public_limits
-from bimark_provenance.service.forms import read_form
 from bimark_provenance.service.metrics import Metrics
-from bimark_provenance.service.public_detector import PublicDetector
-from bimark_provenance.service.public_guard import PublicGuard
-from bimark_provenance.service.public_pages import page, refusal
-from bimark_provenance.service.rendering import json_response
+from bimark_provenance.service.public import limits
+from bimark_provenance.service.public.detector import PublicDetector
+from bimark_provenance.service.public.guard import PublicGuard
+from bimark_provenance.service.public.pages import page, refusal
+from bimark_provenance.service.site.rendering import json_response
+from bimark_provenance.service.uploads import read_form
 from bimark_provenance.version import VERSION
 from bimark_provenance.web.visitors import TrustedProxies
 
@@ -178,11 +178,11 @@ async def describe(detector: Detector) -> Response:
                 "openapi": f"{api}/openapi.json",
             },
             "limits": {
-                "characters": public_limits.MAX_CHARACTERS,
-                "words": public_limits.MAX_WORDS,
-                "file_bytes": public_limits.MAX_FILE_BYTES if settings.files else None,
+                "characters": limits.MAX_CHARACTERS,
+                "words": limits.MAX_WORDS,
+                "file_bytes": limits.MAX_FILE_BYTES if settings.files else None,
                 "checks_per_minute": settings.checks_per_minute,
-                "checks_per_day": settings.checks_per_minute * public_limits.DAILY_FACTOR,
+                "checks_per_day": settings.checks_per_minute * limits.DAILY_FACTOR,
             },
         }
     )

@@ -9,7 +9,6 @@ from starlette.datastructures import MutableHeaders
 from starlette.responses import JSONResponse
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from bimark_provenance.service import public_pages
 from bimark_provenance.service.guard import (
     HEALTH_CHECKS,
     explain,
@@ -18,9 +17,10 @@ from bimark_provenance.service.guard import (
     require_same_origin,
 )
 from bimark_provenance.service.metrics import Metrics
-from bimark_provenance.service.public_detector import PublicDetector
-from bimark_provenance.service.public_limits import MAX_FILE_BYTES, MAX_TEXT_BYTES
-from bimark_provenance.service.public_settings import PublicPage
+from bimark_provenance.service.public import pages
+from bimark_provenance.service.public.detector import PublicDetector
+from bimark_provenance.service.public.limits import MAX_FILE_BYTES, MAX_TEXT_BYTES
+from bimark_provenance.service.public.settings import PublicPage
 from bimark_provenance.web.bodies import BodyReader
 from bimark_provenance.web.visitors import TrustedProxies
 
@@ -67,7 +67,7 @@ class PublicGuard:
             nonlocal status
             if message["type"] == "http.response.start":
                 status = message["status"]
-                MutableHeaders(scope=message).update(public_pages.HEADERS)
+                MutableHeaders(scope=message).update(pages.HEADERS)
             await send(message)
 
         try:
@@ -75,7 +75,7 @@ class PublicGuard:
             await self._app(scope, replay(body, receive), send_with_headers)
         except Exception as error:
             if not status:
-                refusal = public_pages.refusal(request, self._settings, *explain(error))
+                refusal = pages.refusal(request, self._settings, *explain(error))
                 await refusal(scope, receive, send_with_headers)
         route = getattr(scope.get("route"), "path", f"{self._settings.prefix}/other")
         self._metrics.count(None, route, status, time.monotonic() - began)

@@ -15,8 +15,8 @@ from markupsafe import Markup
 
 from bimark_provenance.base.canonical import canonical_json
 from bimark_provenance.reports.pages import environment, when
-from bimark_provenance.service import wording
-from bimark_provenance.service.time_zones import chosen_zone, remember_zone
+from bimark_provenance.service.site import wording
+from bimark_provenance.service.site.time_zones import chosen_zone, remember_zone
 
 SESSION_COOKIE = "bimark_token"
 # Imported macros do not see a page's values, and each of them must show times in its zone.

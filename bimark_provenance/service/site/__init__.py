@@ -1,0 +1,1 @@
+"""The web site for auditors and detectors, who sign in to it."""
