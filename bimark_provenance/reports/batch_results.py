@@ -8,7 +8,7 @@ from typing import Any
 
 from bimark_provenance.audit.result import AuditResult, Match
 from bimark_provenance.documents.batch import Item
-from bimark_provenance.reports.results import ResultView
+from bimark_provenance.reports.results.view import ResultView
 from bimark_provenance.reports.spreadsheet import BYTE_ORDER_MARK, csv_lines
 
 #: What a batch counts an item as, in words.

@@ -8,9 +8,7 @@ from datetime import UTC, datetime
 
 from bimark_provenance.base.periods import parse_zone
 from bimark_provenance.registry.privacy.export import Audit, ExportedRecord, TenantExport
-from bimark_provenance.reports.pages import environment
-
-_TEMPLATES = environment()
+from bimark_provenance.reports.templating import render
 
 
 @dataclass(frozen=True)
@@ -34,10 +32,9 @@ def write_export_page(exports: Sequence[TenantExport], user_id: str, time_zone: 
     sections = []
     for export in exports:
         records = list(export.records())
-        sound = [it for it in records if not it.record.problems]
+        intact = [it for it in records if not it.record.problems]
         if records:
-            sections.append(_Section(export, sound, len(records) - len(sound)))
-    page = _TEMPLATES.get_template("export.html").render(
-        user_id=user_id, sections=sections, zone=time_zone, now=datetime.now(UTC)
+            sections.append(_Section(export, intact, len(records) - len(intact)))
+    return render(
+        "export.html", user_id=user_id, sections=sections, zone=time_zone, now=datetime.now(UTC)
     )
-    return page.encode("utf-8", "backslashreplace")

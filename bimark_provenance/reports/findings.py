@@ -2,36 +2,14 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Sequence
-
-from bimark_provenance.reports.model import LONG_TOKENS, Coverage, Summary
+from bimark_provenance.reports.compliance.model import LONG_TOKENS, Coverage, Summary
+from bimark_provenance.reports.pages import counted
 
 NOT_LOGGED = "This report was made from a read-only database, so making it was not logged."
 DISCLAIMER = (
     "This report sets out evidence from the registry. It is not legal advice and makes no claim "
     "of compliance. Text that did not pass through bimark-provenance does not appear in it."
 )
-
-
-def share(part: int, whole: int) -> str:
-    """A percentage, rounded down so that a gap never shows as 100%."""
-    return f"{math.floor(1000 * part / whole) / 10:g}%" if whole else "n/a"
-
-
-def counted(number: int, noun: str) -> str:
-    """Such as ``1 output`` or ``2,000 outputs``."""
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
-
-
-def replies(number: int, kind: str = "") -> str:
-    """Such as ``1 reply`` or ``2 long replies``."""
-    return f"{number:,} {kind}{'reply' if number == 1 else 'replies'}"
-
-
-def listed(items: Sequence[str]) -> str:
-    """Such as ``a, b and c``."""
-    return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
 
 
 def headline(coverage: Coverage) -> str:

@@ -1,32 +1,34 @@
-"""The template environment that the report and the site share. It escapes everything."""
+"""Numbers, lists, times, odds and names, written for people."""
 
+import math
 import unicodedata
+from collections.abc import Sequence
 from datetime import UTC, datetime
 from decimal import Decimal
 
-from jinja2 import ChoiceLoader, Environment, PackageLoader, StrictUndefined
-
 from bimark_provenance.base.periods import parse_zone
-from bimark_provenance.reports.findings import counted, share
-from bimark_provenance.reports.results import SHOWN_CHARACTERS
 
 _RAISED = str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
-def environment(*packages: str) -> Environment:
-    """Templates from these packages, and from this one."""
-    loaders = [PackageLoader(name) for name in (*packages, __package__)]
-    templates = Environment(
-        loader=ChoiceLoader(loaders),
-        autoescape=True,
-        undefined=StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    templates.filters |= {"number": "{:,}".format, "when": when, "day": day, "visible": visible}
-    templates.filters |= {"share": share, "counted": counted, "odds": odds}
-    templates.globals["shown_characters"] = SHOWN_CHARACTERS
-    return templates
+def share(part: int, whole: int) -> str:
+    """A percentage, rounded down so that a gap never shows as 100%."""
+    return f"{math.floor(1000 * part / whole) / 10:g}%" if whole else "n/a"
+
+
+def counted(number: int, noun: str) -> str:
+    """Such as ``1 output`` or ``2,000 outputs``."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def replies(number: int, kind: str = "") -> str:
+    """Such as ``1 reply`` or ``2 long replies``."""
+    return f"{number:,} {kind}{'reply' if number == 1 else 'replies'}"
+
+
+def listed(items: Sequence[str]) -> str:
+    """Such as ``a, b and c``."""
+    return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
 
 
 def when(moment: datetime | str, zone: str = "UTC") -> str:

@@ -11,8 +11,8 @@ import pytest
 from bimark_provenance import Provenance, PublicKeys, SignatureError, read_document, verify_signed
 from bimark_provenance.documents.batch import read_items
 from bimark_provenance.keys.signing import sign
-from bimark_provenance.reports.submitted import SubmittedFile
 from bimark_provenance.reports.verification import check_files, verify_files
+from bimark_provenance.reports.verification.submitted import SubmittedFile
 from tests.support.files import as_mail, as_pdf
 from tests.support.imported import import_reply
 from tests.support.processes import ROOT, bimark

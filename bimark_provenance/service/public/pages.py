@@ -9,7 +9,7 @@ from fastapi import Request
 from fastapi.responses import HTMLResponse, JSONResponse, Response
 from markupsafe import Markup
 
-from bimark_provenance.reports.pages import environment
+from bimark_provenance.reports.templating import environment
 from bimark_provenance.service.public import limits
 from bimark_provenance.service.public.settings import PublicPage
 from bimark_provenance.service.site.rendering import page_headers

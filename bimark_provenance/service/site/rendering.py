@@ -14,7 +14,8 @@ from fastapi.responses import HTMLResponse, JSONResponse, Response
 from markupsafe import Markup
 
 from bimark_provenance.base.canonical import canonical_json
-from bimark_provenance.reports.pages import environment, when
+from bimark_provenance.reports.pages import when
+from bimark_provenance.reports.templating import environment
 from bimark_provenance.service.site import wording
 from bimark_provenance.service.site.time_zones import chosen_zone, remember_zone
 

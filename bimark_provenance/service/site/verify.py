@@ -10,8 +10,8 @@ from starlette.concurrency import run_in_threadpool
 from bimark_provenance.errors import InputError
 from bimark_provenance.reports.file_check import FileCheck
 from bimark_provenance.reports.statements import facts, heading
-from bimark_provenance.reports.submitted import SubmittedFile
 from bimark_provenance.reports.verification import check_files
+from bimark_provenance.reports.verification.submitted import SubmittedFile
 from bimark_provenance.service.operations import CurrentOperations, Operations
 from bimark_provenance.service.site.rendering import json_response, page
 from bimark_provenance.service.uploads import Form, read_form

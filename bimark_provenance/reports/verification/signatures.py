@@ -13,11 +13,10 @@ from bimark_provenance.errors import SignatureError
 from bimark_provenance.keys.signing import PublicKeys, Verified
 from bimark_provenance.registry.ledger.consistency import CONSISTENCY_PROOF, verify_consistency
 from bimark_provenance.registry.records.proofs import PROOF, verify_proof
-from bimark_provenance.reports.exhibit import EXHIBIT, embedded_result
-from bimark_provenance.reports.model import REPORT
-from bimark_provenance.reports.resaved import earlier_forms
-from bimark_provenance.reports.submitted import SubmittedFile
+from bimark_provenance.reports.compliance.model import REPORT
+from bimark_provenance.reports.results.exhibit import EXHIBIT, embedded_result
 from bimark_provenance.reports.trailer import TAIL_BYTES, find_trailer
+from bimark_provenance.reports.verification.submitted import SubmittedFile, earlier_forms
 
 #: ``detached`` is the signature of another file, and alone vouches for nothing.
 Form = Literal["intact", "resaved", "detached"]

@@ -23,7 +23,7 @@ from bimark_provenance.registry.records.traceability import Traceability, damage
 from bimark_provenance.registry.records.users import User, load_users
 from bimark_provenance.registry.registry import Registry
 from bimark_provenance.registry.servers.history import CheckHistory
-from bimark_provenance.reports.model import LONG_TOKENS, Reason
+from bimark_provenance.reports.compliance.model import LONG_TOKENS, Reason
 from bimark_provenance.watermark.profile import MAX_MESSAGE_BITS
 
 _PAGE = 5000

@@ -18,7 +18,7 @@ from bimark_provenance.registry.privacy.holds import read_holds
 from bimark_provenance.registry.records.reader import RecordFilter
 from bimark_provenance.registry.records.traceability import Caveat, Kind, Traceability, WhyNot
 from bimark_provenance.registry.registry import Registry
-from bimark_provenance.reports.model import (
+from bimark_provenance.reports.compliance.model import (
     KINDS,
     Activity,
     Coverage,
@@ -30,7 +30,7 @@ from bimark_provenance.reports.model import (
     ServerEntry,
     Volume,
 )
-from bimark_provenance.reports.outputs import Output, Outputs
+from bimark_provenance.reports.compliance.outputs import Output, Outputs
 
 #: The page lists this many exceptions, long outputs first. JSON and CSV list them all.
 LISTED_EXCEPTIONS = 100

@@ -5,9 +5,8 @@ from __future__ import annotations
 from collections import Counter
 
 from bimark_provenance.registry.records.traceability import WhyNot
-from bimark_provenance.reports.findings import listed, replies, share
-from bimark_provenance.reports.model import LONG_TOKENS, Coverage, Overview, Summary
-from bimark_provenance.reports.pages import day
+from bimark_provenance.reports.compliance.model import LONG_TOKENS, Coverage, Overview, Summary
+from bimark_provenance.reports.pages import day, listed, replies, share
 
 _LONG = f"longer than about {LONG_TOKENS * 3 // 4} words"
 _TAMPERING = {

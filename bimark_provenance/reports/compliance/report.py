@@ -24,14 +24,15 @@ from bimark_provenance.registry.records.reader import RecordFilter
 from bimark_provenance.registry.records.traceability import CAVEATS, WHY_NOT
 from bimark_provenance.registry.records.users import find_users
 from bimark_provenance.registry.registry import Registry
-from bimark_provenance.reports import chart, duties, findings, model
-from bimark_provenance.reports.disclosure import read_disclosure
+from bimark_provenance.reports import findings
+from bimark_provenance.reports.compliance import chart, duties, model
+from bimark_provenance.reports.compliance.activity import read_disclosure
+from bimark_provenance.reports.compliance.outputs import Output, Outputs
+from bimark_provenance.reports.compliance.overview import overview
+from bimark_provenance.reports.compliance.tally import Tally, tally_activity
 from bimark_provenance.reports.evaluation import load_evaluation
-from bimark_provenance.reports.outputs import Output, Outputs
-from bimark_provenance.reports.overview import overview
-from bimark_provenance.reports.pages import environment
 from bimark_provenance.reports.spreadsheet import BYTE_ORDER_MARK, csv_lines
-from bimark_provenance.reports.tally import Tally, tally_activity
+from bimark_provenance.reports.templating import render
 from bimark_provenance.reports.trailer import TRAILERS, sidecar
 
 Format = Literal["html", "json", "csv"]
@@ -298,21 +299,18 @@ def _json(summary: model.Summary, outputs: Outputs) -> Iterator[bytes]:
 
 
 def _html(summary: model.Summary, outputs: Outputs, tally: Tally) -> Iterator[bytes]:
-    page = (
-        environment()
-        .get_template("report.html")
-        .render(
-            report=summary,
-            exceptions=list(outputs.named(tally.first_exceptions)),
-            reasons=model.REASONS,
-            findings=model.FINDINGS,
-            kinds=model.KINDS,
-            why_not=WHY_NOT,
-            caveats=CAVEATS,
-            rules=duties.RULES,
-            long_tokens=model.LONG_TOKENS,
-            chart=chart.volume_chart(summary),
-            chart_size=(chart.WIDTH, chart.HEIGHT),
-        )
+    page = render(
+        "report.html",
+        report=summary,
+        exceptions=list(outputs.named(tally.first_exceptions)),
+        reasons=model.REASONS,
+        findings=model.FINDINGS,
+        kinds=model.KINDS,
+        why_not=WHY_NOT,
+        caveats=CAVEATS,
+        rules=duties.RULES,
+        long_tokens=model.LONG_TOKENS,
+        chart=chart.volume_chart(summary),
+        chart_size=(chart.WIDTH, chart.HEIGHT),
     )
-    yield page.encode("utf-8", "backslashreplace") + b"\n"
+    yield page + b"\n"

@@ -9,9 +9,9 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from typing import Literal, NamedTuple
 
-from bimark_provenance.reports.findings import counted, listed, replies, untested
-from bimark_provenance.reports.model import LONG_TOKENS, Duty, Measure, Rules, Summary
-from bimark_provenance.reports.pages import day
+from bimark_provenance.reports.compliance.model import LONG_TOKENS, Duty, Measure, Rules, Summary
+from bimark_provenance.reports.findings import untested
+from bimark_provenance.reports.pages import counted, day, listed, replies
 
 Facts = Iterator[tuple[Literal["does", "does_not", "not_known"], str]]
 

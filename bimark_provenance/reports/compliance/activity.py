@@ -13,7 +13,7 @@ from bimark_provenance.registry.database import tables
 from bimark_provenance.registry.ledger.events import Event, EventKind, read_events
 from bimark_provenance.registry.records.reader import RecordFilter
 from bimark_provenance.registry.registry import Registry
-from bimark_provenance.reports.model import Disclosure, Labels, PublicDetector
+from bimark_provenance.reports.compliance.model import Disclosure, Labels, PublicDetector
 
 
 def read_disclosure(

@@ -7,7 +7,7 @@ from collections import Counter
 from dataclasses import dataclass
 from datetime import date, timedelta
 
-from bimark_provenance.reports.model import Summary
+from bimark_provenance.reports.compliance.model import Summary
 
 WIDTH, HEIGHT = 860, 170
 _SERIES = 5

@@ -16,14 +16,13 @@ from bimark_provenance.documents.document import Document
 from bimark_provenance.errors import InputError, SignatureError
 from bimark_provenance.keys import Keyring
 from bimark_provenance.keys.signing import sign
-from bimark_provenance.reports.pages import environment
-from bimark_provenance.reports.results import ResultView
+from bimark_provenance.reports.results.view import ResultView
+from bimark_provenance.reports.templating import render
 from bimark_provenance.reports.trailer import TRAILERS
 
 EXHIBIT = "bimark.exhibit.v1"
 
 _RESULT = b"<!-- bimark-result "
-_TEMPLATES = environment()
 
 
 def write_exhibit(
@@ -32,7 +31,8 @@ def write_exhibit(
     """The page. ``signed`` is the result as a JWS."""
     if hashlib.sha256(utf8(document.text)).hexdigest() != result.text_sha256:
         raise InputError("This is not the text that was audited. Pass the one that was.")
-    page = _TEMPLATES.get_template("exhibit.html").render(
+    page = render(
+        "exhibit.html",
         shown=ResultView(result, document),
         name=name or ("A file" if result.file_sha256 else "A text"),
         tenant=tenant,
@@ -40,7 +40,7 @@ def write_exhibit(
         key_id=keyring.active.id,
         signature=signed.rpartition(".")[2],
     )
-    body = b"%b\n%b%b -->\n" % (page.encode("utf-8", "backslashreplace"), _RESULT, signed.encode())
+    body = b"%b\n%b%b -->\n" % (page, _RESULT, signed.encode())
     envelope = sign(keyring.active, {"type": EXHIBIT, "sha256": hashlib.sha256(body).hexdigest()})
     return body + TRAILERS["html"].format(envelope).encode()
 

@@ -1,4 +1,4 @@
-"""Check reports, exhibits, results, proofs and checkpoints with the public keys alone."""
+"""Verify a set of files: each by itself, CSV reports with signatures, results with originals."""
 
 from __future__ import annotations
 
@@ -14,13 +14,17 @@ from bimark_provenance.errors import InputError, SignatureError, UnknownKeyError
 from bimark_provenance.keys.signing import PublicKeys, Verified
 from bimark_provenance.registry.ledger import Checkpoint
 from bimark_provenance.registry.ledger.consistency import CONSISTENCY_PROOF
+from bimark_provenance.reports.compliance.model import REPORT, Duty
 from bimark_provenance.reports.file_check import FileCheck, VerifiedFile
-from bimark_provenance.reports.model import REPORT, Duty
-from bimark_provenance.reports.originals import audited_hashes, with_originals
-from bimark_provenance.reports.resaved import RESAVED
-from bimark_provenance.reports.signatures import CHANGED, Form, UnsignedError, check_signature
-from bimark_provenance.reports.submitted import SubmittedFile, members_of
 from bimark_provenance.reports.trailer import find_trailer, sidecar
+from bimark_provenance.reports.verification.originals import audited_hashes, with_originals
+from bimark_provenance.reports.verification.signatures import (
+    CHANGED,
+    Form,
+    UnsignedError,
+    check_signature,
+)
+from bimark_provenance.reports.verification.submitted import RESAVED, SubmittedFile, members_of
 
 Paths = Iterable[str | os.PathLike[str]]
 

@@ -6,10 +6,8 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
-from bimark_provenance.reports.coverage import Coverage
-from bimark_provenance.reports.file_check import FileCheck, Original, Relation
-from bimark_provenance.reports.resaved import RESAVED
-from bimark_provenance.reports.submitted import SubmittedFile
+from bimark_provenance.reports.file_check import Coverage, FileCheck, Original, Relation
+from bimark_provenance.reports.verification.submitted import RESAVED, SubmittedFile
 
 
 def audited_hashes(checks: Iterable[FileCheck]) -> set[str | None]:

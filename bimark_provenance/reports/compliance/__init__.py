@@ -1,0 +1,1 @@
+"""The compliance report: its data model, the counting behind it, its sentences and formats."""

@@ -1,0 +1,11 @@
+"""Check reports, exhibits, results, proofs and checkpoints with the public keys alone."""
+
+from bimark_provenance.reports.verification.files import (
+    check_files,
+    check_start,
+    verify_contents,
+    verify_files,
+    verify_signed,
+)
+
+__all__ = ["check_files", "check_start", "verify_contents", "verify_files", "verify_signed"]
