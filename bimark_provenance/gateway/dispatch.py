@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from functools import partial
 
 from starlette.exceptions import HTTPException
-from starlette.requests import ClientDisconnect, Request
+from starlette.requests import Request
 from starlette.responses import Response
 
 from bimark_provenance.capture.chat import MOST_REPLIES
@@ -30,6 +30,7 @@ from bimark_provenance.gateway.task import Json
 from bimark_provenance.gateway.upstream import Upstream
 from bimark_provenance.gateway.work import Work, off_the_loop
 from bimark_provenance.registry.access.tokens import Token
+from bimark_provenance.web.bodies import read_body, require_size
 
 #: The routes that give replies, each with what checks a request for a marked model.
 PROTOCOLS = {
@@ -52,7 +53,7 @@ class Dispatcher:
         app, data = await self._admit(request)
         body = await off_the_loop(bodies.parse, data)
         source, model = self._routing.find(app.tenant, bodies.Named.read(body).model)
-        _require_size(len(data), source.limits.body_bytes)
+        require_size(len(data), source.limits.body_bytes)
         backend, work = source.backend, self._work[source]
         if isinstance(backend, MarkedModel):
             task, writer = await off_the_loop(lambda _: PROTOCOLS[route](body), data)
@@ -105,7 +106,7 @@ class Dispatcher:
             )
         if (name := unrecorded.name_of(request.method, route, upstream)) is None:
             raise _not_recorded(f"The route /v1/{route[:200]}", route.partition("/")[0][:200])
-        _require_size(len(data), source.limits.body_bytes)
+        require_size(len(data), source.limits.body_bytes)
 
         stored = None
         if route.startswith(("responses/", "conversations")):
@@ -139,7 +140,8 @@ class Dispatcher:
             raise RequestError(404, "This gateway serves no model to you.", "model_not_found")
         freest = max(sources, key=lambda it: it.limits.open_replies - self._work[it].open_replies)
         self._work[freest].require_room()
-        return app, await _body(request, max(source.limits.body_bytes for source in sources))
+        limit = max(source.limits.body_bytes for source in sources)
+        return app, bytes(await read_body(request, request.receive, limit))
 
     async def _source_for(
         self, app: Token, method: str, route: str, name: str | None
@@ -165,29 +167,11 @@ class Dispatcher:
         return next(having, next(iter(upstreams))), None
 
 
-async def _body(request: Request, most: int) -> bytes:
-    body = bytearray()
-    _require_size(int(request.headers.get("content-length", 0)), most)
-    try:
-        async for chunk in request.stream():
-            body += chunk
-            _require_size(len(body), most)  # A chunked body declares no length.
-    except ClientDisconnect:
-        raise RequestError(408, "The request did not arrive whole.") from None
-    return bytes(body)
-
-
 def _written_for_upstream(body: Json, model: str | None, route: str, data: bytes) -> bytes:
     sent = changes.for_upstream(body, model)
     if route.startswith("conversations") and "metadata" in body:  # It is what they store.
         sent["metadata"] = body["metadata"]
     return data if sent == body else json.dumps(sent).encode()
-
-
-def _require_size(size: int, most: int) -> None:
-    if size > most:
-        message = f"The request is larger than the limit of {most / 2**20:.3g} MiB."
-        raise RequestError(413, message, "request_too_large")
 
 
 def _require_limits(source: Source, asked: Mapping[str, object], replies: int) -> None:

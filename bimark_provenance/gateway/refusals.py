@@ -82,7 +82,8 @@ def explain(error: BaseException) -> RequestError:
     if isinstance(error, RequestError):
         return error
     if isinstance(error, HTTPException):
-        return RequestError(error.status_code, error.detail, headers=error.headers)
+        code = "request_too_large" if error.status_code == 413 else None
+        return RequestError(error.status_code, error.detail, code, headers=error.headers)
     if isinstance(error, PromptTooLongError):
         return too_long(str(error))
     if isinstance(error, InputError | PolicyError):

@@ -1,4 +1,6 @@
-"""Read requests' bodies, within a limit on the memory that all unfinished ones take."""
+"""Read requests' bodies, within limits on their size and on the memory that they take together."""
+
+from collections.abc import Callable
 
 from starlette.exceptions import HTTPException
 from starlette.requests import Request
@@ -9,33 +11,53 @@ from bimark_provenance.web.limits import Allowance
 CHUNK = 2**16
 
 
+def require_size(size: int, limit: int) -> None:
+    """Refuse a body of more than ``limit`` bytes, with the status 413."""
+    if size > limit:
+        message = f"The request is larger than the limit of {limit / 2**20:.3g} MiB."
+        raise HTTPException(413, message)
+
+
+async def read_body(
+    request: Request,
+    receive: Receive,
+    limit: int,
+    on_growth: Callable[[int], None] = lambda size: None,
+) -> bytearray:
+    """The whole body, or an ``HTTPException``. ``on_growth`` is told its size after each chunk."""
+    require_size(int(request.headers.get("content-length", 0)), limit)
+    body, more = bytearray(), True
+    while more:
+        message = await receive()
+        if message["type"] == "http.disconnect":
+            raise HTTPException(408, "The request did not arrive whole.")
+        body += message.get("body", b"")
+        more = message.get("more_body", False)
+        require_size(len(body), limit)  # A chunked body declares no length.
+        on_growth(len(body))
+    return body
+
+
 class BodyReader:
-    """It lets so many bodies of the ``largest`` size be on their way in, and so many a client."""
+    """Limits the memory of unfinished uploads, to ``in_all`` bodies and to ``each`` for a client.
+
+    Both count in bodies of the ``largest`` size.
+    """
 
     def __init__(self, largest: int, in_all: int, each: int) -> None:
         self._arriving = Allowance(in_all * largest, each * largest)
 
     async def read(self, request: Request, receive: Receive, client: str, limit: int) -> bytearray:
         """The whole body, or an ``HTTPException``."""
-        if int(request.headers.get("content-length", 0)) > limit:
-            raise _too_large(limit)
-        body, held, more = bytearray(), 0, True
+        held = 0
+
+        def hold(size: int) -> None:
+            nonlocal held
+            if size > CHUNK:  # Stalled uploads must not shut out short texts.
+                self._arriving.take(client, size - held)
+                held = size
+
         try:
-            while more:
-                message = await receive()
-                if message["type"] == "http.disconnect":
-                    raise HTTPException(408, "The request did not arrive whole.")
-                body += message.get("body", b"")
-                more = message.get("more_body", False)
-                if len(body) > limit:  # A chunked body declares no length.
-                    raise _too_large(limit)
-                if len(body) > CHUNK:  # Stalled uploads must not shut out short texts.
-                    self._arriving.take(client, len(body) - held)
-                    held = len(body)
+            return await read_body(request, receive, limit, hold)
         finally:
             self._arriving.give_back(client, held)
-        return body
-
-
-def _too_large(limit: int) -> HTTPException:
-    return HTTPException(413, f"The request is larger than the limit of {limit / 2**20:.3g} MiB.")

@@ -136,7 +136,8 @@ def test_a_large_body_is_refused_before_it_is_sent(serve):
     connection.request("POST", "/v1/chat/completions", headers=headers)
     assert connection.getresponse().status == 413
     connection.close()
-    error_of(gateway.http.post("/v1/responses", content=iter([b" " * 600] * 2)), 413)
+    error = error_of(gateway.http.post("/v1/responses", content=iter([b" " * 600] * 2)), 413)
+    assert error["code"] == "request_too_large"
 
 
 def test_only_a_live_app_token_generates_and_it_does_nothing_else(serve, provenance):
