@@ -1,10 +1,12 @@
-"""Split a stream of server-sent events so that it can be read, and passed on byte for byte."""
+"""Server-sent events: write one, or parse a stream so that it can be passed on byte for byte."""
 
 from __future__ import annotations
 
 import json
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
+
+from bimark_provenance.base.json_objects import Json, json_object
 
 KEEP_ALIVE = b": keep-alive\n\n"
 
@@ -27,7 +29,7 @@ class Event:
 
     kind: Literal["json", "done", "filler", "unreadable"]
     raw: bytes
-    value: dict[str, Any]
+    value: Json
     fields: bytes = b""
     changed: bool = False
 
@@ -96,13 +98,14 @@ class EventSplitter:
         return event
 
 
-def json_object(data: bytes) -> dict[str, Any] | None:
-    """What another server sent, or None if it is no JSON object."""
-    try:
-        value = json.loads(data.removeprefix(_BYTE_ORDER_MARK).decode(errors="replace"))
-    except (ValueError, RecursionError):
-        return None
-    return value if isinstance(value, dict) else None
+def format_event(data: Json, name: str = "") -> str:
+    """A server-sent event. It is ASCII, since some clients split lines at Unicode separators."""
+    return (f"event: {name}\n" if name else "") + f"data: {json.dumps(data)}\n\n"
+
+
+def is_event_stream(media_type: str) -> bool:
+    """Whether a body of this type comes as events, or as one JSON object on each line."""
+    return "event-stream" in media_type or "ndjson" in media_type
 
 
 def _read(data: bytes, raw: bytes, fields: bytes) -> Event:

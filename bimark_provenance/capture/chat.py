@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
+from bimark_provenance.base.json_objects import WRONG_SHAPE, Json
 from bimark_provenance.capture.reply import (
     Capture,
     CapturedCall,
@@ -12,8 +13,7 @@ from bimark_provenance.capture.reply import (
     arguments_in,
     text_in,
 )
-from bimark_provenance.logprobs.call import WRONG_SHAPE, is_error
-from bimark_provenance.logprobs.sampler import Json
+from bimark_provenance.logprobs.call import is_error
 from bimark_provenance.replies.history import REASONING
 from bimark_provenance.replies.parts import Part, Reasoning
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator
 
-from bimark_provenance.logprobs.sampler import Json
+from bimark_provenance.base.json_objects import Json
 from bimark_provenance.replies.history import REASONING
 
 _PROMPT_FIELDS = ("system", "instructions", "messages", "input", "contents", "prompt", "suffix")

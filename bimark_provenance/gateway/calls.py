@@ -14,8 +14,8 @@ import regex
 from jsonschema import Draft202012Validator, FormatChecker, SchemaError, ValidationError, validators
 from referencing import Registry
 
+from bimark_provenance.base.json_objects import Json
 from bimark_provenance.gateway.refusals import invalid, unsupported
-from bimark_provenance.gateway.task import Json
 from bimark_provenance.replies.parts import BrokenCall, Call
 
 _MATCH_SECONDS = 0.05

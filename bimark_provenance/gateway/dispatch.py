@@ -11,6 +11,7 @@ from starlette.exceptions import HTTPException
 from starlette.requests import Request
 from starlette.responses import Response
 
+from bimark_provenance.base.json_objects import Json
 from bimark_provenance.capture.chat import MOST_REPLIES
 from bimark_provenance.capture.requests import replies_asked_for
 from bimark_provenance.errors import KeyringError, RegistryError
@@ -26,7 +27,6 @@ from bimark_provenance.gateway.relay.unrecorded import OtherRequest, UnrecordedR
 from bimark_provenance.gateway.relay.uploads import Upload
 from bimark_provenance.gateway.responding import ExchangeResponse
 from bimark_provenance.gateway.routing import Routing, Source
-from bimark_provenance.gateway.task import Json
 from bimark_provenance.gateway.upstream import Upstream
 from bimark_provenance.gateway.work import Work, off_the_loop
 from bimark_provenance.registry.access.tokens import Token

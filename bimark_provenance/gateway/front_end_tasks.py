@@ -8,7 +8,7 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping
 
-from bimark_provenance.gateway.task import Json
+from bimark_provenance.base.json_objects import Json
 
 TASK_HEADER = "x-bimark-task"
 

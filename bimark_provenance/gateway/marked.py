@@ -10,10 +10,11 @@ from functools import partial
 from itertools import takewhile
 from typing import Any
 
+from bimark_provenance.base.json_objects import Json
 from bimark_provenance.gateway.calls import CallRules
 from bimark_provenance.gateway.exchange import Exchange
 from bimark_provenance.gateway.refusals import invalid, unsupported
-from bimark_provenance.gateway.task import Finished, Json, Task, Usage
+from bimark_provenance.gateway.task import Finished, Task, Usage
 from bimark_provenance.generation.background import in_background
 from bimark_provenance.generation.caller import Caller
 from bimark_provenance.generation.runner import Output, Request, Runner

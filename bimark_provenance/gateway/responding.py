@@ -9,12 +9,13 @@ from collections.abc import Iterator, Mapping, Sequence
 from starlette.responses import Response
 from starlette.types import Receive, Scope, Send
 
+from bimark_provenance.base.json_objects import Json
 from bimark_provenance.base.sse import KEEP_ALIVE
 from bimark_provenance.gateway.exchange import Exchange, News
 from bimark_provenance.gateway.marked import MarkedModel
 from bimark_provenance.gateway.protocol.writer import Writer
 from bimark_provenance.gateway.refusals import client_gone, explain
-from bimark_provenance.gateway.task import Finished, Json, Task
+from bimark_provenance.gateway.task import Finished, Task
 from bimark_provenance.gateway.work import Work
 from bimark_provenance.generation.caller import Caller
 

@@ -7,9 +7,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
+from bimark_provenance.base.json_objects import Json
 from bimark_provenance.replies.parts import BrokenCall, Call, Reply
 
-Json = dict[str, Any]
 #: A ``faint`` reply is marked, but could not be attributed even as it was written.
 Status = Literal["marked", "faint", "unmarked"]
 

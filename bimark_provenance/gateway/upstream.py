@@ -16,10 +16,9 @@ import aiohttp
 import httpx
 from yarl import URL
 
+from bimark_provenance.base.json_objects import Json, json_object
 from bimark_provenance.base.remote import base_url, key_header, masked
-from bimark_provenance.base.sse import json_object
 from bimark_provenance.errors import BackendError
-from bimark_provenance.gateway.task import Json
 from bimark_provenance.logprobs.servers import Endpoint
 
 _CONNECT_SECONDS = _CHECK_SECONDS = 5

@@ -7,9 +7,9 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import TypeVar
 
+from bimark_provenance.base.json_objects import Json
 from bimark_provenance.gateway.metrics import BOUNDED, FAILED, Metrics
 from bimark_provenance.gateway.refusals import UNRECORDABLE, RequestError, log, stopping
-from bimark_provenance.gateway.task import Json
 from bimark_provenance.recording import Recording
 
 _WIND_DOWN_SECONDS = 10

@@ -16,10 +16,10 @@ import litellm
 from litellm.llms.custom_httpx.http_handler import get_async_httpx_client
 from openai import AsyncOpenAI
 
+from bimark_provenance.base.json_objects import Json
 from bimark_provenance.logprobs.apis import ROUTES
 from bimark_provenance.logprobs.call import LogprobCall
 from bimark_provenance.logprobs.clients import TappedAsyncClient
-from bimark_provenance.logprobs.sampler import Json
 from bimark_provenance.recording.server_check import Api
 
 #: For LiteLLM's providers and calls that can be tapped: the API, and the usual address.

@@ -16,6 +16,7 @@ from litellm.integrations.custom_logger import CustomLogger
 from pydantic import BaseModel
 
 from bimark_provenance.base.forks import cached_property
+from bimark_provenance.base.json_objects import Json
 from bimark_provenance.capture.chat import MOST_REPLIES, ChatCapture
 from bimark_provenance.capture.requests import replies_asked_for
 from bimark_provenance.capture.responses import ResponsesCapture
@@ -23,7 +24,6 @@ from bimark_provenance.errors import BiMarkError, InputError, LostRecordError
 from bimark_provenance.generation.caller import Caller
 from bimark_provenance.generation.captured import CapturedRecords
 from bimark_provenance.litellm.clients import Deployment
-from bimark_provenance.logprobs.sampler import Json
 from bimark_provenance.provenance import Provenance
 from bimark_provenance.recording import Recording, saver
 from bimark_provenance.recording.protocol import conversation_name

@@ -8,7 +8,8 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 from urllib.parse import urlsplit
 
-from bimark_provenance.logprobs.sampler import Behaviour, Json
+from bimark_provenance.base.json_objects import Json
+from bimark_provenance.logprobs.sampler import Behaviour
 from bimark_provenance.passages.bound import SEEDS
 from bimark_provenance.recording.server_check import Api, ServedModel
 

@@ -13,11 +13,13 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
+from bimark_provenance.base.json_objects import WRONG_SHAPE as WRONG_SHAPE
+from bimark_provenance.base.json_objects import Json
 from bimark_provenance.errors import BiMarkError
 from bimark_provenance.logprobs import apis, fit
 from bimark_provenance.logprobs.repeats import Repeats
 from bimark_provenance.logprobs.replies import ListedReply, is_cached, stops_of
-from bimark_provenance.logprobs.sampler import Behaviour, Json, Sampler, UnboundedError, sampler_of
+from bimark_provenance.logprobs.sampler import Behaviour, Sampler, UnboundedError, sampler_of
 from bimark_provenance.logprobs.servers import Endpoint, forget_descriptions, recent_description
 from bimark_provenance.recording import CANCELLED, ERROR, Outcome
 from bimark_provenance.recording.server_check import (
@@ -27,8 +29,6 @@ from bimark_provenance.recording.server_check import (
     Unbounded,
 )
 
-#: What reading JSON of an unexpected shape raises.
-WRONG_SHAPE = (ValueError, LookupError, TypeError, AttributeError, ArithmeticError, RecursionError)
 #: The caller's own request would get these statuses too.
 NOT_ABOUT_LOGPROBS = (401, 402, 408, 429)
 

@@ -16,10 +16,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bimark_provenance.base.json_objects import Json
 from bimark_provenance.logprobs import fit
 from bimark_provenance.logprobs.repeats import Repeats
 from bimark_provenance.logprobs.replies import ListedReply
-from bimark_provenance.logprobs.sampler import Behaviour, Json, Order, UnboundedError, sampler_of
+from bimark_provenance.logprobs.sampler import Behaviour, Order, UnboundedError, sampler_of
 from bimark_provenance.logprobs.tokens import LEAST_LOGPROB
 from bimark_provenance.passages.ceilings import Chances, Grid
 from bimark_provenance.passages.odds import Step

@@ -16,19 +16,13 @@ from urllib.parse import urlsplit
 
 import httpx
 
+from bimark_provenance.base.json_objects import WRONG_SHAPE, Json
 from bimark_provenance.base.remote import base_url, key_header, without_secrets
 from bimark_provenance.errors import BackendError, InputError
 from bimark_provenance.logprobs import apis
-from bimark_provenance.logprobs.call import WRONG_SHAPE
 from bimark_provenance.logprobs.judging import Judgement, Sample, judge
 from bimark_provenance.logprobs.replies import ListedReply, is_cached
-from bimark_provenance.logprobs.sampler import (
-    CANDIDATES,
-    SWITCHES,
-    Behaviour,
-    Json,
-    check_probe_fields,
-)
+from bimark_provenance.logprobs.sampler import CANDIDATES, SWITCHES, Behaviour, check_probe_fields
 from bimark_provenance.logprobs.servers import Description, Endpoint, describe
 from bimark_provenance.recording.server_check import Api, ServedModel
 

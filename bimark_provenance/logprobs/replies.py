@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 
+from bimark_provenance.base.json_objects import Json
 from bimark_provenance.logprobs.apis import Piece
 from bimark_provenance.logprobs.candidates import candidates_of
 from bimark_provenance.logprobs.odds import ServerOdds, odds_of
-from bimark_provenance.logprobs.sampler import Json, Sampler, UnboundedError
+from bimark_provenance.logprobs.sampler import Sampler, UnboundedError
 from bimark_provenance.logprobs.tokens import ListedToken, spelling
 
 # What a chat template that is not shown is taken to add.

@@ -7,10 +7,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
+from bimark_provenance.base.json_objects import Json as Json
 from bimark_provenance.errors import InputError
 from bimark_provenance.recording.server_check import Api, Unbounded
 
-Json = dict[str, Any]
 Order = Literal["temperature first", "temperature last", "either"]
 
 #: A probe cannot rule out a temperature that is this share of the stated one.

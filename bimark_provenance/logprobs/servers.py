@@ -8,8 +8,9 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 from urllib.parse import urlsplit
 
+from bimark_provenance.base.json_objects import Json
 from bimark_provenance.logprobs.apis import ROUTES
-from bimark_provenance.logprobs.sampler import DEFAULTS, IDLE, Json
+from bimark_provenance.logprobs.sampler import DEFAULTS, IDLE
 from bimark_provenance.recording.server_check import ServedModel
 
 #: What Ollama samples with unless a model says otherwise. Later releases drop the penalty.

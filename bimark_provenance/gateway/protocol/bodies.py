@@ -8,8 +8,8 @@ from typing import Annotated, Any, Self, TypeVar
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
+from bimark_provenance.base.json_objects import Json
 from bimark_provenance.gateway.refusals import RequestError, invalid, unsupported
-from bimark_provenance.gateway.task import Json
 
 _T = TypeVar("_T")
 

@@ -7,10 +7,11 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from typing import ClassVar
 
+from bimark_provenance.base.json_objects import Json
+from bimark_provenance.base.sse import format_event
 from bimark_provenance.gateway.protocol.bodies import Strict
-from bimark_provenance.gateway.protocol.writer import event
 from bimark_provenance.gateway.refusals import RequestError
-from bimark_provenance.gateway.task import Finished, Json, Task, total_usage
+from bimark_provenance.gateway.task import Finished, Task, total_usage
 from bimark_provenance.replies.parts import Part, Reply
 
 
@@ -55,21 +56,23 @@ class ChoicesWriter(ABC):
         self._head = self._head_for(records[0], self.chunk_object)
         for index, record in enumerate(records):
             choice = _choice(index, self.fields_of_part(index, None, first=True))
-            yield event(self._head | {"choices": [choice], "provenance": record})
+            yield format_event(self._head | {"choices": [choice], "provenance": record})
 
     def part(self, index: int, part: Part) -> Iterator[str]:
-        yield event(self._head | {"choices": [_choice(index, self.fields_of_part(index, part))]})
+        yield format_event(
+            self._head | {"choices": [_choice(index, self.fields_of_part(index, part))]}
+        )
 
     def closing(self, finished: Sequence[Finished]) -> Iterator[str]:
         for index, output in enumerate(finished):
             choice = _choice(index, self.fields_of_part(index, None), output)
-            yield event(self._head | {"choices": [choice], "provenance": output.provenance})
+            yield format_event(self._head | {"choices": [choice], "provenance": output.provenance})
         if self._options.include_usage:
-            yield event(self._head | {"choices": [], "usage": self._usage(finished)})
+            yield format_event(self._head | {"choices": [], "usage": self._usage(finished)})
         yield "data: [DONE]\n\n"
 
     def failure(self, error: RequestError) -> Iterator[str]:
-        yield event({"error": error.to_dict()})
+        yield format_event({"error": error.to_dict()})
 
     def _head_for(self, record: Json, kind: str) -> Json:
         return {

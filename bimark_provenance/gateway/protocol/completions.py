@@ -6,10 +6,11 @@ from typing import Annotated, Literal
 
 from pydantic import Field, PositiveInt
 
+from bimark_provenance.base.json_objects import Json
 from bimark_provenance.gateway.protocol.bodies import Body, OneOrMore
 from bimark_provenance.gateway.protocol.choices import ChoicesWriter, StreamOptions
 from bimark_provenance.gateway.protocol.writer import Writer
-from bimark_provenance.gateway.task import Json, Task
+from bimark_provenance.gateway.task import Task
 from bimark_provenance.replies.parts import Part, Reply
 
 

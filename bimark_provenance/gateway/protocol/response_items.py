@@ -7,9 +7,10 @@ from collections.abc import Iterator, Sequence
 from itertools import count
 from typing import Any, NamedTuple
 
-from bimark_provenance.gateway.protocol.writer import event
+from bimark_provenance.base.json_objects import Json
+from bimark_provenance.base.sse import format_event
 from bimark_provenance.gateway.refusals import RequestError
-from bimark_provenance.gateway.task import Finished, Json, Task, arguments_of
+from bimark_provenance.gateway.task import Finished, Task, arguments_of
 from bimark_provenance.replies.parts import BrokenCall, Call, Part, Reasoning
 
 _INCOMPLETE = {"length": "max_output_tokens"}
@@ -112,7 +113,7 @@ class ResponseWriter:
         # The openai package raises only at an event that has an "error" field.
         told = error.to_dict()
         fields = {"type": "error", "sequence_number": next(self._numbers), "error": told}
-        yield event(told | fields, "error")
+        yield format_event(told | fields, "error")
         cause = {"code": "server_error", "message": str(error)}
         yield self._event("failed", response=self._response | {"status": "failed", "error": cause})
 
@@ -167,7 +168,7 @@ class ResponseWriter:
 
     def _event(self, kind: str, /, **fields: Any) -> str:
         kind = f"response.{kind}"
-        return event({"type": kind, "sequence_number": next(self._numbers), **fields}, kind)
+        return format_event({"type": kind, "sequence_number": next(self._numbers), **fields}, kind)
 
 
 def _part(kind: _Text, text: str) -> Json:

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import json
 from collections.abc import Iterator, Sequence
 from typing import Protocol
 
+from bimark_provenance.base.json_objects import Json
 from bimark_provenance.gateway.refusals import RequestError
-from bimark_provenance.gateway.task import Finished, Json
+from bimark_provenance.gateway.task import Finished
 from bimark_provenance.replies.parts import Part
 
 
@@ -31,8 +31,3 @@ class Writer(Protocol):
 
     def failure(self, error: RequestError) -> Iterator[str]:
         """The end of a stream that has failed."""
-
-
-def event(data: Json, name: str = "") -> str:
-    """A server-sent event. It is ASCII, since some clients split lines at Unicode separators."""
-    return (f"event: {name}\n" if name else "") + f"data: {json.dumps(data)}\n\n"

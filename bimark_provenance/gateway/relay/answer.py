@@ -9,7 +9,8 @@ from contextlib import suppress
 
 import aiohttp
 
-from bimark_provenance.base.sse import Event, EventSplitter, json_object
+from bimark_provenance.base.json_objects import json_object
+from bimark_provenance.base.sse import Event, EventSplitter, is_event_stream
 from bimark_provenance.gateway.refusals import log
 from bimark_provenance.gateway.relay import headers
 from bimark_provenance.gateway.upstream import Upstream
@@ -34,8 +35,8 @@ class Answer:
     ) -> None:
         self._upstream, self._response, self.status = upstream, response, response.status
         kind = response.headers.get("content-type", "")
-        is_lines = "event-stream" in kind or "ndjson" in kind
-        self.is_stream = self.is_success and (is_lines or (asked_for_stream and "json" not in kind))
+        has_events = is_event_stream(kind) or (asked_for_stream and "json" not in kind)
+        self.is_stream = self.is_success and has_events
         self._splitter, self._body = EventSplitter(), bytearray()
         self._read_ahead: list[Event] = []
         self._size, self._began, self._has_ended = 0, time.monotonic(), False

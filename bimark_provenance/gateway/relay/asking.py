@@ -8,11 +8,11 @@ from contextlib import ExitStack
 
 import aiohttp
 
+from bimark_provenance.base.json_objects import Json
 from bimark_provenance.base.sse import Event
 from bimark_provenance.errors import BackendError
 from bimark_provenance.gateway.relay import changes
 from bimark_provenance.gateway.relay.answer import Answer
-from bimark_provenance.gateway.task import Json
 from bimark_provenance.gateway.upstream import Habits, Upstream
 from bimark_provenance.generation.captured import CapturedRecords
 from bimark_provenance.logprobs.call import NOT_ABOUT_LOGPROBS, is_error

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from starlette.responses import Response
 from starlette.types import Receive, Scope, Send
 
+from bimark_provenance.base.json_objects import Json
 from bimark_provenance.base.sse import Event
 from bimark_provenance.errors import BackendError
 from bimark_provenance.gateway.refusals import RequestError, explain
@@ -22,7 +23,6 @@ from bimark_provenance.gateway.relay.stored import StoredIds
 from bimark_provenance.gateway.relay.via_chat import ViaChat
 from bimark_provenance.gateway.relay.views import ChatView, ResponsesView, View
 from bimark_provenance.gateway.responding import UNBUFFERED, record_headers
-from bimark_provenance.gateway.task import Json
 from bimark_provenance.gateway.upstream import Upstream
 from bimark_provenance.gateway.work import Work
 from bimark_provenance.generation.caller import Caller

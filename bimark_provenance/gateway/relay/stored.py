@@ -5,9 +5,9 @@ from __future__ import annotations
 import asyncio
 from collections.abc import Iterator
 
+from bimark_provenance.base.json_objects import Json
 from bimark_provenance.gateway.protocol.responses import SEND_IT_ALL
 from bimark_provenance.gateway.refusals import RequestError, invalid
-from bimark_provenance.gateway.task import Json
 from bimark_provenance.gateway.upstream import Upstream
 from bimark_provenance.provenance import Provenance
 from bimark_provenance.registry.access.upstream_ids import Owner

@@ -7,13 +7,12 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from bimark_provenance.base.sse import Event
+from bimark_provenance.base.json_objects import Json
+from bimark_provenance.base.sse import Event, format_event
 from bimark_provenance.capture.chat import ChatCapture, reasoning_of
 from bimark_provenance.capture.reply import Capture
 from bimark_provenance.capture.responses import ResponsesCapture
-from bimark_provenance.gateway.protocol.writer import event as event_of
 from bimark_provenance.gateway.refusals import RequestError
-from bimark_provenance.gateway.task import Json
 from bimark_provenance.gateway.upstream import Habits
 from bimark_provenance.replies.history import REASONING
 
@@ -55,7 +54,7 @@ class ChatView(View):
         self._announced: set[int] = set()
 
     def failure(self, error: RequestError) -> bytes:
-        return f"\n{event_of({'error': error.to_dict()})}".encode()
+        return f"\n{format_event({'error': error.to_dict()})}".encode()
 
     def _add_to(self, events: list[Event], records: Sequence[Json], *, last: bool) -> None:
         for event in events:
@@ -90,7 +89,7 @@ class ResponsesView(View):
         # The openai package raises only at an event that has an "error" field.
         told = error.to_dict()
         fields = {"type": "error", "sequence_number": self._count, "error": told}
-        return f"\n{event_of(told | fields, 'error')}".encode()
+        return f"\n{format_event(told | fields, 'error')}".encode()
 
     def _add_to(self, events: list[Event], records: Sequence[Json], *, last: bool) -> None:
         self._count += len(events)
