@@ -33,11 +33,15 @@ class Event:
     fields: bytes = b""
     changed: bool = False
 
+    @property
+    def line_ending(self) -> bytes:
+        """The line break after the data, as the server wrote it."""
+        return self.raw[len(self.raw.rstrip(b"\r\n")) :]
+
     def __bytes__(self) -> bytes:
         if not self.changed:
             return self.fields + self.raw
-        ending = self.raw[len(self.raw.rstrip(b"\r\n")) :]
-        return b"%bdata: %b%b" % (self.fields, json.dumps(self.value).encode(), ending)
+        return b"%bdata: %b%b" % (self.fields, json.dumps(self.value).encode(), self.line_ending)
 
 
 class EventSplitter:
@@ -56,29 +60,29 @@ class EventSplitter:
         end = max(self._pending.rfind(b"\n"), self._pending.rfind(b"\r", 0, -1)) + 1
         lines = bytes(self._pending[:end]).splitlines(keepends=True)
         del self._pending[:end]
-        return [event for line in lines for event in self._take(line)]
+        return [event for line in lines for event in self._read_line(line)]
 
     def end(self) -> list[Event]:
         """Whatever is left when the stream has ended."""
         lines = bytes(self._pending).splitlines(keepends=True)
-        events = [event for line in lines for event in self._take(line)]
+        events = [event for line in lines for event in self._read_line(line)]
         if self._data:
-            events.append(self._whole_data())
+            events.append(self._flush_data())
         if self._fields:
             events.append(Event("filler", self._fields, {}))
         self._pending, self._fields = bytearray(), b""
         return events
 
-    def _take(self, line: bytes) -> list[Event]:
+    def _read_line(self, line: bytes) -> list[Event]:
         bare = line.removeprefix(_BYTE_ORDER_MARK)
         if not bare.strip():
-            events = [self._whole_data()] if self._data else []
+            events = [self._flush_data()] if self._data else []
             fields, self._fields = self._fields, b""
             return [*events, Event("filler", fields + line, {})]
         if self._data:
             self._data.append(line)
         elif bare.startswith(_DATA):
-            event = _read(bare.removeprefix(_DATA), line, self._fields)
+            event = _parse_data(bare.removeprefix(_DATA), line, self._fields)
             if event.kind != "unreadable":
                 self._fields = b""
                 return [event]
@@ -89,10 +93,10 @@ class EventSplitter:
             return [Event("filler" if bare.startswith(b":") else "unreadable", line, {})]
         return []
 
-    def _whole_data(self) -> Event:
+    def _flush_data(self) -> Event:
         lines, fields, self._data, self._fields = self._data, self._fields, [], b""
         data = b"".join(line.removeprefix(_DATA) for line in lines if line.startswith(_DATA))
-        event = _read(data, b"".join(lines), fields)
+        event = _parse_data(data, b"".join(lines), fields)
         if not data.strip():
             event.kind = "filler"
         return event
@@ -108,7 +112,7 @@ def is_event_stream(media_type: str) -> bool:
     return "event-stream" in media_type or "ndjson" in media_type
 
 
-def _read(data: bytes, raw: bytes, fields: bytes) -> Event:
+def _parse_data(data: bytes, raw: bytes, fields: bytes) -> Event:
     if (value := json_object(data)) is not None:
         return Event("json", raw, value, fields)
     return Event("done" if data.strip() == b"[DONE]" else "unreadable", raw, {}, fields)

@@ -12,6 +12,8 @@ from collections.abc import AsyncIterator, Iterator
 from contextlib import AsyncExitStack, ExitStack, contextmanager
 from typing import Any
 
+from bimark_provenance.base.json_objects import Json, json_object
+from bimark_provenance.base.sse import Event, EventSplitter, is_event_stream
 from bimark_provenance.logprobs.call import NOT_ABOUT_LOGPROBS, LogprobCall, is_error
 from bimark_provenance.logprobs.servers import Endpoint
 
@@ -30,10 +32,11 @@ class EventFilter:
     """
 
     def __init__(self, call: LogprobCall, media_type: str) -> None:
-        self._call, self._pending = call, bytearray()
-        self._by_line = "event-stream" in media_type or "ndjson" in media_type
+        self._call, self._is_stream = call, is_event_stream(media_type)
+        self._splitter = EventSplitter()
+        self._unsent = bytearray()
         self.began = self.failed_at_once = self._too_long = False
-        self._held, self._count = b"", 0
+        self._held, self._event_count = b"", 0
         self._timeout: Exception | None = None
 
     @contextmanager
@@ -60,45 +63,44 @@ class EventFilter:
 
     def feed(self, data: bytes) -> bytes:
         """Take more of the body."""
-        self._pending += data
-        self._too_long |= len(self._pending) > MOST_BYTES
-        if self._too_long:
-            self.began = True
-            return self._release(len(self._pending))
-        if not self._by_line or b"\n" not in data:
-            return b""
-        return self._lines(self._release(self._pending.rfind(b"\n") + 1))
+        self._unsent += data
+        if self._too_long or len(self._unsent) > MOST_BYTES:
+            self._too_long = self.began = True
+            self._splitter = EventSplitter()
+            return self._pop_unsent()
+        return self._filter(self._splitter.feed(data)) if self._is_stream else b""
 
     def end(self) -> bytes:
         """Take what is left."""
-        left = self._release(len(self._pending))
-        return (not self._by_line and self._event(left)) or self._lines(left)
+        if self._is_stream:
+            return self._filter(self._splitter.end())
+        body = self._pop_unsent()
+        if (value := json_object(body)) is not None:
+            self._read(value)
+            return json.dumps(value).encode()
+        # It may be a stream that has the wrong media type.
+        return self._filter(self._splitter.feed(body) + self._splitter.end())
 
-    def _release(self, size: int) -> bytes:
-        data = bytes(self._pending[:size])
-        del self._pending[:size]
+    def _pop_unsent(self) -> bytes:
+        data, self._unsent = bytes(self._unsent), bytearray()
         return data
 
-    def _lines(self, data: bytes) -> bytes:
-        lines = []
-        for line in data.splitlines(keepends=True):
-            name = b"data: " if line.startswith(b"data:") else b""
-            event = self._event(line.removeprefix(b"data:"))
-            lines.append(name + event + line[len(line.rstrip(b"\r\n")) :] if event else line)
-        return b"".join(lines)
+    def _filter(self, events: list[Event]) -> bytes:
+        for event in events:
+            del self._unsent[: len(event.fields) + len(event.raw)]
+            if event.kind == "json":
+                self._read(event.value)
+                event.changed = True
+            elif event.kind == "unreadable" and (value := json_object(event.raw)) is not None:
+                self._read(value)  # Ollama's own API sends bare lines of JSON.
+                event.raw = json.dumps(value).encode() + event.line_ending
+        return b"".join(map(bytes, events))
 
-    def _event(self, data: bytes) -> bytes | None:
-        try:
-            event = json.loads(data.decode(errors="replace")) if b"{" in data else None
-        except (ValueError, RecursionError):
-            return None
-        if not isinstance(event, dict):
-            return None
+    def _read(self, event: Json) -> None:
         self.failed_at_once |= is_error(event) and not self.began
         self._call.take(event)
-        self._count += 1
-        self.began = self.began or self._count > _OPENING_EVENTS or self._call.has_tokens
-        return json.dumps(event).encode()
+        self._event_count += 1
+        self.began = self.began or self._event_count > _OPENING_EVENTS or self._call.has_tokens
 
 
 class _Tap:

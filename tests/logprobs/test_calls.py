@@ -235,3 +235,35 @@ def test_a_stream_passes_whole_however_it_is_cut_and_whatever_else_is_in_it(size
     events = EventFilter(seen := Counting(), "text/event-stream")
     passed = [events.feed(body[at : at + size]) for at in range(0, len(body), size)]
     assert (b"".join(passed) + events.end(), seen) == (body, [{"a": "é"}])
+
+
+class Hiding(list):
+    """Stands in for a call, which takes the logprobs out of each event."""
+
+    has_tokens = False
+
+    def take(self, event):
+        self.append(event.pop("logprobs"))
+
+
+@pytest.mark.parametrize("media_type", ["text/event-stream", "application/x-ndjson", "text/plain"])
+@pytest.mark.parametrize(
+    ("sent", "passed"),
+    [
+        (b'{"a": 1, "logprobs": 7}\n' * 2, b'{"a": 1}\n' * 2),
+        (b'data:{"a": 1, "logprobs": 7}\r\n\r\n' * 2, b'data: {"a": 1}\r\n\r\n' * 2),
+        (b'data: {"a": 1,\ndata: "logprobs": 7}\n\n' * 2, b'data: {"a": 1}\n\n' * 2),
+    ],
+)
+def test_logprobs_are_taken_out_of_a_stream_in_any_framing(media_type, sent, passed):
+    events = EventFilter(seen := Hiding(), media_type)
+    assert (events.feed(sent[:9]) + events.feed(sent[9:]) + events.end(), seen) == (passed, [7, 7])
+
+
+def test_a_stream_passes_unread_from_an_event_that_is_too_large(monkeypatch):
+    monkeypatch.setattr("bimark_provenance.logprobs.clients.MOST_BYTES", 50)
+    events = EventFilter(seen := Hiding(), "text/event-stream")
+    small, large = b'data: {"logprobs": 7}\n\n', [b"event: a\n", b'data: {"a": "', b"a" * 50]
+    pieces = [small] * 5 + [*large, b'"}\n\n', small]
+    passed = b"".join(map(events.feed, pieces)) + events.end()
+    assert (passed, seen) == (b"data: {}\n\n" * 5 + b"".join(pieces[5:]), [7] * 5)
