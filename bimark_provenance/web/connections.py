@@ -1,6 +1,22 @@
 """Run uvicorn so that a client who keeps it waiting costs other clients nothing.
 
-uvicorn times only the gap between two requests, and accepts until descriptors run out.
+This subclasses uvicorn's HTTP protocol and its server, because as of uvicorn 0.58 no option does
+the same:
+
+- ``timeout_keep_alive`` starts only after a response, and the next byte cancels it. Nothing times
+  a client that stalls in its headers or its body, or that never reads the response.
+  ``limit_connection_max_age`` closes a connection only at the end of a response.
+- ``limit_concurrency`` answers 503 only once a request's headers are whole, so uvicorn still
+  accepts until descriptors run out. It also counts stalled connections, so they would shut
+  everyone else out.
+- ``timeout_graceful_shutdown`` cancels requests, and the app hears of the shutdown only after
+  that. The gateway must hear first, to end each stream with an error and finish its record.
+- ``backlog`` sets both the kernel's queue, which should be long, and how many sockets asyncio
+  accepts before any is counted, which must be few.
+
+Middleware cannot do it either: it runs only once the headers are whole, and cannot close a socket.
+``Connection`` reads uvicorn's ``cycle`` and ``connections``, so run ``test_connections.py`` after
+upgrading uvicorn.
 """
 
 from __future__ import annotations
@@ -29,9 +45,9 @@ _FEWEST_CONNECTIONS = 32
 _ACCEPTED_AT_ONCE = 8
 _BACKLOG = 2048
 _SEND_BUFFER = 2**16
-_FULL = b"HTTP/1.1 503 Service Unavailable\r\nretry-after: 1\r\ncontent-length: 0\r\n\r\n"
+_BUSY_RESPONSE = b"HTTP/1.1 503 Service Unavailable\r\nretry-after: 1\r\ncontent-length: 0\r\n\r\n"
 
-_Awaited = Literal["headers", "body", "reading"]
+_WaitingFor = Literal["headers", "body", "reading"]
 
 
 def listen(host: str, port: int) -> tuple[socket.socket, str]:
@@ -48,10 +64,10 @@ def listen(host: str, port: int) -> tuple[socket.socket, str]:
 def server(
     app: ASGIApp, timeout: float, on_signal: Callable[[], None] = lambda: None
 ) -> uvicorn.Server:
-    """It runs until a signal, then finishes the requests in hand and shuts the app down."""
+    """It runs until a signal, then finishes the open requests and shuts the app down."""
 
     class Configured(Connection):
-        seconds, capacity = timeout, _capacity()
+        timeout_seconds, capacity = timeout, _capacity()
 
     async def keeping_peer(scope: Scope, receive: Receive, send: Send) -> None:
         scope[PEER] = scope.get("client")
@@ -74,9 +90,9 @@ def server(
 
 
 class Connection(H11Protocol):
-    """Closed once its client has kept it waiting for ``seconds``, or sooner to make room."""
+    """Closed once its client has kept it waiting for the timeout, or sooner to make room."""
 
-    seconds: float
+    timeout_seconds: float
     capacity: int
 
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
@@ -87,10 +103,10 @@ class Connection(H11Protocol):
             connected.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _SEND_BUFFER)
             # asyncio leaves Nagle's algorithm on here, which holds a second write for 40 ms.
             connected.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        self._awaited: _Awaited | None = None
+        self._waiting_for: _WaitingFor | None = None
         self._request: object = None
-        self._due, self._unsent, self._stopping = 0.0, 0, False
-        self._check()
+        self._wait_deadline, self._unsent, self._stopping = 0.0, 0, False
+        self._check_deadline()
         if len(self.connections) > self.capacity:
             self._make_room()
 
@@ -100,49 +116,51 @@ class Connection(H11Protocol):
 
     def data_received(self, data: bytes) -> None:
         super().data_received(data)
-        if self._look() == "body":
-            self._extend(len(data) / SLOWEST_BYTES_PER_SECOND)
+        if self._update_wait() == "body":
+            self._extend_deadline(len(data) / SLOWEST_BYTES_PER_SECOND)
 
     def resume_writing(self) -> None:
         super().resume_writing()
-        self._extend(self.seconds)
+        self._extend_deadline(self.timeout_seconds)
 
     def shutdown(self) -> None:
         self._stopping = True
         super().shutdown()
 
-    def _look(self) -> _Awaited | None:
-        """What the client owes, or None while it is the server's turn."""
+    def _update_wait(self) -> _WaitingFor | None:
+        """Note any progress. Return what we wait for, or None while it is the server's turn."""
         unsent, request = self.transport.get_write_buffer_size(), self.cycle
-        awaited: _Awaited | None
+        waiting_for: _WaitingFor | None
         if unsent:
-            awaited = "reading"
+            waiting_for = "reading"
         elif request is None or request.response_complete:
-            awaited = "headers"  # Or the rest of a refused body, which earns no more time.
+            waiting_for = "headers"  # Or the rest of a refused body, which earns no more time.
         else:
-            awaited = "body" if request.more_body else None
-        if (awaited, request) != (self._awaited, self._request):
-            self._due = self.loop.time() + self.seconds
+            waiting_for = "body" if request.more_body else None
+        if (waiting_for, request) != (self._waiting_for, self._request):
+            self._wait_deadline = self.loop.time() + self.timeout_seconds
         elif unsent < self._unsent:
-            self._extend((self._unsent - unsent) / SLOWEST_BYTES_PER_SECOND)
-        self._awaited, self._request, self._unsent = awaited, request, unsent
-        return awaited
+            self._extend_deadline((self._unsent - unsent) / SLOWEST_BYTES_PER_SECOND)
+        self._waiting_for, self._request, self._unsent = waiting_for, request, unsent
+        return waiting_for
 
-    def _extend(self, seconds: float) -> None:
+    def _extend_deadline(self, seconds: float) -> None:
         if not self._stopping:
-            self._due = min(self._due + seconds, self.loop.time() + self.seconds)
+            self._wait_deadline = min(
+                self._wait_deadline + seconds, self.loop.time() + self.timeout_seconds
+            )
 
-    def _check(self) -> None:
-        self._timer = self.loop.call_later(min(1, self.seconds / 4), self._check)
-        if self._look() and self.loop.time() > self._due:
+    def _check_deadline(self) -> None:
+        self._timer = self.loop.call_later(min(1, self.timeout_seconds / 4), self._check_deadline)
+        if self._update_wait() and self.loop.time() > self._wait_deadline:
             self._drop()
 
     def _make_room(self) -> None:
         others: set[Any] = self.connections - {self}
-        if waiting := [other for other in others if other._look()]:
-            min(waiting, key=lambda other: other._due)._drop()
+        if waiting := [other for other in others if other._update_wait()]:
+            min(waiting, key=lambda other: other._wait_deadline)._drop()
         else:
-            self.transport.write(_FULL)
+            self.transport.write(_BUSY_RESPONSE)
             self._drop()
 
     def _drop(self) -> None:
