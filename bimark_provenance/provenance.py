@@ -75,6 +75,8 @@ class Provenance:
         >>> result.verdict, result.matches[0].record.user_id
     """
 
+    # --- Opening ---
+
     def __init__(self, registry: Registry | RemoteRegistry, marking: Marking) -> None:
         self._place, self._marking = registry, marking
         self._finder: RecordFinder | None = None
@@ -161,25 +163,10 @@ class Provenance:
         Provenance.__init__(other, place, self._marking)
         return other
 
-    def __repr__(self) -> str:
-        if isinstance(self._place, RemoteRegistry):
-            return f"{type(self).__name__}(server_url={self._place.client.name!r})"
-        return f"{type(self).__name__}(home={str(self.home)!r}, tenant={self.tenant!r})"
-
-    def __copy__(self) -> Provenance:
-        return self.for_tenant(self.tenant)
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
-        return self  # It is a handle, and LangChain copies the models that hold one.
-
-    def __reduce__(self) -> NoReturn:
-        raise TypeError("A Provenance cannot be pickled. Open one in each process.")
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *exception: object) -> None:
-        self.close()
+    @property
+    def tenant(self) -> str:
+        """Whose records these are."""
+        return self._place.tenant
 
     @property
     def home(self) -> Path:
@@ -187,19 +174,9 @@ class Provenance:
         return self._registry.deployment.home
 
     @property
-    def tenant(self) -> str:
-        """Whose records these are."""
-        return self._place.tenant
-
-    @property
     def database_name(self) -> str:
         """The database's path or URL, without any password."""
         return self._registry.database.name
-
-    @property
-    def keyring_store(self) -> KeyringStore:
-        """The keyring, secrets included."""
-        return self._registry.deployment.keys
 
     def initialize(self, *, create_keyring_file: bool = False) -> None:
         """Create the keyring and the registry if need be, and apply any migrations.
@@ -233,7 +210,27 @@ class Provenance:
         place = self._place
         (place.client if isinstance(place, RemoteRegistry) else place.deployment).close()
 
-    # Records
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def __repr__(self) -> str:
+        if isinstance(self._place, RemoteRegistry):
+            return f"{type(self).__name__}(server_url={self._place.client.name!r})"
+        return f"{type(self).__name__}(home={str(self.home)!r}, tenant={self.tenant!r})"
+
+    def __copy__(self) -> Provenance:
+        return self.for_tenant(self.tenant)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return self  # It is a handle, and LangChain copies the models that hold one.
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError("A Provenance cannot be pickled. Open one in each process.")
+
+    # --- Recording ---
 
     def start(
         self,
@@ -322,6 +319,42 @@ class Provenance:
             progress=progress,
         )
 
+    def probe(
+        self,
+        url: str,
+        model: str,
+        *,
+        api_key: str | None = None,
+        api: Api | None = None,
+        body: Mapping[str, Any] | None = None,
+        announce: Callable[[str], None] | None = None,
+        progress: ProbeProgress | None = None,
+    ) -> ProbeResult:
+        """Test whether a server's replies can have a bound, and log the result for all tenants.
+
+        Args:
+            url: The server's base URL, as an OpenAI or Ollama client would be given it.
+            model: What the server calls the model.
+            api_key: The server's key.
+            api: Only ``chat``, ``responses`` or ``ollama``. By default, each that gives logprobs.
+            body: More fields for each request.
+            announce: Is first told what the probe will use. By default that is printed.
+            progress: Gets how many requests are done, of how many. By default that is printed.
+
+        Raises:
+            BackendError: The server could not be reached or refused the key. Nothing is logged.
+        """
+        from bimark_provenance.logprobs.probe import probers_at
+
+        with probers_at(url, check_name("model", model), api_key, dict(body or {}), api) as probers:
+            return self._run_probe(probers, announce, progress)
+
+    def server_checks(self) -> list[ServerCheck]:
+        """The last probe that each model passed, and whether it has been withdrawn since."""
+        return list(self._registry.checked().deployment.servers.latest(fresh=True).values())
+
+    # --- Reading records ---
+
     def record(self, record_id: str) -> Record:
         """One record, checked all the way to the signed checkpoint."""
         return self._records.one(record_id)
@@ -362,56 +395,20 @@ class Provenance:
         """How many records match."""
         return self._records.count(where or RecordFilter())
 
-    def attributable_by(self, records: Iterable[Record]) -> list[list[Technique]]:
-        """For each record, what would trace its output if it were found unedited today."""
-        return [list(judged.techniques) for judged in self.traceability(records)]
-
-    def traceability(self, records: Iterable[Record]) -> list[Traceability]:
-        """For each record, its kind, what would trace it if found unedited today, or why not."""
-        return traceability_of(self._registry, records)
-
     def check_filter(self, where: RecordFilter) -> None:
         """Raise ``InputError`` if a filter selects no record. It names the part that is wrong."""
         if reason := self._records.why_empty(where):
             raise InputError(reason)
 
-    # Other servers
+    def traceability(self, records: Iterable[Record]) -> list[Traceability]:
+        """For each record, its kind, what would trace it if found unedited today, or why not."""
+        return traceability_of(self._registry, records)
 
-    def probe(
-        self,
-        url: str,
-        model: str,
-        *,
-        api_key: str | None = None,
-        api: Api | None = None,
-        body: Mapping[str, Any] | None = None,
-        announce: Callable[[str], None] | None = None,
-        progress: ProbeProgress | None = None,
-    ) -> ProbeResult:
-        """Test whether a server's replies can have a bound, and log the result for all tenants.
+    def attributable_by(self, records: Iterable[Record]) -> list[list[Technique]]:
+        """For each record, what would trace its output if it were found unedited today."""
+        return [list(judged.techniques) for judged in self.traceability(records)]
 
-        Args:
-            url: The server's base URL, as an OpenAI or Ollama client would be given it.
-            model: What the server calls the model.
-            api_key: The server's key.
-            api: Only ``chat``, ``responses`` or ``ollama``. By default, each that gives logprobs.
-            body: More fields for each request.
-            announce: Is first told what the probe will use. By default that is printed.
-            progress: Gets how many requests are done, of how many. By default that is printed.
-
-        Raises:
-            BackendError: The server could not be reached or refused the key. Nothing is logged.
-        """
-        from bimark_provenance.logprobs.probe import probers_at
-
-        with probers_at(url, check_name("model", model), api_key, dict(body or {}), api) as probers:
-            return self._run_probe(probers, announce, progress)
-
-    def server_checks(self) -> list[ServerCheck]:
-        """The last probe that each model passed, and whether it has been withdrawn since."""
-        return list(self._registry.checked().deployment.servers.latest(fresh=True).values())
-
-    # Audits and reports
+    # --- Auditing ---
 
     def audit(
         self,
@@ -466,6 +463,19 @@ class Provenance:
             index_seconds=index_seconds,
         )
 
+    def sign_result(
+        self, result: AuditResult, *, detection_only: bool = False, file_sha256: str | None = None
+    ) -> str:
+        """An audit result as a JWS, with the inclusion proof of each record that it names.
+
+        Args:
+            result: What :meth:`audit` returned.
+            detection_only: Say only whether the text is ours.
+            file_sha256: The hash of the file that the text came from, if the audit was not
+                given that file's document.
+        """
+        return self._auditor.sign(result, detection_only, file_sha256)
+
     def update_indexes(
         self,
         *,
@@ -482,29 +492,6 @@ class Provenance:
         """
         embedder = _load_embedder(by_meaning) if by_meaning else None
         return self._auditor.update_indexes(embedder, rebuild, progress)
-
-    def sign_result(
-        self, result: AuditResult, *, detection_only: bool = False, file_sha256: str | None = None
-    ) -> str:
-        """An audit result as a JWS, with the inclusion proof of each record that it names.
-
-        Args:
-            result: What :meth:`audit` returned.
-            detection_only: Say only whether the text is ours.
-            file_sha256: The hash of the file that the text came from, if the audit was not
-                given that file's document.
-        """
-        return self._auditor.sign(result, detection_only, file_sha256)
-
-    def exhibit(self, result: AuditResult, text: str | Document, *, name: str = "") -> bytes:
-        """A result as one signed, printable HTML page. Save the bytes as they are.
-
-        Args:
-            result: What :meth:`audit` returned.
-            text: What it was given. The page shows it, with the matched spans.
-            name: What to call the text, such as its file's name.
-        """
-        return self._reporter().exhibit(result, text, name)
 
     def lookup(
         self, message: str, *, wrong_bits: int | None = None, alpha: float = DEFAULT_ALPHA
@@ -523,27 +510,7 @@ class Provenance:
         """
         return self._auditor.decode(message)
 
-    def label(
-        self,
-        path: str | os.PathLike[str],
-        *,
-        out: str | os.PathLike[str] | None = None,
-        visible: bool | str = False,
-        producer: str | None = None,
-        c2pa: bool = True,
-    ) -> LabelResult:
-        """Write a signed "generated by AI" label into a PDF, Word or HTML file.
-
-        Args:
-            path: The file. It is replaced only once the labelled one has been checked.
-            out: Write the labelled file here instead.
-            visible: Also show a line that says so, or show this line.
-            producer: Your organisation's name or code. By default the deployment's id.
-            c2pa: Whether to add Content Credentials to a PDF, which takes the ``c2pa`` extra.
-        """
-        from bimark_provenance.labelling.labeller import label_file
-
-        return label_file(self._registry, path, out, visible, producer, c2pa)
+    # --- Reports and labels ---
 
     def report(
         self,
@@ -578,7 +545,39 @@ class Provenance:
             allow_empty=allow_empty,
         )
 
-    # Keys and the ledger, which span all tenants
+    def exhibit(self, result: AuditResult, text: str | Document, *, name: str = "") -> bytes:
+        """A result as one signed, printable HTML page. Save the bytes as they are.
+
+        Args:
+            result: What :meth:`audit` returned.
+            text: What it was given. The page shows it, with the matched spans.
+            name: What to call the text, such as its file's name.
+        """
+        return self._reporter().exhibit(result, text, name)
+
+    def label(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        out: str | os.PathLike[str] | None = None,
+        visible: bool | str = False,
+        producer: str | None = None,
+        c2pa: bool = True,
+    ) -> LabelResult:
+        """Write a signed "generated by AI" label into a PDF, Word or HTML file.
+
+        Args:
+            path: The file. It is replaced only once the labelled one has been checked.
+            out: Write the labelled file here instead.
+            visible: Also show a line that says so, or show this line.
+            producer: Your organisation's name or code. By default the deployment's id.
+            c2pa: Whether to add Content Credentials to a PDF, which takes the ``c2pa`` extra.
+        """
+        from bimark_provenance.labelling.labeller import label_file
+
+        return label_file(self._registry, path, out, visible, producer, c2pa)
+
+    # --- Keys ---
 
     def keys(self) -> list[KeyInfo]:
         """Every key, oldest first, without its secret."""
@@ -595,6 +594,13 @@ class Provenance:
     def public_keys(self) -> PublicKeys:
         """What others need to check checkpoints, proofs, signed results and reports."""
         return self._evidence.public_keys()
+
+    @property
+    def keyring_store(self) -> KeyringStore:
+        """The keyring, secrets included."""
+        return self._registry.deployment.keys
+
+    # --- Ledger ---
 
     def seal(self) -> str | None:
         """Seal all that is queued, and return the newest checkpoint as a JWS to keep elsewhere."""
@@ -621,7 +627,7 @@ class Provenance:
         """A proof that the ledger has only grown since a ``checkpoint`` that :meth:`seal` gave."""
         return self._evidence.consistency_proof(checkpoint)
 
-    # Privacy
+    # --- Privacy ---
 
     def keeps(self) -> Keep:
         """The registry's setting for what new records keep."""
@@ -718,7 +724,7 @@ class Provenance:
         """The legal holds in force, each with how many ``records`` it covers."""
         return holds.list_holds(self._registry, all_tenants)
 
-    # Access
+    # --- Access ---
 
     def create_token(self, name: str, role: Role, *, expires_at: datetime | None = None) -> str:
         """Issue an access token. It cannot be shown again."""
@@ -769,7 +775,7 @@ class Provenance:
         """Log that the actor saw records. A user who was asked about is logged by pseudonym."""
         EventLog(self._registry).add_access(what, user_id, pseudonym, details)
 
-    # The parts
+    # --- Internals ---
 
     @property
     def _registry(self) -> Registry:
@@ -793,6 +799,11 @@ class Provenance:
     def _auditor(self) -> Auditor:
         return Auditor(self._registry, self._records, self._evidence)
 
+    def _reporter(self) -> Reporter:
+        from bimark_provenance.reports.reporter import Reporter  # Jinja is slow to import.
+
+        return Reporter(self._registry, self._records, self.log_access, self.sign_result)
+
     def _run_probe(
         self,
         probers: Sequence[Prober],
@@ -806,11 +817,6 @@ class Provenance:
         result = run_probe(probers, announce, progress)
         shared.servers.log_probe(result.for_the_ledger(), self._registry.actor)
         return result
-
-    def _reporter(self) -> Reporter:
-        from bimark_provenance.reports.reporter import Reporter  # Jinja is slow to import.
-
-        return Reporter(self._registry, self._records, self.log_access, self.sign_result)
 
 
 def _load_assist(assist: str | Assist | None, engine: Engine) -> Assist | None:
