@@ -48,7 +48,6 @@ from bimark_provenance.registry.records.recorder import LocalRecorder, Marking, 
 from bimark_provenance.registry.records.traceability import Traceability, traceability_of
 from bimark_provenance.registry.registry import DEFAULT_TENANT, Registry
 from bimark_provenance.remote.client import ServerClient
-from bimark_provenance.remote.diagnosis import diagnose_writer
 from bimark_provenance.remote.recorder import RemoteRecorder
 from bimark_provenance.remote.registry import RemoteRegistry
 from bimark_provenance.text.tokenizer import StoredTokenizer
@@ -79,11 +78,14 @@ class Provenance:
 
     def __init__(self, registry: Registry | RemoteRegistry, marking: Marking) -> None:
         self._place, self._marking = registry, marking
+        #: The server that a writer records through. Anyone else has None.
+        self._remote: RemoteRegistry | None = None
         self._finder: RecordFinder | None = None
         self._recorder: Recorder
         self.upstream_ids: UpstreamIds | RemoteRegistry
         if isinstance(registry, RemoteRegistry):
-            self._recorder, self.upstream_ids = RemoteRecorder(registry, marking), registry
+            self._recorder = RemoteRecorder(registry, marking)
+            self._remote = self.upstream_ids = registry
         else:
             self._recorder = LocalRecorder(registry, marking)
             self.upstream_ids = UpstreamIds(registry)
@@ -153,14 +155,9 @@ class Provenance:
 
     def for_tenant(self, tenant: str, *, actor: str | None = None) -> Provenance:
         """The same registry as another tenant sees it. Connections are shared."""
-        place = self._place
-        if isinstance(place, RemoteRegistry):
-            place = place.for_tenant(tenant)
-        else:
-            place = Registry(place.deployment, tenant, actor or place.actor)
         other = object.__new__(type(self))
         vars(other).update(vars(self))  # Whatever a subclass has added.
-        Provenance.__init__(other, place, self._marking)
+        Provenance.__init__(other, self._place.for_tenant(tenant, actor), self._marking)
         return other
 
     @property
@@ -184,31 +181,23 @@ class Provenance:
         A keyring that ``BIMARK_KEYRING_FILE`` names is created only with ``create_keyring_file``,
         because a missing one is more often a secret that was not mounted.
         """
-        if isinstance(self._place, RemoteRegistry) and not create_keyring_file:
-            self._place.check()
-            return
         if create_keyring_file:
             self._registry.deployment.create_supplied_keyring()
-        self._registry.deployment.for_writing(recheck=True)
+        self._place.initialize()
 
     def check(self) -> None:
         """Raise unless the registry is reachable and the keyring reads all of it."""
-        if isinstance(self._place, RemoteRegistry):
-            self._place.check()
-            return
-        self._registry.deployment.for_reading()
-        self._registry.deployment.seal_leftovers()
+        self._place.check()
 
     def diagnose(self) -> list[Diagnosis]:
         """What ``bimark doctor`` finds, for all tenants. It changes nothing."""
-        if isinstance(self._place, RemoteRegistry):
-            return list(diagnose_writer(self._place.client))
-        return diagnose(self._place.deployment)
+        if self._remote is not None:
+            return list(self._remote.diagnose())
+        return diagnose(self._registry.deployment)
 
     def close(self) -> None:
         """Seal what was written, and close idle connections."""
-        place = self._place
-        (place.client if isinstance(place, RemoteRegistry) else place.deployment).close()
+        self._place.close()
 
     def __enter__(self) -> Self:
         return self
@@ -217,8 +206,8 @@ class Provenance:
         self.close()
 
     def __repr__(self) -> str:
-        if isinstance(self._place, RemoteRegistry):
-            return f"{type(self).__name__}(server_url={self._place.client.name!r})"
+        if self._remote is not None:
+            return f"{type(self).__name__}(server_url={self._remote.client.name!r})"
         return f"{type(self).__name__}(home={str(self.home)!r}, tenant={self.tenant!r})"
 
     def __copy__(self) -> Provenance:
@@ -745,8 +734,8 @@ class Provenance:
 
         A writer is told only of the apps of its own tenants.
         """
-        if isinstance(self._place, RemoteRegistry):
-            return self._place.authenticate(token)
+        if self._remote is not None:
+            return self._remote.authenticate(token)
         self._registry.deployment.for_tokens()
         return tokens.authenticate(self._registry, token)
 

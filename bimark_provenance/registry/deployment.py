@@ -191,11 +191,6 @@ class Deployment:
         """Seal all that is queued now, and return the newest checkpoint."""
         return seal(self.database, self.keys)
 
-    def close(self) -> None:
-        """Seal what was written, and close idle connections."""
-        self.sealer.flush()
-        self.database.close()
-
     def _register(self) -> Keyring:
         database = self.database
         # Threads that queue here for a silent server must not each add their wait to the next.

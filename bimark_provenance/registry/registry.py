@@ -35,6 +35,24 @@ class Registry:
         """The keyring as it is now."""
         return self.deployment.keys.load()
 
+    def for_tenant(self, tenant: str, actor: str | None = None) -> Registry:
+        """The same deployment as another tenant sees it."""
+        return Registry(self.deployment, tenant, actor or self.actor)
+
+    def initialize(self) -> None:
+        """Create whatever does not exist yet, and apply any migrations."""
+        self.deployment.for_writing(recheck=True)
+
+    def check(self) -> None:
+        """Raise unless it can be read, and seal whatever a killed process left in the queue."""
+        self.deployment.for_reading()
+        self.deployment.seal_leftovers()
+
+    def close(self) -> None:
+        """Seal what was written, and close idle connections."""
+        self.deployment.sealer.flush()
+        self.database.close()
+
     def checked(self) -> Registry:
         """Itself, once it is known to exist and the keyring is known to read all of it."""
         self.deployment.for_reading()

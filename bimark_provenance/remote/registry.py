@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from datetime import datetime
 
+from bimark_provenance.errors import BiMarkError
 from bimark_provenance.registry.access.tokens import Token, token_id_of
 from bimark_provenance.registry.access.upstream_ids import Owner
+from bimark_provenance.registry.integrity.diagnosis import Diagnosis
 from bimark_provenance.registry.keeping import Keep
 from bimark_provenance.registry.names import check_name
 from bimark_provenance.remote.client import RefusedTokenError, ServerClient
@@ -18,7 +20,7 @@ from bimark_provenance.watermark import Prf
 
 @dataclass(frozen=True, repr=False)
 class RemoteRegistry:
-    """It also stands in for ``UpstreamIds``.
+    """What a writer's ``Provenance`` has in the place of a ``Registry`` and of ``UpstreamIds``.
 
     Attributes:
         client: What all tenants share, as they do the last two attributes.
@@ -43,8 +45,8 @@ class RemoteRegistry:
         """Whose records these are."""
         return self.named_tenant or self.client.tenant_of(self.client.tokens[0])
 
-    def for_tenant(self, tenant: str) -> RemoteRegistry:
-        """The same server, under another of the writer's tokens."""
+    def for_tenant(self, tenant: str, actor: str | None = None) -> RemoteRegistry:
+        """The same server, under another of the writer's tokens. The token is always the actor."""
         return replace(self, named_tenant=tenant)
 
     def call(self, action: str, body: Json) -> Json:
@@ -54,6 +56,37 @@ class RemoteRegistry:
     def check(self) -> None:
         """Raise unless the server could record now."""
         self.client.hello(self.client.token_for(self.named_tenant))
+
+    initialize = check  # A writer has nothing of its own to create.
+
+    def diagnose(self) -> Iterator[Diagnosis]:
+        """Try each token on each server by itself, so that no other server answers for it."""
+        for url in self.client.urls:
+            single = ServerClient(str(url), ",".join(self.client.tokens))
+            for token in self.client.tokens:
+                try:
+                    answer = single.hello(token)
+                except RefusedTokenError as error:
+                    remedy = "On the server, run `bimark tokens create NAME --role writer`."
+                    yield Diagnosis("token", "problem", str(error), remedy)
+                except BiMarkError as error:
+                    remedy = (
+                        "Check that `bimark serve` runs there, and run `bimark doctor` beside it."
+                    )
+                    yield Diagnosis("server", "problem", str(error), remedy)
+                    break
+                else:
+                    whose = f"a {answer['role']} of tenant {answer['tenant']!r}"
+                    found = f"{single.name} takes token {token_id_of(token)} as {whose}."
+                    yield Diagnosis("server", "ok", found)
+            single.close()
+        yield Diagnosis(
+            "registry", "skipped", "A writer cannot see it. Run this on the server too."
+        )
+
+    def close(self) -> None:
+        """Close the connections. A later call opens new ones."""
+        self.client.close()
 
     def authenticate(self, presented: str) -> Token | None:
         """An app's live token, if this writer has a token of the same tenant."""

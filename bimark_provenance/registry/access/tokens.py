@@ -104,9 +104,7 @@ def revoke_after_restore(registry: Registry, keep: Collection[str]) -> list[Toke
             raise InputError(f"There is no live token {unknown[0]!r} to keep. Nothing was changed.")
         revoked = [token for token in found if token.id not in keep]
         for token in revoked:
-            _revoke(
-                connection, Registry(registry.deployment, token.tenant, registry.actor), token.id
-            )
+            _revoke(connection, registry.for_tenant(token.tenant), token.id)
         connection.execute(sessions.delete())
         log_event(connection, keyring, None, "restore", registry.actor, {})
     if revoked:

@@ -31,7 +31,7 @@ def covered_tenants(registry: Registry, user_id: str | None, all_tenants: bool) 
     """The tenants that a request is for, its own first. It warns if that leaves the user out."""
     if all_tenants:
         names = _every_tenant(registry) if user_id is None else tenants_of(registry, user_id)
-        return [registry, *(_sibling(registry, name) for name in names if name != registry.tenant)]
+        return [registry, *(registry.for_tenant(name) for name in names if name != registry.tenant)]
     if user_id is not None and (note := left_out(tenants_of(registry, user_id), registry.tenant)):
         warnings.warn(f"{note} Pass all_tenants=True to cover them.", OtherTenantsWarning, 4)
     return [registry]
@@ -51,10 +51,6 @@ def left_out(counts: Mapping[str, int], tenant: str) -> str | None:
 def by_tenant(counts: Mapping[str, int]) -> str:
     """Counts of records, in words."""
     return " and ".join(f"{n:,} record(s) in tenant {name!r}" for name, n in counts.items())
-
-
-def _sibling(registry: Registry, tenant: str) -> Registry:
-    return Registry(registry.deployment, tenant, registry.actor)
 
 
 def _every_tenant(registry: Registry) -> Iterable[str]:
