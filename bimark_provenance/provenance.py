@@ -1,4 +1,4 @@
-"""The one object that users open. Each of its methods hands the work to one part."""
+"""``Provenance``, the one object that users open. Its members are grouped by job."""
 
 from __future__ import annotations
 
@@ -67,7 +67,8 @@ if TYPE_CHECKING:
 class Provenance:
     """One tenant's records, and the keys behind them. Safe to share between threads.
 
-    Get one from :meth:`open`.
+    Get one from :meth:`open`. A record is what the registry keeps about one reply of a model, and
+    a tenant is a set of records and users that is kept apart from all others.
 
     Example:
         >>> result = Provenance.open().audit(text)
@@ -106,17 +107,18 @@ class Provenance:
         server_url: str | None = None,
         token: str | None = None,
     ) -> Provenance:
-        """Name a keyring and a registry. The first generation creates them; an audit never does.
+        """Open a keyring and a registry. The first record creates them, and an audit never does.
 
-        With a server, this is a writer, which needs neither. It can only start records, and its
-        other methods raise ``PolicyError``.
+        With ``server_url`` the result is a *writer*: it records through that server, and needs no
+        keyring or database of its own. Its methods that would need them raise ``PolicyError``.
 
         Args:
             home: The folder for the keyring and the default SQLite file (``BIMARK_HOME``).
             database_url: Another SQLite or PostgreSQL database (``BIMARK_DATABASE_URL``).
             tenant: Whose records to write and read (``BIMARK_TENANT``).
             profile: The watermark for new text. Audits try every profile that was used.
-            message_form: How new messages are made.
+            message_form: What the watermark carries: a ``tag``, which means nothing without its
+                record, or the ``packed`` numbers of the model, the time and the user.
             fingerprints: False is the same as ``keep="nothing"`` (``BIMARK_FINGERPRINTS``).
             passphrase: Opens a protected keyring (``BIMARK_PASSPHRASE``).
             actor: Who to log audits and administration under (``BIMARK_ACTOR``).
@@ -154,7 +156,7 @@ class Provenance:
         return cls(Registry(shared, DEFAULT_TENANT if tenant is None else tenant, actor), marking)
 
     def for_tenant(self, tenant: str, *, actor: str | None = None) -> Provenance:
-        """The same registry as another tenant sees it. Connections are shared."""
+        """A ``Provenance`` for another tenant of the same registry. It shares the connections."""
         other = object.__new__(type(self))
         vars(other).update(vars(self))  # Whatever a subclass has added.
         Provenance.__init__(other, self._place.for_tenant(tenant, actor), self._marking)
@@ -162,7 +164,7 @@ class Provenance:
 
     @property
     def tenant(self) -> str:
-        """Whose records these are."""
+        """The name of the tenant whose records this writes and reads."""
         return self._place.tenant
 
     @property
@@ -186,17 +188,17 @@ class Provenance:
         self._place.initialize()
 
     def check(self) -> None:
-        """Raise unless the registry is reachable and the keyring reads all of it."""
+        """Raise unless the registry can be reached and the keyring has every key that it used."""
         self._place.check()
 
     def diagnose(self) -> list[Diagnosis]:
-        """What ``bimark doctor`` finds, for all tenants. It changes nothing."""
+        """Run the checks of ``bimark doctor``, for all tenants. This changes nothing."""
         if self._remote is not None:
             return list(self._remote.diagnose())
         return diagnose(self._registry.deployment)
 
     def close(self) -> None:
-        """Seal what was written, and close idle connections."""
+        """Seal new records into the ledger, and close idle connections. ``with`` does this too."""
         self._place.close()
 
     def __enter__(self) -> Self:
@@ -236,10 +238,11 @@ class Provenance:
         tags: Mapping[str, Any] | None = None,
         conversation_id: str | None = None,
     ) -> Recording:
-        """Commit a record before generating. Without a ``tokenizer`` it is record-only.
+        """Commit a record for a reply that is about to be generated.
 
-        ``Record`` describes the arguments. The prompt is kept only as a keyed digest. Use the
-        result in a ``with`` block, or call its ``finish``.
+        Use the result in a ``with`` block, or call its ``finish``. Without a ``tokenizer`` the
+        reply is recorded but gets no watermark. The prompt is kept only as a keyed digest, and the
+        other arguments become the fields of ``Record`` that have the same names.
         """
         draft = Draft(
             model_id=model_id,
@@ -271,21 +274,21 @@ class Provenance:
         dry_run: bool = False,
         progress: ImportProgress | None = None,
     ) -> ImportResult:
-        """Record the replies in an old log under their own dates. Repeating it doubles nothing.
+        """Record the replies in an old log under their own dates, skipping any already recorded.
 
         Args:
             path: A CSV, JSON or JSON Lines file.
             format: ``table``, ``open-webui``, ``librechat``, ``litellm`` or ``langfuse``. By
-                default, what the file looks like.
-            columns: The column of ``user``, ``time``, ``model``, ``text`` or ``prompt``.
-            time_zone: The zone of the times that give none.
+                default it is detected from the file.
+            columns: Maps ``user``, ``time``, ``model``, ``text`` or ``prompt`` to a column's name.
+            time_zone: The zone of any time that has none.
             date_order: ``dmy``, ``mdy`` or ``ymd``, for a date such as 01/02/2026.
-            encoding: By default, what the file looks like.
+            encoding: The text encoding. By default it is detected from the file.
             user_id: The user of the replies that name none.
-            anonymous: Record those as nobody's instead.
+            anonymous: Record the replies that name no user as anonymous instead.
             model_id: The model of the replies that name none.
-            dry_run: Only read the file.
-            progress: Gets how many replies are done, and their total once that is known.
+            dry_run: Read the file, and record nothing.
+            progress: Called with how many replies are done, and their total once that is known.
 
         Raises:
             InputError: The file cannot be read, or needs one of these arguments. Nothing was
@@ -319,7 +322,10 @@ class Provenance:
         announce: Callable[[str], None] | None = None,
         progress: ProbeProgress | None = None,
     ) -> ProbeResult:
-        """Test whether a server's replies can have a bound, and log the result for all tenants.
+        """Test whether another server's logprobs can be trusted, and log the result.
+
+        Once a model has passed, its replies can be attributed with a false-match bound although
+        they have no watermark. The result counts for all tenants.
 
         Args:
             url: The server's base URL, as an OpenAI or Ollama client would be given it.
@@ -327,8 +333,8 @@ class Provenance:
             api_key: The server's key.
             api: Only ``chat``, ``responses`` or ``ollama``. By default, each that gives logprobs.
             body: More fields for each request.
-            announce: Is first told what the probe will use. By default that is printed.
-            progress: Gets how many requests are done, of how many. By default that is printed.
+            announce: Called first, with what the probe will cost. By default that is printed.
+            progress: Called with the requests done and their total. By default they are printed.
 
         Raises:
             BackendError: The server could not be reached or refused the key. Nothing is logged.
@@ -345,7 +351,11 @@ class Provenance:
     # --- Reading records ---
 
     def record(self, record_id: str) -> Record:
-        """One record, checked all the way to the signed checkpoint."""
+        """The record with this id, checked against the ledger's signed checkpoint.
+
+        Raises:
+            NotFoundError: The tenant has no such record.
+        """
         return self._records.one(record_id)
 
     def records(
@@ -377,11 +387,11 @@ class Provenance:
         limit: int | None = None,
         after: str | None = None,
     ) -> Iterator[Record]:
-        """Stream the matching records, newest first, from the one ``after`` a record id."""
+        """Stream the matching records, newest first. ``after`` is a record id to continue from."""
         return self._records.newest_first(where or RecordFilter(), limit, after)
 
     def count_records(self, where: RecordFilter | None = None) -> int:
-        """How many records match."""
+        """Count the records that match a filter, or all of the tenant's."""
         return self._records.count(where or RecordFilter())
 
     def check_filter(self, where: RecordFilter) -> None:
@@ -390,11 +400,11 @@ class Provenance:
             raise InputError(reason)
 
     def traceability(self, records: Iterable[Record]) -> list[Traceability]:
-        """For each record, its kind, what would trace it if found unedited today, or why not."""
+        """For each record, how an audit could trace its unedited reply today, or why not."""
         return traceability_of(self._registry, records)
 
     def attributable_by(self, records: Iterable[Record]) -> list[list[Technique]]:
-        """For each record, what would trace its output if it were found unedited today."""
+        """Only the ``techniques`` of :meth:`traceability`, as a list for each record."""
         return [list(judged.techniques) for judged in self.traceability(records)]
 
     # --- Auditing ---
@@ -421,8 +431,8 @@ class Provenance:
 
         Args:
             text: The text as it was found, or what ``read_file`` returned.
-            technique: ``watermark``, ``passage`` or ``all``.
-            alpha: The largest false-match bound to accept.
+            technique: ``watermark``, ``passage`` (which matches recorded wording) or ``all``.
+            alpha: The largest false-match bound to accept: the chance of naming a wrong record.
             assist: A local model that helps to trace a rewrite or a faint watermark.
             model_id: Only match records of this model.
             since: Only match records from this time on.
@@ -434,8 +444,8 @@ class Provenance:
             engine: What runs a named ``assist``: ``transformers`` or ``llama.cpp``.
             by_meaning: Also look for records that mean the same, in any language. This takes the
                 ``meaning`` extra. Such a record is a weak lead, unless its odds make it more.
-            progress: Is told how an index's update is going, as for :meth:`update_indexes`.
-            index_seconds: The most time to spend on that, for each index. The result then says
+            progress: Called while the indexes are updated, as for :meth:`update_indexes`.
+            index_seconds: The most time to spend on updating each index. The result then says
                 what was not covered.
         """
         return self._auditor.audit(
@@ -455,7 +465,7 @@ class Provenance:
     def sign_result(
         self, result: AuditResult, *, detection_only: bool = False, file_sha256: str | None = None
     ) -> str:
-        """An audit result as a JWS, with the inclusion proof of each record that it names.
+        """Sign an audit result as a JWS, with the inclusion proof of each record that it names.
 
         Args:
             result: What :meth:`audit` returned.
@@ -472,12 +482,12 @@ class Provenance:
         rebuild: bool = False,
         progress: Progress | None = None,
     ) -> dict[str, int]:
-        """Index the tenant's new wording now, so that no audit has to. Returns counts by index.
+        """Index new replies now, so that no audit has to. Returns how many each index gained.
 
         Args:
             by_meaning: Update the index of meanings too.
             rebuild: Empty both indexes first.
-            progress: Gets an index's name, how many records are done, and how many were waiting.
+            progress: Called with an index's name, the records done, and how many were waiting.
         """
         embedder = _load_embedder(by_meaning) if by_meaning else None
         return self._auditor.update_indexes(embedder, rebuild, progress)
@@ -485,14 +495,15 @@ class Provenance:
     def lookup(
         self, message: str, *, wrong_bits: int | None = None, alpha: float = DEFAULT_ALPHA
     ) -> list[MessageMatch]:
-        """The records whose message is near a hexadecimal or ``0b`` binary one, nearest first.
+        """Find the records whose watermark message is near a given one, nearest first.
 
-        By default, as many wrong bits are tolerated as keep the bound within ``alpha``.
+        Give it in hexadecimal, or in binary after ``0b``. By default, as many wrong bits are
+        tolerated as keep the false-match bound within ``alpha``.
         """
         return self._auditor.lookup(message, wrong_bits, alpha)
 
     def decode(self, message: str) -> list[dict[str, Any]]:
-        """A packed message's fields, under each packed scheme, whether or not a record holds it.
+        """Unpack a packed message under each packed scheme, whether or not a record holds it.
 
         Every message decodes to something, and one wrong bit changes all of it. Only
         :meth:`lookup` and :meth:`audit` give a bound, so only they name a user.
@@ -512,7 +523,7 @@ class Provenance:
         must_log: bool = False,
         allow_empty: bool = False,
     ) -> Report:
-        """A compliance report, to be written with ``Report.write`` or ``Report.save``.
+        """Make a compliance report, to be written with ``Report.write`` or ``Report.save``.
 
         Args:
             where: The period, model and user to cover.
@@ -535,11 +546,11 @@ class Provenance:
         )
 
     def exhibit(self, result: AuditResult, text: str | Document, *, name: str = "") -> bytes:
-        """A result as one signed, printable HTML page. Save the bytes as they are.
+        """Make one signed, printable HTML page of a result. Save the bytes as they are.
 
         Args:
             result: What :meth:`audit` returned.
-            text: What it was given. The page shows it, with the matched spans.
+            text: The text that was audited. The page shows it, with the matched spans.
             name: What to call the text, such as its file's name.
         """
         return self._reporter().exhibit(result, text, name)
@@ -569,7 +580,7 @@ class Provenance:
     # --- Keys ---
 
     def keys(self) -> list[KeyInfo]:
-        """Every key, oldest first, without its secret."""
+        """Every key, oldest first, without its secret. All tenants share the keys."""
         return KeyRotation(self._registry).history()
 
     def rotate_key(self) -> str:
@@ -581,18 +592,23 @@ class Provenance:
         return KeyRotation(self._registry).revoke(key_id)
 
     def public_keys(self) -> PublicKeys:
-        """What others need to check checkpoints, proofs, signed results and reports."""
+        """The keys with which anyone can check checkpoints, proofs, signed results and reports."""
         return self._evidence.public_keys()
 
     @property
     def keyring_store(self) -> KeyringStore:
-        """The keyring, secrets included."""
+        """The keyring itself, to protect or back up. It gives access to the secrets."""
         return self._registry.deployment.keys
 
     # --- Ledger ---
 
     def seal(self) -> str | None:
-        """Seal all that is queued, and return the newest checkpoint as a JWS to keep elsewhere."""
+        """Add all waiting records and events to the ledger, and return its newest checkpoint.
+
+        Sealing also happens by itself, a few seconds after a write. The checkpoint is a JWS that
+        covers all tenants: keep it elsewhere, and :meth:`verify` can detect a rollback. It is None
+        while the ledger is empty.
+        """
         return self._evidence.seal()
 
     def verify(
@@ -602,14 +618,17 @@ class Provenance:
         progress: Callable[[int], None] = lambda _: None,
         only_new: bool = False,
     ) -> Verification:
-        """Check every tenant's records and events, also against exported ``checkpoints``.
+        """Check that no tenant's records or events have been altered, added or deleted.
 
-        With ``only_new``, it checks just what has been written since the newest of those.
+        Args:
+            checkpoints: Earlier results of :meth:`seal`, which the ledger must still extend.
+            progress: Called with the number of records in each batch that has been checked.
+            only_new: Check only what has been written since the newest of the ``checkpoints``.
         """
         return self._evidence.verify(checkpoints, progress, only_new)
 
     def prove(self, record_id: str) -> dict[str, Any]:
-        """One record's inclusion proof, which ``verify_signed`` checks with the public keys."""
+        """A proof that a record is in the ledger, for ``verify_signed``. It names the user."""
         return self._evidence.inclusion_proofs([record_id])[record_id]
 
     def prove_consistency(self, checkpoint: str) -> dict[str, Any]:
@@ -619,11 +638,11 @@ class Provenance:
     # --- Privacy ---
 
     def keeps(self) -> Keep:
-        """The registry's setting for what new records keep."""
+        """What new records keep of a reply: ``wording``, ``draws`` or ``nothing``."""
         return self._registry.deployment.stored_keep()
 
     def set_keep(self, keep: Keep) -> None:
-        """Change that setting for all tenants, and log it. Existing records stay as they are."""
+        """Change what new records keep, for all tenants, and log it. Old ones stay as they are."""
         registry = self._registry.checked()
         registry.deployment.change_keep(check_keep(keep), registry.actor)
 
@@ -643,7 +662,7 @@ class Provenance:
     def export_page(
         self, user_id: str, *, all_tenants: bool = False, time_zone: str = "UTC"
     ) -> bytes:
-        """The export as an HTML page in plain language, for the person themselves."""
+        """A person's :meth:`export` as an HTML page in plain language, for them to read."""
         from bimark_provenance.reports.export_page import write_export_page
 
         parts = tenant_exports(self._registry, user_id, all_tenants)
@@ -653,13 +672,13 @@ class Provenance:
         """Unlink a person from their records, and destroy their replies. Returns how many.
 
         Raises:
-            PolicyError: A legal hold covers them. With ``all_tenants`` the other tenants are
+            PolicyError: A legal hold covers the person. With ``all_tenants`` the other tenants are
                 erased first, and it is a ``PartialErasureError``, which says what was left.
         """
         return erasure.erase(self._registry, user_id, all_tenants)
 
     def purge(self, before: datetime, *, dry_run: bool = False) -> retention.PurgeResult:
-        """Delete records from before a time, except those under a legal hold."""
+        """Delete records older than a time, except those on legal hold. A dry run only counts."""
         with self._registry.changing() as registry:
             return retention.purge(registry, before, dry_run=dry_run)
 
@@ -694,11 +713,11 @@ class Provenance:
         until: datetime | None = None,
         all_tenants: bool = False,
     ) -> Hold | list[Hold]:
-        """Keep one user's records, or everyone's, from being purged or erased.
+        """Place a legal hold: one user's records, or everyone's, cannot be purged or erased.
 
-        It also covers later records, so one that covers none yet is placed, with a warning. With
-        ``all_tenants`` it returns a list: this tenant's hold, and one for each other that has
-        the user, or any records if there is no user.
+        A hold also covers later records, so one that covers none yet is still placed, with a
+        warning. With ``all_tenants`` the result is a list: this tenant's hold, and one for each
+        other tenant that knows the user or, if no user is given, has any records.
         """
         where = RecordFilter(user_id=user_id, since=since, until=until)
         placed = holds.place_holds(self._registry, reason, where, all_tenants)
@@ -716,7 +735,7 @@ class Provenance:
     # --- Access ---
 
     def create_token(self, name: str, role: Role, *, expires_at: datetime | None = None) -> str:
-        """Issue an access token. It cannot be shown again."""
+        """Issue an access token for the service or the gateway. It cannot be shown again."""
         with self._registry.changing() as registry:
             return tokens.create_token(registry, name, role, expires_at)
 
@@ -730,9 +749,9 @@ class Provenance:
         return tokens.list_tokens(self._registry.checked())
 
     def authenticate(self, token: str) -> Token | None:
-        """The live token that was presented, of any tenant, or None.
+        """Look up a token that a client presented, of any tenant. It is None unless it is valid.
 
-        A writer is told only of the apps of its own tenants.
+        A writer can look up only the ``app`` tokens of its own tenants.
         """
         if self._remote is not None:
             return self._remote.authenticate(token)
@@ -750,7 +769,7 @@ class Provenance:
             return tokens.revoke_after_restore(registry, keep_tokens)
 
     def events(self, kind: EventKind | None = None) -> Iterator[Event]:
-        """Stream the event log, oldest first."""
+        """Stream the log of audits, accesses and administration, oldest first."""
         return EventLog(self._registry).read(kind)
 
     def log_access(
@@ -761,7 +780,7 @@ class Provenance:
         pseudonym: str | None = None,
         **details: object,
     ) -> None:
-        """Log that the actor saw records. A user who was asked about is logged by pseudonym."""
+        """Log that the actor saw records. Their user, if given, is logged by pseudonym."""
         EventLog(self._registry).add_access(what, user_id, pseudonym, details)
 
     # --- Internals ---
