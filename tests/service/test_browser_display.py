@@ -4,9 +4,10 @@ import re
 
 import pytest
 from playwright.sync_api import expect
+from starlette.testclient import TestClient
 
-from bimark_provenance.documents import confinement, ocr, recognition
-from bimark_provenance.service.site.wording import without_settings
+from bimark_provenance.documents import advice
+from bimark_provenance.service import create_app
 from tests.support.browser import (
     check_file,
     downloaded,
@@ -15,7 +16,8 @@ from tests.support.browser import (
     open_as,
     set_text_size,
 )
-from tests.support.writer import human_text
+from tests.support.files import as_image, as_zip, picture
+from tests.support.writer import human_text, write
 
 FOR_OPERATORS = re.compile(
     r"--[a-z]|`|\bbimark [a-z]|BIMARK_|pip install|record-only|no_evidence|query\.|: None|\{'"
@@ -84,15 +86,27 @@ def test_the_pages_name_no_flag_and_no_raw_code(page, service):
 @pytest.mark.parametrize(
     "message",
     [
-        ocr.NOT_INSTALLED,
-        ocr.SWITCHED_OFF,
-        recognition._ILLEGIBLE,
-        confinement._too_slow("60 seconds of processor time", "BIMARK_READ"),
+        *advice.NO_OCR.values(),
+        advice.ILLEGIBLE,
+        advice.over_limit("60 seconds of processor time", "BIMARK_READ_SECONDS"),
     ],
 )
 def test_a_readers_advice_to_the_operator_is_left_off_a_page(message):
     assert FOR_OPERATORS.search(message)
-    assert not FOR_OPERATORS.search(without_settings(message))
+    assert not FOR_OPERATORS.search(advice.without_advice(message))
+
+
+@pytest.mark.parametrize("names", [["a.png"], ["a.zip"], ["a.png", "a.txt"]])
+def test_a_page_says_that_ocr_is_off_without_naming_the_setting(provenance, monkeypatch, names):
+    monkeypatch.setenv("BIMARK_OCR", "off")
+    write(provenance)
+    contents = {"a.png": as_image(picture("Some words")), "a.txt": b"Some words"}
+    contents["a.zip"] = as_zip(contents)
+    headers = {"authorization": f"Bearer {provenance.create_token('Ann', 'auditor')}"}
+    with TestClient(create_app(provenance), headers=headers) as client:
+        html = client.post("/", files=[("file", (name, contents[name])) for name in names]).text
+    assert "this service has switched off" in html
+    assert "BIMARK_OCR" not in html
 
 
 def test_an_encoding_can_be_named(page, service):

@@ -12,6 +12,7 @@ from fastapi.responses import Response
 from starlette.concurrency import run_in_threadpool
 
 from bimark_provenance.documents import Document, Item
+from bimark_provenance.documents.advice import without_advice
 from bimark_provenance.documents.batch import has_rows
 from bimark_provenance.errors import InputError
 from bimark_provenance.reports.batch_results import OUTCOMES, outcome_of
@@ -96,9 +97,8 @@ def _verdict_page(request: Request, operations: Operations, form: Form) -> Respo
         document = operations.read(files[0].data, files[0].name, encoding or None)
         return _result_page(request, operations, document, files[0].name, options)
     except InputError as error:
-        return page(
-            request, "check.html", 400, message=f"{about}{error}", text=text, options=options
-        )
+        message = about + without_advice(str(error))
+        return page(request, "check.html", 400, message=message, text=text, options=options)
 
 
 def _result_page(

@@ -14,6 +14,7 @@ from fastapi.responses import HTMLResponse, JSONResponse, Response
 from markupsafe import Markup
 
 from bimark_provenance.base.canonical import canonical_json
+from bimark_provenance.documents.advice import without_advice
 from bimark_provenance.reports.pages import when
 from bimark_provenance.reports.templating import environment
 from bimark_provenance.service.site import wording
@@ -29,8 +30,8 @@ def _when(moment: datetime | str, zone: str | None = None) -> str:
 
 
 _TEMPLATES = environment(__package__)
-_TEMPLATES.filters |= {"when": _when, "without_settings": wording.without_settings}
-_TEMPLATES.filters["plain_reading"] = wording.plain_reading
+_TEMPLATES.filters |= {"when": _when, "without_advice": without_advice}
+_TEMPLATES.filters["for_visitors"] = wording.reading_for_visitors
 _TEMPLATES.globals |= {"statuses": wording.STATUSES, "kinds": wording.KINDS}
 _STYLE, _SCRIPT = (_TEMPLATES.get_template(name).render() for name in ("site.css", "site.js"))
 

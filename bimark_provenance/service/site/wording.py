@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import re
 from dataclasses import replace
 
+from bimark_provenance.documents.advice import without_advice
 from bimark_provenance.documents.document import Reading
 
 STATUSES = {
@@ -24,22 +24,8 @@ KINDS = {
     "imported": ("Imported", "The reply was copied from a log later, so a match is only a lead."),
 }
 
-# A reader's message can end in what an operator would type. Each is known by its syntax.
-_SETTINGS = (
-    (re.compile(r"Run: pip install \S+"), "Whoever runs this service can install it."),
-    (re.compile(r", or raise BIMARK_[A-Z_]+| \(BIMARK_[A-Z_]+\)"), ""),
-    (re.compile(r"(?<= )BIMARK_(?:OCR|READ)[A-Z_]*(?= (?:has|or) )"), "this service"),
-)
 
-
-def without_settings(message: str) -> str:
-    """A message about a file, less the commands and variables that it names."""
-    for pattern, words in _SETTINGS:
-        message = pattern.sub(words, message)
-    return message
-
-
-def plain_reading(reading: Reading) -> Reading:
-    """The same for all that a reading says."""
-    unread = (it._replace(reason=without_settings(it.reason)) for it in reading.unread)
-    return replace(reading, unread=tuple(unread), notes=tuple(map(without_settings, reading.notes)))
+def reading_for_visitors(reading: Reading) -> Reading:
+    """A reading without the commands and settings that only an operator could use."""
+    unread = (it._replace(reason=without_advice(it.reason)) for it in reading.unread)
+    return replace(reading, unread=tuple(unread))
