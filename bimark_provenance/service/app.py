@@ -18,7 +18,6 @@ from bimark_provenance.backends.embedding import load_embedder
 from bimark_provenance.documents.limits import MAX_FILE_BYTES
 from bimark_provenance.errors import InputError, NotFoundError, PolicyError
 from bimark_provenance.provenance import Provenance
-from bimark_provenance.remote.registry import RemoteRegistry
 from bimark_provenance.reports.evaluation import load_evaluation
 from bimark_provenance.service import api
 from bimark_provenance.service.guard import HEALTH_CHECKS, Guard
@@ -72,7 +71,7 @@ def create_app(
         public: Also serve a page and an API at which anyone can ask whether a text is ours.
         trusted_proxies: The addresses or networks whose ``X-Forwarded-For`` names the client.
     """
-    if isinstance(provenance._place, RemoteRegistry):
+    if provenance._remote is not None:
         raise PolicyError(
             "This process only records, through another server, and has no keyring to serve with. "
             "Unset BIMARK_SERVER_URL."
