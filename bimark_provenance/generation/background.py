@@ -25,8 +25,11 @@ _EXIT_WAIT_SECONDS = 10
 _running: PerProcess[dict[threading.Thread, Sequence[Request]]] = PerProcess(dict)
 
 
-def in_background(work: Callable[[], _T], requests: Sequence[Request]) -> Future[_T]:
-    """Start ``work`` at once. A shared pool would make callers queue behind each other."""
+def in_background(work: Callable[[], _T], requests: Sequence[Request] = ()) -> Future[_T]:
+    """Start ``work`` in a new thread. A shared pool would make callers queue behind each other.
+
+    The ``requests`` are cancelled if the program exits while it runs.
+    """
     future: Future[_T] = Future()
     future.set_running_or_notify_cancel()
 
@@ -49,12 +52,13 @@ def in_background(work: Callable[[], _T], requests: Sequence[Request]) -> Future
     return future
 
 
-async def outcome(future: Future[_T], request: Request) -> _T:
-    """Await a result. Being cancelled stops the request's generation too."""
+async def in_thread(work: Callable[[], _T], requests: Sequence[Request] = ()) -> _T:
+    """:func:`in_background` for asyncio. Being cancelled stops the requests' generation too."""
     try:
-        return await asyncio.wrap_future(future)
+        return await asyncio.wrap_future(in_background(work, requests))
     except asyncio.CancelledError:
-        request.cancelled.set()
+        for request in requests:
+            request.cancelled.set()
         raise
 
 
@@ -65,11 +69,11 @@ class AsyncRecording:
         self._start = start
 
     async def __aenter__(self) -> Recording:
-        starting = in_background(self._start, ())
+        starting = in_background(self._start)
         try:
             self._recording = await asyncio.wrap_future(starting)
         except asyncio.CancelledError as error:
-            in_background(partial(_end_once_started, starting, error), ())
+            in_background(partial(_end_once_started, starting, error))
             raise
         return self._recording
 
@@ -78,7 +82,7 @@ class AsyncRecording:
             return
         end = partial(self._recording.__exit__, kind, error, traceback)
         try:
-            ending = in_background(end, ())
+            ending = in_background(end)
         except RuntimeError:  # No thread starts during shutdown.
             end()
         else:

@@ -144,7 +144,7 @@ class BatchingBackend:
     def _start_gathering(self) -> None:
         has_room = not self._planned and not self._gathering and self._running < BATCHES_AT_ONCE
         if self._waiting and has_room:
-            in_background(self._run_batch, ())
+            in_background(self._run_batch)
             self._gathering, self._running = True, self._running + 1
 
     def _run_batch(self) -> None:

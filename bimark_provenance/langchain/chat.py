@@ -5,8 +5,6 @@ from __future__ import annotations
 import asyncio
 from collections.abc import AsyncIterator, Callable, Iterator, Mapping, Sequence
 from contextlib import aclosing, closing
-from dataclasses import replace
-from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
 from langchain_core.callbacks import AsyncCallbackManagerForLLMRun, CallbackManagerForLLMRun
@@ -24,10 +22,9 @@ from bimark_provenance.errors import InputError
 from bimark_provenance.generation import background
 from bimark_provenance.generation.runner import Output, Request
 from bimark_provenance.langchain.callers import caller_of
+from bimark_provenance.langchain.marking import MarkingModel
 from bimark_provenance.langchain.messages import Chunks, message_of, turns_of
-from bimark_provenance.langchain.model_runner import Configs, ModelRunner
 from bimark_provenance.langchain.recorded import RecordedChatModel
-from bimark_provenance.langchain.settings import GenerationSettings
 from bimark_provenance.langchain.structured import as_response_format, structured
 from bimark_provenance.replies.options import ReplyOptions
 from bimark_provenance.replies.template import ChatTemplate
@@ -36,7 +33,7 @@ _REPLY_OPTIONS = ("tools", "tool_choice", "parallel_tool_calls", "response_forma
 _AROUND_A_TURN = 4  # Tokens.
 
 
-class ChatBiMark(GenerationSettings, RecordedChatModel):
+class ChatBiMark(MarkingModel, RecordedChatModel):
     """A chat model whose every reply is watermarked and recorded.
 
     Invoke:
@@ -76,40 +73,8 @@ class ChatBiMark(GenerationSettings, RecordedChatModel):
             return super().__getattr__(name)
 
     @property
-    def _identifying_params(self) -> dict[str, Any]:
-        return ModelRunner(self).identifying_params()
-
-    @property
     def _llm_type(self) -> str:
         return "bimark-chat"
-
-    def batch(
-        self,
-        inputs: list[Any],
-        config: Configs = None,
-        *,
-        return_exceptions: bool = False,
-        **kwargs: Any,
-    ) -> list[Any]:
-        """Generate together. Each item keeps its own config, user, message and record."""
-        invoke = partial(self.invoke, **kwargs)
-        return ModelRunner(self).batch(invoke, inputs, config, return_exceptions)
-
-    async def abatch(
-        self,
-        inputs: list[Any],
-        config: Configs = None,
-        *,
-        return_exceptions: bool = False,
-        **kwargs: Any,
-    ) -> list[Any]:
-        """:meth:`batch` for asyncio."""
-        ainvoke = partial(self.ainvoke, **kwargs)
-        return await ModelRunner(self).abatch(ainvoke, inputs, config, return_exceptions)
-
-    def get_token_ids(self, text: str) -> list[int]:
-        """Count with the model's own tokenizer."""
-        return list(self._backend.stored_tokenizer.encode(text).ids)
 
     def bind_tools(
         self,
@@ -174,7 +139,8 @@ class ChatBiMark(GenerationSettings, RecordedChatModel):
         run_manager: CallbackManagerForLLMRun | None = None,
         **kwargs: Any,
     ) -> ChatResult:
-        return self._result(ModelRunner(self).run(self._begin(messages, stop, run_manager, kwargs)))
+        request = self._chat_request(messages, stop, run_manager, kwargs)
+        return self._result(self._run(request))
 
     async def _agenerate(
         self,
@@ -183,8 +149,8 @@ class ChatBiMark(GenerationSettings, RecordedChatModel):
         run_manager: AsyncCallbackManagerForLLMRun | None = None,
         **kwargs: Any,
     ) -> ChatResult:
-        request = await asyncio.to_thread(self._begin, messages, stop, run_manager, kwargs)
-        return self._result(await ModelRunner(self).arun(request))
+        request = await asyncio.to_thread(self._chat_request, messages, stop, run_manager, kwargs)
+        return self._result(await self._arun(request))
 
     def _stream(
         self,
@@ -193,8 +159,9 @@ class ChatBiMark(GenerationSettings, RecordedChatModel):
         run_manager: CallbackManagerForLLMRun | None = None,
         **kwargs: Any,
     ) -> Iterator[ChatGenerationChunk]:
-        request, chunks = self._begin(messages, stop, run_manager, kwargs), Chunks(self.model_id)
-        with closing(background.stream(ModelRunner(self).runner, request)) as parts:
+        request = self._chat_request(messages, stop, run_manager, kwargs)
+        chunks = Chunks(self.model_id)
+        with closing(background.stream(self._runner, request)) as parts:
             for part in parts:
                 yield ChatGenerationChunk(message=chunks.of(part))
 
@@ -205,9 +172,9 @@ class ChatBiMark(GenerationSettings, RecordedChatModel):
         run_manager: AsyncCallbackManagerForLLMRun | None = None,
         **kwargs: Any,
     ) -> AsyncIterator[ChatGenerationChunk]:
-        request = await asyncio.to_thread(self._begin, messages, stop, run_manager, kwargs)
+        request = await asyncio.to_thread(self._chat_request, messages, stop, run_manager, kwargs)
         chunks = Chunks(self.model_id)
-        async with aclosing(background.astream(ModelRunner(self).runner, request)) as parts:
+        async with aclosing(background.astream(self._runner, request)) as parts:
             async for part in parts:
                 yield ChatGenerationChunk(message=chunks.of(part))
 
@@ -239,7 +206,7 @@ class ChatBiMark(GenerationSettings, RecordedChatModel):
         merged = {**self.chat_template_kwargs, **(variables or {})}
         return ChatTemplate(self._backend.tokenizer, self.chat_template, merged)
 
-    def _begin(
+    def _chat_request(
         self,
         messages: list[BaseMessage],
         stop: list[str] | None,
@@ -249,10 +216,9 @@ class ChatBiMark(GenerationSettings, RecordedChatModel):
         """This may load the tokenizer, so asyncio runs it in a thread, with the call's context."""
         reply_options = _reply_options({name: kwargs.pop(name, None) for name in _REPLY_OPTIONS})
         variables = kwargs.pop("chat_template_kwargs", None)
-        request = ModelRunner(self).request(caller_of(self, manager), stop, kwargs)
-        return replace(
-            request, prompt=self._template(variables).prompt(turns_of(messages), reply_options)
-        )
+        caller = caller_of(self, manager)
+        prompt = self._template(variables).prompt(turns_of(messages), reply_options)
+        return self._request(caller, prompt, stop, kwargs)
 
     def _result(self, output: Output) -> ChatResult:
         return ChatResult(generations=[ChatGeneration(message=message_of(self.model_id, output))])

@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import asyncio
 from collections.abc import AsyncIterator, Iterator, Sequence
 from contextlib import aclosing, closing
-from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any, cast
 
 from langchain_core.callbacks import AsyncCallbackManagerForLLMRun, CallbackManagerForLLMRun
 from langchain_core.callbacks.manager import BaseRunManager
@@ -19,15 +17,14 @@ from bimark_provenance.errors import BiMarkError
 from bimark_provenance.generation import background
 from bimark_provenance.generation.runner import Output, Request
 from bimark_provenance.langchain.callers import caller_of, pinned
-from bimark_provenance.langchain.fallbacks import warn_of_unrecorded
-from bimark_provenance.langchain.model_runner import Configs, ModelRunner, output_metadata
-from bimark_provenance.langchain.settings import GenerationSettings, RecordingSettings
+from bimark_provenance.langchain.marking import MarkingModel
+from bimark_provenance.langchain.messages import output_metadata
 from bimark_provenance.replies.parts import Part
 
 _MANAGERS = "bimark_run_managers"
 
 
-class BiMarkLLM(GenerationSettings, RecordingSettings, BaseLLM):
+class BiMarkLLM(MarkingModel, BaseLLM):
     """A text model, causal or encoder-decoder, whose every output is watermarked and recorded.
 
     Invoke, stream and batch return only the new text:
@@ -40,41 +37,8 @@ class BiMarkLLM(GenerationSettings, RecordingSettings, BaseLLM):
     """
 
     @property
-    def _identifying_params(self) -> dict[str, Any]:
-        return ModelRunner(self).identifying_params()
-
-    @property
     def _llm_type(self) -> str:
         return "bimark"
-
-    if not TYPE_CHECKING:  # Callers keep LangChain's own signatures.
-
-        def invoke(self, input: Any, config: RunnableConfig | None = None, **kwargs: Any) -> Any:
-            """Write one output. Its record is committed first."""
-            return super().invoke(input, pinned(self, config), **kwargs)
-
-        async def ainvoke(
-            self, input: Any, config: RunnableConfig | None = None, **kwargs: Any
-        ) -> Any:
-            """:meth:`invoke` for asyncio."""
-            return await super().ainvoke(input, pinned(self, config), **kwargs)
-
-        def stream_events(
-            self, input: Any, config: RunnableConfig | None = None, **kwargs: Any
-        ) -> Any:
-            """Stream an output as events."""
-            return super().stream_events(input, pinned(self, config), **kwargs)
-
-        def astream_events(
-            self, input: Any, config: RunnableConfig | None = None, **kwargs: Any
-        ) -> Any:
-            """:meth:`stream_events` for asyncio."""
-            return super().astream_events(input, pinned(self, config), **kwargs)
-
-        def with_fallbacks(self, fallbacks: Sequence[Any], **kwargs: Any) -> Any:
-            """Put other models behind this one, with a warning for each that records nothing."""
-            warn_of_unrecorded(fallbacks)
-            return super().with_fallbacks(fallbacks, **kwargs)
 
     def stream(
         self, input: Any, config: RunnableConfig | None = None, **kwargs: Any
@@ -90,34 +54,6 @@ class BiMarkLLM(GenerationSettings, RecordingSettings, BaseLLM):
         async with aclosing(pieces):
             async for piece in pieces:
                 yield piece
-
-    def batch(
-        self,
-        inputs: list[Any],
-        config: Configs = None,
-        *,
-        return_exceptions: bool = False,
-        **kwargs: Any,
-    ) -> list[Any]:
-        """Generate together. Each item keeps its own config, user, message and record."""
-        invoke = partial(self.invoke, **kwargs)
-        return ModelRunner(self).batch(invoke, inputs, config, return_exceptions)
-
-    async def abatch(
-        self,
-        inputs: list[Any],
-        config: Configs = None,
-        *,
-        return_exceptions: bool = False,
-        **kwargs: Any,
-    ) -> list[Any]:
-        """:meth:`batch` for asyncio."""
-        ainvoke = partial(self.ainvoke, **kwargs)
-        return await ModelRunner(self).abatch(ainvoke, inputs, config, return_exceptions)
-
-    def get_token_ids(self, text: str) -> list[int]:
-        """Count with the model's own tokenizer."""
-        return list(self._backend.stored_tokenizer.encode(text).ids)
 
     # LangChain gives _generate the first prompt's run manager for all of them. These two pass the
     # whole list along, after tracers have seen the call's arguments.
@@ -144,8 +80,8 @@ class BiMarkLLM(GenerationSettings, RecordingSettings, BaseLLM):
         if len(requests) != 1:
             return self._result(self._run_all(requests))
         if not self.streaming or run_manager is None:
-            return self._result([ModelRunner(self).run(requests[0])])
-        output = ModelRunner(self).runner.one(
+            return self._result([self._run(requests[0])])
+        output = self._runner.one(
             requests[0], lambda piece: run_manager.on_llm_new_token(self._chunk(piece).text)
         )
         return self._result([output])
@@ -162,13 +98,8 @@ class BiMarkLLM(GenerationSettings, RecordingSettings, BaseLLM):
             pieces = [piece async for piece in self._apieces(requests[0], run_manager)]
             return self._result([piece for piece in pieces if isinstance(piece, Output)])
         if len(requests) == 1:
-            return self._result([await ModelRunner(self).arun(requests[0])])
-        future = background.in_background(partial(self._run_all, requests), requests)
-        try:
-            return self._result(await asyncio.wrap_future(future))
-        finally:
-            for request in requests:
-                request.cancelled.set()
+            return self._result([await self._arun(requests[0])])
+        return self._result(await background.in_thread(partial(self._run_all, requests), requests))
 
     def _stream(
         self,
@@ -178,7 +109,7 @@ class BiMarkLLM(GenerationSettings, RecordingSettings, BaseLLM):
         **kwargs: Any,
     ) -> Iterator[GenerationChunk]:
         [request] = self._requests([prompt], stop, run_manager, kwargs)
-        with closing(background.stream(ModelRunner(self).runner, request)) as pieces:
+        with closing(background.stream(self._runner, request)) as pieces:
             for chunk in map(self._chunk, pieces):
                 if run_manager is not None:
                     run_manager.on_llm_new_token(chunk.text, chunk=chunk)
@@ -198,7 +129,7 @@ class BiMarkLLM(GenerationSettings, RecordingSettings, BaseLLM):
     async def _apieces(
         self, request: Request, manager: AsyncCallbackManagerForLLMRun | None
     ) -> AsyncIterator[Part | Output]:
-        async with aclosing(background.astream(ModelRunner(self).runner, request)) as pieces:
+        async with aclosing(background.astream(self._runner, request)) as pieces:
             async for piece in pieces:
                 if manager is not None:
                     chunk = self._chunk(piece)
@@ -216,27 +147,25 @@ class BiMarkLLM(GenerationSettings, RecordingSettings, BaseLLM):
         if len(managers) != len(prompts):
             raise BiMarkError("This langchain-core does not say whose each prompt is. Use batch().")
         return [
-            replace(
-                ModelRunner(self).request(caller_of(self, manager), stop, kwargs), prompt=prompt
-            )
+            self._request(caller_of(self, manager), prompt, stop, kwargs)
             for prompt, manager in zip(prompts, managers, strict=True)
         ]
 
     def _run_all(self, requests: Sequence[Request]) -> list[Output]:
         outputs = []
         for start in range(0, len(requests), self.batch_size):
-            for result in ModelRunner(self).runner.batch(requests[start : start + self.batch_size]):
+            for result in self._runner.batch(requests[start : start + self.batch_size]):
                 if isinstance(result, Exception):
                     raise result
                 outputs.append(result)
         return outputs
 
     def _result(self, outputs: Sequence[Output]) -> LLMResult:
-        generations = [
-            [Generation(text=output.text, generation_info=self._info(output))] for output in outputs
-        ]
         return LLMResult(
-            generations=[list(choices) for choices in generations],
+            generations=[
+                [Generation(text=output.text, generation_info=self._info(output))]
+                for output in outputs
+            ],
             llm_output={"model_name": self.model_id, "token_usage": _usage(outputs)},
         )
 

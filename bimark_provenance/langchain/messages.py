@@ -19,7 +19,6 @@ from langchain_core.messages.tool import invalid_tool_call, tool_call, tool_call
 
 from bimark_provenance.errors import InputError, ShortenedReplyWarning
 from bimark_provenance.generation.runner import Output
-from bimark_provenance.langchain.model_runner import output_metadata
 from bimark_provenance.replies.history import REASONING
 from bimark_provenance.replies.parts import BrokenCall, Call, Part, Reasoning
 from bimark_provenance.replies.rendering import Turn
@@ -55,6 +54,15 @@ def message_of(model_id: str | None, output: Output) -> AIMessage:
         ],
         **_closing_fields(model_id, output),
     )
+
+
+def output_metadata(model_id: str | None, output: Output) -> dict[str, Any]:
+    """A message's ``response_metadata``, or a text's ``generation_info``."""
+    return {
+        "model_name": model_id,
+        "finish_reason": output.finish_reason,
+        "provenance": output.provenance,
+    }
 
 
 class Chunks:

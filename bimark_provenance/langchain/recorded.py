@@ -1,4 +1,4 @@
-"""The base of both chat models, which finds each call's user on every path through LangChain."""
+"""The bases of the recorded models, which find each call's user on every path through LangChain."""
 
 from __future__ import annotations
 
@@ -16,9 +16,7 @@ from langchain_core.runnables import RunnableConfig, ensure_config
 
 from bimark_provenance.langchain.callers import carrying, pinned
 from bimark_provenance.langchain.fallbacks import warn_of_unrecorded
-from bimark_provenance.langchain.identity import (
-    Run,
-)
+from bimark_provenance.langchain.identity import Run
 from bimark_provenance.langchain.settings import RecordingSettings
 
 
@@ -30,17 +28,8 @@ class _Binding(_ChatModelBinding):  # type: ignore[no-redef]
         return super().with_fallbacks(fallbacks, **kwargs)
 
 
-class RecordedChatModel(RecordingSettings, BaseChatModel):
-    """LangChain calls a chat model's ``_stream`` without a run manager, so this carries the run.
-
-    The run is set only while LangChain's own code runs, never across a ``yield``. Streams that
-    are read in turn by one thread therefore cannot see each other's user.
-    """
-
-    @property
-    def model_name(self) -> str:
-        """The name that records carry. Without it, agents expect ``model`` to be text."""
-        return str(getattr(self, "model_id", ""))
+class RecordedModel(RecordingSettings):
+    """The base of every recorded model. It must come before LangChain's class among the bases."""
 
     if not TYPE_CHECKING:  # Callers keep LangChain's own signatures.
 
@@ -70,6 +59,19 @@ class RecordedChatModel(RecordingSettings, BaseChatModel):
             """Put other models behind this one, with a warning for each that records nothing."""
             warn_of_unrecorded(fallbacks)
             return super().with_fallbacks(fallbacks, **kwargs)
+
+
+class RecordedChatModel(RecordedModel, BaseChatModel):
+    """LangChain calls a chat model's ``_stream`` without a run manager, so this carries the run.
+
+    The run is set only while LangChain's own code runs, never across a ``yield``. Streams that
+    are read in turn by one thread therefore cannot see each other's user.
+    """
+
+    @property
+    def model_name(self) -> str:
+        """The name that records carry. Without it, agents expect ``model`` to be text."""
+        return str(getattr(self, "model_id", ""))
 
     def bind(self, **kwargs: Any) -> _Binding:
         """Fix some arguments of every call."""

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import asyncio
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -12,7 +11,7 @@ from langchain_core.messages import AIMessageChunk
 from langchain_core.outputs import ChatGeneration, ChatGenerationChunk, ChatResult
 from langchain_core.outputs.chat_generation import merge_chat_generation_chunks
 
-from bimark_provenance.generation.background import in_background
+from bimark_provenance.generation.background import in_thread
 from bimark_provenance.langchain.prompts import tool_call_text
 from bimark_provenance.logprobs.call import LogprobCall
 from bimark_provenance.recording import Outcome, Recording
@@ -71,7 +70,7 @@ class Relay:
 
     async def afinish(self, result: ChatResult, start: Callable[[], Recording]) -> None:
         """:meth:`finish` for asyncio."""
-        await asyncio.wrap_future(in_background(partial(self.finish, result, start), ()))
+        await in_thread(partial(self.finish, result, start))
 
     def _keep(self, chunk: ChatGenerationChunk) -> None:
         # A copy, because LangChain and the caller change the chunk that they get.

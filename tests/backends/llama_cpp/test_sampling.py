@@ -11,7 +11,6 @@ from bimark_provenance.backends.llama_cpp.library import bindings
 from bimark_provenance.backends.llama_cpp.native import Context
 from bimark_provenance.generation.caller import Caller
 from bimark_provenance.generation.runner import Request
-from bimark_provenance.langchain.model_runner import ModelRunner
 from tests.support.gguf_files import write_tiny
 from tests.support.models import as_user
 from tests.support.writer import language
@@ -58,7 +57,7 @@ def test_tokens_come_as_often_as_temperature_and_truncation_say(
     caller = Caller(provenance=provenance, user_id=None, unmarked_reason=unmarked_reason)
     settings = {"temperature": 0.5, "top_k": 0, "top_p": 0.98, "max_tokens": 25}
     requests = [Request(caller=caller, prompt="The", settings=settings)] * 40
-    outputs = ModelRunner(make()).runner.batch(requests)
+    outputs = make()._runner.batch(requests)
     assert {output.provenance["watermarked"] for output in outputs} == {unmarked_reason is None}
     counts = Counter(t for own in outputs for t in language().tokenizer.encode(own.text).ids)
     # Squared, the two stand at 4 to 1, and hold over 99%. Five standard deviations are 63.
