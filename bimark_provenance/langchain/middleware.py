@@ -21,9 +21,9 @@ from langchain_core.runnables.config import merge_configs, var_child_runnable_co
 from langgraph.managed.base import ManagedValue
 
 from bimark_provenance.errors import PolicyError, UnmarkedOutputWarning
-from bimark_provenance.langchain.fallbacks import ADVICE, models_in, unrecorded_in
 from bimark_provenance.langchain.graphs import AGENT_KEY, IDENTIFIERS
 from bimark_provenance.langchain.identity import GROUP_KEY, INHERITED_KEY, TENANT_KEY, USER_KEY
+from bimark_provenance.langchain.recorded import ADVICE, models_in, unrecorded_in
 from bimark_provenance.langchain.settings import RecordingSettings
 from bimark_provenance.registry.names import new_id
 

@@ -3,28 +3,31 @@
 from __future__ import annotations
 
 import uuid
+import warnings
 from collections.abc import AsyncIterator, Iterator, Sequence
 from contextlib import aclosing, closing
 from typing import TYPE_CHECKING, Any, cast
 
 from langchain_core.callbacks import BaseCallbackManager
-from langchain_core.language_models import BaseChatModel, LanguageModelInput
+from langchain_core.language_models import BaseChatModel, BaseLanguageModel, LanguageModelInput
 from langchain_core.language_models.chat_models import _ChatModelBinding
 from langchain_core.messages import AIMessageChunk
 from langchain_core.outputs import ChatResult
-from langchain_core.runnables import RunnableConfig, ensure_config
+from langchain_core.runnables import RunnableConfig, RunnableWithFallbacks, ensure_config
 
+from bimark_provenance.errors import UnmarkedOutputWarning
 from bimark_provenance.langchain.callers import carrying, pinned
-from bimark_provenance.langchain.fallbacks import warn_of_unrecorded
 from bimark_provenance.langchain.identity import Run
 from bimark_provenance.langchain.settings import RecordingSettings
 
+ADVICE = "Use ChatBiMark, or wrap(model, record_only=True)."
+
 
 class _Binding(_ChatModelBinding):  # type: ignore[no-redef]
-    """A recorded model with settings or tools, which still minds its fallbacks."""
+    """A recorded model with settings or tools, which still warns of unrecorded fallbacks."""
 
     def with_fallbacks(self, fallbacks: Sequence[Any], **kwargs: Any) -> Any:
-        warn_of_unrecorded(fallbacks)
+        _warn_of_unrecorded(fallbacks)
         return super().with_fallbacks(fallbacks, **kwargs)
 
 
@@ -57,7 +60,7 @@ class RecordedModel(RecordingSettings):
 
         def with_fallbacks(self, fallbacks: Sequence[Any], **kwargs: Any) -> Any:
             """Put other models behind this one, with a warning for each that records nothing."""
-            warn_of_unrecorded(fallbacks)
+            _warn_of_unrecorded(fallbacks)
             return super().with_fallbacks(fallbacks, **kwargs)
 
 
@@ -136,3 +139,32 @@ class RecordedChatModel(RecordedModel, BaseChatModel):
         metadata = (self.metadata or {}) | parent.inheritable_metadata | config["metadata"]
         tags = [*parent.inheritable_tags, *config["tags"], *(self.tags or ())]
         return config, Run(run_id, metadata, tags)
+
+
+def models_in(runnable: Any) -> Iterator[Any]:
+    """Every language model that may write a runnable's output, the first choice first."""
+    if isinstance(runnable, BaseLanguageModel):
+        yield runnable
+    elif isinstance(runnable, RunnableWithFallbacks):
+        for choice in runnable.runnables:
+            yield from models_in(choice)
+    else:
+        fields = vars(runnable) if hasattr(runnable, "__dict__") else {}
+        steps = getattr(runnable, "steps", None) if "first" in fields else None
+        for inner in steps or [fields[key] for key in ("bound", "default") if key in fields]:
+            yield from models_in(inner)
+
+
+def unrecorded_in(runnable: Any) -> list[Any]:
+    """Those of :func:`models_in` that record nothing."""
+    return [model for model in models_in(runnable) if not isinstance(model, RecordingSettings)]
+
+
+def _warn_of_unrecorded(fallbacks: Sequence[Any]) -> None:
+    for model in (model for fallback in fallbacks for model in unrecorded_in(fallback)):
+        warnings.warn(
+            f"The fallback {type(model).__name__} would write text that is neither marked nor "
+            f"recorded. {ADVICE}",
+            UnmarkedOutputWarning,
+            stacklevel=3,
+        )

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import difflib
 import uuid
+import warnings
 from collections.abc import Mapping
 from typing import Any, Self, cast
 
@@ -21,12 +23,8 @@ from bimark_provenance.backends.base import Backend
 from bimark_provenance.backends.choose import Engine, choose_backend, is_ollamas
 from bimark_provenance.errors import InputError
 from bimark_provenance.generation.caller import GreedyPolicy, MissingUserPolicy
-from bimark_provenance.langchain.arguments import without_unknown
 from bimark_provenance.langchain.huggingface import adopt
-from bimark_provenance.langchain.identity import (
-    TENANT_KEY,
-    FromMetadata,
-)
+from bimark_provenance.langchain.identity import TENANT_KEY, FromMetadata
 from bimark_provenance.provenance import Provenance
 
 
@@ -178,3 +176,17 @@ class GenerationSettings(BaseModel):
             **({} if placement is None else {"device_map": placement}),
         }
         return cls(model=model_id, model_kwargs=options, **kwargs)
+
+
+def without_unknown(model: type[BaseModel], values: dict[str, Any]) -> dict[str, Any]:
+    """Drop unknown arguments, and warn of each by name only, since a value may be a key."""
+    known = set(model.model_fields)
+    for field in model.model_fields.values():
+        if alias := field.validation_alias:
+            known |= set(map(str, alias.choices if isinstance(alias, AliasChoices) else [alias]))
+    for name in sorted(values.keys() - known):
+        nearest = difflib.get_close_matches(name, known, n=1, cutoff=0.5)
+        hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+        message = f"{model.__name__} has no argument {name!r}, and ignores it.{hint}"
+        warnings.warn(message, stacklevel=5)
+    return {name: value for name, value in values.items() if name in known}

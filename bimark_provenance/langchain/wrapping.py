@@ -9,10 +9,10 @@ from langchain_core.runnables.base import RunnableBindingBase
 
 from bimark_provenance.errors import InputError
 from bimark_provenance.langchain.chat import ChatBiMark
-from bimark_provenance.langchain.fallbacks import unrecorded_in
 from bimark_provenance.langchain.huggingface import arguments_of
 from bimark_provenance.langchain.llm import BiMarkLLM
 from bimark_provenance.langchain.record_only import RecordOnlyChat
+from bimark_provenance.langchain.recorded import unrecorded_in
 from bimark_provenance.langchain.settings import RecordingSettings
 
 
@@ -55,7 +55,7 @@ def wrap(model: Any, *, record_only: bool = False, **kwargs: Any) -> Any:
             raise InputError(f"record_only needs a chat model, not {type(model).__name__}.")
         anthropic = sys.modules.get("langchain_anthropic")
         if anthropic is not None and isinstance(model, anthropic.ChatAnthropic):
-            from bimark_provenance.langchain.anthropic import RecordOnlyAnthropic
+            from bimark_provenance.langchain.record_only.anthropic import RecordOnlyAnthropic
 
             return RecordOnlyAnthropic(model=model, **kwargs)
         return RecordOnlyChat(model=model, **kwargs)

@@ -8,7 +8,7 @@ order, after ``object``, where ``isinstance`` finds it and it overrides nothing.
 from langchain_anthropic import ChatAnthropic
 from pydantic._internal._model_construction import ModelMetaclass
 
-from bimark_provenance.langchain.record_only import RecordOnlyChat
+from bimark_provenance.langchain.record_only.chat import RecordOnlyChat
 
 
 class _CountsAsAnthropic(ModelMetaclass):
@@ -22,6 +22,5 @@ class RecordOnlyAnthropic(RecordOnlyChat, metaclass=_CountsAsAnthropic):
     """A ``RecordOnlyChat`` that is also an instance of ``ChatAnthropic``."""
 
 
-RecordOnlyAnthropic.__bases__ = (
-    RecordOnlyAnthropic.__bases__
-)  # This has the order worked out again.
+# Assigning the bases makes Python call mro() again, now that the class is built.
+RecordOnlyAnthropic.__bases__ = RecordOnlyAnthropic.__bases__

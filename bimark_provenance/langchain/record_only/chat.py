@@ -12,20 +12,22 @@ from langchain_core.language_models import BaseChatModel, LanguageModelInput
 from langchain_core.language_models.base import LangSmithParams
 from langchain_core.messages import AIMessage, BaseMessage
 from langchain_core.outputs import ChatGenerationChunk, ChatResult
-from langchain_core.runnables import Runnable
+from langchain_core.runnables import Runnable, RunnableParallel, RunnableSequence
+from langchain_core.runnables.base import RunnableBindingBase
 from pydantic import ConfigDict, Field, model_validator
 
 from bimark_provenance.generation.background import AsyncRecording
-from bimark_provenance.langchain.arguments import without_unknown
 from bimark_provenance.langchain.callers import caller_of
-from bimark_provenance.langchain.clients import prober_of, tapped
-from bimark_provenance.langchain.prompts import prompt_of
-from bimark_provenance.langchain.public_calls import callee
+from bimark_provenance.langchain.record_only.clients import prober_of, tapped
+from bimark_provenance.langchain.record_only.collector import Relay
+from bimark_provenance.langchain.record_only.prompts import prompt_of
+from bimark_provenance.langchain.record_only.public_calls import callee
 from bimark_provenance.langchain.recorded import RecordedChatModel
-from bimark_provenance.langchain.relay import Relay
-from bimark_provenance.langchain.substitution import with_model_replaced
+from bimark_provenance.langchain.settings import without_unknown
 from bimark_provenance.logprobs.probe import ProbeProgress, ProbeResult
 from bimark_provenance.recording import Recording
+
+_Chain = Runnable[Any, Any]
 
 # LangChain acts on these around a model's own code, so the wrapper has to have them.
 _TAKEN_OVER = (
@@ -100,7 +102,7 @@ class RecordOnlyChat(RecordedChatModel):
     ) -> Runnable[LanguageModelInput, Any]:
         """The wrapped model's own, with its ``method``, its ``strict`` and its defaults."""
         theirs = self.model.with_structured_output(schema, **kwargs)
-        return with_model_replaced(theirs, self.model, self) or super().with_structured_output(
+        return _with_model_replaced(theirs, self.model, self) or super().with_structured_output(
             schema, **kwargs
         )
 
@@ -199,3 +201,27 @@ def _managed(generate: Callable[..., Any], relay: Relay, manager: object) -> dic
     """As LangChain does, give a run manager only to a model that takes one."""
     takes_one = "run_manager" in signature(generate).parameters
     return {"run_manager": manager and relay.watching(manager)} if takes_one else {}
+
+
+def _with_model_replaced(chain: _Chain, model: _Chain, wrapper: _Chain) -> _Chain | None:
+    """The chain with the wrapper in the model's place, or None if the model is not found in it."""
+    if chain is model:
+        return wrapper
+    if isinstance(chain, RunnableBindingBase):
+        bound = _with_model_replaced(chain.bound, model, wrapper)
+        return bound and chain.model_copy(update={"bound": bound})
+    if isinstance(chain, RunnableSequence):
+        steps = _replaced_in(dict(enumerate(chain.steps)), model, wrapper)
+        return RunnableSequence(*steps.values(), name=chain.name) if steps else None
+    if isinstance(chain, RunnableParallel):
+        branches = _replaced_in(dict(chain.steps__), model, wrapper)
+        return RunnableParallel(branches) if branches else None
+    return None
+
+
+def _replaced_in(
+    steps: dict[Any, _Chain], model: _Chain, wrapper: _Chain
+) -> dict[Any, _Chain] | None:
+    found = {name: _with_model_replaced(step, model, wrapper) for name, step in steps.items()}
+    changed = {name: step for name, step in found.items() if step is not None}
+    return steps | changed if changed else None

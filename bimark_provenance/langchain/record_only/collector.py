@@ -12,7 +12,7 @@ from langchain_core.outputs import ChatGeneration, ChatGenerationChunk, ChatResu
 from langchain_core.outputs.chat_generation import merge_chat_generation_chunks
 
 from bimark_provenance.generation.background import in_thread
-from bimark_provenance.langchain.prompts import tool_call_text
+from bimark_provenance.langchain.record_only.prompts import tool_call_text
 from bimark_provenance.logprobs.call import LogprobCall
 from bimark_provenance.recording import Outcome, Recording
 
