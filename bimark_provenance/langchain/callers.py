@@ -21,12 +21,12 @@ from bimark_provenance.langchain.identity import (
     USER_KEY,
     IdentityField,
     Run,
-    name_of,
+    as_id,
 )
 from bimark_provenance.langchain.settings import RecordingSettings
 from bimark_provenance.recording.protocol import conversation_name
 
-_LANGCHAINS_OWN_TAGS = ("seq:", "graph:", "map:", "branch:", "condition:", "retry:", "langsmith:")
+_INTERNAL_TAG_PREFIXES = ("seq:", "graph:", "map:", "branch:", "condition:", "retry:", "langsmith:")
 
 _CONVERSATION_KEYS = ("conversation_id", "thread_id", "session_id")
 
@@ -34,7 +34,7 @@ _current_run: ContextVar[Run | None] = ContextVar("bimark_run", default=None)
 
 
 @contextmanager
-def carrying(run: Run | None) -> Iterator[None]:
+def run_context(run: Run | None) -> Iterator[None]:
     """Make a run known to :func:`caller_of`, where LangChain passes no run manager."""
     token = _current_run.set(run)
     try:
@@ -43,10 +43,10 @@ def carrying(run: Run | None) -> Iterator[None]:
         _current_run.reset(token)
 
 
-def pinned(model: RecordingSettings, config: RunnableConfig | None) -> RunnableConfig:
-    """A call's config, with whose call it is put where LangChain will not lose them."""
-    user, tenant = _fields(model)
-    config = tenant.pinned(user.pinned(config or {}))
+def with_identity(model: RecordingSettings, config: RunnableConfig | None) -> RunnableConfig:
+    """Copy a call's user, tenant and conversation into its metadata, which LangChain passes on."""
+    user, tenant = _identity_fields(model)
+    config = tenant.with_identity(user.with_identity(config or {}))
     metadata, configured = config["metadata"], config.get("configurable") or {}
     if named := {
         key: configured[key] for key in _CONVERSATION_KEYS if conversation_name(configured.get(key))
@@ -56,12 +56,14 @@ def pinned(model: RecordingSettings, config: RunnableConfig | None) -> RunnableC
 
 
 def caller_of(model: RecordingSettings, manager: BaseRunManager | None) -> Caller:
-    """Call this in the caller's own thread, where its context variables are."""
+    """Who a call is for. It reads context variables, so it must run in the call's context."""
     run = Run.of(manager) if manager else _current_run.get() or Run(None, {}, ())
     metadata, node = run.metadata, ensure_config()
     warn_of_node_cache(node)
-    agent, of_model = agent_identity(node), getattr(model, "metadata", None) or {}
-    user_id, tenant = (field.of(metadata, of_model, agent) for field in _fields(model))
+    agent, model_metadata = agent_identity(node), getattr(model, "metadata", None) or {}
+    user_id, tenant = (
+        field.resolve(metadata, model_metadata, agent) for field in _identity_fields(model)
+    )
     if user_id is None and model.on_missing_user == "refuse":
         key = model.user_id_from if isinstance(model.user_id_from, str) else "user_id"
         raise PolicyError(
@@ -72,14 +74,14 @@ def caller_of(model: RecordingSettings, manager: BaseRunManager | None) -> Calle
     tags = metadata.get(TAGS_KEY) or {}
     if not isinstance(tags, Mapping):
         raise InputError(f"{TAGS_KEY} must be a mapping, such as {{'feature': 'support'}}.")
-    labels = sorted({tag for tag in run.tags if not tag.startswith(_LANGCHAINS_OWN_TAGS)})
+    run_tags = sorted({tag for tag in run.tags if not tag.startswith(_INTERNAL_TAG_PREFIXES)})
     return Caller(
         provenance=provenance.for_tenant(tenant) if tenant else provenance,
         user_id=user_id,
         run_id=str(run.id) if run.id else None,
-        group_id=name_of("group id", agent.get(GROUP_KEY) or metadata.get(GROUP_KEY)),
+        group_id=as_id("group id", agent.get(GROUP_KEY) or metadata.get(GROUP_KEY)),
         conversation_id=_conversation(metadata, node),
-        tags={**({"langchain": labels} if labels else {}), **tags},
+        tags={**({"langchain": run_tags} if run_tags else {}), **tags},
     )
 
 
@@ -89,7 +91,7 @@ def _conversation(metadata: Mapping[str, Any], node: RunnableConfig) -> str | No
     return next(filter(None, map(conversation_name, given)), None)
 
 
-def _fields(model: RecordingSettings) -> tuple[IdentityField, IdentityField]:
+def _identity_fields(model: RecordingSettings) -> tuple[IdentityField, IdentityField]:
     return (
         IdentityField("user id", USER_KEY, model.user_id_from, model.user_id),
         IdentityField("tenant", TENANT_KEY, model.tenant_from, model.tenant),

@@ -1,4 +1,4 @@
-"""``ChatBiMark``."""
+"""``ChatBiMark``, the chat model that marks its replies."""
 
 from __future__ import annotations
 
@@ -23,18 +23,21 @@ from bimark_provenance.generation import background
 from bimark_provenance.generation.runner import Output, Request
 from bimark_provenance.langchain.callers import caller_of
 from bimark_provenance.langchain.marking import MarkingModel
-from bimark_provenance.langchain.messages import Chunks, message_of, turns_of
+from bimark_provenance.langchain.messages import ChunkBuilder, message_of, turns_of
 from bimark_provenance.langchain.recorded import RecordedChatModel
-from bimark_provenance.langchain.structured import as_response_format, structured
+from bimark_provenance.langchain.structured import as_response_format, structured_chain
 from bimark_provenance.replies.options import ReplyOptions
 from bimark_provenance.replies.template import ChatTemplate
 
 _REPLY_OPTIONS = ("tools", "tool_choice", "parallel_tool_calls", "response_format", "wrap_up")
-_AROUND_A_TURN = 4  # Tokens.
+_TOKENS_PER_TURN = 4  # An estimate of what a template adds around a message.
 
 
 class ChatBiMark(MarkingModel, RecordedChatModel):
     """A chat model whose every reply is watermarked and recorded.
+
+    It runs a local model, or calls a vLLM server. Its fields are those of ``GenerationSettings``
+    and ``RecordingSettings``. Name each call's user in the metadata of its config.
 
     Invoke:
         >>> llm = ChatBiMark(model="demo", temperature=0.8, max_tokens=200)
@@ -59,7 +62,7 @@ class ChatBiMark(MarkingModel, RecordedChatModel):
     """Variables for the template, such as ``enable_thinking``. A call's own are added to them."""
 
     @model_validator(mode="after")
-    def _put_off_profile(self) -> Self:
+    def _defer_profile(self) -> Self:
         """Nothing loads until it is needed, so ``__getattr__`` fills this field in."""
         if vars(self).get("profile") is None:
             vars(self).pop("profile", None)
@@ -85,7 +88,11 @@ class ChatBiMark(MarkingModel, RecordedChatModel):
     ) -> Runnable[LanguageModelInput, AIMessage]:
         """Offer tools through the chat template, which must support them.
 
-        ``tool_choice`` is ``"auto"``, ``"none"``, ``"any"`` or a tool's name.
+        Args:
+            tools: Functions, LangChain tools, Pydantic classes or schemas.
+            tool_choice: ``"auto"``, ``"none"``, ``"any"`` or a tool's name. The last two force a
+                call that fits its tool's schema.
+            **kwargs: Settings for each call, such as ``parallel_tool_calls``.
         """
         schemas = [convert_to_openai_tool(tool, strict=kwargs.get("strict")) for tool in tools]
         kwargs.pop("strict", None)  # A forced call always fits its schema.
@@ -104,7 +111,7 @@ class ChatBiMark(MarkingModel, RecordedChatModel):
         strict: bool | None = None,
         **kwargs: Any,
     ) -> Runnable[LanguageModelInput, Any]:
-        """Hold replies to a schema, and parse them.
+        """Constrain replies to a schema, and parse them.
 
         Args:
             schema: A Pydantic class, a ``TypedDict``, a JSON Schema or an OpenAI function.
@@ -118,19 +125,19 @@ class ChatBiMark(MarkingModel, RecordedChatModel):
         if method is None:
             has_tools = self._template(kwargs.get("chat_template_kwargs")).dialect.has_tools
             method = "function_calling" if has_tools else "json_schema"
-        return structured(self, schema, method, include_raw, {"wrap_up": True} | kwargs)
+        return structured_chain(self, schema, method, include_raw, {"wrap_up": True} | kwargs)
 
     def get_num_tokens_from_messages(
         self, messages: list[BaseMessage], tools: Sequence[Any] | None = None, **kwargs: Any
     ) -> int:
-        """The length of the prompt that these messages and tools make."""
+        """The number of tokens in the prompt that these messages and tools make."""
         try:
             template = self._template(kwargs.get("chat_template_kwargs"))
             return self.get_num_tokens(
                 template.text(turns_of(messages), _reply_options({"tools": tools}))
             )
         except InputError:  # Trimming counts parts of a conversation, which a template may refuse.
-            return super().get_num_tokens_from_messages(messages) + _AROUND_A_TURN * len(messages)
+            return super().get_num_tokens_from_messages(messages) + _TOKENS_PER_TURN * len(messages)
 
     def _generate(
         self,
@@ -160,7 +167,7 @@ class ChatBiMark(MarkingModel, RecordedChatModel):
         **kwargs: Any,
     ) -> Iterator[ChatGenerationChunk]:
         request = self._chat_request(messages, stop, run_manager, kwargs)
-        chunks = Chunks(self.model_id)
+        chunks = ChunkBuilder(self.model_id)
         with closing(background.stream(self._runner, request)) as parts:
             for part in parts:
                 yield ChatGenerationChunk(message=chunks.of(part))
@@ -173,7 +180,7 @@ class ChatBiMark(MarkingModel, RecordedChatModel):
         **kwargs: Any,
     ) -> AsyncIterator[ChatGenerationChunk]:
         request = await asyncio.to_thread(self._chat_request, messages, stop, run_manager, kwargs)
-        chunks = Chunks(self.model_id)
+        chunks = ChunkBuilder(self.model_id)
         async with aclosing(background.astream(self._runner, request)) as parts:
             async for part in parts:
                 yield ChatGenerationChunk(message=chunks.of(part))

@@ -1,7 +1,7 @@
 """What a model can learn about the LangGraph node that is calling it.
 
-LangGraph has no public interface for this, so each function reads a node's config with care.
-The tests hold them to the installed release.
+LangGraph has no public interface for this, so each function reads private parts of a node's config.
+Check the tests of agents when LangGraph is upgraded.
 """
 
 from __future__ import annotations
@@ -19,8 +19,8 @@ from bimark_provenance.langchain.identity import GROUP_KEY
 #: The managed value through which an agent's nodes find its ``ProvenanceMiddleware``.
 AGENT_KEY = "bimark_agent"
 
-#: By that value: what reads the user and the tenant from the agent's runtime context.
-IDENTIFIERS: WeakValueDictionary[str, Callable[[Any], dict[str, Any]]] = WeakValueDictionary()
+#: For each such value, the function that reads user and tenant from the runtime context.
+IDENTITY_READERS: WeakValueDictionary[str, Callable[[Any], dict[str, Any]]] = WeakValueDictionary()
 
 
 def agent_identity(config: RunnableConfig) -> Mapping[str, Any]:
@@ -37,7 +37,7 @@ def agent_identity(config: RunnableConfig) -> Mapping[str, Any]:
         values = read([AGENT_KEY] if starting else [AGENT_KEY, GROUP_KEY])
     except KeyError:
         return {}
-    identify = IDENTIFIERS.get(values.pop(AGENT_KEY, ""))
+    identify = IDENTITY_READERS.get(values.pop(AGENT_KEY, ""))
     return identify(node["__pregel_runtime"].context) | values if identify else {}
 
 

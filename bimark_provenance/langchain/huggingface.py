@@ -14,7 +14,7 @@ _CHAT_SETTINGS = ("temperature", "top_p", "max_tokens", "seed", "stop")
 _LANGCHAIN_SETTINGS = ("name", "callbacks", "tags", "metadata", "rate_limiter")
 
 
-def adopt(arguments: dict[str, Any]) -> dict[str, Any]:
+def translate_arguments(arguments: dict[str, Any]) -> dict[str, Any]:
     """Rewrite ``llm=``, ``pipeline=`` and a lone ``model_id=`` as this package's arguments."""
     arguments = dict(arguments)
     arguments.pop("stream_usage", None)  # Usage is always reported.

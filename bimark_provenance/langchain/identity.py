@@ -27,7 +27,7 @@ FromMetadata = str | Callable[[Mapping[str, Any]], Any]
 
 @dataclass(frozen=True)
 class Run:
-    """What LangChain knows about one call."""
+    """The id, metadata and tags of one LangChain run."""
 
     id: uuid.UUID | None
     metadata: Mapping[str, Any]
@@ -41,63 +41,68 @@ class Run:
 
 @dataclass(frozen=True)
 class IdentityField:
-    """The user or the tenant.
+    """Where to look for a call's user, or for its tenant.
 
     Attributes:
-        what: For messages.
+        kind: ``"user id"`` or ``"tenant"``, for error messages.
         key: The metadata key with this fixed meaning.
-        source: Where the model was told to look.
-        default: What the model was given.
+        source: The model's ``user_id_from`` or ``tenant_from``.
+        default: The model's ``user_id`` or ``tenant``.
     """
 
-    what: str
+    kind: str
     key: str
     source: FromMetadata
     default: object
 
-    def of(
-        self, metadata: Mapping[str, Any], of_model: Mapping[str, Any], agent: Mapping[str, Any]
+    def resolve(
+        self,
+        metadata: Mapping[str, Any],
+        model_metadata: Mapping[str, Any],
+        agent: Mapping[str, Any],
     ) -> str | None:
-        """The most specific name wins.
+        """The field's value for one call. Of all the places that name it, the most specific wins.
 
         Args:
-            metadata: The call's.
-            of_model: The model's, which is part of the call's.
+            metadata: The call's metadata.
+            model_metadata: The model's metadata, which is part of the call's.
             agent: The identity of the agent that the call is in.
         """
-        before = {**of_model, **metadata.get(INHERITED_KEY, {})}
-        fixed, running = (name_of(self.what, given.get(self.key)) for given in (metadata, agent))
-        if fixed and metadata[self.key] != before.get(self.key):
-            return fixed
-        if not (fixed or running):
+        inherited = {**model_metadata, **metadata.get(INHERITED_KEY, {})}
+        from_key, from_agent = (
+            as_id(self.kind, given.get(self.key)) for given in (metadata, agent)
+        )
+        if from_key and metadata[self.key] != inherited.get(self.key):
+            return from_key
+        if not (from_key or from_agent):
             configured = metadata.get(CONFIGURED_KEY, {}).get(self.key)
-            around = self._configured(ensure_config())
-            values = (self._read(metadata), configured, around, self.default)
-            return next(filter(None, (name_of(self.what, value) for value in values)), None)
-        named_here = self._if_named(metadata)
-        if named_here and named_here != self._if_named(before):
-            return named_here
-        return running or fixed
+            ambient = self._configured(ensure_config())
+            values = (self._read(metadata), configured, ambient, self.default)
+            return next(filter(None, (as_id(self.kind, value) for value in values)), None)
+        from_source = self._read_id(metadata)
+        if from_source and from_source != self._read_id(inherited):
+            return from_source
+        return from_agent or from_key
 
-    def pinned(self, given: RunnableConfig) -> RunnableConfig:
+    def with_identity(self, given: RunnableConfig) -> RunnableConfig:
         """A call's config, with what LangChain would otherwise lose put into its metadata."""
-        whole = ensure_config(given)
-        metadata = whole["metadata"]
-        if (configured := self._configured(whole)) is not None:
+        config = ensure_config(given)
+        metadata = config["metadata"]
+        if (configured := self._configured(config)) is not None:
             metadata[CONFIGURED_KEY] = metadata.get(CONFIGURED_KEY, {}) | {self.key: configured}
         # In a tool, metadata of the call's own is explicit, even if it repeats what was inherited.
-        around = getattr(whole.get("callbacks"), "inheritable_metadata", {})
-        in_tool = INHERITED_KEY in around or INHERITED_KEY in ensure_config()["metadata"]
-        if in_tool and INHERITED_KEY not in metadata and (named := self._if_named(metadata)):
+        parent = getattr(config.get("callbacks"), "inheritable_metadata", {})
+        in_tool = INHERITED_KEY in parent or INHERITED_KEY in ensure_config()["metadata"]
+        if in_tool and INHERITED_KEY not in metadata and (named := self._read_id(metadata)):
             metadata.setdefault(self.key, named)
         return {**given, "metadata": metadata}
 
     def _read(self, metadata: Mapping[str, Any]) -> Any:
         return metadata.get(self.source) if isinstance(self.source, str) else self.source(metadata)
 
-    def _if_named(self, metadata: Mapping[str, Any]) -> str | None:
+    def _read_id(self, metadata: Mapping[str, Any]) -> str | None:
         try:
-            return name_of(self.what, self._read(metadata))
+            return as_id(self.kind, self._read(metadata))
         except LookupError:  # A function of the metadata need not cope where another names it.
             return None
 
@@ -107,10 +112,10 @@ class IdentityField:
         return next((value for value in values if isinstance(value, str | int | uuid.UUID)), None)
 
 
-def name_of(what: str, value: object) -> str | None:
+def as_id(kind: str, value: object) -> str | None:
     """A user id, a tenant or a group id as text."""
     if value is None or value == "":
         return None
     if isinstance(value, bool) or not isinstance(value, str | int | uuid.UUID):
-        raise InputError(f"The {what} must be text, an int or a UUID, not {type(value).__name__}.")
+        raise InputError(f"The {kind} must be text, an int or a UUID, not {type(value).__name__}.")
     return str(value)

@@ -1,4 +1,4 @@
-"""``BiMarkLLM``."""
+"""``BiMarkLLM``, the text model that marks its outputs."""
 
 from __future__ import annotations
 
@@ -16,16 +16,19 @@ from langchain_core.runnables import RunnableConfig
 from bimark_provenance.errors import BiMarkError
 from bimark_provenance.generation import background
 from bimark_provenance.generation.runner import Output, Request
-from bimark_provenance.langchain.callers import caller_of, pinned
+from bimark_provenance.langchain.callers import caller_of, with_identity
 from bimark_provenance.langchain.marking import MarkingModel
 from bimark_provenance.langchain.messages import output_metadata
 from bimark_provenance.replies.parts import Part
 
-_MANAGERS = "bimark_run_managers"
+_RUN_MANAGERS_KEY = "bimark_run_managers"
 
 
 class BiMarkLLM(MarkingModel, BaseLLM):
     """A text model, causal or encoder-decoder, whose every output is watermarked and recorded.
+
+    It continues a prompt without a chat template. Its fields are those of ``GenerationSettings``
+    and ``RecordingSettings``.
 
     Invoke, stream and batch return only the new text:
         >>> llm = BiMarkLLM(model="demo", max_tokens=100)
@@ -44,13 +47,13 @@ class BiMarkLLM(MarkingModel, BaseLLM):
         self, input: Any, config: RunnableConfig | None = None, **kwargs: Any
     ) -> Iterator[str]:
         """Stream an output. Its record is committed before the first chunk."""
-        yield from super().stream(input, pinned(self, config), **kwargs)
+        yield from super().stream(input, with_identity(self, config), **kwargs)
 
     async def astream(
         self, input: Any, config: RunnableConfig | None = None, **kwargs: Any
     ) -> AsyncIterator[str]:
         """:meth:`stream` for asyncio."""
-        pieces = cast(Any, super().astream(input, pinned(self, config), **kwargs))
+        pieces = cast(Any, super().astream(input, with_identity(self, config), **kwargs))
         async with aclosing(pieces):
             async for piece in pieces:
                 yield piece
@@ -60,13 +63,13 @@ class BiMarkLLM(MarkingModel, BaseLLM):
     def _generate_helper(
         self, prompts: Any, stop: Any, run_managers: Any, **kwargs: Any
     ) -> LLMResult:
-        kwargs[_MANAGERS] = run_managers
+        kwargs[_RUN_MANAGERS_KEY] = run_managers
         return super()._generate_helper(prompts, stop, run_managers, **kwargs)
 
     async def _agenerate_helper(
         self, prompts: Any, stop: Any, run_managers: Any, **kwargs: Any
     ) -> LLMResult:
-        kwargs[_MANAGERS] = run_managers
+        kwargs[_RUN_MANAGERS_KEY] = run_managers
         return await super()._agenerate_helper(prompts, stop, run_managers, **kwargs)
 
     def _generate(
@@ -143,7 +146,7 @@ class BiMarkLLM(MarkingModel, BaseLLM):
         first_manager: BaseRunManager | None,
         kwargs: dict[str, Any],
     ) -> list[Request]:
-        managers = kwargs.pop(_MANAGERS, [first_manager])
+        managers = kwargs.pop(_RUN_MANAGERS_KEY, [first_manager])
         if len(managers) != len(prompts):
             raise BiMarkError("This langchain-core does not say whose each prompt is. Use batch().")
         return [

@@ -1,4 +1,4 @@
-"""Between LangChain's messages and the turns and parts of ``replies``."""
+"""Convert between LangChain's messages and the turns and parts of ``replies``."""
 
 from __future__ import annotations
 
@@ -37,7 +37,7 @@ def turns_of(messages: Sequence[BaseMessage]) -> list[Turn]:
 
 
 def message_of(model_id: str | None, output: Output) -> AIMessage:
-    """A whole reply."""
+    """A finished output as a message."""
     reply = output.reply
     return AIMessage(
         reply.answer,
@@ -52,7 +52,7 @@ def message_of(model_id: str | None, output: Output) -> AIMessage:
             for call in reply.calls
             if isinstance(call, BrokenCall)
         ],
-        **_closing_fields(model_id, output),
+        **_final_fields(model_id, output),
     )
 
 
@@ -65,7 +65,7 @@ def output_metadata(model_id: str | None, output: Output) -> dict[str, Any]:
     }
 
 
-class Chunks:
+class ChunkBuilder:
     """Makes the chunks of one stream. They add up to :func:`message_of`.
 
     A call is sent only once it is whole. LangChain completes half-written JSON, and would so make
@@ -82,7 +82,7 @@ class Chunks:
         if isinstance(part, Reasoning):
             return AIMessageChunk(content="", additional_kwargs={_REASONING_FIELD: part.text})
         if isinstance(part, Output):
-            fields = _closing_fields(self._model_id, part)
+            fields = _final_fields(self._model_id, part)
             return AIMessageChunk(content="", chunk_position="last", **fields)
         text = json.dumps(part.arguments) if isinstance(part, Call) else f"invalid: {part.text}"
         chunk = tool_call_chunk(name=part.name, args=text, id=part.id, index=self._calls)
@@ -90,7 +90,7 @@ class Chunks:
         return AIMessageChunk(content="", tool_call_chunks=[chunk])
 
 
-def _closing_fields(model_id: str | None, output: Output) -> dict[str, Any]:
+def _final_fields(model_id: str | None, output: Output) -> dict[str, Any]:
     metadata = output_metadata(model_id, output)
     # Broken calls go to invalid_tool_calls, so a reply with no others has made none.
     if any(isinstance(call, Call) for call in output.reply.calls):

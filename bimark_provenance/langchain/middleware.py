@@ -21,9 +21,9 @@ from langchain_core.runnables.config import merge_configs, var_child_runnable_co
 from langgraph.managed.base import ManagedValue
 
 from bimark_provenance.errors import PolicyError, UnmarkedOutputWarning
-from bimark_provenance.langchain.graphs import AGENT_KEY, IDENTIFIERS
+from bimark_provenance.langchain.graphs import AGENT_KEY, IDENTITY_READERS
 from bimark_provenance.langchain.identity import GROUP_KEY, INHERITED_KEY, TENANT_KEY, USER_KEY
-from bimark_provenance.langchain.recorded import ADVICE, models_in, unrecorded_in
+from bimark_provenance.langchain.recorded import UNRECORDED_ADVICE, models_in, unrecorded_models
 from bimark_provenance.langchain.settings import RecordingSettings
 from bimark_provenance.registry.names import new_id
 
@@ -37,10 +37,18 @@ class ProvenanceState(AgentState[Any]):
 
 
 class ProvenanceMiddleware(AgentMiddleware[ProvenanceState, Any, Any]):
-    """Takes user and tenant from the runtime context, and groups each run's records.
+    """Agent middleware that gives every record of a run its user, its tenant and one group id.
 
-    Models that the agent's tools and other middleware call are covered too. List it last, so
-    that it can refuse a model that other middleware swaps in before that model writes anything.
+    It takes the user and the tenant from the agent's runtime context. Models that the agent's
+    tools and other middleware call are covered too. The agent's result holds the run's group id
+    under ``"bimark_group_id"``.
+
+    It raises ``PolicyError`` if the agent's model records nothing. List it last, so that it can
+    refuse a model that other middleware swaps in before that model writes anything.
+
+    Example:
+        >>> agent = create_agent(llm, middleware=[ProvenanceMiddleware()], context_schema=Context)
+        >>> state = agent.invoke(question, context=Context(user_id="alice", tenant="acme"))
 
     Args:
         user_id_from: The context's attribute or key for the user, or a function of the context.
@@ -55,24 +63,24 @@ class ProvenanceMiddleware(AgentMiddleware[ProvenanceState, Any, Any]):
         super().__init__()
         sources = {USER_KEY: user_id_from, TENANT_KEY: tenant_from}
         self._identify = partial(_identify, sources)
-        self.state_schema = _state_holding(self._identify, self.state_schema)
+        self.state_schema = _state_schema_with(self._identify, self.state_schema)
 
     def before_agent(self, state: ProvenanceState, runtime: Any) -> dict[str, Any]:
         """Start a new group. It lives in the state, so it survives an interrupt and a resume."""
         return {GROUP_KEY: new_id()}
 
     def wrap_model_call(self, request: Any, handler: Callable[[Any], Any]) -> Any:
-        """Run the model under the run's identity."""
+        """Call the model as the run's user and tenant, and refuse a reply without a record."""
         with self._model_config(request):
-            return _recorded(handler(request))
+            return _require_recorded(handler(request))
 
     async def awrap_model_call(self, request: Any, handler: Callable[[Any], Awaitable[Any]]) -> Any:
         """:meth:`wrap_model_call` for asyncio."""
         with self._model_config(request):
-            return _recorded(await handler(request))
+            return _require_recorded(await handler(request))
 
     def wrap_tool_call(self, request: Any, handler: Callable[[Any], Any]) -> Any:
-        """Run a tool under the run's identity."""
+        """Call a tool, and have any model that it calls record the run's user and tenant."""
         return handler(self._tool_request(request))
 
     async def awrap_tool_call(self, request: Any, handler: Callable[[Any], Awaitable[Any]]) -> Any:
@@ -83,10 +91,10 @@ class ProvenanceMiddleware(AgentMiddleware[ProvenanceState, Any, Any]):
     def _model_config(self, request: Any) -> Iterator[None]:
         first = next(models_in(request.model), request.model)
         if not isinstance(first, RecordingSettings):
-            raise _refusal(f"The agent's {type(first).__name__} would write")
+            raise _unrecorded_error(f"The agent's {type(first).__name__} would write")
         config = ensure_config()
-        config["metadata"] = self._identified(config, request)
-        guard = _Guard({type(model).__name__ for model in unrecorded_in(request.model)})
+        config["metadata"] = self._metadata_with_identity(config, request)
+        guard = _FallbackGuard({type(model).__name__ for model in unrecorded_models(request.model)})
         if guard.names:
             config = merge_configs(config, {"callbacks": [guard]})
         token = var_child_runnable_config.set(config)
@@ -94,7 +102,7 @@ class ProvenanceMiddleware(AgentMiddleware[ProvenanceState, Any, Any]):
             yield
         except Exception as error:
             if guard.refused:  # LangChain reports only the first model's failure.
-                raise _refusal(
+                raise _unrecorded_error(
                     f"The model failed, and its fallback {guard.refused} would write"
                 ) from error
             raise
@@ -103,7 +111,7 @@ class ProvenanceMiddleware(AgentMiddleware[ProvenanceState, Any, Any]):
 
     def _tool_request(self, request: Any) -> Any:
         config = request.runtime.config
-        metadata = self._identified(config, request)
+        metadata = self._metadata_with_identity(config, request)
         outer = metadata.pop(INHERITED_KEY, None)
         # An agent that a tool runs for another user must not make that user look inherited.
         if outer is None or any(
@@ -114,7 +122,7 @@ class ProvenanceMiddleware(AgentMiddleware[ProvenanceState, Any, Any]):
         config["metadata"] = metadata | {INHERITED_KEY: outer}
         return request
 
-    def _identified(self, config: RunnableConfig, request: Any) -> dict[str, Any]:
+    def _metadata_with_identity(self, config: RunnableConfig, request: Any) -> dict[str, Any]:
         metadata = config.get("metadata", {})
         found = self._identify(request.runtime.context)
         outer = metadata.get(INHERITED_KEY, {})
@@ -124,7 +132,7 @@ class ProvenanceMiddleware(AgentMiddleware[ProvenanceState, Any, Any]):
         return metadata | found | ({GROUP_KEY: group} if group else {})
 
 
-class _Guard(BaseCallbackHandler):
+class _FallbackGuard(BaseCallbackHandler):
     """Stops a plain fallback as it starts, before a stream could carry any of its text."""
 
     raise_error = run_inline = True
@@ -136,15 +144,15 @@ class _Guard(BaseCallbackHandler):
     def on_chat_model_start(self, serialized: dict[str, Any], *args: Any, **kwargs: Any) -> None:
         if (name := serialized["id"][-1]) in self.names:
             self.refused = name
-            raise _refusal(f"The fallback {name} would write")
+            raise _unrecorded_error(f"The fallback {name} would write")
 
 
-def _recorded(response: Any) -> Any:
+def _require_recorded(response: Any) -> Any:
     """The last check, for models that middleware further in has swapped in."""
     for message in getattr(response, "result", ()):
         if isinstance(message, AIMessage) and "provenance" not in message.response_metadata:
             if message.usage_metadata or (message.id or "").startswith("lc_run"):
-                raise _refusal("A model that took the agent's own model's place wrote")
+                raise _unrecorded_error("A model that took the agent's own model's place wrote")
             warnings.warn(
                 "The agent's reply does not come from a recorded model, so it has no record.",
                 UnmarkedOutputWarning,
@@ -153,23 +161,28 @@ def _recorded(response: Any) -> Any:
     return response
 
 
-def _refusal(subject: str) -> PolicyError:
-    return PolicyError(f"{subject} text that is neither marked nor recorded. {ADVICE}")
+def _unrecorded_error(subject: str) -> PolicyError:
+    return PolicyError(f"{subject} text that is neither marked nor recorded. {UNRECORDED_ADVICE}")
 
 
-def _state_holding(identify: Callable[[Any], dict[str, Any]], base: type) -> type[ProvenanceState]:
-    """A managed value is there from an agent's first node on, and is never checkpointed."""
-    IDENTIFIERS[handle := new_id()] = identify
+def _state_schema_with(
+    identify: Callable[[Any], dict[str, Any]], base: type
+) -> type[ProvenanceState]:
+    """A state schema through which any node can find ``identify``.
+
+    It uses a managed value, which exists from an agent's first node on and is never checkpointed.
+    """
+    IDENTITY_READERS[handle := new_id()] = identify
 
     class Handle(ManagedValue[str]):
-        kept = identify  # For as long as a graph has this state.
+        reader = identify  # Keeps the weak entry alive for as long as a graph has this state.
 
         @staticmethod
         def get(scratchpad: Any) -> str:
             return handle
 
-    held = NotRequired[Annotated[str, PrivateStateAttr, Handle]]
-    fields = {**get_type_hints(base, include_extras=True), AGENT_KEY: held}
+    field = NotRequired[Annotated[str, PrivateStateAttr, Handle]]
+    fields = {**get_type_hints(base, include_extras=True), AGENT_KEY: field}
     return cast(type[ProvenanceState], cast(Any, TypedDict)("ProvenanceState", fields))
 
 

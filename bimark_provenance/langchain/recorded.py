@@ -16,11 +16,11 @@ from langchain_core.outputs import ChatResult
 from langchain_core.runnables import RunnableConfig, RunnableWithFallbacks, ensure_config
 
 from bimark_provenance.errors import UnmarkedOutputWarning
-from bimark_provenance.langchain.callers import carrying, pinned
+from bimark_provenance.langchain.callers import run_context, with_identity
 from bimark_provenance.langchain.identity import Run
 from bimark_provenance.langchain.settings import RecordingSettings
 
-ADVICE = "Use ChatBiMark, or wrap(model, record_only=True)."
+UNRECORDED_ADVICE = "Use ChatBiMark, or wrap(model, record_only=True)."
 
 
 class _Binding(_ChatModelBinding):  # type: ignore[no-redef]
@@ -37,47 +37,49 @@ class RecordedModel(RecordingSettings):
     if not TYPE_CHECKING:  # Callers keep LangChain's own signatures.
 
         def invoke(self, input: Any, config: RunnableConfig | None = None, **kwargs: Any) -> Any:
-            """Write one reply. Its record is committed first."""
-            return super().invoke(input, pinned(self, config), **kwargs)
+            """Write one reply, whose record is committed before it is returned."""
+            return super().invoke(input, with_identity(self, config), **kwargs)
 
         async def ainvoke(
             self, input: Any, config: RunnableConfig | None = None, **kwargs: Any
         ) -> Any:
             """:meth:`invoke` for asyncio."""
-            return await super().ainvoke(input, pinned(self, config), **kwargs)
+            return await super().ainvoke(input, with_identity(self, config), **kwargs)
 
         def stream_events(
             self, input: Any, config: RunnableConfig | None = None, **kwargs: Any
         ) -> Any:
-            """Stream a reply as events."""
-            return super().stream_events(input, pinned(self, config), **kwargs)
+            """Stream a reply as LangChain's events."""
+            return super().stream_events(input, with_identity(self, config), **kwargs)
 
         def astream_events(
             self, input: Any, config: RunnableConfig | None = None, **kwargs: Any
         ) -> Any:
             """:meth:`stream_events` for asyncio."""
-            return super().astream_events(input, pinned(self, config), **kwargs)
+            return super().astream_events(input, with_identity(self, config), **kwargs)
 
         def with_fallbacks(self, fallbacks: Sequence[Any], **kwargs: Any) -> Any:
-            """Put other models behind this one, with a warning for each that records nothing."""
+            """Add models to try if this one fails, with a warning for each that records nothing."""
             _warn_of_unrecorded(fallbacks)
             return super().with_fallbacks(fallbacks, **kwargs)
 
 
 class RecordedChatModel(RecordedModel, BaseChatModel):
-    """LangChain calls a chat model's ``_stream`` without a run manager, so this carries the run.
+    """The base of both chat models.
 
-    The run is set only while LangChain's own code runs, never across a ``yield``. Streams that
-    are read in turn by one thread therefore cannot see each other's user.
+    LangChain calls a chat model's ``_stream`` without a run manager, so this passes the run in a
+    context variable. That is set only while LangChain's own code runs, never across a ``yield``.
+    Streams that are read in turn by one thread therefore cannot see each other's user.
     """
 
+    # Without this, LangChain's agents expect the field `model` to be text.
     @property
     def model_name(self) -> str:
-        """The name that records carry. Without it, agents expect ``model`` to be text."""
+        """The model's name, as its records carry it."""
         return str(getattr(self, "model_id", ""))
 
     def bind(self, **kwargs: Any) -> _Binding:
-        """Fix some arguments of every call."""
+        """The same model, with these arguments added to every call."""
         return _Binding(bound=self, kwargs=kwargs, config={})
 
     def stream(
@@ -92,7 +94,7 @@ class RecordedChatModel(RecordedModel, BaseChatModel):
         config, run = self._prepare(config)
         with closing(cast(Any, super().stream(input, config, stop=stop, **kwargs))) as chunks:
             while True:
-                with carrying(run):
+                with run_context(run):
                     chunk = next(chunks, None)
                 if chunk is None:
                     return
@@ -108,11 +110,10 @@ class RecordedChatModel(RecordedModel, BaseChatModel):
     ) -> AsyncIterator[AIMessageChunk]:
         """:meth:`stream` for asyncio."""
         config, run = self._prepare(config)
-        async with aclosing(
-            cast(Any, super().astream(input, config, stop=stop, **kwargs))
-        ) as chunks:
+        chunks = cast(Any, super().astream(input, config, stop=stop, **kwargs))
+        async with aclosing(chunks):
             while True:
-                with carrying(run):
+                with run_context(run):
                     chunk = await anext(chunks, None)
                 if chunk is None:
                     return
@@ -121,18 +122,18 @@ class RecordedChatModel(RecordedModel, BaseChatModel):
     def _generate_with_cache(
         self, messages: Any, stop: Any = None, run_manager: Any = None, **kwargs: Any
     ) -> ChatResult:
-        with carrying(run_manager and Run.of(run_manager)):
+        with run_context(run_manager and Run.of(run_manager)):
             return super()._generate_with_cache(messages, stop, run_manager, **kwargs)
 
     async def _agenerate_with_cache(
         self, messages: Any, stop: Any = None, run_manager: Any = None, **kwargs: Any
     ) -> ChatResult:
-        with carrying(run_manager and Run.of(run_manager)):
+        with run_context(run_manager and Run.of(run_manager)):
             return await super()._agenerate_with_cache(messages, stop, run_manager, **kwargs)
 
     def _prepare(self, given: RunnableConfig | None) -> tuple[RunnableConfig, Run]:
         """The same run that LangChain's callback manager is about to be given."""
-        config = ensure_config(pinned(self, given))
+        config = ensure_config(with_identity(self, given))
         run_id = config["run_id"] = config.get("run_id") or uuid.uuid4()
         parent = config.get("callbacks")
         parent = parent if isinstance(parent, BaseCallbackManager) else BaseCallbackManager([])
@@ -155,16 +156,16 @@ def models_in(runnable: Any) -> Iterator[Any]:
             yield from models_in(inner)
 
 
-def unrecorded_in(runnable: Any) -> list[Any]:
+def unrecorded_models(runnable: Any) -> list[Any]:
     """Those of :func:`models_in` that record nothing."""
     return [model for model in models_in(runnable) if not isinstance(model, RecordingSettings)]
 
 
 def _warn_of_unrecorded(fallbacks: Sequence[Any]) -> None:
-    for model in (model for fallback in fallbacks for model in unrecorded_in(fallback)):
+    for model in (model for fallback in fallbacks for model in unrecorded_models(fallback)):
         warnings.warn(
             f"The fallback {type(model).__name__} would write text that is neither marked nor "
-            f"recorded. {ADVICE}",
+            f"recorded. {UNRECORDED_ADVICE}",
             UnmarkedOutputWarning,
             stacklevel=3,
         )

@@ -1,4 +1,4 @@
-"""The fields that the models share. What the models do with them is in the other modules."""
+"""The Pydantic fields that the models share."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ from bimark_provenance.backends.base import Backend
 from bimark_provenance.backends.choose import Engine, choose_backend, is_ollamas
 from bimark_provenance.errors import InputError
 from bimark_provenance.generation.caller import GreedyPolicy, MissingUserPolicy
-from bimark_provenance.langchain.huggingface import adopt
+from bimark_provenance.langchain.huggingface import translate_arguments
 from bimark_provenance.langchain.identity import TENANT_KEY, FromMetadata
 from bimark_provenance.provenance import Provenance
 
@@ -34,7 +34,7 @@ class RecordingSettings(BaseModel):
     model_config = ConfigDict(arbitrary_types_allowed=True, protected_namespaces=())
 
     provenance: Provenance | None = Field(default=None, exclude=True)
-    """The registry. By default, ``Provenance.open()`` at the first call."""
+    """Where records are kept. By default, ``Provenance.open()`` at the first call."""
     user_id: str | int | uuid.UUID | None = Field(default=None, exclude=True, repr=False)
     """The user of every call that names none."""
     tenant: str | int | uuid.UUID | None = Field(default=None, exclude=True, repr=False)
@@ -42,9 +42,9 @@ class RecordingSettings(BaseModel):
     user_id_from: FromMetadata = Field(default="user_id", exclude=True, repr=False)
     """The metadata key that holds the user id, or a function from the metadata to it."""
     tenant_from: FromMetadata = Field(default=TENANT_KEY, exclude=True, repr=False)
-    """The same for the tenant. Without one, a call belongs to the registry's own tenant."""
+    """The same for the tenant. A call that names none uses the tenant of ``provenance``."""
     on_missing_user: MissingUserPolicy = "anonymous"
-    """Whether a call without a user is recorded as anonymous or refused."""
+    """``"anonymous"`` records a call that names no user, and ``"refuse"`` raises an error."""
     cache: Any = Field(default=False, exclude=True)
     """Always off: a cache would hand one user the text that is recorded as another's."""
 
@@ -79,7 +79,7 @@ class GenerationSettings(BaseModel):
     engine: Engine = "transformers"
     """What runs a local model. ``"llama.cpp"`` runs GGUF files, and needs no torch."""
     tokenizer: Any = Field(default=None, exclude=True, repr=False)
-    """A loaded tokenizer or where to find one. A loaded model needs it."""
+    """A hub id, a folder or a loaded tokenizer. It is needed only with a loaded model."""
     model_id: str | None = None
     """The name that records carry, and that a vLLM server serves. By default, the model's own."""
     model_kwargs: dict[str, Any] = Field(default_factory=dict, exclude=True, repr=False)
@@ -88,33 +88,37 @@ class GenerationSettings(BaseModel):
     temperature: float | None = None
     """0 means greedy decoding, which cannot be marked."""
     top_k: int | None = None
-    """0 keeps every token. If neither you nor the model sets it, it is 50."""
+    """Sample from this many likeliest tokens, or 0 for all. It is 50 if the model sets none."""
     top_p: float | None = None
+    """Sample from the likeliest tokens that together have this probability."""
     min_p: float | None = None
+    """Leave out tokens whose probability is below this share of the likeliest one's."""
     repetition_penalty: float | None = None
+    """Above 1, it makes tokens that have appeared already less likely."""
     do_sample: bool | None = None
-    """On unless you or the model's generation config turn it off."""
+    """False means greedy decoding. It is on unless the model's generation config turns it off."""
     seed: int | None = None
-    """Fixes the sampling noise. Replies still differ when their messages do, and keep no draws."""
+    """Fixes the sampling noise. Replies still differ by their watermarks, and keep no draws."""
     max_tokens: int | None = Field(
         default=None,
         validation_alias=AliasChoices(
             "max_tokens", "max_new_tokens", "max_completion_tokens", "num_predict"
         ),
     )
-    """If neither you nor the model sets it, it is 512."""
+    """The most tokens in a reply. It is 512 if the model sets none."""
     min_tokens: int | None = Field(
         default=None, validation_alias=AliasChoices("min_tokens", "min_new_tokens")
     )
+    """The fewest tokens that the model must write before it may end its reply."""
     stop: str | list[str] | None = Field(
         default=None, validation_alias=AliasChoices("stop", "stop_sequences")
     )
     """Strings that end a reply and are left out of it."""
     pipeline_kwargs: dict[str, Any] = Field(default_factory=dict, exclude=True, repr=False)
-    """Any other generation settings."""
+    """Any other generation settings, by the names that transformers gives them."""
 
     on_greedy: GreedyPolicy = "warn"
-    """Whether greedy decoding is recorded as unmarked, with a warning, or refused."""
+    """``"warn"`` records a greedy reply as unmarked, and ``"refuse"`` raises an error."""
     batch_size: int = Field(default=32, ge=1)
     """The most prompts that ``batch`` generates together."""
     streaming: bool | None = None
@@ -133,8 +137,8 @@ class GenerationSettings(BaseModel):
 
     @model_validator(mode="before")
     @classmethod
-    def _adopt_hugging_face_arguments(cls, values: dict[str, Any]) -> dict[str, Any]:
-        return without_unknown(cls, adopt(values))
+    def _check_arguments(cls, values: dict[str, Any]) -> dict[str, Any]:
+        return without_unknown(cls, translate_arguments(values))
 
     @model_validator(mode="after")
     def _choose_backend(self) -> Self:
@@ -165,7 +169,10 @@ class GenerationSettings(BaseModel):
         model_kwargs: Mapping[str, Any] | None = None,
         **kwargs: Any,
     ) -> Self:
-        """Build one as the Hugging Face classes do. The model's config implies the ``task``."""
+        """Build a model from the arguments of ``HuggingFacePipeline.from_model_id``.
+
+        ``task`` is ignored, since the model's config implies it.
+        """
         if kwargs.pop("backend", "default") not in ("default", "pipeline"):
             raise InputError(
                 "Only transformers' own backend exposes the logits that marking needs."

@@ -1,4 +1,4 @@
-"""``with_structured_output``: a model that is held to a schema, and a parser for its replies."""
+"""``with_structured_output``: constrain a model to a schema, and parse its replies."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ def as_response_format(given: Any) -> Any:
     return {"type": "json_schema", "json_schema": {"schema": _json_schema(given)}}
 
 
-def structured(
+def structured_chain(
     model: BaseChatModel, schema: Any, method: str, include_raw: bool, settings: dict[str, Any]
 ) -> Runnable[Any, Any]:
     """The chain that ``with_structured_output`` returns."""

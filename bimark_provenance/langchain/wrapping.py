@@ -1,4 +1,4 @@
-"""One call from the model that you have to one that is marked or recorded."""
+"""``wrap``, which turns a LangChain model into one that is marked or recorded."""
 
 import sys
 from typing import Any
@@ -12,35 +12,37 @@ from bimark_provenance.langchain.chat import ChatBiMark
 from bimark_provenance.langchain.huggingface import arguments_of
 from bimark_provenance.langchain.llm import BiMarkLLM
 from bimark_provenance.langchain.record_only import RecordOnlyChat
-from bimark_provenance.langchain.recorded import unrecorded_in
+from bimark_provenance.langchain.recorded import unrecorded_models
 from bimark_provenance.langchain.settings import RecordingSettings
 
 
 def wrap(model: Any, *, record_only: bool = False, **kwargs: Any) -> Any:
-    """Take over a ``HuggingFacePipeline`` or ``ChatHuggingFace``, reusing its loaded weights.
+    """Turn the LangChain model that you use now into one that is marked, or only recorded.
 
-    A model gives a ``ChatBiMark``, a ``BiMarkLLM`` or a ``RecordOnlyChat``. One with bound
-    settings, tools, retries or fallbacks gives the same around the new model.
+    A ``ChatHuggingFace`` gives a ``ChatBiMark``, and a ``HuggingFacePipeline`` a ``BiMarkLLM``.
+    Both reuse the loaded weights. With ``record_only``, any chat model gives a ``RecordOnlyChat``.
+    Bound settings, tools, retries and fallbacks are kept around the new model.
 
     Args:
-        model: The model that you use now.
-        record_only: Register any chat model's replies without marking them. This must be asked
+        model: The model to wrap. It cannot be a chain.
+        record_only: Record any chat model's replies without marking them. This must be asked
             for, so that text never goes unmarked by surprise.
         **kwargs: Fields of the new model, such as ``provenance``.
     """
 
-    def again(inner: Any) -> Any:
+    def wrap_inner(inner: Any) -> Any:
         return wrap(inner, record_only=record_only, **kwargs)
 
     if isinstance(model, RunnableBindingBase):
-        bound = again(model.bound)
+        bound = wrap_inner(model.bound)
         if isinstance(bound, ChatBiMark) and model.kwargs.get("tools"):
             # This refuses tools that the template cannot take, as binding them here would.
             bound.bind_tools(model.kwargs["tools"], tool_choice=model.kwargs.get("tool_choice"))
         return model.model_copy(update={"bound": bound})
     if isinstance(model, RunnableWithFallbacks):
         first, *others = (
-            again(runnable) if unrecorded_in(runnable) else runnable for runnable in model.runnables
+            wrap_inner(runnable) if unrecorded_models(runnable) else runnable
+            for runnable in model.runnables
         )
         return model.model_copy(update={"runnable": first, "fallbacks": others})
     if isinstance(model, RunnableSequence):

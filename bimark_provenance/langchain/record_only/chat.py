@@ -1,4 +1,4 @@
-"""Register the replies of a model that cannot be marked, such as a hosted API."""
+"""``RecordOnlyChat``, which records another chat model's replies."""
 
 from __future__ import annotations
 
@@ -18,10 +18,10 @@ from pydantic import ConfigDict, Field, model_validator
 
 from bimark_provenance.generation.background import AsyncRecording
 from bimark_provenance.langchain.callers import caller_of
-from bimark_provenance.langchain.record_only.clients import prober_of, tapped
-from bimark_provenance.langchain.record_only.collector import Relay
+from bimark_provenance.langchain.record_only.clients import prober_of, with_logprobs
+from bimark_provenance.langchain.record_only.collector import ReplyCollector
 from bimark_provenance.langchain.record_only.prompts import prompt_of
-from bimark_provenance.langchain.record_only.public_calls import callee
+from bimark_provenance.langchain.record_only.public_calls import call_target
 from bimark_provenance.langchain.recorded import RecordedChatModel
 from bimark_provenance.langchain.settings import without_unknown
 from bimark_provenance.logprobs.probe import ProbeProgress, ProbeResult
@@ -30,17 +30,19 @@ from bimark_provenance.recording import Recording
 _Chain = Runnable[Any, Any]
 
 # LangChain acts on these around a model's own code, so the wrapper has to have them.
-_TAKEN_OVER = (
+_COPIED_FIELDS = (
     *("name", "callbacks", "tags", "metadata", "verbose", "rate_limiter", "output_version"),
     *("disable_streaming", "require_finish_signal", "profile"),
 )
 
 
 class RecordOnlyChat(RecordedChatModel):
-    """Wraps any chat model, and changes nothing that it does. Its replies carry no watermark.
+    """Records the replies of any chat model, unchanged and without a watermark.
 
-    Those of ``ChatOllama`` and ``ChatOpenAI`` have a bound once :meth:`probe` has passed. Any other
-    reply can only be a lead.
+    Make one with ``wrap(model, record_only=True)``. It takes the fields of ``RecordingSettings``.
+
+    An audit finds such a reply by its wording. For ``ChatOllama`` and ``ChatOpenAI``, the match has
+    a bound once :meth:`probe` has passed. For any other model it is only a lead, without a bound.
     """
 
     model_config = ConfigDict(hide_input_in_errors=True)
@@ -56,11 +58,11 @@ class RecordOnlyChat(RecordedChatModel):
         return without_unknown(cls, values)
 
     @model_validator(mode="after")
-    def _take_over(self) -> Self:
+    def _copy_fields(self) -> Self:
         own_name = self.model._get_ls_params().get("ls_model_name")
         self.model_id = self.model_id or own_name or type(self.model).__name__
         self.model = self.model.model_copy(update={"cache": False})
-        for name in _TAKEN_OVER:
+        for name in _COPIED_FIELDS:
             theirs, ours = getattr(self.model, name, None), getattr(self, name, None)
             if isinstance(theirs, list) and isinstance(ours, list):
                 setattr(self, name, [*(it for it in theirs if it not in ours), *ours])
@@ -100,69 +102,69 @@ class RecordOnlyChat(RecordedChatModel):
     def with_structured_output(
         self, schema: Any = None, **kwargs: Any
     ) -> Runnable[LanguageModelInput, Any]:
-        """The wrapped model's own, with its ``method``, its ``strict`` and its defaults."""
+        """The wrapped model's structured output, with its arguments and defaults, recorded."""
         theirs = self.model.with_structured_output(schema, **kwargs)
         return _with_model_replaced(theirs, self.model, self) or super().with_structured_output(
             schema, **kwargs
         )
 
     def get_token_ids(self, text: str) -> list[int]:
-        """Count as the wrapped model does."""
+        """The ids of a text's tokens, as the wrapped model gives them."""
         return self.model.get_token_ids(text)
 
     def get_num_tokens(self, text: str) -> int:
-        """Count as the wrapped model does."""
+        """Count tokens as the wrapped model does."""
         return self.model.get_num_tokens(text)
 
     def get_num_tokens_from_messages(self, *args: Any, **kwargs: Any) -> int:
-        """Count as the wrapped model does."""
+        """Count tokens as the wrapped model does."""
         return self.model.get_num_tokens_from_messages(*args, **kwargs)
 
     def _generate(
         self, messages: list[BaseMessage], stop: Any = None, run_manager: Any = None, **kwargs: Any
     ) -> ChatResult:
-        start = self._starter(messages, run_manager, kwargs)
+        start = self._record_starter(messages, run_manager, kwargs)
         with start() as recording:
-            relay = Relay(recording)
-            generate = self._callee("invoke", relay)._generate
+            collector = ReplyCollector(recording)
+            generate = self._call_target("invoke", collector)._generate
             result: ChatResult = generate(
-                messages, stop=stop, **_managed(generate, relay, run_manager), **kwargs
+                messages, stop=stop, **_manager_argument(generate, collector, run_manager), **kwargs
             )
-            relay.finish(result, start)
+            collector.finish(result, start)
         return result
 
     async def _agenerate(
         self, messages: list[BaseMessage], stop: Any = None, run_manager: Any = None, **kwargs: Any
     ) -> ChatResult:
-        start = self._starter(messages, run_manager, kwargs)
+        start = self._record_starter(messages, run_manager, kwargs)
         async with AsyncRecording(start) as recording:
-            relay = Relay(recording)
-            generate = self._callee("ainvoke", relay)._agenerate
-            managed = _managed(generate, relay, run_manager)
+            collector = ReplyCollector(recording)
+            generate = self._call_target("ainvoke", collector)._agenerate
+            managed = _manager_argument(generate, collector, run_manager)
             result: ChatResult = await generate(messages, stop=stop, **managed, **kwargs)
-            await relay.afinish(result, start)
+            await collector.afinish(result, start)
         return result
 
     def _stream(
         self, messages: list[BaseMessage], stop: Any = None, run_manager: Any = None, **kwargs: Any
     ) -> Iterator[ChatGenerationChunk]:
-        with self._starter(messages, run_manager, kwargs)() as recording:
-            relay = Relay(recording)
-            chunks = self._callee("stream", relay)._stream(messages, stop=stop, **kwargs)
-            yield from map(relay.take, chunks)
-            relay.require_whole(self)
-        yield relay.last_chunk()
+        with self._record_starter(messages, run_manager, kwargs)() as recording:
+            collector = ReplyCollector(recording)
+            chunks = self._call_target("stream", collector)._stream(messages, stop=stop, **kwargs)
+            yield from map(collector.take, chunks)
+            collector.require_complete(self)
+        yield collector.last_chunk()
 
     async def _astream(
         self, messages: list[BaseMessage], stop: Any = None, run_manager: Any = None, **kwargs: Any
     ) -> AsyncIterator[ChatGenerationChunk]:
-        async with AsyncRecording(self._starter(messages, run_manager, kwargs)) as recording:
-            relay = Relay(recording)
-            chunks = self._callee("astream", relay)._astream(messages, stop=stop, **kwargs)
+        async with AsyncRecording(self._record_starter(messages, run_manager, kwargs)) as recording:
+            collector = ReplyCollector(recording)
+            chunks = self._call_target("astream", collector)._astream(messages, stop=stop, **kwargs)
             async for chunk in chunks:
-                yield relay.take(chunk)
-            relay.require_whole(self)
-        yield relay.last_chunk()
+                yield collector.take(chunk)
+            collector.require_complete(self)
+        yield collector.last_chunk()
 
     def _should_stream(self, **kwargs: Any) -> bool:
         return not self._streaming_disabled(**kwargs) and self.model._should_stream(**kwargs)
@@ -185,10 +187,12 @@ class RecordOnlyChat(RecordedChatModel):
         asked = self.require_finish_signal
         return self.model._requires_finish_signal() if asked is None else asked
 
-    def _callee(self, public: str, relay: Relay) -> Any:
-        return callee(tapped(self.model, relay.call, is_async=public.startswith("a")), public)
+    def _call_target(self, public: str, collector: ReplyCollector) -> Any:
+        return call_target(
+            with_logprobs(self.model, collector.logprobs, is_async=public.startswith("a")), public
+        )
 
-    def _starter(
+    def _record_starter(
         self, messages: list[BaseMessage], manager: BaseRunManager | None, kwargs: dict[str, Any]
     ) -> Callable[[], Recording]:
         names = ("temperature", "top_p", "top_k", "max_tokens")
@@ -197,10 +201,12 @@ class RecordOnlyChat(RecordedChatModel):
         return partial(caller_of(self, manager).start, model_id, prompt, sampling)
 
 
-def _managed(generate: Callable[..., Any], relay: Relay, manager: object) -> dict[str, Any]:
+def _manager_argument(
+    generate: Callable[..., Any], collector: ReplyCollector, manager: object
+) -> dict[str, Any]:
     """As LangChain does, give a run manager only to a model that takes one."""
     takes_one = "run_manager" in signature(generate).parameters
-    return {"run_manager": manager and relay.watching(manager)} if takes_one else {}
+    return {"run_manager": manager and collector.run_manager_for(manager)} if takes_one else {}
 
 
 def _with_model_replaced(chain: _Chain, model: _Chain, wrapper: _Chain) -> _Chain | None:

@@ -2,7 +2,8 @@
 
 LangChain drops some servers' logprobs and headers, and does not show the request that it sends. So
 each call gets a copy of the model whose clients are tapped. The clients are private attributes of
-those packages, and a model that does not have them is only recorded.
+those packages, and a model that does not have them is only recorded. Check the tests of
+logprobs when either package is upgraded.
 """
 
 from __future__ import annotations
@@ -24,11 +25,11 @@ from bimark_provenance.logprobs.sampler import SWITCHES
 from bimark_provenance.logprobs.servers import Endpoint, describe
 
 # These decide whether a model gives logprobs, or how it is loaded, and not how it samples.
-_KEPT_IN_A_PROBE = ("reasoning_effort", "reasoning", "chat_template_kwargs", *SWITCHES)
-_KEPT_OPTIONS = ("num_ctx", "num_gpu", "num_thread")
+_PROBE_ARGUMENTS = ("reasoning_effort", "reasoning", "chat_template_kwargs", *SWITCHES)
+_PROBE_OPTIONS = ("num_ctx", "num_gpu", "num_thread")
 
 
-def tapped(model: BaseChatModel, call: LogprobCall, *, is_async: bool) -> BaseChatModel:
+def with_logprobs(model: BaseChatModel, call: LogprobCall, *, is_async: bool) -> BaseChatModel:
     """A copy that asks for logprobs through ``call``, or the model itself if it cannot."""
     plain = _http_of(getattr(model, "root_client", None) or getattr(model, "_client", None))
     tap = TappedAsyncClient if is_async else TappedClient
@@ -36,15 +37,15 @@ def tapped(model: BaseChatModel, call: LogprobCall, *, is_async: bool) -> BaseCh
 
 
 def prober_of(model: BaseChatModel) -> Prober:
-    """One for the server, the API and the credentials that a model's calls use."""
+    """A prober for the server, the API and the credentials that a model's calls use."""
     try:
-        if (stopping := _with_http(model, _Stop, is_async=False)) is not None:
-            stopping._generate([HumanMessage("Hi")])
-    except _Sending as sending:
-        endpoint, body = sending.args
+        if (intercepting := _with_http(model, _InterceptingClient, is_async=False)) is not None:
+            intercepting._generate([HumanMessage("Hi")])
+    except _InterceptedRequest as intercepted:
+        endpoint, body = intercepted.args
         if served := served_model(endpoint.url, body.get("model")):
-            extra = {name: body[name] for name in _KEPT_IN_A_PROBE if name in body}
-            options = {k: v for k, v in body.get("options", {}).items() if k in _KEPT_OPTIONS}
+            extra = {name: body[name] for name in _PROBE_ARGUMENTS if name in body}
+            options = {k: v for k, v in body.get("options", {}).items() if k in _PROBE_OPTIONS}
             extra |= {"options": options} if options else {}
             name = body.get("model") or served.model
             return Prober(endpoint, name, extra, describe(endpoint, name))
@@ -54,16 +55,16 @@ def prober_of(model: BaseChatModel) -> Prober:
     )
 
 
-class _Sending(BaseException):
-    """It has to get past a library's retries."""
+class _InterceptedRequest(BaseException):
+    """Carries a request that was not sent. No library retries after a ``BaseException``."""
 
 
-class _Stop(TappedClient):
+class _InterceptingClient(TappedClient):
     def __init__(self, http: Any) -> None:
         self._http = http
 
     def send(self, request: Any, **options: Any) -> NoReturn:
-        raise _Sending(Endpoint.of(self._http, request), json.loads(request.content))
+        raise _InterceptedRequest(Endpoint.of(self._http, request), json.loads(request.content))
 
 
 def _with_http(

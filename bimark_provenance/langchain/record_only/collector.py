@@ -21,17 +21,17 @@ _REASONS = ("finish_reason", "stop_reason", "done_reason", "stopReason")
 _INCOMPLETE = {"max_output_tokens": "length"}
 
 
-class Relay:
-    """One call.
+class ReplyCollector:
+    """Collects the reply of one call into its record.
 
     Attributes:
-        call: Gets the reply's odds, if the model's client is tapped with it.
+        logprobs: Gets the reply's odds, if the model's client is tapped with it.
     """
 
     def __init__(self, recording: Recording) -> None:
-        self._recording, self.call = recording, LogprobCall(recording.server_check)
+        self._recording, self.logprobs = recording, LogprobCall(recording.server_check)
         self._chunks: list[ChatGenerationChunk] = []
-        recording.follow(self._so_far, self.call.with_odds)
+        recording.follow(self._current_outcome, self.logprobs.with_odds)
 
     def take(self, chunk: ChatGenerationChunk) -> ChatGenerationChunk:
         """Keep a chunk of a stream, and give what to pass on. The last chunk is always ours."""
@@ -40,7 +40,7 @@ class Relay:
             chunk.message = chunk.message.model_copy(update={"chunk_position": None})
         return chunk
 
-    def require_whole(self, model: BaseChatModel) -> None:
+    def require_complete(self, model: BaseChatModel) -> None:
         """Raise now what LangChain is about to, if a stream broke off, so that its record fails."""
         if check := getattr(model, "_raise_if_stream_incomplete", None):
             check(self._chunks)
@@ -52,9 +52,9 @@ class Relay:
             message=AIMessageChunk(content="", response_metadata=metadata, chunk_position="last")
         )
 
-    def watching(self, manager: Any) -> Any:
+    def run_manager_for(self, manager: Any) -> Any:
         """A run manager for a model that hands its tokens to callbacks while it is invoked."""
-        return _Watched(manager, self._keep)
+        return _CollectingManager(manager, self._keep)
 
     def finish(self, result: ChatResult, start: Callable[[], Recording]) -> None:
         """Give each of a result's replies a finished record, and say so in its metadata."""
@@ -62,7 +62,7 @@ class Relay:
             with start() if index else self._recording as recording:
                 # The usage of several replies is that of them all.
                 outcome = partial(_outcome, generation, counted=len(result.generations) == 1)
-                recording.follow(outcome, partial(self.call.with_odds, reply=index))
+                recording.follow(outcome, partial(self.logprobs.with_odds, reply=index))
             metadata = generation.message.response_metadata | {"provenance": recording.summary()}
             generation.message = generation.message.model_copy(
                 update={"response_metadata": metadata}
@@ -74,25 +74,25 @@ class Relay:
 
     def _keep(self, chunk: ChatGenerationChunk) -> None:
         # A copy, because LangChain and the caller change the chunk that they get.
-        said = {**(chunk.generation_info or {}), **chunk.message.response_metadata}
-        message = chunk.message.model_copy(update={"response_metadata": said})
+        metadata = {**(chunk.generation_info or {}), **chunk.message.response_metadata}
+        message = chunk.message.model_copy(update={"response_metadata": metadata})
         self._chunks.append(ChatGenerationChunk(message=message))
         self._recording.delivering()
 
-    def _so_far(self) -> Outcome:
+    def _current_outcome(self) -> Outcome:
         whole = merge_chat_generation_chunks(self._chunks[:])
         return _outcome(whole) if whole else Outcome()
 
 
-class _Watched:
+class _CollectingManager:
     def __init__(self, manager: Any, keep: Callable[[ChatGenerationChunk], None]) -> None:
         self._manager, self._keep = manager, keep
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._manager, name)
 
-    def get_sync(self) -> _Watched:
-        return _Watched(self._manager.get_sync(), self._keep)
+    def get_sync(self) -> _CollectingManager:
+        return _CollectingManager(self._manager.get_sync(), self._keep)
 
     def on_llm_new_token(self, token: Any, **details: Any) -> Any:
         if self._manager.handlers:
@@ -102,11 +102,13 @@ class _Watched:
 
 def _outcome(generation: ChatGeneration, *, counted: bool = True) -> Outcome:
     reply = generation.message
-    said = {**(generation.generation_info or {}), **reply.response_metadata}
+    metadata = {**(generation.generation_info or {}), **reply.response_metadata}
     usage = getattr(reply, "usage_metadata", None) if counted else None
-    cut = said.get("incomplete_details")
+    cut = metadata.get("incomplete_details")
     cause = cut.get("reason") if isinstance(cut, dict) else None
-    reason = _INCOMPLETE.get(str(cause), cause) or next(filter(None, map(said.get, _REASONS)), None)
+    reason = _INCOMPLETE.get(str(cause), cause) or next(
+        filter(None, map(metadata.get, _REASONS)), None
+    )
     return Outcome(
         text=str(reply.text),
         tool_call_text=tool_call_text(reply),
