@@ -84,7 +84,9 @@ def run_coins(coins: Sequence[int]) -> list[list[int]]:
 
 def sums(weights: Floats, groups: NDArray[np.intp], count: int) -> Floats:
     """The total weight in each of ``count`` groups."""
-    return np.asarray(np.bincount(groups, weights, count), dtype=np.float64)
+    totals = np.zeros(count)
+    np.add.at(totals, groups, weights)  # np.bincount would read the groups twice.
+    return totals
 
 
 def group_factors(masses: Floats, coins: Sequence[int], delta: float) -> Floats:

@@ -39,6 +39,8 @@ class Groups:
     def __init__(self, sides: NDArray[np.uint64], layers: int) -> None:
         self.runs = run_groups(sides, layers)
         self._first = self.runs[0].astype(np.intp)
+        ends = np.bincount(self._first, minlength=1 << RUN_LAYERS).cumsum()
+        self._members = np.split(self._first.argsort(kind="stable"), ends[:-1])
 
     @classmethod
     def of(cls, prf: Prf, size: int) -> Groups:
@@ -58,15 +60,22 @@ class Groups:
         """
         [first] = run_coins(coins[:RUN_LAYERS])
         factors = group_factors(sums(weights, self._first, 1 << len(first)), first, delta)
-        # The groups that are left agree in the layers that emptied a side, and take every value
-        # in the others. So the lowest and the highest of them differ in just those others.
         [left] = factors.nonzero()
-        lowest, highest = left.item(0), left.item(-1)
-        [tokens] = (self.runs[0] | (lowest ^ highest) == highest).nonzero()
+        later_coins = coins[RUN_LAYERS:]
+        if len(left) == len(factors):
+            weights = weights * factors.take(self._first)
+            return np.arange(len(weights)), reweight_runs(
+                weights, self.runs[1:], later_coins, delta
+            )
+        tokens = np.concatenate([self._members[group] for group in left.tolist()])
         runs = self.runs.take(tokens, axis=1)
         weights = weights.take(tokens)
         weights *= factors.take(runs[0])
-        return tokens, reweight_runs(weights, runs[1:], coins[RUN_LAYERS:], delta)
+        weights = reweight_runs(weights, runs[1:], later_coins, delta)
+        # Few tokens still have weight, so this is the cheapest moment to put them in order.
+        [kept] = (weights > 0).nonzero()
+        kept = kept.take(tokens.take(kept).argsort())
+        return tokens.take(kept), weights.take(kept)
 
 
 def pick(weights: Floats, uniform: float) -> int:
