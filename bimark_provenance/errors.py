@@ -61,6 +61,10 @@ class EmptyFilterWarning(UserWarning):
     """A filter selects no record, so an audit or a report clears nothing, and a hold keeps none."""
 
 
+class FileNameWarning(UserWarning):
+    """A file is written in another format than its name says."""
+
+
 class OtherTenantsWarning(UserWarning):
     """A user id is in other tenants too, which an export, an erasure or a hold did not cover."""
 
