@@ -19,46 +19,76 @@ if TYPE_CHECKING:
 
 UPSTREAM_KEY = "BIMARK_UPSTREAM_API_KEY"
 
-Tenant = Annotated[str | None, Option(help="The tenant. By default BIMARK_TENANT, or 'default'.")]
+Tenant = Annotated[
+    str | None, Option(help="Whose records to use. By default BIMARK_TENANT, or 'default'.")
+]
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
 Yes = Annotated[bool, Option("--yes", "-y", help="Do not ask for confirmation.")]
-Out = Annotated[Path | None, Option(help="Write to this file.", dir_okay=False)]
-Alpha = Annotated[float, Option(help="The largest false-match bound to accept.")]
+Out = Annotated[
+    Path | None, Option(help="Write to this file instead of standard output.", dir_okay=False)
+]
+Alpha = Annotated[float, Option(help="The largest chance of a false match to accept.")]
 
 UserFilter = Annotated[str | None, Option("--user", help="Only this user id.")]
 ModelFilter = Annotated[str | None, Option("--model", help="Only this model id.")]
 Since = Annotated[
-    str | None, Option("--since", "--from", help="Such as 2026-03-01 or '30 days ago'.")
+    str | None,
+    Option("--since", "--from", help="Only from this time, such as 2026-03-01 or '30 days ago'."),
 ]
 Until = Annotated[
     str | None,
-    Option("--until", "--to", help="A day or month is included, and a time if 'included' follows."),
+    Option(
+        "--until",
+        "--to",
+        help="Only up to this time. A day or a month is included whole. A time of day is not, "
+        "unless the word 'included' follows it.",
+    ),
 ]
-Period = Annotated[str | None, Option(help="Such as 'March 2026', 'Q1 2026' or 'last month'.")]
+Period = Annotated[
+    str | None, Option(help="Only this period, such as 'March 2026', 'Q1 2026' or 'last month'.")
+]
 TimeZone = Annotated[
-    str, Option("--time-zone", "--tz", help="That of the dates, such as Berlin or +02:00.")
+    str, Option("--time-zone", "--tz", help="The time zone of dates, such as Berlin or +02:00.")
 ]
 
-Model = Annotated[str, Option(help="A hub id, a folder, a .gguf file, 'ollama:NAME', or 'demo'.")]
+Model = Annotated[
+    str, Option(help="A Hugging Face id, a folder, a .gguf file, 'ollama:NAME', or 'demo'.")
+]
 Assist = Annotated[
-    str | None, Option(metavar="MODEL", help="Trace rewrites and faint marks with a local model.")
+    str | None,
+    Option(
+        metavar="MODEL", help="A local model that helps to trace rewrites and faint watermarks."
+    ),
 ]
 ByMeaning = Annotated[
-    bool, Option("--by-meaning", help="Also use the index of meanings, which finds translations.")
+    bool, Option("--by-meaning", help="Also use the index of meanings, to find translations.")
 ]
 Engine = Annotated[
     Literal["transformers", "llama.cpp"],
     Option(help="What runs a local model. llama.cpp runs GGUF files, in less time and memory."),
 ]
-Temperature = Annotated[float | None, Option(help="By default, the model's own.")]
-TopK = Annotated[int | None, Option(help="0 keeps every token.")]
-TopP = Annotated[float | None, Option(help="Nucleus sampling.")]
-MaxTokens = Annotated[int, Option(min=1, help="The longest reply.")]
-ProfileName = Annotated[str, Option(help="'coded' or 'paper', with a length as in 'paper:16'.")]
+Temperature = Annotated[
+    float | None, Option(help="The sampling temperature. By default, the model's own.")
+]
+TopK = Annotated[
+    int | None, Option(help="Sample from this many likeliest tokens. 0 keeps every token.")
+]
+TopP = Annotated[
+    float | None, Option(help="Sample from the likeliest tokens that add up to this probability.")
+]
+MaxTokens = Annotated[int, Option(min=1, help="The longest reply, in tokens.")]
+ProfileName = Annotated[
+    str,
+    Option(
+        help="The kind of watermark: 'coded' or 'paper', with an optional length as in 'paper:16'."
+    ),
+]
 BaseUrl = Annotated[str | None, Option(help="Generate on this vLLM server (key in VLLM_API_KEY).")]
-Host = Annotated[str, Option(help="Beyond loopback, put TLS in front.")]
-Port = Annotated[int, Option(min=0, max=65535, help="0 picks a free one.")]
-MaxMib = Annotated[float, Option(min=0.001, help="The largest request.")]
+Host = Annotated[
+    str, Option(help="The address to listen on. Put a TLS proxy in front of any but loopback.")
+]
+Port = Annotated[int, Option(min=0, max=65535, help="The port to listen on. 0 picks a free one.")]
+MaxMib = Annotated[float, Option(min=0.001, help="The largest request, in MiB.")]
 ClientTimeout = Annotated[
     float, Option(min=0.1, help="Seconds that a client may keep the server waiting.")
 ]
@@ -91,7 +121,7 @@ def record_filter(
     zone: str,
     provenance: Provenance | None = None,
 ) -> RecordFilter:
-    """The filter that these options spell. With a registry, a stray space in an id is forgiven."""
+    """The filter for these options. With a registry, a stray space in an id is forgiven."""
     from bimark_provenance.base.periods import parse_period
     from bimark_provenance.registry.records.reader import RecordFilter
     from bimark_provenance.registry.records.typed_filter import with_typed_ids

@@ -23,21 +23,25 @@ _HEADER = ("Time", "User", "Model", "Tokens", "Status", "Marking", "Traceable", 
 
 def records(
     user: options.UserFilter = None,
-    pseudonym: Annotated[str | None, Option(help="Only the user that reports call this.")] = None,
+    pseudonym: Annotated[
+        str | None, Option(help="Only the user with this pseudonym in reports.")
+    ] = None,
     model: options.ModelFilter = None,
     since: options.Since = None,
     until: options.Until = None,
     period: options.Period = None,
     time_zone: options.TimeZone = "UTC",
-    limit: Annotated[int | None, Option(min=1, help="By default 50, or all with --json.")] = None,
+    limit: Annotated[
+        int | None, Option(min=1, help="How many to list. By default 50, or all with --json.")
+    ] = None,
     as_json: options.Json = False,
     tenant: options.Tenant = None,
     conversation: Annotated[str | None, Option(help="Only the conversation with this id.")] = None,
     writer: Annotated[
-        str | None, Option(help="Only those of the writer with this token id.")
+        str | None, Option(help="Only those recorded with the writer's token of this id.")
     ] = None,
 ) -> None:
-    """List records, newest first."""
+    """List the recorded replies, newest first."""
     from bimark_provenance.reports.pages import when
 
     provenance = options.opened(tenant)
@@ -55,8 +59,8 @@ def records(
     found = list(provenance.iter_records(where, limit=limit + 1))
     shown = found[:limit]
     rows = [
-        (when(record.created_at, time_zone), *_row(record, judged))
-        for record, judged in zip(shown, provenance.traceability(shown), strict=True)
+        (when(record.created_at, time_zone), *_row(record, traceability))
+        for record, traceability in zip(shown, provenance.traceability(shown), strict=True)
     ]
     if rows:
         terminal.print_table(_HEADER, rows)
@@ -64,28 +68,28 @@ def records(
         terminal.say("There are more; raise --limit." if rows else "No records match.", stderr=True)
 
 
-def _row(record: Record, judged: Traceability) -> tuple[object, ...]:
+def _row(record: Record, traceability: Traceability) -> tuple[object, ...]:
     return (
         user_of(record),
         record.model_id,
         record.completion_tokens,
         record.status,
         marking_of(record),
-        judged.summary,
+        traceability.summary,
         record.id,
     )
 
 
 def lookup(
-    message: Annotated[str, Argument(help="In hexadecimal, or 0b and binary.")],
+    message: Annotated[str, Argument(help="The message, in hexadecimal, or in binary after 0b.")],
     wrong_bits: Annotated[
-        int | None, Option(help="How many bits may be wrong. By default, all that alpha allows.")
+        int | None, Option(help="How many bits may be wrong. By default, all that --alpha allows.")
     ] = None,
     alpha: options.Alpha = 1e-6,
     as_json: options.Json = False,
     tenant: options.Tenant = None,
 ) -> None:
-    """Find the records of an extracted message, even with a few wrong bits."""
+    """Find a record by the message in its watermark, even if a few bits are wrong."""
     provenance = options.opened(tenant)
     matches = provenance.lookup(message, wrong_bits=wrong_bits, alpha=alpha)
     options.log_access(provenance, "lookup", records=[match.record.id for match in matches])

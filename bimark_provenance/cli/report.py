@@ -13,7 +13,7 @@ Format = Literal["html", "csv", "json"]
 def report(
     out: options.Out = None,
     format: Annotated[
-        Format | None, Option(help="By default, from the file's name, or html.")
+        Format | None, Option(help="The format. By default, what --out ends in, or html.")
     ] = None,
     period: options.Period = None,
     since: options.Since = None,
@@ -25,16 +25,17 @@ def report(
         bool, Option("--show-users", help="Show user ids, not pseudonyms.")
     ] = False,
     evaluations: options.Evaluations = None,
-    check_ledger: Annotated[bool, Option(help="Verify the whole registry first.")] = True,
+    check_ledger: Annotated[bool, Option(help="Check all records for tampering first.")] = True,
     allow_empty: Annotated[
         bool, Option("--allow-empty", help="Write the report even if its filters select nothing.")
     ] = False,
     tenant: options.Tenant = None,
     rows: Annotated[
-        Literal["outputs", "duties"], Option(help="What a CSV has a row for.")
+        Literal["outputs", "duties"],
+        Option(help="Whether a CSV has a row for each reply or each legal duty."),
     ] = "outputs",
 ) -> None:
-    """Write a signed report on what was marked, what was not, and why."""
+    """Write a signed report on what was watermarked, what was not, and why."""
     suffix = out.suffix.lower().removeprefix(".") if out else ""
     chosen: Format = format or next((name for name in get_args(Format) if name == suffix), "html")
     provenance = options.opened(tenant)
@@ -45,7 +46,7 @@ def report(
             provenance.check_filter(where)
         except InputError as error:
             raise InputError(f"{error} To sign an empty report, pass --allow-empty.") from None
-    made = provenance.report(
+    signed_report = provenance.report(
         where,
         time_zone=time_zone,
         show_users=show_users,
@@ -55,11 +56,11 @@ def report(
     )
     if out is None:
         with terminal.output(None) as file:
-            envelope = made.write(file, chosen, rows=rows)
+            envelope = signed_report.write(file, chosen, rows=rows)
         if chosen == "csv":
             terminal.say(f"Its signature, for a .jws file beside it: {envelope}", stderr=True)
         return
     with terminal.working("Writing the report"):
-        made.save(out, chosen, rows=rows)
+        signed_report.save(out, chosen, rows=rows)
     signature = f"with its signature in {out}.jws" if chosen == "csv" else "signed"
     terminal.say(f"Wrote {out}, {signature}.")

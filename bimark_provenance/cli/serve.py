@@ -1,23 +1,17 @@
-"""``bimark serve``, ``tokens`` and ``restored``."""
+"""``bimark serve``."""
 
 import logging
 from importlib import import_module
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any
 
-import typer
-from typer import Argument, Option
+from typer import Option
 
 from bimark_provenance.cli import options, terminal
 from bimark_provenance.errors import InputError
 
-tokens = typer.Typer(no_args_is_help=True, help="Tokens for `bimark serve` and `bimark gateway`.")
 
-
-Role = Literal["detector", "auditor", "app", "monitor", "writer", "recorder"]
-
-
-def _public(help: str, *names: str, min: int | None = None) -> Any:
+def _public_option(help: str, *names: str, min: int | None = None) -> Any:
     return Option(*names, help=help, min=min, rich_help_panel="The public page")
 
 
@@ -25,8 +19,10 @@ def serve(
     host: options.Host = "127.0.0.1",
     port: options.Port = 8750,
     max_mib: options.MaxMib = 25,
-    rate: Annotated[int, Option(min=1, help="Requests a minute for each token.")] = 60,
-    max_requests: Annotated[int, Option(min=1, help="Requests worked on at once.")] = 64,
+    rate: Annotated[
+        int, Option(min=1, help="How many requests each token may make a minute.")
+    ] = 60,
+    max_requests: Annotated[int, Option(min=1, help="How many requests to work on at once.")] = 64,
     client_timeout: options.ClientTimeout = 15,
     evaluations: options.Evaluations = None,
     assist: options.Assist = None,
@@ -37,45 +33,55 @@ def serve(
         Option(exists=True, dir_okay=False, help="A TOML file that sets up OpenID Connect."),
     ] = None,
     session_hours: Annotated[
-        float, Option(min=0.001, max=24 * 365, help="How long a sign-in to the site lasts.")
+        float, Option(min=0.001, max=24 * 365, help="How many hours a sign-in to the site lasts.")
     ] = 8,
     open_metrics: Annotated[
         bool, Option("--open-metrics", help="Serve /metrics without a token.")
     ] = False,
     trusted_proxy: Annotated[
         list[str] | None,
-        Option(help="An address or network whose X-Forwarded-For is believed. Repeatable."),
+        Option(help="Believe X-Forwarded-For from this address or network. Repeatable."),
     ] = None,
     public_tenant: Annotated[
-        list[str] | None, _public("Let anyone ask whether a text is this tenant's. Repeatable.")
+        list[str] | None,
+        _public_option("Let anyone ask whether a text is from this tenant. Repeatable."),
     ] = None,
     public_name: Annotated[
-        str | None, _public("Your organisation, for the page and its signed answers.")
+        str | None, _public_option("Your organisation, for the page and its signed answers.")
     ] = None,
     public_prefix: Annotated[
-        str | None, _public("The path that the public routes lie under. By default, /public.")
+        str | None,
+        _public_option("The path that the public routes lie under. By default, /public."),
     ] = None,
     public_origin: Annotated[
-        list[str] | None, _public("A site whose scripts may call them. Repeatable.")
+        list[str] | None,
+        _public_option("A site whose scripts may call the public API. Repeatable."),
     ] = None,
     public_files: Annotated[
-        bool, _public("Let visitors upload files, which this host parses.", "--public-files")
+        bool, _public_option("Let visitors upload files, which this host parses.", "--public-files")
     ] = False,
     public_only: Annotated[
-        bool, _public("Serve nothing else but health checks and metrics.", "--public-only")
+        bool, _public_option("Serve only this page, health checks and metrics.", "--public-only")
     ] = False,
     public_rate: Annotated[
-        int | None, _public("Checks a minute for each visitor. By default, 10.", min=1)
+        int | None, _public_option("Checks a minute for each visitor. By default, 10.", min=1)
     ] = None,
     public_total_rate: Annotated[
-        int | None, _public("Checks a minute for all visitors. By default, 120.", min=1)
+        int | None, _public_option("Checks a minute for all visitors. By default, 120.", min=1)
     ] = None,
     public_excerpts: Annotated[
         int | None,
-        _public("Different texts from one reply to confirm freely a day. By default, 10.", min=1),
+        _public_option(
+            "How many different excerpts of one reply are confirmed a day, before "
+            "whoever sends another is paused. By default, 10.",
+            min=1,
+        ),
     ] = None,
 ) -> None:
-    """Run the detector's site and API, and record for writers."""
+    """Run the web site and API for checking texts.
+
+    It also records the replies of writers, which are apps that have a token instead of the keyring.
+    """
     with options.needing("serve"):
         from bimark_provenance.service import PublicPage, create_app
         from bimark_provenance.web import connections
@@ -122,69 +128,3 @@ def serve(
     logging.basicConfig(format="%(asctime)s %(message)s")
     logging.getLogger("bimark_provenance.service").setLevel(logging.INFO)
     connections.server(app, client_timeout).run([listener])
-
-
-def restored(
-    keep: Annotated[
-        list[str] | None,
-        Option("--keep-token", help="The id of a token that you know was never revoked."),
-    ] = None,
-    yes: options.Yes = False,
-) -> None:
-    """Put a restored registry into service: log the restore, and revoke all tenants' tokens."""
-    provenance = options.opened()
-    provenance.check()
-    terminal.confirm("Revoke the access tokens of every tenant? They must be issued again.", yes)
-    if revoked := provenance.restored([token_id.strip() for token_id in keep or ()]):
-        rows = ((token.id, token.tenant, token.name, token.role) for token in revoked)
-        terminal.print_table(("Revoked token", "Tenant", "Name", "Role"), rows)
-    terminal.say(f"Logged the restore, and revoked {len(revoked):,} token(s).")
-    terminal.say("Now repeat any erasure and any legal hold from after the backup.")
-
-
-@tokens.command()
-def create(
-    name: Annotated[str, Argument(help="Who it is for. The event log shows this.")],
-    role: Annotated[
-        Role,
-        Option(
-            help="A detector learns only whether text is ours; an auditor sees records; "
-            "an app generates through the gateway; a monitor reads all tenants' metrics; "
-            "a writer marks and records through the server; a recorder only records."
-        ),
-    ] = "detector",
-    tenant: options.Tenant = None,
-    expires: Annotated[
-        str | None, Option(help="How long it works, such as 12h or 90d. By default, for good.")
-    ] = None,
-) -> None:
-    """Issue a token. It is printed once, and only its hash is kept."""
-    from bimark_provenance.base.periods import parse_lifetime
-
-    provenance = options.opened(tenant)
-    expires_at = None if expires is None else parse_lifetime(expires)
-    # Like a first generation, and unlike an audit, this may start a registry.
-    if role in ("app", "writer", "recorder"):
-        provenance.initialize()
-    print(provenance.create_token(name, role, expires_at=expires_at))
-
-
-@tokens.command("list")
-def list_tokens(as_json: options.Json = False, tenant: options.Tenant = None) -> None:
-    """Show the tenant's tokens."""
-    found = [vars(token) for token in options.opened(tenant).tokens()]
-    if as_json:
-        terminal.print_json(found)
-    else:
-        header = ("Token", "Tenant", "Name", "Role", "Created", "Revoked", "Expires")
-        terminal.print_table(header, (list(token.values()) for token in found))
-
-
-@tokens.command()
-def revoke(
-    token_id: Annotated[str, Argument(help="From `bimark tokens list`.")],
-    tenant: options.Tenant = None,
-) -> None:
-    """Stop a token from working."""
-    options.opened(tenant).revoke_token(token_id.strip())
-    terminal.say("Revoked.")

@@ -1,9 +1,12 @@
 import json
+import re
 import subprocess
 import sys
 
 import pytest
+from typer.main import get_command
 
+from bimark_provenance.cli.app import app
 from tests.support.assistant import answer
 from tests.support.files import SAVED
 from tests.support.history import fill
@@ -175,6 +178,14 @@ def test_generate_then_audit_with_an_assist(tiny_folder):
         "alice",
         True,
     )
+
+
+def test_help_starts_with_the_demo_and_gives_each_command_one_line(monkeypatch):
+    monkeypatch.setattr("typer.rich_utils.MAX_WIDTH", 80)
+    listed = ok("--help").partition("Start here")[2]
+    commands = [name for name, command in get_command(app).commands.items() if not command.hidden]
+    first_words = re.findall(r"^│ (\S*)", listed, re.MULTILINE)
+    assert (first_words[0], sorted(first_words)) == ("demo", sorted(commands))
 
 
 @pytest.mark.parametrize(
