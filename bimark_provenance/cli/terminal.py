@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, BinaryIO
 import typer
 
 from bimark_provenance.base.canonical import timestamp
+from bimark_provenance.base.file_names import warn_if_misnamed
 from bimark_provenance.base.files import replacing
 from bimark_provenance.errors import InputError
 
@@ -96,12 +97,20 @@ def working(description: str) -> Iterator[None]:
 
 
 @contextmanager
-def output(path: Path | None) -> Iterator[BinaryIO]:
-    """A file that appears whole or not at all, or standard output."""
+def output(
+    path: Path | None, format: str | None = None, other_formats: Sequence[str] = ()
+) -> Iterator[BinaryIO]:
+    """A file that appears whole or not at all, or standard output.
+
+    It warns if the file's name says another format than ``format``, such as ``json``.
+    ``other_formats`` are those that the command's ``--format`` offers.
+    """
     if path is None:
         yield sys.stdout.buffer
         sys.stdout.buffer.flush()
     else:
+        if format is not None:
+            warn_if_misnamed(path, format, {name: f"--format {name}" for name in other_formats})
         with replacing(path) as file:
             yield file
 

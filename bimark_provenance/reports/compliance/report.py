@@ -14,6 +14,7 @@ import sqlalchemy as sa
 
 from bimark_provenance.audit.signed import detector_id
 from bimark_provenance.base.canonical import timestamp
+from bimark_provenance.base.file_names import warn_if_misnamed
 from bimark_provenance.base.files import replacing
 from bimark_provenance.base.periods import parse_zone
 from bimark_provenance.errors import InputError
@@ -39,6 +40,7 @@ Format = Literal["html", "json", "csv"]
 FORMATS: tuple[Format, ...] = get_args(Format)
 Rows = Literal["outputs", "duties"]
 
+_HOW_TO_ASK = {name: f'format="{name}" (--format {name} to the command)' for name in FORMATS}
 _CSV_HEADER = (
     "record_id",
     "created_at_utc",
@@ -89,7 +91,13 @@ class Report:
     def save(
         self, path: str | os.PathLike[str], format: Format = "html", *, rows: Rows = "outputs"
     ) -> None:
-        """Write a file, whole or not at all. A CSV file gets its signature in ``<path>.jws``."""
+        """Write a file, whole or not at all. A CSV file gets its signature in ``<path>.jws``.
+
+        The file's name does not choose the format. If it names another one than ``format``,
+        there is a ``FileNameWarning``.
+        """
+        _check_options(format, rows)
+        warn_if_misnamed(path, format, _HOW_TO_ASK, stacklevel=2)
         with replacing(Path(path)) as file:
             envelope = self.write(file, format, rows=rows)
         if format not in TRAILERS:
@@ -101,10 +109,7 @@ class Report:
 
         A CSV has ``rows`` for either ``outputs`` or ``duties``. The other formats hold both.
         """
-        if rows not in get_args(Rows):
-            raise InputError(f"The rows must be outputs or duties, not {rows!r}.")
-        if format not in FORMATS:
-            raise InputError(f"The format must be html, json or csv, not {format!r}.")
+        _check_options(format, rows)
         check = verify_registry(self._registry) if self._check_ledger else None
         ledger, issued_at = self._ledger(check), timestamp(datetime.now(UTC))
         failed_check = check if ledger.status == "failed" else None
@@ -257,6 +262,13 @@ class Report:
                 )
                 for o, user in outputs.named(page)
             )
+
+
+def _check_options(format: str, rows: str) -> None:
+    if rows not in get_args(Rows):
+        raise InputError(f"The rows must be outputs or duties, not {rows!r}.")
+    if format not in FORMATS:
+        raise InputError(f"The format must be html, json or csv, not {format!r}.")
 
 
 def _duties_csv(summary: model.Summary) -> Iterator[bytes]:
