@@ -1,7 +1,8 @@
 """Write the documents' figures from the results files, or check that they still agree.
 
 A block lies between ``<!-- benchmarks: NAME -->`` and ``<!-- /benchmarks -->``, and its template is
-``blocks/NAME.md.j2``. A block is left alone until every benchmark that it names has a result.
+``blocks/NAME.md.j2``. Each benchmark has a block of its own name, in its folder's README. A block
+is left alone until every benchmark that it names has a result.
 """
 
 import re
@@ -16,7 +17,13 @@ from benchmarks.harness.catalogue import BENCHMARKS
 from benchmarks.publishing import plots
 from benchmarks.publishing.targets import targets
 
-PAGES = ("docs/benchmarks.md", "README.md")
+_FOLDERS = sorted({benchmark.folder for benchmark in BENCHMARKS.values()})
+PAGES = (
+    "README.md",
+    "docs/benchmarks.md",
+    "benchmarks/README.md",
+    *(f"benchmarks/{folder}/README.md" for folder in _FOLDERS),
+)
 BLOCK = re.compile(r"(<!-- benchmarks: ([\w-]+) -->\n)(.*?)(<!-- /benchmarks -->)", re.DOTALL)
 _GENERATED = "<!-- This block is written by `python -m benchmarks publish`. -->"
 
@@ -41,7 +48,13 @@ def render(block, results):
     if not set(needs(block)) <= results.keys():
         return None
     template = _TEMPLATES.get_template(f"{block}.md.j2")
-    helpers = {"catalogue": BENCHMARKS, "source": _source, "targets": targets}
+    helpers = {
+        "catalogue": BENCHMARKS,
+        "hardware": _hardware,
+        "section": _section,
+        "source": _source,
+        "targets": targets,
+    }
     text = template.render(results, results=results, **helpers)
     return f"{_GENERATED}\n\n{text.strip()}\n\n"
 
@@ -89,9 +102,22 @@ def _plots(results, root):
         yield root / "docs" / "images" / name, plot, table
 
 
+def _section(name):
+    """A link from ``benchmarks/README.md`` to a benchmark's method and tables."""
+    return f"{BENCHMARKS[name].folder}/README.md#{name}"
+
+
+def _machine(result):
+    return "{cores} cores of {processor}".format_map(result["machine"])
+
+
+def _hardware(results):
+    return " or ".join(sorted(set(map(_machine, results.values()))))
+
+
 def _source(result):
-    machine, model = result["machine"], f" with `{result['model']}`" if result["model"] else ""
+    model = f" with `{result['model']}`" if result["model"] else ""
     return (
         f"*From `benchmarks/results/{result['benchmark']}.json`, measured at commit "
-        f"{result['commit'][:7]}{model} on {machine['cores']} cores of {machine['processor']}.*"
+        f"{result['commit'][:7]}{model} on {_machine(result)}.*"
     )

@@ -1,6 +1,6 @@
 """The project's targets, each with the figures that decide it."""
 
-from benchmarks.harness.tables import figure
+from benchmarks.harness.tables import Figure, figure
 from benchmarks.publishing.verdicts import Target, at_least, at_most
 
 _USUAL = "Temperature 0.7"
@@ -15,6 +15,11 @@ def targets(results):
 def _loss(before, after):
     points = 100 * (before.value - after.value)
     return figure(points, "{:.0f} point" if round(abs(points)) == 1 else "{:.0f} points")
+
+
+def _in(unit, cell):
+    """A cell with the unit that its table only gives in a heading."""
+    return Figure(f"{cell} {unit}", cell.value, cell.low, cell.high)
 
 
 def _rows(table, start):
@@ -52,8 +57,8 @@ def _rewrites(rewrites, retrieval, odds, **_):
         [at_least(0.3, share(kind, helped), label=kind) for kind in ("Shortened", "Paraphrased")],
     )
     yield Target(
-        "After any rewrite, the right record is first for 90% among 10⁵",
-        "finding-the-record",
+        "After any rewrite, the right record ranks first among 10⁵ for 90% of replies",
+        "retrieval",
         [at_least(0.9, *retrieval["first_place"].column("First by meaning too"), label="At worst")],
     )
     yield Target(
@@ -71,12 +76,12 @@ def _rewrites(rewrites, retrieval, odds, **_):
     )
     yield Target(
         "False matches by odds stay under the bound, wherever it permits one or more",
-        "calibration-of-odds",
+        "odds",
         [at_most(1, *_used(odds["calibration"]))],
     )
     yield Target(
         "Odds cost at most 2% of a llama.cpp reply, and 15 bytes a token",
-        "calibration-of-odds",
+        "odds",
         [
             at_most(0.02, odds["cost"].at("Share of a reply's time"), label="Time"),
             at_most(15, rewrites["replies"].at("Bytes a token"), label="Bytes"),
@@ -85,8 +90,11 @@ def _rewrites(rewrites, retrieval, odds, **_):
     *alone, assisted = times.column("Seconds")
     yield Target(
         "A rewrite of 300 tokens is audited among 10⁶ records in 1 s, or 10 s with the assist",
-        "finding-the-record",
-        [at_most(1, *alone, label="Alone"), at_most(10, assisted, label=helped)],
+        "retrieval",
+        [
+            at_most(1, *(_in("s", it) for it in alone), label="Alone"),
+            at_most(10, _in("s", assisted), label=helped),
+        ],
     )
 
 
@@ -100,46 +108,44 @@ def _used(trials):
 
 
 def _hosted(hosted, **_):
-    shares, section = hosted["attribution"], "ollama-and-hosted-models"
-    [_, *theirs], [_, *ours] = shares.rows
+    [_, *theirs], [_, *ours] = hosted["attribution"].rows
     written, replaced = map(_loss, ours, theirs)
     yield Target(
         "On Ollama's defaults: within 5 points of our engine, and 15 with 20% of words replaced",
-        section,
+        "hosted",
         [at_most(5, written, label="As written"), at_most(15, replaced, label="Replaced")],
     )
     yield Target(
         "No outsider's reply from Ollama is attributed",
-        section,
+        "hosted",
         [at_most(0, hosted["outsiders"].at("Attributed"))],
     )
     yield Target(
         "Working out a server's odds adds under 0.1 ms a token",
-        "what-logprobs-cost",
-        [at_most(0.1, hosted["own_work"].at("For a token"))],
+        "hosted",
+        [at_most(0.1, _in("ms", hosted["own_work"].at("For a token")))],
     )
 
 
 def _relay(relay, **_):
-    section, held = "the-relay-beside-litellm", relay["open_streams"]
     *waits, [_, ours, theirs] = relay["beside_litellm"].rows
     yield Target(
         "The relay adds less latency than a LiteLLM proxy, and carries more streams a second",
-        section,
+        "relay",
         [
             *(at_most(limit.value, own, label=label) for label, own, limit in waits),
             at_least(theirs.value, ours, label="Streams a second"),
         ],
     )
     yield Target(
-        "It adds under 5 ms to the first token, besides the record's commit",
-        section,
-        [at_most(5, relay["first_token"].at("All else"))],
+        "The relay adds under 5 ms to the first token, besides the record's commit",
+        "relay",
+        [at_most(5, _in("ms", relay["first_token"].at("All else")))],
     )
     yield Target(
-        "It holds 500 open streams in under 500 MB",
-        section,
-        [at_most(500, held.at("Peak memory, in MB"))],
+        "The relay holds 500 open streams in under 500 MB",
+        "relay",
+        [at_most(500, _in("MB", relay["open_streams"].at("Peak memory, in MB")))],
     )
 
 
@@ -150,37 +156,37 @@ def _replies(work, gemma, draws, speed, structured, **_):
     yield Target(
         "Work prompts at 0.7: 80% attributed as written, 60% with 10% of words replaced, and "
         "within 5 points inside 2,000 words",
-        "ordinary-replies",
+        "work",
         [*_on_work_prompts(shares), at_most(5, inside, label="Lost inside a document")],
     )
     yield Target(
         "Work prompts at 0.7, on Gemma: 80% attributed as written, and 60% with 10% of words "
         "replaced",
-        "a-second-model",
+        "gemma",
         _on_work_prompts(gemma["attribution"]),
     )
     yield Target(
         "Work prompts at 0.7, by the watermark alone with an assist: 60% attributed",
-        "ordinary-replies",
+        "work",
         [at_least(0.6, work["assist"].at("Assisted by layer"))],
     )
     [(_, *named)], [(_, *leads)] = _rows(strangers, "Attributed"), _rows(strangers, "Listed")
     yield Target(
         "Strangers: none attributed, and at most 3% list anybody, apart from those that are "
         "mostly a record's text",
-        "strangers",
+        "work",
         [at_most(0, *named, label="Attributed"), at_most(0.03, *leads, label="Listed")],
     )
     trials = draws["human"].above(draws["same_request"], draws["copied"], draws["shared_blocks"])
     yield Target(
         "False matches by draws stay under the bound, wherever it permits one or more",
-        "calibration-of-draws",
+        "draws",
         [at_most(1, *_used(trials))],
     )
     yield Target(
         "Draws take about 2 bytes a token (at most 2.2), and a full 200-token audit under 150 ms "
         "at 10⁶ records, on SQLite",
-        "what-draws-cost",
+        "work",
         [
             at_most(2.2, work["storage"].at("Bytes a token"), label="Bytes"),
             at_most(150, *work["audit_times"].column("Median audit, ms"), label="Slowest, in ms"),
@@ -188,20 +194,20 @@ def _replies(work, gemma, draws, speed, structured, **_):
     )
     yield Target(
         "Draws add at most 1% to generation, on transformers",
-        "what-draws-cost",
+        "speed",
         [at_most(0.01, *speed["draws"].column("Added: median (range)"))],
     )
     valid = [figure(cell.value, "{:.0%}") for cell in structured["validity"].column("Valid")]
     yield Target(
         "The demo model's structured output is always valid",
-        "structured-output",
+        "structured",
         [at_least(1, *valid)],
     )
 
 
 def _watermark(tracing, gemma, **_):
     length, damage, news = tracing["length"], tracing["damage"], "News, temperature 1"
-    wording = "Attributed: 80% at 50 news tokens, 95% at 75, 90% at 100 with 10% of words replaced"
+    wording = "News: 80% attributed at 50 tokens, 95% at 75, 90% at 100 with 10% of words replaced"
 
     def on_news(short, longer, edited):
         return [
@@ -211,17 +217,17 @@ def _watermark(tracing, gemma, **_):
         ]
 
     shares = length.at(news, "50"), length.at(news, "75"), tracing["edits"].at(_REPLACED)
-    yield Target(wording, "attribution", on_news(*shares))
+    yield Target(wording, "tracing", on_news(*shares))
     labels = "Attributed at 50 tokens", "Attributed at 75 tokens", f"The same with {_REPLACED}"
-    yield Target(f"{wording}, on Gemma", "a-second-model", on_news(*map(gemma["news"].at, labels)))
+    yield Target(f"{wording}, on Gemma", "gemma", on_news(*map(gemma["news"].at, labels)))
     yield Target(
-        "Attributed: 75% at 200 chat tokens",
-        "attribution",
+        "Chat: 75% attributed at 200 tokens",
+        "tracing",
         [at_least(0.75, length.at("Chat, temperature 0.7", "200"))],
     )
     yield Target(
         "Whole message: 97% of 32 bits at 100 tokens, and of 64 bits at 200",
-        "attribution",
+        "tracing",
         [
             at_least(0.97, tracing["whole_message"].at(bits, tokens), label=bits)
             for bits, tokens in (("32 bits", "100"), ("64 bits", "200"))
@@ -230,23 +236,23 @@ def _watermark(tracing, gemma, **_):
     clean, *damaged = damage.column("News, 200")
     yield Target(
         "Damaged news is attributed within 3 points of clean news",
-        "edits",
+        "tracing",
         [at_most(3, *(_loss(clean, share) for share in damaged), label="Lost")],
     )
     yield Target(
         "95% of passages inside long documents are attributed",
-        "attribution",
+        "tracing",
         [at_least(0.95, tracing["located"].at("Attributed"))],
     )
     excerpts = figure(tracing["passages"].rows[0][1].value, "{:.1%}")
     yield Target(
-        "Every 25-word passage is found", "attribution", [at_least(1, excerpts, label="Found")]
+        "Every 25-word passage is found", "tracing", [at_least(1, excerpts, label="Found")]
     )
     short, _, long = tracing["time"].column("Time")
     growth = figure(long.value / short.value, "{:.1f} times as long")
     yield Target(
-        "10,000 words in 3 s, growing linearly (ten times the words in at most 13 times as long)",
-        "speed",
+        "An audit of 10,000 words in 3 s, and of ten times as many in at most 13 times as long",
+        "tracing",
         [at_most(3, short), at_most(13, growth)],
     )
 
@@ -255,12 +261,12 @@ def _files(reading, **_):
     clean, *pictures = reading["screenshots"].column("Attributed")
     yield Target(
         "Screenshots are attributed within 10 points of the clean text",
-        "screenshots",
+        "reading",
         [at_most(10, *(_loss(clean, share) for share in pictures), label="Lost")],
     )
     yield Target(
         "Reading a file of ten times the size takes about ten times as long (at most 13)",
-        "ten-times-the-size",
+        "reading",
         [at_most(13, *reading["scaling"].column("Ratio"), label="The highest ratio")],
     )
 
@@ -270,30 +276,35 @@ def _registry(registry, million, importing, writers, rotations, **_):
 
     def each(limit, rows):
         return [
-            at_most(limit, cell, label=f"{label}, on {database}")
+            at_most(limit, cell, label=f"{label}, on {database}" if len(rows) > 1 else database)
             for label, *cells in rows
             for database, cell in zip(both.header[1:], cells, strict=True)
         ]
 
-    audits = _rows(both, "Audit")
+    audits = [
+        ["Unmarked text" if "unmarked" in label else "Marked text", *cells]
+        for label, *cells in _rows(both, "Audit")
+    ]
     yield Target("A 200-token audit in 50 ms at 10⁶ records", "registry", each(50, audits[:2]))
     yield Target("A 200-token audit in 250 ms at 10⁷ records", "registry", each(250, audits[2:]))
-    sound, section = million["sqlite"].beside(million["postgresql"]), "among-a-million-records"
+    verified = million["sqlite"].beside(million["postgresql"])
     yield Target(
         "Recording a reply on SQLite in 6 ms",
-        section,
-        [at_most(6, sound.at("Recording a reply, in ms"))],
+        "million",
+        [at_most(6, _in("ms", verified.at("Recording a reply, in ms")))],
     )
-    yield Target("A server adds at most 5 ms to that", section, each(5, _rows(sound, "Added")))
+    yield Target(
+        "A server adds at most 5 ms to recording", "million", each(5, _rows(verified, "Added"))
+    )
     yield Target(
         "`bimark verify` on 10⁶ records in 3 minutes",
-        section,
-        each(180, _rows(sound, "`bimark verify` on 1,000,000")),
+        "million",
+        each(180, _rows(verified, "`bimark verify` on 1,000,000")),
     )
     imports = importing["sqlite"].beside(importing["postgresql"])
     yield Target(
         "Importing 10⁵ replies in 3 minutes",
-        "importing-a-log",
+        "importing",
         each(180, _rows(imports, "Importing 100,000")),
     )
     yield Target(
@@ -302,15 +313,12 @@ def _registry(registry, million, importing, writers, rotations, **_):
         each(30, _rows(both, "Report")) + each(300, _rows(both, "A report's peak")),
     )
     yield Target(
-        "Records go into PostgreSQL at half the rate of plain inserts",
-        "concurrent-writers",
-        [
-            at_least(0.5, share, label=f"{label}, with the index of words")
-            for label, *_, share in writers["rates"].rows[:-1]
-        ],
+        "Records and their index of words go into PostgreSQL at half the rate of plain inserts",
+        "writers",
+        [at_least(0.5, share, label=label) for label, *_, share in writers["rates"].rows[:-1]],
     )
     yield Target(
-        "An audit after 50 rotations takes at most 3 times as long as with one key",
+        "An audit after 50 key rotations takes at most 3 times as long as with one key",
         "rotations",
         [
             at_most(
@@ -345,14 +353,14 @@ def _speed(speed, **_):
     growth = (figure(row[-1].value / row[2].value, "{:.2f} times") for row in speed["history"].rows)
     yield Target(
         "A marking step takes as long after 16,000 tokens as after 100 (within a tenth), on a CPU",
-        "long-outputs",
+        "speed",
         [at_most(1.1, *growth)],
     )
     calls = speed["whole_call"]
     with_top_k = [row for row in calls.rows if row[1] == "50"]
     yield Target(
         "Marking and recording add at most 1% with top-k",
-        "the-whole-call",
+        "speed",
         [
             at_most(0.01, *(row[-2] for row in with_top_k), label="The whole call"),
             at_most(0.01, *(row[-1] for row in with_top_k), label="Outside the model"),
@@ -381,7 +389,7 @@ def _engines(engines, serving, gateway, **_):
     yield Target(
         "The gateway keeps 95% of the Python client's throughput, and adds under 20 ms before "
         "the first token",
-        "the-gateway",
+        "gateway",
         [
             *(at_least(0.95, row[-1], label=row[0]) for row in loads),
             at_most(20, wait, label="Added, in ms"),
@@ -389,7 +397,7 @@ def _engines(engines, serving, gateway, **_):
     )
     yield Target(
         "Marking and recording keep 95% of vLLM's throughput",
-        "vllm",
+        "serving",
         [
             at_least(0.95, row[-1], label=row[0].replace("None", "No truncation"))
             for row in serving["throughput"].rows

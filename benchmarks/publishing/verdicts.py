@@ -43,7 +43,7 @@ def at_most(limit, *figures, label=""):
 
 class Target(NamedTuple):
     wording: str
-    section: str
+    benchmark: str
     checks: list[Check]
 
     @property
@@ -51,9 +51,8 @@ class Target(NamedTuple):
         return [check for check in self.checks if not check.is_met]
 
     @property
-    def verdict(self):
+    def is_settled(self):
+        """Whether noise cannot explain the outcome. One clear miss is enough to settle it."""
         if self.misses:
-            is_settled = any(check.is_settled for check in self.misses)
-            return "No" if is_settled else "No, but within the noise"
-        is_settled = all(check.is_settled for check in self.checks)
-        return "Yes" if is_settled else "Yes, but within the noise"
+            return any(check.is_settled for check in self.misses)
+        return all(check.is_settled for check in self.checks)

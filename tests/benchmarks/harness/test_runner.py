@@ -122,6 +122,9 @@ def test_only_a_change_that_could_alter_a_measurement_makes_the_tree_dirty(tmp_p
         subprocess.run(["git", *identity, *command], cwd=tmp_path, check=True)
     (tmp_path / "benchmarks/results").mkdir(parents=True)
     (tmp_path / "benchmarks/results/work.json").write_text("{}")
+    (tmp_path / "benchmarks/speed").mkdir()
+    for page in ("benchmarks/README.md", "benchmarks/speed/README.md"):
+        (tmp_path / page).write_text("Published.")
     assert not origin.checkout(tmp_path)["dirty"]
     (tmp_path / "benchmarks/work.py").write_text("")
     assert origin.checkout(tmp_path)["dirty"]

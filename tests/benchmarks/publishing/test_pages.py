@@ -3,8 +3,10 @@ from PIL import Image
 
 from benchmarks.harness import results
 from benchmarks.harness.cache import ROOT
+from benchmarks.harness.catalogue import BENCHMARKS
 from benchmarks.harness.tables import figure, table
 from benchmarks.publishing import pages, plots
+from benchmarks.publishing.targets import targets
 
 PAGE = "Before.\n\n<!-- benchmarks: calibration -->\n\nAn earlier table.\n\n<!-- /benchmarks -->\n"
 
@@ -27,8 +29,9 @@ def calibration(matches):
 @pytest.fixture
 def root(tmp_path):
     (tmp_path / "docs/images").mkdir(parents=True)
-    (tmp_path / "docs/benchmarks.md").write_text(PAGE)
-    (tmp_path / "README.md").write_text(PAGE)
+    for page in pages.PAGES:
+        (tmp_path / page).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / page).write_text("" if page.startswith("benchmarks/") else PAGE)
     for name in plots.PLOTS:
         Image.new("RGB", (2, 2)).save(tmp_path / "docs/images" / name)
     return tmp_path
@@ -38,13 +41,27 @@ def test_the_documents_agree_with_the_results_files():
     assert pages.differences(results.load()) == []
 
 
-def test_every_template_has_its_block_in_the_benchmarks_page():
-    page = (ROOT / "docs/benchmarks.md").read_text(encoding="utf-8")
-    blocks = [name for _, name, _, _ in pages.BLOCK.findall(page)]
-    templates = [
-        path.name.split(".")[0] for path in (ROOT / "benchmarks/publishing/blocks").iterdir()
-    ]
-    assert sorted([*blocks, "headline", "rewritten", "on-ollama"]) == sorted(templates)
+def blocks_of(page):
+    return [name for _, name, _, _ in pages.BLOCK.findall((ROOT / page).read_text("utf-8"))]
+
+
+def test_every_template_has_its_block_on_one_page():
+    templates = (ROOT / "benchmarks/publishing/blocks").iterdir()
+    blocks = [name for page in pages.PAGES for name in blocks_of(page)]
+    assert sorted(blocks) == sorted(path.name.split(".")[0] for path in templates)
+
+
+def test_every_benchmark_is_described_in_its_folder():
+    for name, benchmark in BENCHMARKS.items():
+        assert name in blocks_of(f"benchmarks/{benchmark.folder}/README.md")
+
+
+def test_a_target_is_listed_as_missed_or_as_met_by_its_results():
+    found = results.load()
+    missed, met = (pages.render(block, found) for block in ("missed", "targets"))
+    for target in targets(found):
+        assert (f"| {target.wording} (" in missed) == bool(target.misses)
+        assert (f"[{target.wording}]" in met) != bool(target.misses)
 
 
 def test_a_block_without_results_is_left_as_it_is(root):

@@ -6,17 +6,18 @@ from benchmarks.publishing.verdicts import Target, at_least, at_most
 
 
 @pytest.mark.parametrize(
-    ("interval", "verdict"),
+    ("interval", "is_met", "is_settled"),
     [
-        ((0.97, 0.96, 0.98), "Yes"),
-        ((0.97, 0.9, 0.99), "Yes, but within the noise"),
-        ((0.9, 0.8, 0.99), "No, but within the noise"),
-        ((0.9, 0.88, 0.92), "No"),
+        ((0.97, 0.96, 0.98), True, True),
+        ((0.97, 0.9, 0.99), True, False),
+        ((0.9, 0.8, 0.99), False, False),
+        ((0.9, 0.88, 0.92), False, True),
     ],
 )
-def test_a_verdict_says_when_the_interval_covers_the_limit(interval, verdict):
+def test_a_target_is_not_settled_while_the_interval_covers_the_limit(interval, is_met, is_settled):
     checks = [at_most(10, figure(3)), at_least(0.95, ranged(*interval, ".0%"))]
-    assert Target("A target", "speed", checks).verdict == verdict
+    target = Target("A target", "speed", checks)
+    assert (not target.misses, target.is_settled) == (is_met, is_settled)
 
 
 def test_the_worst_figure_decides_before_it_is_rounded():
