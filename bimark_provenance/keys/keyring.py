@@ -94,7 +94,7 @@ class Keyring:
 
     def stamped(self, stamp: bytes | None, *parts: object) -> bool:
         """Whether ``stamp`` is the :meth:`stamp` of ``parts`` under any of the keys."""
-        if not isinstance(stamp, bytes) or (key := self.find(stamp[:8].hex())) is None:
+        if not isinstance(stamp, bytes) or (key := self.find(stamp_key_id(stamp))) is None:
             return False
         return hmac.compare_digest(stamp, _stamp(key, parts))
 
@@ -119,6 +119,11 @@ class Keyring:
         return replace(
             self, revoked_tokens={**dict.fromkeys(token_ids, now), **self.revoked_tokens}
         )
+
+
+def stamp_key_id(stamp: bytes) -> str:
+    """The id of the key that a stamp claims to be from. :meth:`Keyring.stamped` checks that."""
+    return stamp[:8].hex()
 
 
 def _stamp(key: Key, parts: tuple[object, ...]) -> bytes:

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 from bimark_provenance.base.canonical import canonical_json, timestamp
 from bimark_provenance.keys import Keyring
+from bimark_provenance.keys.keyring import stamp_key_id
 from bimark_provenance.registry.access.tokens import Role, Token, live_token
 from bimark_provenance.registry.database.tables import sessions
 from bimark_provenance.registry.ledger.events import log_event
@@ -118,7 +119,7 @@ def _live(registry: Registry, secret: str) -> tuple[dict[str, Any], datetime] | 
     if not keyring.stamped(row.stamp, *_claim(row.hash, str(row.claims), row.ends_at)):
         return None
     # Whoever has a revoked key could have stamped it.
-    is_trusted = keyring.get(row.stamp[:8].hex()).revoked_at is None
+    is_trusted = keyring.get(stamp_key_id(row.stamp)).revoked_at is None
     return (json.loads(row.claims), row.ends_at) if is_trusted else None
 
 

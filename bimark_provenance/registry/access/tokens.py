@@ -18,6 +18,7 @@ import sqlalchemy as sa
 from bimark_provenance.base.canonical import timestamp
 from bimark_provenance.errors import InputError, KeyringError
 from bimark_provenance.keys import Keyring
+from bimark_provenance.keys.keyring import stamp_key_id
 from bimark_provenance.registry.database import readable
 from bimark_provenance.registry.database.tables import keys, sessions, tokens
 from bimark_provenance.registry.ledger.events import log_event
@@ -134,7 +135,7 @@ def live_token(registry: Registry, token_id: str, digest: bytes | None = None) -
         return None
     row, keyring = rows[0]._asdict(), registry.keyring
     known = {it.key_id: it.key_revoked_at for it in rows}
-    token, key_id = _token(row, keyring), row["stamp"][:8].hex()
+    token, key_id = _token(row, keyring), stamp_key_id(row["stamp"])
     if token.revoked_at or known.get(key_id):  # Whoever has a revoked key could have stamped it.
         return None
     if token.expires_at is not None and token.expires_at <= datetime.now(UTC):

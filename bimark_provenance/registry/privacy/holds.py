@@ -13,6 +13,7 @@ import sqlalchemy as sa
 from bimark_provenance.base.canonical import timestamp
 from bimark_provenance.errors import EmptyFilterWarning, InputError, RegistryError
 from bimark_provenance.keys import Keyring
+from bimark_provenance.keys.keyring import stamp_key_id
 from bimark_provenance.registry.database import tables
 from bimark_provenance.registry.ledger.events import read_events
 from bimark_provenance.registry.names import check_name, new_id, parse_id
@@ -173,7 +174,7 @@ def _counted(connection: sa.Connection, registry: Registry, hold: Hold) -> Hold:
 
 
 def _open(keyring: Keyring, row: sa.Row[Any], user: User | None) -> Hold:
-    secret = label_secret(keyring.get(row.stamp[:8].hex()), row.tenant, row.id, user)
+    secret = label_secret(keyring.get(stamp_key_id(row.stamp)), row.tenant, row.id, user)
     # The stamp holds, so a reason that does not decrypt is one that an earlier release stored.
     reason = decrypt_label(secret, row.reason) or row.reason
     return Hold(row.id, reason, user.user_id if user else None, row.since, row.until, row.tenant)

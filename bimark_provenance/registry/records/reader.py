@@ -15,6 +15,7 @@ from sqlalchemy.sql.functions import FunctionElement
 
 from bimark_provenance.errors import InputError
 from bimark_provenance.keys import Keyring, Scheme
+from bimark_provenance.keys.keyring import stamp_key_id
 from bimark_provenance.keys.messages import format_message
 from bimark_provenance.passages.draws import Draws
 from bimark_provenance.passages.kept import KeptReply
@@ -202,7 +203,7 @@ def fetch(
         _open(
             keyring,
             checked,
-            bool({row["key_id"], (_hex(row["stamp"]) or "")[:16]} & revoked),
+            _used_any_key(row, revoked),
             checks.for_record(row["server_check"], row["created_at"]) if checks else None,
         )
         for checked, row in zip(found, rows, strict=True)
@@ -277,6 +278,12 @@ def newest_first(
             return
         cursor = (page[-1].record.created_at, page[-1].record.id)
         limit = limit and limit - size
+
+
+def _used_any_key(row: statements.Columns, key_ids: set[str]) -> bool:
+    """A record that was finished after a rotation is stamped with another key than its own."""
+    stamp = row["stamp"]
+    return row["key_id"] in key_ids or (isinstance(stamp, bytes) and stamp_key_id(stamp) in key_ids)
 
 
 def _open(
