@@ -21,6 +21,8 @@ FORMAT, WRAPPED_FORMAT = 1, 2
 Protection = str | KeyService | None
 
 _SCRYPT_COST = 2**17
+#: The member that holds the encrypted keys. The stored format fixes its name.
+_CIPHERTEXT = "sealed"
 _RESTORE = "Restore it from a backup."
 
 
@@ -44,12 +46,14 @@ def dump_keyring(keyring: Keyring, protection: Protection = None) -> bytes:
             "bimark_keyring": WRAPPED_FORMAT,
             "key_service": protection.uri,
             "wrapped": to_base64(protection.wrap(secret.reveal())),
-            "sealed": to_base64(secret.encrypt(json.dumps(body).encode(), "keyring")),
+            _CIPHERTEXT: to_base64(secret.encrypt(json.dumps(body).encode(), "keyring")),
         }
     elif protection:
         salt = secrets.token_bytes(16)
-        sealed = _stretch(protection, salt).encrypt(json.dumps(body).encode(), "keyring")
-        body = {"scrypt_salt": to_base64(salt), "sealed": to_base64(sealed)}
+        encrypted = _passphrase_secret(protection, salt).encrypt(
+            json.dumps(body).encode(), "keyring"
+        )
+        body = {"scrypt_salt": to_base64(salt), _CIPHERTEXT: to_base64(encrypted)}
     return json.dumps({"bimark_keyring": FORMAT, **body}, indent=2).encode() + b"\n"
 
 
@@ -66,11 +70,11 @@ def load_keyring(contents: bytes, passphrase: str | None, where: str) -> tuple[K
         if body["bimark_keyring"] == WRAPPED_FORMAT:
             protection = service = KeyService(body["key_service"])
             secret = Secret(service.unwrap(from_base64(body["wrapped"])))
-            plain = json.loads(secret.decrypt(from_base64(body["sealed"]), "keyring") or b"")
+            plain = json.loads(secret.decrypt(from_base64(body[_CIPHERTEXT]), "keyring") or b"")
         elif body["bimark_keyring"] != FORMAT:
             raise ValueError("No release wrote this format.")
-        elif "sealed" in body:
-            protection, plain = passphrase, _unseal(body, passphrase, where)
+        elif _CIPHERTEXT in body:
+            protection, plain = passphrase, _decrypt_with_passphrase(body, passphrase, where)
         else:
             plain = body
         keys = tuple(_read_key(entry, where) for entry in plain["keys"])
@@ -83,14 +87,14 @@ def load_keyring(contents: bytes, passphrase: str | None, where: str) -> tuple[K
     raise KeyringError(f"The keyring {where} is damaged or is not a keyring. {_RESTORE}")
 
 
-def _unseal(body: dict[str, Any], passphrase: str | None, where: str) -> Any:
+def _decrypt_with_passphrase(body: dict[str, Any], passphrase: str | None, where: str) -> Any:
     if not passphrase:
         raise KeyringError(
             f"The keyring {where} is protected by a passphrase. "
             "Set BIMARK_PASSPHRASE or BIMARK_PASSPHRASE_FILE."
         )
-    secret = _stretch(passphrase, from_base64(body["scrypt_salt"]))
-    plaintext = secret.decrypt(from_base64(body["sealed"]), "keyring")
+    secret = _passphrase_secret(passphrase, from_base64(body["scrypt_salt"]))
+    plaintext = secret.decrypt(from_base64(body[_CIPHERTEXT]), "keyring")
     if plaintext is None:
         raise KeyringError(
             f"The passphrase does not open the keyring {where}. Check BIMARK_PASSPHRASE; "
@@ -110,7 +114,7 @@ def _read_key(entry: dict[str, Any], where: str) -> Key:
     return key
 
 
-def _stretch(passphrase: str, salt: bytes) -> Secret:
+def _passphrase_secret(passphrase: str, salt: bytes) -> Secret:
     # Keyboards differ in how they compose accented letters.
     typed = utf8(unicodedata.normalize("NFC", passphrase))
     return Secret(Scrypt(salt, SIZE, n=_SCRYPT_COST, r=8, p=1).derive(typed))

@@ -62,9 +62,9 @@ class Secret:
         nonce = secrets.token_bytes(_NONCE_SIZE)
         return nonce + AESGCM(self._material).encrypt(nonce, plaintext, canonical_json(context))
 
-    def decrypt(self, sealed: bytes, *context: object) -> bytes | None:
+    def decrypt(self, encrypted: bytes, *context: object) -> bytes | None:
         """Undo :meth:`encrypt`, or return None if the key, data or context is not the same."""
-        nonce, ciphertext = sealed[:_NONCE_SIZE], sealed[_NONCE_SIZE:]
+        nonce, ciphertext = encrypted[:_NONCE_SIZE], encrypted[_NONCE_SIZE:]
         try:
             return AESGCM(self._material).decrypt(nonce, ciphertext, canonical_json(context))
         except (InvalidTag, ValueError):

@@ -25,10 +25,10 @@ def _vault(name: str, data: bytes, wrapping: bool) -> bytes:
     namespace, (mount, _, key) = os.environ.get("VAULT_NAMESPACE"), name.rpartition("/")
     transit = hvac.Client(address, namespace=namespace, timeout=_TIMEOUT_SECONDS).secrets.transit
     if wrapping:
-        sealed = transit.encrypt_data(key, base64.b64encode(data).decode(), mount_point=mount)
-        return str(sealed["data"]["ciphertext"]).encode()
-    opened = transit.decrypt_data(key, data.decode(), mount_point=mount)
-    return base64.b64decode(opened["data"]["plaintext"])
+        wrapped = transit.encrypt_data(key, base64.b64encode(data).decode(), mount_point=mount)
+        return str(wrapped["data"]["ciphertext"]).encode()
+    unwrapped = transit.decrypt_data(key, data.decode(), mount_point=mount)
+    return base64.b64decode(unwrapped["data"]["plaintext"])
 
 
 def _aws(name: str, data: bytes, wrapping: bool) -> bytes:
@@ -51,10 +51,10 @@ def _google(name: str, data: bytes, wrapping: bool) -> bytes:
     # Unlike gRPC, this transport leaves no threads behind that a fork would break.
     with kms_v1.KeyManagementServiceClient(transport="rest") as client:
         if wrapping:
-            sealed = client.encrypt(named | {"plaintext": data}, timeout=_TIMEOUT_SECONDS)
-            return bytes(sealed.ciphertext)
-        opened = client.decrypt(named | {"ciphertext": data}, timeout=_TIMEOUT_SECONDS)
-        return bytes(opened.plaintext)
+            wrapped = client.encrypt(named | {"plaintext": data}, timeout=_TIMEOUT_SECONDS)
+            return bytes(wrapped.ciphertext)
+        unwrapped = client.decrypt(named | {"ciphertext": data}, timeout=_TIMEOUT_SECONDS)
+        return bytes(unwrapped.plaintext)
 
 
 def _azure(name: str, data: bytes, wrapping: bool) -> bytes:
@@ -63,18 +63,18 @@ def _azure(name: str, data: bytes, wrapping: bool) -> bytes:
 
     algorithm = crypto.KeyWrapAlgorithm.rsa_oaep_256
     # Only the version that wrapped a secret unwraps it, so that is kept with it.
-    version, sealed = ("", "") if wrapping else json.loads(data)
+    version, wrapped = ("", "") if wrapping else json.loads(data)
     key = f"https://{name}/{version}".rstrip("/")
     with crypto.CryptographyClient(key, identity.DefaultAzureCredential()) as client:
         if not wrapping:
-            return bytes(client.unwrap_key(algorithm, base64.b64decode(sealed)).key)
+            return bytes(client.unwrap_key(algorithm, base64.b64decode(wrapped)).key)
         done = client.wrap_key(algorithm, data)
     if not (used := str(done.key_id).partition("/keys/")[2].partition("/")[2]):
         raise InputError("It did not say which version of the key it used. Allow 'get' on the key.")
     return json.dumps([used, base64.b64encode(done.encrypted_key).decode()]).encode()
 
 
-class _Kind(NamedTuple):
+class _Provider(NamedTuple):
     call: Callable[[str, bytes, bool], bytes]
     extra: str
     pattern: str
@@ -82,16 +82,20 @@ class _Kind(NamedTuple):
 
 
 _PART = r"[\w-][\w.-]*"
-_KINDS = {
-    "vault": _Kind(_vault, "vault", rf"({_PART}/)+{_PART}", "transit/KEY"),
-    "aws-kms": _Kind(_aws, "aws", r"(arn:[\w-]+:kms:[\w-]+:\d+:)?(key|alias)/[\w/-]+", "KEY-ARN"),
-    "gcp-kms": _Kind(
+_PROVIDERS = {
+    "vault": _Provider(_vault, "vault", rf"({_PART}/)+{_PART}", "transit/KEY"),
+    "aws-kms": _Provider(
+        _aws, "aws", r"(arn:[\w-]+:kms:[\w-]+:\d+:)?(key|alias)/[\w/-]+", "KEY-ARN"
+    ),
+    "gcp-kms": _Provider(
         _google,
         "gcp",
         r"projects/[\w.:-]+/locations/[\w-]+/keyRings/[\w-]+/cryptoKeys/[\w-]+",
         "projects/P/locations/L/keyRings/R/cryptoKeys/KEY",
     ),
-    "azure-kms": _Kind(_azure, "azure", rf"{_PART}/keys/[\w-]+", "NAME.vault.azure.net/keys/KEY"),
+    "azure-kms": _Provider(
+        _azure, "azure", rf"{_PART}/keys/[\w-]+", "NAME.vault.azure.net/keys/KEY"
+    ),
 }
 
 
@@ -100,17 +104,19 @@ class KeyService:
 
     def __init__(self, uri: str) -> None:
         scheme, _, self._name = uri.partition("://")
-        if scheme not in _KINDS or not re.fullmatch(_KINDS[scheme].pattern, self._name, re.ASCII):
-            kinds = [scheme] if scheme in _KINDS else _KINDS
-            forms = " or ".join(f"{name}://{_KINDS[name].example}" for name in kinds)
+        if scheme not in _PROVIDERS or not re.fullmatch(
+            _PROVIDERS[scheme].pattern, self._name, re.ASCII
+        ):
+            schemes = [scheme] if scheme in _PROVIDERS else _PROVIDERS
+            forms = " or ".join(f"{name}://{_PROVIDERS[name].example}" for name in schemes)
             raise InputError(f"A key service's URI must look like {forms}.")
-        self.uri, self._kind = uri, _KINDS[scheme]
+        self.uri, self._provider = uri, _PROVIDERS[scheme]
 
     def __repr__(self) -> str:
         return f"KeyService({self.uri!r})"
 
     def wrap(self, secret: bytes) -> bytes:
-        """It is unwrapped once too, so that nothing is stored which could not be opened."""
+        """It is unwrapped once too, so that nothing is stored which could not be unwrapped."""
         wrapped = self._call(secret, wrapping=True)
         if self.unwrap(wrapped) != secret:
             raise KeyringError(f"The key service {self.uri} did not give back what it wrapped.")
@@ -122,11 +128,15 @@ class KeyService:
 
     def _call(self, data: bytes, *, wrapping: bool) -> bytes:
         try:
-            return self._kind.call(self._name, data, wrapping)
+            return self._provider.call(self._name, data, wrapping)
         except ImportError:
-            cause = f"Install this package with its {self._kind.extra!r} extra."
-        except Exception as error:  # Each library has kinds of its own, which hold the request.
-            said = " ".join(str(error).split())[:400]
-            cause = said if isinstance(error, InputError) else f"{type(error).__name__}: {said}"
+            cause = f"Install this package with its {self._provider.extra!r} extra."
+        except (
+            Exception
+        ) as error:  # Each library has exceptions of its own, which hold the request.
+            message = " ".join(str(error).split())[:400]
+            cause = (
+                message if isinstance(error, InputError) else f"{type(error).__name__}: {message}"
+            )
         verb = "wrap" if wrapping else "unwrap"
         raise KeyringError(f"The key service {self.uri} could not {verb} the keyring. {cause}")

@@ -31,10 +31,10 @@ def is_encrypted(stored: object) -> bool:
 def decrypt_label(secret: Secret, stored: str) -> str | None:
     """Undo :func:`encrypt_label`, or return None if this is not what it gave."""
     try:
-        sealed = from_base64(stored.removeprefix(_PREFIX))
+        encrypted = from_base64(stored.removeprefix(_PREFIX))
     except ValueError:
         return None
-    plain = secret.decrypt(sealed, _CONTEXT)
+    plain = secret.decrypt(encrypted, _CONTEXT)
     return None if plain is None else plain.rstrip(b"\0").decode("utf-8", "surrogatepass")
 
 
