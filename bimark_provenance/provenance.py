@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import warnings
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
-from datetime import datetime
+from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, NoReturn, Self, overload
@@ -23,9 +23,7 @@ from bimark_provenance.passages.embedder import Embedder
 from bimark_provenance.recording import Draft, Recorder, Recording, Technique
 from bimark_provenance.recording.server_check import Api, ServerCheck
 from bimark_provenance.registry import deployment
-from bimark_provenance.registry.access import tokens
-from bimark_provenance.registry.access.event_log import EventLog
-from bimark_provenance.registry.access.rotation import KeyRotation
+from bimark_provenance.registry.access import event_log, tokens
 from bimark_provenance.registry.access.tokens import Role, Token
 from bimark_provenance.registry.access.upstream_ids import UpstreamIds
 from bimark_provenance.registry.indexes.derived import Progress
@@ -34,7 +32,7 @@ from bimark_provenance.registry.integrity.evidence import Evidence
 from bimark_provenance.registry.integrity.verify import Verification
 from bimark_provenance.registry.keeping import Keep, check_keep
 from bimark_provenance.registry.ledger.events import Event, EventKind
-from bimark_provenance.registry.ledger.key_history import KeyInfo
+from bimark_provenance.registry.ledger.key_history import KeyInfo, key_history
 from bimark_provenance.registry.names import check_name
 from bimark_provenance.registry.privacy import erasure, holds, retention, tenants
 from bimark_provenance.registry.privacy.export import tenant_exports
@@ -581,15 +579,18 @@ class Provenance:
 
     def keys(self) -> list[KeyInfo]:
         """Every key, oldest first, without its secret. All tenants share the keys."""
-        return KeyRotation(self._registry).history()
+        with self._registry.read() as connection:
+            return key_history(connection, self._registry.keyring)
 
     def rotate_key(self) -> str:
         """Add a key for new text, and return its id. Older text stays attributable."""
-        return KeyRotation(self._registry).rotate()
+        change = self._registry.deployment.change_keyring
+        return change(lambda keyring: keyring.rotated(datetime.now(UTC))).active.id
 
     def revoke_key(self, key_id: str) -> str:
         """Flag a key as compromised, rotating first if it is active. Returns the active id."""
-        return KeyRotation(self._registry).revoke(key_id)
+        change = self._registry.deployment.change_keyring
+        return change(lambda keyring: keyring.revoked(key_id, datetime.now(UTC))).active.id
 
     def public_keys(self) -> PublicKeys:
         """The keys with which anyone can check checkpoints, proofs, signed results and reports."""
@@ -770,7 +771,7 @@ class Provenance:
 
     def events(self, kind: EventKind | None = None) -> Iterator[Event]:
         """Stream the log of audits, accesses and administration, oldest first."""
-        return EventLog(self._registry).read(kind)
+        return event_log.stream_events(self._registry, kind)
 
     def log_access(
         self,
@@ -781,7 +782,7 @@ class Provenance:
         **details: object,
     ) -> None:
         """Log that the actor saw records. Their user, if given, is logged by pseudonym."""
-        EventLog(self._registry).add_access(what, user_id, pseudonym, details)
+        event_log.log_access(self._registry, what, user_id, pseudonym, details)
 
     # --- Internals ---
 

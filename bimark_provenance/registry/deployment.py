@@ -8,6 +8,7 @@ import os
 import threading
 import time
 import warnings
+from collections.abc import Callable
 from contextlib import nullcontext
 from pathlib import Path
 
@@ -148,6 +149,14 @@ class Deployment:
             log_event(connection, keyring, None, "keep-changed", actor, details)
         self._checked_at = 0.0
         self.sealer.wake()
+
+    def change_keyring(self, change: Callable[[Keyring], Keyring]) -> Keyring:
+        """Rotate or revoke a key, in the keyring and the registry together, and seal the event."""
+        self.for_reading()
+        self.keys.update(change)
+        keyring = self.for_writing()
+        self.sealer.flush()
+        return keyring
 
     def create_supplied_keyring(self) -> None:
         """Create the keyring that ``BIMARK_KEYRING_FILE`` names, if the registry is unused."""

@@ -1,1 +1,1 @@
-"""Who may do what: tokens, changes of key, and the log of who saw which records."""
+"""Who may do what: tokens, sessions, upstream ids, and the log of who saw which records."""
