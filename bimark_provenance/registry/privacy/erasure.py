@@ -13,7 +13,12 @@ from bimark_provenance.registry.database import Database, tables
 from bimark_provenance.registry.findings import Finding
 from bimark_provenance.registry.indexes.derived import forget
 from bimark_provenance.registry.privacy.holds import HoldsInForce
-from bimark_provenance.registry.privacy.tenants import by_tenant, covered_tenants, tenants_of
+from bimark_provenance.registry.privacy.tenants import (
+    by_tenant,
+    covered_tenants,
+    own_tenant_first,
+    tenants_of,
+)
 from bimark_provenance.registry.records import statements
 from bimark_provenance.registry.records.reader import PAGE, StoredRecord, fetch, pages
 from bimark_provenance.registry.records.users import find_users
@@ -29,12 +34,12 @@ _records = tables.records
 
 def erase(registry: Registry, user_id: str, all_tenants: bool) -> int:
     """Erase the user from the tenant, or from each one that allows it. Returns how many records."""
-    tenants = covered_tenants(registry, user_id, all_tenants)
     if not all_tenants:
-        with registry.changing():
-            return erase_user(registry, user_id)
+        [tenant] = covered_tenants(registry, user_id, all_tenants=False)
+        with tenant.changing():
+            return erase_user(tenant, user_id)
     before, erased, refusals = tenants_of(registry, user_id), {}, {}
-    for tenant in tenants:
+    for tenant in own_tenant_first(registry, before):
         try:
             with tenant.changing():
                 erased[tenant.tenant] = erase_user(tenant, user_id)
