@@ -64,22 +64,32 @@ def compare(expected: Mapping[str, bytes], entries: Sequence[Entry]) -> list[Fin
     return [] if same else [Finding.DIFFERS_FROM_LEDGER]
 
 
+class LedgerCheck:
+    """Follows rows up to the signed root, which catches even a key holder's edit."""
+
+    def __init__(self, connection: sa.Connection, keyring: Keyring) -> None:
+        self._tree = StoredTree(connection)
+        try:
+            self._checkpoint = latest_checkpoint(connection, PublicKeys.of(keyring))
+        except SignatureError:
+            self._checkpoint = None
+
+    def proves(self, entry_id: str, entries: Sequence[Entry]) -> bool:
+        """Whether each of a row's entries leads to that root, or still awaits sealing."""
+        sealed = (entry for entry in entries if entry.position is not None)
+        return all(_path(self._tree, self._checkpoint, entry_id, it) is not None for it in sealed)
+
+
 def check_in_ledger(
     connection: sa.Connection, keyring: Keyring, records: Sequence[StoredRecord]
 ) -> list[StoredRecord]:
-    """Follow each record up to the signed root, which catches even a key holder's edit."""
+    """The records, each with any problems that the ledger shows it to have."""
     entries = ledger_entries(connection, [stored.record.id for stored in records])
-    tree = StoredTree(connection)
-    try:
-        checkpoint = latest_checkpoint(connection, PublicKeys.of(keyring))
-    except SignatureError:
-        checkpoint = None
-    checked = []
+    ledger, checked = LedgerCheck(connection, keyring), []
     for stored in records:
         of_record = entries[stored.record.id]
         problems = [] if stored.record.problems else compare(stored.digests, of_record)
-        sealed = [entry for entry in of_record if entry.position is not None]
-        if any(_path(tree, checkpoint, stored.record.id, entry) is None for entry in sealed):
+        if not ledger.proves(stored.record.id, of_record):
             problems.append(Finding.ENTRY_UNPROVEN)
         checked.append(stored.failing(problems))
     return checked

@@ -13,8 +13,8 @@ import sqlalchemy as sa
 from bimark_provenance.recording import NOT_CAPTURED, Technique
 from bimark_provenance.registry.database import tables
 from bimark_provenance.registry.records.budget import BitsNeeded
-from bimark_provenance.registry.records.proofs import check_in_ledger, compare, ledger_entries
-from bimark_provenance.registry.records.reader import PAGE, check_rows, fetch, of_tenant
+from bimark_provenance.registry.records.proofs import LedgerCheck, compare, ledger_entries
+from bimark_provenance.registry.records.reader import PAGE, check_rows, of_tenant
 from bimark_provenance.registry.records.record import Record, status_of
 from bimark_provenance.registry.records.search import message_counts
 from bimark_provenance.registry.registry import Registry
@@ -139,7 +139,10 @@ def judge(
 
 
 def traceability_of(registry: Registry, records: Iterable[Record]) -> list[Traceability]:
-    """Judge some of a tenant's records. Like an audit, it checks each against the ledger."""
+    """Judge some of a tenant's records. Like an audit, it checks each against the ledger.
+
+    A ``Record`` does not hold what the ledger hashes, so that check has to read its row.
+    """
     given = list(records)
     with registry.read() as connection:
         needed = BitsNeeded.among(message_counts(connection, registry))
@@ -169,16 +172,15 @@ def damaged_among(
     damaged: set[str] = set()
     for start in range(0, len(ids), PAGE):
         page = ids[start : start + PAGE]
+        entries = ledger_entries(connection, page)
+        ledger = LedgerCheck(connection, registry.keyring) if prove else None
         chosen = tables.records.c.id.in_(page), of_tenant(registry.tenant)
-        if prove:
-            found = fetch(connection, registry, *chosen)
-            checked = check_in_ledger(connection, registry.keyring, found)
-            damaged.update(it.record.id for it in checked if it.record.problems)
-        else:
-            entries = ledger_entries(connection, page)
-            damaged.update(
-                it.row["id"]
-                for it in check_rows(connection, registry, chosen, {})
-                if it.problems or compare(it.digests, entries[it.row["id"]])
-            )
+        for checked in check_rows(connection, registry, chosen, {}):
+            record_id = checked.row["id"]
+            if (
+                checked.problems
+                or compare(checked.digests, entries[record_id])
+                or (ledger is not None and not ledger.proves(record_id, entries[record_id]))
+            ):
+                damaged.add(record_id)
     return damaged
