@@ -116,7 +116,7 @@ class KeyService:
         return f"KeyService({self.uri!r})"
 
     def wrap(self, secret: bytes) -> bytes:
-        """It is unwrapped once too, so that nothing is stored which could not be unwrapped."""
+        """Wrap a secret, and unwrap it once, so that nothing is stored that cannot be read."""
         wrapped = self._call(secret, wrapping=True)
         if self.unwrap(wrapped) != secret:
             raise KeyringError(f"The key service {self.uri} did not give back what it wrapped.")

@@ -1,24 +1,59 @@
-"""Say why a filter selects no record, so that a typing mistake cannot pass for a clean result."""
+"""Filters as people type them: forgive a pasted id, and say why a filter selects no record.
+
+Otherwise a typing mistake could pass for a clean result.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import replace
 from datetime import UTC, tzinfo
 from difflib import get_close_matches
 
 import sqlalchemy as sa
 
+from bimark_provenance.errors import InputError
 from bimark_provenance.registry.database.tables import records
 from bimark_provenance.registry.records.reader import RecordFilter, of_tenant
+from bimark_provenance.registry.records.record import Record
+from bimark_provenance.registry.records.users import PSEUDONYM
 from bimark_provenance.registry.registry import Registry
 
 _MODELS_NAMED = 5
+# What comes along when an id is copied from a mail, a page or a spreadsheet.
+_PASTED_ALONG = " \t\r\n\u00a0\u200b\u200e\u200f\u202f\u3000\ufeff\"'“”‘’"
+
+
+def with_typed_ids(
+    where: RecordFilter, user: str | None, model: str | None, find: Callable[..., Iterable[Record]]
+) -> RecordFilter:
+    """Add a user, who may be given by pseudonym, and a model. ``find`` is ``iter_records``.
+
+    An id that exists exactly as typed always wins, since "ann " can be someone other than "ann".
+    """
+
+    def exists(field: str, typed: str) -> bool:
+        with suppress(InputError):
+            only = RecordFilter(user_id=typed) if field == "user" else RecordFilter(model_id=typed)
+            return any(find(only, limit=1))
+        return False
+
+    def meant(field: str, typed: str | None) -> str | None:
+        bare = typed and typed.strip(_PASTED_ALONG)
+        return bare if typed and bare and bare != typed and not exists(field, typed) else typed
+
+    user, model = meant("user", user), meant("model", model)
+    like_a_pseudonym = user and where.pseudonym is None and PSEUDONYM.fullmatch(user.lower())
+    if user and like_a_pseudonym and not exists("user", user):
+        return replace(where, pseudonym=user.lower(), model_id=model)
+    return replace(where, user_id=user, model_id=model)
 
 
 def why_empty(
     connection: sa.Connection, registry: Registry, where: RecordFilter, zone: tzinfo = UTC
 ) -> str | None:
-    """None if the filter selects a record, or is no filter at all."""
+    """Which part of a filter is at fault, or None if it selects a record or is no filter."""
 
     def selects(part: RecordFilter) -> bool:
         query = sa.select(records.c.seq).where(*part.conditions(connection, registry))

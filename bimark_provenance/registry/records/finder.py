@@ -1,21 +1,22 @@
-"""Find one tenant's records, by id or by filter."""
+"""Find one tenant's records: by id, by filter, or a page at a time."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import sqlalchemy as sa
 
-from bimark_provenance.errors import NotFoundError
-from bimark_provenance.registry.database import tables
+from bimark_provenance.errors import InputError, NotFoundError
+from bimark_provenance.registry.database.tables import records
 from bimark_provenance.registry.names import parse_id
 from bimark_provenance.registry.records.filters import why_empty
 from bimark_provenance.registry.records.proofs import check_in_ledger
 from bimark_provenance.registry.records.reader import (
+    PAGE,
     RecordFilter,
     StoredRecord,
     fetch,
-    newest_first,
     of_tenant,
 )
 from bimark_provenance.registry.records.record import Record
@@ -23,11 +24,11 @@ from bimark_provenance.registry.registry import Registry
 
 
 class RecordFinder:
-    """Reads records, and changes nothing."""
+    """The record lookups of one ``Provenance``."""
 
     def __init__(self, registry: Registry) -> None:
         self._registry = registry
-        self._known_to_select: RecordFilter | None = None
+        self._last_nonempty_filter: RecordFilter | None = None
 
     def one(self, record_id: str) -> Record:
         """One record, checked all the way to the signed checkpoint."""
@@ -39,7 +40,7 @@ class RecordFinder:
     ) -> Iterator[Record]:
         """Stream the matching records, from the one ``after`` a record id."""
         registry = self._registry.checked()
-        return newest_first(registry, where, limit, after and parse_id("record", after))
+        return _newest_first(registry, where, limit, after and parse_id("record", after))
 
     def count(self, where: RecordFilter) -> int:
         """How many records a filter selects."""
@@ -49,17 +50,17 @@ class RecordFinder:
     def why_empty(self, where: RecordFilter) -> str | None:
         """Which part of a filter makes it select no record, or None if it selects some."""
         # Models have no index, and a batch asks about one filter for each of its rows.
-        if where in (RecordFilter(), self._known_to_select):
+        if where in (RecordFilter(), self._last_nonempty_filter):
             return None
         with self._registry.read(slow=True) as connection:
             reason = why_empty(connection, self._registry, where)
-        self._known_to_select = None if reason else where
+        self._last_nonempty_filter = None if reason else where
         return reason
 
 
 def count_matching(connection: sa.Connection, registry: Registry, where: RecordFilter) -> int:
     """How many records a filter selects."""
-    counting = sa.select(sa.func.count()).select_from(tables.records)
+    counting = sa.select(sa.func.count()).select_from(records)
     return connection.execute(counting.where(*where.conditions(connection, registry))).scalar_one()
 
 
@@ -67,7 +68,7 @@ def stored_record(
     connection: sa.Connection, registry: Registry, record_id: str
 ) -> StoredRecord | None:
     """The tenant's record with this id, if there is one."""
-    ours = tables.records.c.id == parse_id("record", record_id), of_tenant(registry.tenant)
+    ours = records.c.id == parse_id("record", record_id), of_tenant(registry.tenant)
     return next(iter(fetch(connection, registry, *ours)), None)
 
 
@@ -76,3 +77,61 @@ def checked_record(connection: sa.Connection, registry: Registry, record_id: str
     if (stored := stored_record(connection, registry, record_id)) is None:
         raise NotFoundError(f"There is no record {record_id}.")
     return check_in_ledger(connection, registry.keyring, [stored])[0]
+
+
+class PagePosition(NamedTuple):
+    """Where a page lies in a list of records that is ordered newest first.
+
+    Attributes:
+        total: How many records the filter selects.
+        newer: How many of those come before the page.
+        previous_after: The record after which the page before starts. None if it is the first.
+    """
+
+    total: int
+    newer: int
+    previous_after: str | None
+
+
+def page_position(
+    registry: Registry, where: RecordFilter, first: Record, size: int
+) -> PagePosition:
+    """The position of the page that starts with ``first``."""
+    order = records.c.created_at, records.c.id
+    start = sa.tuple_(first.created_at, first.id, types=[column.type for column in order])
+    with registry.read(slow=True) as connection:
+        newer = [*where.conditions(connection, registry), sa.tuple_(*order) > start]
+        previous = sa.select(records.c.id).where(*newer).order_by(*order).offset(size).limit(1)
+        return PagePosition(
+            count_matching(connection, registry, where),
+            connection.execute(sa.select(sa.func.count()).where(*newer)).scalar_one(),
+            connection.scalar(previous),
+        )
+
+
+def _newest_first(
+    registry: Registry, where: RecordFilter, limit: int | None, after: str | None
+) -> Iterator[Record]:
+    """Each page has its own transaction, so a slow reader holds nothing open."""
+    position = sa.tuple_(records.c.created_at, records.c.id)
+    order = (records.c.created_at.desc(), records.c.id.desc())
+    cursor = None
+    while limit is None or limit > 0:
+        with registry.database.read() as connection:
+            conditions = where.conditions(connection, registry)
+            if cursor is None and after is not None:
+                query = sa.select(records.c.created_at, records.c.id).where(conditions[0])
+                found = connection.execute(query.where(records.c.id == after)).first()
+                if found is None:
+                    raise InputError(f"There is no record {after} to continue from.")
+                cursor = tuple(found)
+            if cursor is not None:
+                types = [records.c.created_at.type, records.c.id.type]
+                conditions.append(position < sa.tuple_(*cursor, types=types))
+            size = min(PAGE, limit or PAGE)
+            page = fetch(connection, registry, *conditions, order=order, limit=size)
+        yield from (stored.record for stored in page)
+        if len(page) < size:
+            return
+        cursor = (page[-1].record.created_at, page[-1].record.id)
+        limit = limit and limit - size

@@ -249,37 +249,6 @@ def pages(
         page = fetch(connection, registry, *conditions, after, limit=PAGE)
 
 
-def newest_first(
-    registry: Registry, where: RecordFilter, limit: int | None, before: str | None = None
-) -> Iterator[Record]:
-    """Stream the tenant's records, starting after the record ``before``.
-
-    Each page has its own transaction, so a slow reader holds nothing open.
-    """
-    position = sa.tuple_(_records.c.created_at, _records.c.id)
-    order = (_records.c.created_at.desc(), _records.c.id.desc())
-    cursor = None
-    while limit is None or limit > 0:
-        with registry.database.read() as connection:
-            conditions = where.conditions(connection, registry)
-            if cursor is None and before is not None:
-                query = sa.select(_records.c.created_at, _records.c.id).where(conditions[0])
-                found = connection.execute(query.where(_records.c.id == before)).first()
-                if found is None:
-                    raise InputError(f"There is no record {before} to continue from.")
-                cursor = tuple(found)
-            if cursor is not None:
-                types = [_records.c.created_at.type, _records.c.id.type]
-                conditions.append(position < sa.tuple_(*cursor, types=types))
-            size = min(PAGE, limit or PAGE)
-            page = fetch(connection, registry, *conditions, order=order, limit=size)
-        yield from (stored.record for stored in page)
-        if len(page) < size:
-            return
-        cursor = (page[-1].record.created_at, page[-1].record.id)
-        limit = limit and limit - size
-
-
 def _used_any_key(row: statements.Columns, key_ids: set[str]) -> bool:
     """A record that was finished after a rotation is stamped with another key than its own."""
     stamp = row["stamp"]

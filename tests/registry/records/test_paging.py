@@ -1,5 +1,5 @@
 from bimark_provenance import Provenance
-from bimark_provenance.registry.records.paging import page_position
+from bimark_provenance.registry.records.finder import page_position
 from bimark_provenance.registry.records.reader import RecordFilter
 from tests.support.imported import import_replies, old_reply
 

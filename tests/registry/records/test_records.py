@@ -11,7 +11,7 @@ import sqlalchemy as sa
 from bimark_provenance import InputError, Provenance, RecordFilter
 from bimark_provenance.audit.watermark.attribution import passing_messages
 from bimark_provenance.registry.database import Database, tables
-from bimark_provenance.registry.records import reader, search
+from bimark_provenance.registry.records import finder, search
 from bimark_provenance.registry.records.statements import message_columns
 from bimark_provenance.watermark import MessageScores, ScoreTables, Votes
 from tests.support.writer import language, named, write
@@ -78,7 +78,7 @@ def test_bad_metadata_is_refused_before_anything_is_recorded(provenance, bad):
 
 
 def test_records_filter_by_user_model_and_time_across_pages(registry, monkeypatch):
-    monkeypatch.setattr(reader, "PAGE", 2)
+    monkeypatch.setattr(finder, "PAGE", 2)
     ids = [write(registry, user, model_id=model, tokens=1)[0] for user in "ab" for model in "xyy"]
     every = registry.records()
     assert [record.id for record in every] == ids[::-1]
