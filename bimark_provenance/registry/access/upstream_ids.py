@@ -12,10 +12,11 @@ from typing import NamedTuple
 from sqlalchemy.dialects import postgresql, sqlite
 
 from bimark_provenance.base.canonical import utf8
+from bimark_provenance.registry.database import chunks
 from bimark_provenance.registry.database.tables import upstream_ids
 from bimark_provenance.registry.registry import Registry
 
-_AT_ONCE = 500
+_IDS_PER_QUERY = 500
 
 
 class Owner(NamedTuple):
@@ -42,10 +43,10 @@ class UpstreamIds:
     def owners(self, ids: Collection[str]) -> dict[str, set[Owner]]:
         """For each of these."""
         by_digest = {_digest(own): own for own in ids}
-        digests, found = list(by_digest), {own: set[Owner]() for own in ids}
+        found = {own: set[Owner]() for own in ids}
         with self._registry.database.read() as connection:
-            for at in range(0, len(digests), _AT_ONCE):
-                wanted = upstream_ids.c.digest.in_(digests[at : at + _AT_ONCE])
+            for digests in chunks(by_digest, _IDS_PER_QUERY):
+                wanted = upstream_ids.c.digest.in_(digests)
                 for row in connection.execute(upstream_ids.select().where(wanted)):
                     found[by_digest[bytes(row.digest)]].add(Owner(row.tenant, row.server))
         return found

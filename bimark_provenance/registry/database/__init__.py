@@ -3,6 +3,7 @@
 from bimark_provenance.registry.database.failures import ConflictError, ReadOnlyError
 from bimark_provenance.registry.database.transactions import (
     Database,
+    chunks,
     insert_numbers,
     readable,
     run_prepared,
@@ -12,6 +13,7 @@ __all__ = [
     "ConflictError",
     "Database",
     "ReadOnlyError",
+    "chunks",
     "insert_numbers",
     "readable",
     "run_prepared",

@@ -9,8 +9,9 @@ import weakref
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
 from functools import partial
+from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import sqlalchemy as sa
 from sqlalchemy import exc
@@ -23,9 +24,11 @@ from bimark_provenance.registry.database.replacement import FileWatch
 
 #: One statement of a ``slow`` transaction may take this many times the usual wait.
 _SLOW = 60
+_VALUES_PER_STATEMENT = 5000  # Both databases limit a statement's parameters.
 _ADVISORY_LOCK = int.from_bytes(b"bimark", "big")
 _SQLITE_POLL_SECONDS = 0.11  # A waiting SQLite writer tries again at least every 0.1 seconds.
 
+_T = TypeVar("_T")
 _databases: weakref.WeakSet[Database] = weakref.WeakSet()
 
 
@@ -184,6 +187,13 @@ def readable(
 ) -> list[sa.ColumnElement[Any]]:
     """As :meth:`Database.readable`, for a statement that is built only once."""
     return [sa.null().label(it.name) if it.name in lacking else it for it in columns]
+
+
+def chunks(values: Iterable[_T], size: int = _VALUES_PER_STATEMENT) -> Iterator[list[_T]]:
+    """The values, in lists that are short enough for one statement."""
+    remaining = iter(values)
+    while chunk := list(islice(remaining, size)):
+        yield chunk
 
 
 def run_prepared(

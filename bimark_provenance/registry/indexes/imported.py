@@ -10,10 +10,10 @@ from collections.abc import Collection
 
 import sqlalchemy as sa
 
+from bimark_provenance.registry.database import chunks
 from bimark_provenance.registry.database.tables import passages, records
 from bimark_provenance.registry.registry import Registry
 
-_AT_ONCE = 5000
 # Each may mean reading past every imported holder. A few of a passage's hashes find its record.
 _CROWDED_HASHES = 24
 
@@ -57,8 +57,6 @@ def _imported_among(
     connection: sa.Connection, registry: Registry, seqs: Collection[int]
 ) -> set[int]:
     """The row numbers that are those of imported records."""
-    query, listed = sa.select(records.c.seq).where(~recorded_live(registry)), sorted(seqs)
-    pages = (listed[first : first + _AT_ONCE] for first in range(0, len(listed), _AT_ONCE))
-    return {
-        seq for page in pages for seq in connection.scalars(query.where(records.c.seq.in_(page)))
-    }
+    imported = sa.select(records.c.seq).where(~recorded_live(registry))
+    queries = (imported.where(records.c.seq.in_(chunk)) for chunk in chunks(sorted(seqs)))
+    return {seq for query in queries for seq in connection.scalars(query)}

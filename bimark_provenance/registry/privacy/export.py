@@ -6,13 +6,12 @@ from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import datetime
-from itertools import islice
 from typing import Any, Literal, NamedTuple
 
 import sqlalchemy as sa
 
 from bimark_provenance.base.canonical import timestamp
-from bimark_provenance.registry.database import tables
+from bimark_provenance.registry.database import chunks, tables
 from bimark_provenance.registry.ledger.events import Event, read_events
 from bimark_provenance.registry.privacy.tenants import covered_tenants
 from bimark_provenance.registry.records.reader import PAGE, RecordFilter, StoredRecord, fetch
@@ -98,8 +97,7 @@ class TenantExport:
 
     def records(self) -> Iterator[ExportedRecord]:
         """Newest first. Each page has its own transaction, so a slow reader holds nothing open."""
-        ids = iter(self._ids)
-        while page := list(islice(ids, PAGE)):
+        for page in chunks(self._ids, PAGE):
             with self._registry.read() as connection:
                 rows = fetch(connection, self._registry, tables.records.c.id.in_(page))
             found = {it.record.id: it for it in rows if it.record.user_state != "erased"}

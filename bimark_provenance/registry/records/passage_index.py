@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 import sqlalchemy as sa
 
+from bimark_provenance.registry.database import chunks
 from bimark_provenance.registry.database.tables import passages
 
 _HASHES_PER_QUERY = 400
@@ -24,9 +25,7 @@ _PRESENT_ON_POSTGRESQL = sa.text(
 def holders(connection: sa.Connection, hashes: Sequence[int], most: int) -> dict[int, list[int]]:
     """Up to ``most`` record numbers for each hash. Boilerplate can have millions."""
     found: dict[int, list[int]] = defaultdict(list)
-    hashes = _present(connection, hashes)
-    for first in range(0, len(hashes), _HASHES_PER_QUERY):
-        chunk = hashes[first : first + _HASHES_PER_QUERY]
+    for chunk in chunks(_present(connection, hashes), _HASHES_PER_QUERY):
         limit = len(chunk) * most + 1
         query = passages.select().where(passages.c.hash.in_(chunk)).limit(limit)
         rows = list(connection.execute(query))
@@ -40,9 +39,8 @@ def holders(connection: sa.Connection, hashes: Sequence[int], most: int) -> dict
 def _present(connection: sa.Connection, hashes: Sequence[int]) -> list[int]:
     query = _PRESENT_ON_SQLITE if connection.dialect.name == "sqlite" else _PRESENT_ON_POSTGRESQL
     present: set[int] = set()
-    for first in range(0, len(hashes), _HASHES_PER_LIST):
-        listed = json.dumps(hashes[first : first + _HASHES_PER_LIST])
-        present.update(connection.scalars(query, {"hashes": listed}))
+    for chunk in chunks(hashes, _HASHES_PER_LIST):
+        present.update(connection.scalars(query, {"hashes": json.dumps(chunk)}))
     return sorted(present)
 
 

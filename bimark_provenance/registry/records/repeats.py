@@ -20,6 +20,7 @@ import sqlalchemy as sa
 from bimark_provenance.base.canonical import utf8
 from bimark_provenance.keys import Keyring
 from bimark_provenance.passages.fingerprints import INDEX_WORDS, whole_hash
+from bimark_provenance.registry.database import chunks
 from bimark_provenance.registry.database.tables import leaves, records
 from bimark_provenance.registry.names import repeatable_id_of
 from bimark_provenance.registry.records.passage_index import holders
@@ -30,7 +31,6 @@ from bimark_provenance.text.words import Words
 #: A log may give the time at which a reply ended, or read it from another clock.
 SAME_REPLY_WITHIN = timedelta(minutes=10)
 
-_AT_ONCE = 5000
 _HOLDERS_READ = 200
 _OWNERS = sa.select(
     *records.c["id", "seq", "user_seq", "model_id", "erasure_stamp", "created_at", "imported_at"]
@@ -166,16 +166,12 @@ def _owners(connection: sa.Connection, keyring: Keyring, ids: Sequence[str]) -> 
         for row in rows
     }
     rest = [record_id for record_id in ids if record_id not in owners]
-    for first in range(0, len(rest), _AT_ONCE):
-        some = leaves.c.entry_id.in_(rest[first : first + _AT_ONCE])
+    for chunk in chunks(rest):
+        some = leaves.c.entry_id.in_(chunk)
         owners |= dict.fromkeys(connection.scalars(sa.select(leaves.c.entry_id).where(some)))
     return owners
 
 
 def _rows(connection: sa.Connection, column: sa.Column[Any], values: Collection[Any]) -> list[Any]:
-    listed = list(values)
-    return [
-        row
-        for first in range(0, len(listed), _AT_ONCE)
-        for row in connection.execute(_OWNERS.where(column.in_(listed[first : first + _AT_ONCE])))
-    ]
+    queries = (_OWNERS.where(column.in_(chunk)) for chunk in chunks(values))
+    return [row for query in queries for row in connection.execute(query)]

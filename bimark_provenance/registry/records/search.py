@@ -15,6 +15,7 @@ import sqlalchemy as sa
 from numpy.typing import NDArray
 
 from bimark_provenance.base.forks import cached_property
+from bimark_provenance.registry.database import chunks
 from bimark_provenance.registry.database.tables import (
     BLOCKS,
     MARKED_WITHOUT_ODDS,
@@ -130,9 +131,9 @@ class MessageIndex:
         if self.count <= SCAN_LIMIT:
             return self._all
         found = [
-            self._read(query, values=values[at : at + _VALUES_PER_QUERY])
+            self._read(query, values=chunk)
             for query, values in zip(_HOLDING_ANY, shortlists, strict=False)
-            for at in range(0, len(values), _VALUES_PER_QUERY)
+            for chunk in chunks(values, _VALUES_PER_QUERY)
         ]
         return np.concatenate(found) if found else np.empty(0, dtype=np.uint64)
 

@@ -11,7 +11,7 @@ from typing import Any, Literal, NamedTuple
 import sqlalchemy as sa
 
 from bimark_provenance.recording import NOT_CAPTURED, Technique
-from bimark_provenance.registry.database import tables
+from bimark_provenance.registry.database import chunks, tables
 from bimark_provenance.registry.records.budget import BitsNeeded
 from bimark_provenance.registry.records.proofs import LedgerCheck, compare, ledger_entries
 from bimark_provenance.registry.records.reader import PAGE, check_rows, of_tenant
@@ -170,8 +170,7 @@ def damaged_among(
 ) -> set[str]:
     """The records that fail their checks. Without ``prove``, the ledger's own tree is trusted."""
     damaged: set[str] = set()
-    for start in range(0, len(ids), PAGE):
-        page = ids[start : start + PAGE]
+    for page in chunks(ids, PAGE):
         entries = ledger_entries(connection, page)
         ledger = LedgerCheck(connection, registry.keyring) if prove else None
         chosen = tables.records.c.id.in_(page), of_tenant(registry.tenant)

@@ -16,11 +16,11 @@ from bimark_provenance.base.canonical import canonical_json
 from bimark_provenance.errors import InputError
 from bimark_provenance.keys import Key, Keyring, Secret
 from bimark_provenance.keys.secret import SIZE
-from bimark_provenance.registry.database import run_prepared, tables
+from bimark_provenance.registry.database import chunks, run_prepared, tables
 
 MAX_USER_ID = 1024
 PSEUDONYM = re.compile(r"user-[0-9a-f]{12}")
-_ROWS_PER_QUERY = 5000  # Both databases limit a statement's parameters.
+_ROWS_PER_FETCH = 5000
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ def find_by_pseudonym(
 ) -> list[User]:
     """A pseudonym is stored nowhere, so this opens each of the tenant's users."""
     query = tables.users.select().where(tables.users.c.tenant == tenant)
-    rows = connection.execute(query.execution_options(yield_per=_ROWS_PER_QUERY))
+    rows = connection.execute(query.execution_options(yield_per=_ROWS_PER_FETCH))
     opened = (open_user(keyring, row) for row in rows)
     return [user for user in opened if user is not None and user.pseudonym == pseudonym]
 
@@ -91,9 +91,9 @@ def load_users(
     connection: sa.Connection, keyring: Keyring, seqs: Collection[int | None]
 ) -> dict[int, User]:
     """The users with these row numbers, less any that are missing or were altered."""
-    wanted, found = [seq for seq in set(seqs) if seq is not None], {}
-    for first in range(0, len(wanted), _ROWS_PER_QUERY):
-        some = tables.users.c.seq.in_(wanted[first : first + _ROWS_PER_QUERY])
+    found = {}
+    for chunk in chunks(seq for seq in set(seqs) if seq is not None):
+        some = tables.users.c.seq.in_(chunk)
         for row in connection.execute(tables.users.select().where(some)).all():
             if (user := open_user(keyring, row)) is not None:
                 found[user.seq] = user
