@@ -37,9 +37,7 @@ class Owners:
         if key is None or not isinstance(record_id, str):
             return ()
         row = {"id": record_id, "tenant": listed_under}
-        salt = statements.user_salt(key, row, user)
-        commitment = statements.user_commitment(salt, user.user_id if user else None)
-        if checked.row["user_commitment"] != commitment:
+        if checked.row["user_commitment"] != statements.user_commitment_of(key, row, user):
             return ()
         if user is None:  # The salt then came from the tenant's own key.
             return (listed_under,)

@@ -15,7 +15,7 @@ from bimark_provenance.registry.privacy.holds import HoldsInForce
 from bimark_provenance.registry.records.proofs import compare, ledger_entries
 from bimark_provenance.registry.records.reader import PAGE, RecordFilter, StoredRecord, fetch
 from bimark_provenance.registry.records.rows import indexed_hashes, unindex
-from bimark_provenance.registry.records.users import load_users
+from bimark_provenance.registry.records.users import load_user_ids
 from bimark_provenance.registry.registry import Registry
 
 _records = tables.records
@@ -58,8 +58,7 @@ def purge(registry: Registry, before: datetime, *, dry_run: bool) -> PurgeResult
         last_seq = rows[-1].seq
         with database.read() if dry_run else database.write_page() as connection:
             holds.refresh(connection)
-            users = load_users(connection, registry.keyring, [row.user_seq for row in rows])
-            names = {seq: user.user_id for seq, user in users.items()}
+            names = load_user_ids(connection, registry.keyring, rows)
             free = [r.seq for r in rows if not holds.cover(names.get(r.user_seq), r.created_at)]
             result.held += len(rows) - len(free)
             page = fetch(connection, registry, _records.c.seq.in_(free))

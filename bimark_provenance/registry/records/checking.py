@@ -70,8 +70,7 @@ def _check_personal(keyring: Keyring, row: dict[str, Any], user: User | None) ->
         approved = keyring.stamped(row["erasure_stamp"], "erasure", row["id"])
         return [] if cleared and approved else [Finding.USER_REPOINTED]
     key = keyring.get(row["key_id"])
-    salt = statements.user_salt(key, row, user)
-    if row["user_commitment"] != statements.user_commitment(salt, user.user_id if user else None):
+    if row["user_commitment"] != statements.user_commitment_of(key, row, user):
         return [Finding.USER_REPOINTED]
     if row["details_commitment"] != statements.details_commitment(key, row, user):
         return [Finding.DETAILS_ALTERED]

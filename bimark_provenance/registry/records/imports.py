@@ -173,9 +173,4 @@ def _with_user(
     if keep == "wording":
         row["wording"] = KeptReply(reply.text).encrypt(statements.draws_secret(key, row, user))
         row["wording_digest"] = statements.draws_digest(row["wording"])
-    salt = statements.user_salt(key, row, user)
-    return row | {
-        "user_seq": user and user.seq,
-        "user_commitment": statements.user_commitment(salt, reply.user_id),
-        "details_commitment": statements.details_commitment(key, row, user),
-    }
+    return row | statements.user_columns(key, row, user)

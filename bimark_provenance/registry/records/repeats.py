@@ -24,7 +24,7 @@ from bimark_provenance.registry.database import chunks
 from bimark_provenance.registry.database.tables import leaves, records
 from bimark_provenance.registry.names import repeatable_id_of
 from bimark_provenance.registry.records.passage_index import holders
-from bimark_provenance.registry.records.users import load_users
+from bimark_provenance.registry.records.users import load_user_ids
 from bimark_provenance.registry.registry import Registry
 from bimark_provenance.text.words import Words
 
@@ -123,8 +123,7 @@ class LiveRecords:
         found = holders(connection, sorted({it for own in wholes for it in own}), _HOLDERS_READ)
         seqs = {seq for own in found.values() for seq in own}
         rows = {it.seq: it for it in _rows(connection, records.c.seq, seqs)}
-        users = load_users(connection, keyring, [row.user_seq for row in rows.values()])
-        names = {seq: user.user_id for seq, user in users.items()}
+        names = load_user_ids(connection, keyring, rows.values())
 
         def fate(reply: OldReply, hashes: Sequence[int]) -> Fate | None:
             same = (rows[seq] for it in hashes for seq in found.get(it, ()) if seq in rows)
@@ -157,8 +156,7 @@ def _content(reply: OldReply) -> tuple[int, str]:
 
 def _owners(connection: sa.Connection, keyring: Keyring, ids: Sequence[str]) -> dict[str, _Owner]:
     rows = _rows(connection, records.c.id, ids)
-    users = load_users(connection, keyring, [row.user_seq for row in rows])
-    names = {None: None} | {seq: user.user_id for seq, user in users.items()}
+    names = {None: None} | load_user_ids(connection, keyring, rows)
     owners: dict[str, _Owner] = {
         row.id: (names[row.user_seq], row.model_id)
         if row.user_seq in names and not row.erasure_stamp

@@ -59,12 +59,26 @@ def user_commitment(salt: Secret, user_id: str | None) -> bytes:
     return salt.mac(user_id)
 
 
+def user_commitment_of(key: Key, row: Columns, user: User | None) -> bytes:
+    """The commitment that a record has if it is this user's."""
+    return user_commitment(user_salt(key, row, user), user.user_id if user else None)
+
+
 def details_commitment(key: Key, row: Columns, user: User | None) -> bytes:
     """Commit to the columns that erasure clears."""
     details = [_plain(row[name]) for name in DETAILS]
     if row["conversation_id"] is not None:
         details.append(row["conversation_id"])
     return personal_secret(key, row["tenant"], user).mac("details", row["id"], *details)[:16]
+
+
+def user_columns(key: Key, row: Columns, user: User | None) -> dict[str, Any]:
+    """The columns that tie a new row to its user. Its tags must be in their stored form."""
+    return {
+        "user_seq": user and user.seq,
+        "user_commitment": user_commitment_of(key, row, user),
+        "details_commitment": details_commitment(key, row, user),
+    }
 
 
 def draws_secret(key: Key, row: Columns, user: User | None) -> Secret:

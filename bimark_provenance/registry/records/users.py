@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import re
 import secrets
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 from functools import cache
 from typing import Any
@@ -98,6 +98,14 @@ def load_users(
             if (user := open_user(keyring, row)) is not None:
                 found[user.seq] = user
     return found
+
+
+def load_user_ids(
+    connection: sa.Connection, keyring: Keyring, rows: Iterable[sa.Row[Any]]
+) -> dict[int, str]:
+    """The ids of the users of these records, by their ``user_seq``."""
+    users = load_users(connection, keyring, [row.user_seq for row in rows])
+    return {seq: user.user_id for seq, user in users.items()}
 
 
 def open_user(keyring: Keyring, row: sa.Row[Any]) -> User | None:

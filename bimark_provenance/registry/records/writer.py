@@ -139,14 +139,9 @@ def _insert(
     if row["tags"] is not None:
         secret = label_secret(key, row["tenant"], row["id"], user)
         row["tags"] = encrypt_label(secret, row["tags"])
-    row |= statements.message_columns(message) | {
-        "exclusive": True if scheme is not None and scheme.packed is None else None,
-        "user_seq": user and user.seq,
-        "user_commitment": statements.user_commitment(
-            statements.user_salt(key, row, user), draft.user_id
-        ),
-        "details_commitment": statements.details_commitment(key, row, user),
-    }
+    row |= statements.message_columns(message)
+    row["exclusive"] = True if scheme is not None and scheme.packed is None else None
+    row |= statements.user_columns(key, row, user)
     scheme_digest = scheme.digest if scheme else None
     digest = statements.digest(statements.start_statement(row, scheme_digest), statements.FORMAT)
     row["stamp"] = keyring.stamp("record", digest.hex())
