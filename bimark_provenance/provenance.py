@@ -30,7 +30,7 @@ from bimark_provenance.registry.indexes.derived import Progress
 from bimark_provenance.registry.integrity.diagnosis import Diagnosis, diagnose
 from bimark_provenance.registry.integrity.evidence import Evidence
 from bimark_provenance.registry.integrity.verify import Verification
-from bimark_provenance.registry.keeping import Keep, check_keep
+from bimark_provenance.registry.keeping import Keep, check_keep, keep_settings
 from bimark_provenance.registry.ledger.events import Event, EventKind
 from bimark_provenance.registry.ledger.key_history import KeyInfo, key_history
 from bimark_provenance.registry.names import check_name
@@ -42,7 +42,7 @@ from bimark_provenance.registry.records.finder import RecordFinder
 from bimark_provenance.registry.records.imports import RecordImporter
 from bimark_provenance.registry.records.reader import RecordFilter
 from bimark_provenance.registry.records.record import Record
-from bimark_provenance.registry.records.recorder import LocalRecorder, Marking, keep_settings
+from bimark_provenance.registry.records.recorder import LocalRecorder, Marking
 from bimark_provenance.registry.records.traceability import Traceability, traceability_of
 from bimark_provenance.registry.registry import DEFAULT_TENANT, Registry
 from bimark_provenance.remote.client import ServerClient

@@ -32,13 +32,9 @@ class KeyringStore:
         #: Whether someone else provides the keyring, so that only `bimark init` may create it.
         self.supplied = bool(self._inline or mounted)
         self.where = "in BIMARK_KEYRING" if self._inline else f"at {self.path}"
-        setting = (
-            "BIMARK_KEYRING_FILE at the right file"
-            if mounted
-            else "BIMARK_HOME at the right folder"
-        )
+        name, target = ("BIMARK_KEYRING_FILE", "file") if mounted else ("BIMARK_HOME", "folder")
         #: What to do about a keyring that is missing, or is not the registry's.
-        self.advice = f"Restore the keyring from a backup, or point {setting}."
+        self.advice = f"Restore the keyring from a backup, or point {name} at the right {target}."
         if self._inline:
             self.advice = "Put the current keyring in BIMARK_KEYRING."
         self._passphrase = passphrase or _passphrase_from_environment()

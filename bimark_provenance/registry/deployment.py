@@ -11,6 +11,7 @@ import warnings
 from collections.abc import Callable
 from contextlib import nullcontext
 from pathlib import Path
+from typing import NamedTuple
 
 import sqlalchemy as sa
 from platformdirs import user_data_path
@@ -59,6 +60,14 @@ def default_actor() -> str:
         return "unknown"
 
 
+class CachedCounts(NamedTuple):
+    """A tenant's record counts by scheme, when they were read, and how often used since."""
+
+    counts: list[int]
+    read_at: float
+    uses: int
+
+
 class Deployment:
     """One keyring with one database, shared by every tenant's ``Registry``.
 
@@ -78,8 +87,7 @@ class Deployment:
         self.database, self.keys = Database(url), KeyringStore(home, passphrase=passphrase)
         self.schemes, self.sealer = SchemeCatalogue(), Sealer(self.database, self.keys)
         self.servers = ServerWatch(self.database, self.keys, actor, self.sealer.wake)
-        #: For each tenant: its schemes' record counts, when they were read, and their uses since.
-        self.recent_counts: dict[str, tuple[list[int], float, int]] = {}
+        self.cached_counts: dict[str, CachedCounts] = {}  # By tenant.
         self._actor, self._own_keep = actor, keep
         self._stored_keep: Keep | None = keeping.FOR_OLD_REGISTRIES
         self._logged_own_keep = False

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from typing import Literal, cast, get_args
 
 import sqlalchemy as sa
@@ -53,3 +54,31 @@ def write_keep(connection: sa.Connection, keyring: Keyring, keep: Keep, *, repla
     if connection.execute(_STORED).first() is None:
         stamp = keyring.stamp("setting", _NAME, keep)
         connection.execute(settings.insert(), {"name": _NAME, "value": keep, "stamp": stamp})
+
+
+def keep_settings(keep: str | None, fingerprints: bool | None) -> tuple[Keep | None, bool | None]:
+    """Check these two arguments of ``Provenance.open``, whose defaults are in the environment."""
+    name = "keep"
+    if keep is None and (fingerprints is None or fingerprints):
+        name, keep = "BIMARK_KEEP", os.environ.get("BIMARK_KEEP", "").lower() or None
+        if fingerprints is None:
+            fingerprints = _fingerprints_setting()
+        elif keep == "nothing":
+            keep = None
+    if keep is None:
+        return None, fingerprints
+    checked = check_keep(keep, name)
+    if fingerprints is not None and bool(fingerprints) == (checked == "nothing"):
+        state = "on" if fingerprints else "off"
+        raise InputError(
+            f"{name} is {keep!r}, but fingerprints are switched {state}. Set only one."
+        )
+    return checked, fingerprints
+
+
+def _fingerprints_setting() -> bool | None:
+    if not (setting := os.environ.get("BIMARK_FINGERPRINTS", "").lower()):
+        return None
+    if setting not in ("on", "1", "true", "off", "0", "false"):
+        raise InputError(f"BIMARK_FINGERPRINTS must be 'on' or 'off', not {setting!r}.")
+    return setting in ("on", "1", "true")

@@ -43,13 +43,15 @@ class SignedIn(Token):
         return _actor(self.name, self.subject)
 
 
+class _Session(NamedTuple):
+    claims: dict[str, Any]
+    ends_at: datetime
+
+
 def start_session(registry: Registry, holder: Token | Person, lifetime: timedelta) -> str:
     """The secret of a new session. A person's sign-in is logged in each of their tenants."""
-    secret, now, keyring = (
-        f"session_{secrets.token_urlsafe(32)}",
-        datetime.now(UTC),
-        registry.keyring,
-    )
+    secret = f"session_{secrets.token_urlsafe(32)}"
+    now, keyring = datetime.now(UTC), registry.keyring
     claims: dict[str, Any] = (
         {"token": holder.id}
         if isinstance(holder, Token)
@@ -93,9 +95,11 @@ def session_holder(registry: Registry, secret: str) -> Token | None:
 
 def switch_tenant(registry: Registry, secret: str, tenant: str) -> bool:
     """Move a person's session to another of their tenants, and say whether they have that one."""
-    if (found := _live(registry, secret)) is None or tenant not in found[0].get("roles", ()):
+    session = _live(registry, secret)
+    if session is None or tenant not in session.claims.get("roles", ()):
         return False
-    row = _row(registry.keyring, _hash(secret), found[0] | {"tenant": tenant}, found[1])
+    claims = session.claims | {"tenant": tenant}
+    row = _row(registry.keyring, _hash(secret), claims, session.ends_at)
     with registry.database.write() as connection:
         connection.execute(sessions.update().filter_by(hash=row["hash"]).values(row))
     return True
@@ -108,7 +112,7 @@ def end_session(registry: Registry, secret: str) -> None:
             connection.execute(sessions.delete().filter_by(hash=_hash(secret)))
 
 
-def _live(registry: Registry, secret: str) -> tuple[dict[str, Any], datetime] | None:
+def _live(registry: Registry, secret: str) -> _Session | None:
     if not is_session(secret) or sessions.name in registry.database.lacking:
         return None
     with registry.database.read() as connection:
@@ -120,7 +124,7 @@ def _live(registry: Registry, secret: str) -> tuple[dict[str, Any], datetime] | 
         return None
     # Whoever has a revoked key could have stamped it.
     is_trusted = keyring.get(stamp_key_id(row.stamp)).revoked_at is None
-    return (json.loads(row.claims), row.ends_at) if is_trusted else None
+    return _Session(json.loads(row.claims), row.ends_at) if is_trusted else None
 
 
 def _row(

@@ -48,10 +48,8 @@ def update(
     registry: Registry, index: Index, progress: Progress | None = None, seconds: float | None = None
 ) -> int:
     """Add the records that were waiting when it began, a page at a time. Returns how many."""
-    database, deadline = (
-        registry.database,
-        time.monotonic() + (math.inf if seconds is None else seconds),
-    )
+    database = registry.database
+    deadline = time.monotonic() + (math.inf if seconds is None else seconds)
     with database.read(slow=True) as connection:
         total = count_pending(connection, index)
     done, last, size = 0, 0, _FIRST_PAGE
@@ -75,11 +73,6 @@ def update(
     return done
 
 
-def forget(connection: sa.Connection, page: Sequence[StoredRecord]) -> None:
-    """Destroy all that was derived from some records' wording, in an exclusive transaction."""
-    _forget(connection, [stored.row["seq"] for stored in page])
-
-
 def clear(registry: Registry) -> None:
     """Empty the tenant's indexes, so that they are built again."""
     kept = sa.select(records.c.seq).where(
@@ -92,10 +85,11 @@ def clear(registry: Registry) -> None:
             if not (seqs := connection.scalars(later.limit(PAGE)).all()):
                 return
         with registry.database.write_page() as connection:
-            _forget(connection, seqs)
+            remove_from_indexes(connection, seqs)
         last = seqs[-1]
 
 
-def _forget(connection: sa.Connection, seqs: Sequence[int]) -> None:
+def remove_from_indexes(connection: sa.Connection, seqs: Sequence[int]) -> None:
+    """Destroy all that was derived from some records' wording, in an exclusive transaction."""
     words.remove(connection, seqs)
     connection.execute(meanings.delete().where(meanings.c.record_seq.in_(seqs)))

@@ -63,11 +63,8 @@ def _keyring(deployment: Deployment) -> _Found:
     active, protection = store.load().active, store.protection
     yield "ok", f"It is {store.where}, and key {active.id} is active.", ""
     if protection is None:
-        yield (
-            "warning",
-            "It is not encrypted.",
-            "Run `bimark keys protect`, with any --key-service.",
-        )
+        remedy = "Run `bimark keys protect`, with any --key-service."
+        yield "warning", "It is not encrypted.", remedy
     if os.name == "posix" and store.path.exists() and store.path.stat().st_mode & 0o007:
         yield "warning", "Every user of this host can read it.", f"Run chmod o= {store.path}."
 
@@ -79,11 +76,8 @@ def _database(deployment: Deployment) -> _Found:
         yield "problem", f"There is no registry at {database.name}.", remedy
         return
     if revision != migrate.REVISIONS[-1]:
-        yield (
-            "problem",
-            "Its tables are an earlier release's.",
-            "Back it up, and run `bimark init`.",
-        )
+        remedy = "Back it up, and run `bimark init`."
+        yield "problem", "Its tables are an earlier release's.", remedy
         return
     with database.read() as connection:
         known = registered_keys(connection)

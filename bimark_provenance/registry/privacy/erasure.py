@@ -11,7 +11,7 @@ import sqlalchemy as sa
 from bimark_provenance.errors import PartialErasureError, PolicyError, RegistryError
 from bimark_provenance.registry.database import Database, tables
 from bimark_provenance.registry.findings import Finding
-from bimark_provenance.registry.indexes.derived import forget
+from bimark_provenance.registry.indexes.derived import remove_from_indexes
 from bimark_provenance.registry.privacy.holds import HoldsInForce
 from bimark_provenance.registry.privacy.tenants import (
     by_tenant,
@@ -145,7 +145,7 @@ def _check(holds: HoldsInForce, user_id: str, page: Sequence[StoredRecord], eras
 
 def _unlink(connection: sa.Connection, registry: Registry, page: Sequence[StoredRecord]) -> None:
     keyring, cleared = registry.keyring, dict.fromkeys((*_DESTROYED, *statements.PERSONAL))
-    forget(connection, page)
+    remove_from_indexes(connection, [stored.row["seq"] for stored in page])
     changes = [
         cleared
         | {"target": stored.row["seq"], "erasure_stamp": keyring.stamp("erasure", stored.record.id)}

@@ -86,8 +86,7 @@ def release_hold(registry: Registry, hold_id: str) -> None:
                 f"There is no hold {hold_id} in tenant {registry.tenant!r}. "
                 "`bimark holds list --all-tenants` shows each hold's tenant."
             )
-        details = {"hold": hold_id}
-        registry.log(connection, "hold-released", details)
+        registry.log(connection, "hold-released", {"hold": hold_id})
 
 
 def read_holds(

@@ -9,7 +9,7 @@ import sqlalchemy as sa
 
 from bimark_provenance.base.canonical import timestamp
 from bimark_provenance.registry.database import tables
-from bimark_provenance.registry.indexes.derived import forget
+from bimark_provenance.registry.indexes.derived import remove_from_indexes
 from bimark_provenance.registry.privacy.erasure import scrub
 from bimark_provenance.registry.privacy.holds import HoldsInForce
 from bimark_provenance.registry.records.proofs import compare, ledger_entries
@@ -85,10 +85,7 @@ def purge(registry: Registry, before: datetime, *, dry_run: bool) -> PurgeResult
 
 
 def _delete(
-    connection: sa.Connection,
-    registry: Registry,
-    page: list[StoredRecord],
-    before: datetime,
+    connection: sa.Connection, registry: Registry, page: list[StoredRecord], before: datetime
 ) -> None:
     if not page:
         return
@@ -101,8 +98,9 @@ def _delete(
         ],
     )
     unindex(connection, {s.row["seq"]: indexed_hashes(s.row["fingerprints"]) for s in page})
-    forget(connection, page)
-    connection.execute(_records.delete().where(_records.c.seq.in_([s.row["seq"] for s in page])))
+    seqs = [stored.row["seq"] for stored in page]
+    remove_from_indexes(connection, seqs)
+    connection.execute(_records.delete().where(_records.c.seq.in_(seqs)))
 
     # A user with nothing left is personal data that serves no purpose.
     theirs = users.c.seq.in_({stored.user.seq for stored in page if stored.user})

@@ -41,10 +41,9 @@ class RecordCosts:
     """:func:`record_costs` for one audit, from each scheme's count by its row number."""
 
     def __init__(self, counts: Mapping[int, int], unmarked: int) -> None:
-        groups: dict[int | None, int] = {
-            **dict(counts.items()),
-            **({None: unmarked} if unmarked else {}),
-        }
+        groups: dict[int | None, int] = dict(counts.items())
+        if unmarked:
+            groups[None] = unmarked
         self._costs = dict(zip(groups, record_costs(list(groups.values())), strict=True))
 
     def of_scheme(self, scheme_id: int) -> float:

@@ -89,8 +89,7 @@ def _model_number(connection: sa.Connection, tenant: str, model_id: str) -> int:
         raised = counters.update().filter_by(**counter).values(value=counters.c.value + 1)
         if not connection.execute(raised).rowcount:
             connection.execute(counters.insert().values(value=1, **counter))
-        number = (
-            connection.execute(sa.select(counters.c.value).filter_by(**counter)).scalar_one() - 1
-        )
+        given_out = sa.select(counters.c.value).filter_by(**counter)
+        number = connection.execute(given_out).scalar_one() - 1
         connection.execute(models.insert().values(number=number, **name))
     return number

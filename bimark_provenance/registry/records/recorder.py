@@ -1,8 +1,7 @@
-"""The recorder that writes straight to the registry, and the settings for how it marks text."""
+"""The recorder that writes straight to the registry, and how it marks text."""
 
 from __future__ import annotations
 
-import os
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
@@ -15,7 +14,7 @@ from bimark_provenance.passages import bound
 from bimark_provenance.recording import Draft, Grant, Outcome, Receipt, Technique
 from bimark_provenance.recording.server_check import ServedModel, ServerCheck, Unbounded
 from bimark_provenance.registry.database import ConflictError
-from bimark_provenance.registry.keeping import Keep, check_keep, least_of
+from bimark_provenance.registry.keeping import Keep, least_of
 from bimark_provenance.registry.records import statements
 from bimark_provenance.registry.records.budget import BitsNeeded
 from bimark_provenance.registry.records.finder import stored_record
@@ -213,31 +212,3 @@ def _layout(profile: Profile, message_form: str | PackedLayout) -> PackedLayout 
             f"message_form must be 'tag', 'packed' or a PackedLayout: {message_form!r}."
         )
     return PackedLayout.default(profile.message_bits) if message_form == "packed" else None
-
-
-def keep_settings(keep: str | None, fingerprints: bool | None) -> tuple[Keep | None, bool | None]:
-    """These two arguments of ``Provenance.open``, or their variables if neither was given."""
-    name = "keep"
-    if keep is None and (fingerprints is None or fingerprints):
-        name, keep = "BIMARK_KEEP", os.environ.get("BIMARK_KEEP", "").lower() or None
-        if fingerprints is None:
-            fingerprints = _fingerprints_setting()
-        elif keep == "nothing":
-            keep = None
-    if keep is None:
-        return None, fingerprints
-    checked = check_keep(keep, name)
-    if fingerprints is not None and bool(fingerprints) == (checked == "nothing"):
-        state = "on" if fingerprints else "off"
-        raise InputError(
-            f"{name} is {keep!r}, but fingerprints are switched {state}. Set only one."
-        )
-    return checked, fingerprints
-
-
-def _fingerprints_setting() -> bool | None:
-    if not (setting := os.environ.get("BIMARK_FINGERPRINTS", "").lower()):
-        return None
-    if setting not in ("on", "1", "true", "off", "0", "false"):
-        raise InputError(f"BIMARK_FINGERPRINTS must be 'on' or 'off', not {setting!r}.")
-    return setting in ("on", "1", "true")

@@ -24,6 +24,7 @@ from bimark_provenance.registry.database.tables import (
     records,
     schemes,
 )
+from bimark_provenance.registry.deployment import CachedCounts
 from bimark_provenance.registry.records.statements import message_columns
 from bimark_provenance.registry.registry import Registry
 from bimark_provenance.registry.schemes import StoredScheme
@@ -71,9 +72,8 @@ _IMPORT_SINCE = sa.select(
 _FIRST_MARKED = (
     sa.select(records.c[BLOCKS[0]])
     .where(records.c.scheme_id == schemes.c.id, _IS_MARKED)
-    .order_by(
-        records.c[BLOCKS[0]]
-    )  # This steers the planner to the index, where it can stop early.
+    # This steers the planner to the index, where it can stop early.
+    .order_by(records.c[BLOCKS[0]])
     .limit(sa.bindparam("most"))
     .correlate(schemes)
     .subquery()
@@ -185,9 +185,8 @@ def message_counts(connection: sa.Connection, registry: Registry, shown: bool = 
     """
     stored = registry.schemes.of_tenant(connection, registry.tenant)
     unmarked = unmarked_count(connection, registry, shown)
-    return _counts(connection, [scheme.id for scheme in stored], shown) + [unmarked] * bool(
-        unmarked
-    )
+    counts = _counts(connection, [scheme.id for scheme in stored], shown)
+    return [*counts, unmarked] if unmarked else counts
 
 
 def keep_odds(
@@ -250,10 +249,12 @@ def recent_counts(registry: Registry) -> list[int]:
 
     They are read again once they are old or may have grown by a fiftieth.
     """
-    counts, read_at, uses = registry.deployment.recent_counts.get(registry.tenant, ([], 0.0, 0))
-    if uses >= sum(counts) // 50 or time.monotonic() - read_at > _RECOUNT_SECONDS:
+    cache = registry.deployment.cached_counts
+    cached = cache.get(registry.tenant) or CachedCounts([], 0.0, 0)
+    is_old = time.monotonic() - cached.read_at > _RECOUNT_SECONDS
+    if is_old or cached.uses >= sum(cached.counts) // 50:
         with registry.database.read() as connection:
             counts = message_counts(connection, registry, shown=False)
-        read_at, uses = time.monotonic(), 0
-    registry.deployment.recent_counts[registry.tenant] = counts, read_at, uses + 1
-    return counts
+        cached = CachedCounts(counts, time.monotonic(), 0)
+    cache[registry.tenant] = cached._replace(uses=cached.uses + 1)
+    return cached.counts

@@ -132,12 +132,7 @@ class ServerWatch:
         self._log(entries, actor)
 
     def observe(
-        self,
-        check: ServerCheck,
-        tenant: str,
-        tokens: int,
-        misfit: bytes | None,
-        record_id: str,
+        self, check: ServerCheck, tenant: str, tokens: int, misfit: bytes | None, record_id: str
     ) -> None:
         """Test the reply of a record that has just been finished. It never raises."""
         try:
