@@ -9,14 +9,16 @@ from bimark_provenance.cli import options, terminal
 
 def doctor(as_json: options.Json = False) -> None:
     """Check the keyring, the database, sealing, probes and indexes. Exits 1 on a problem."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Other users can read")  # It is one of the findings.
+    from bimark_provenance.keys.store import KeyringPermissionsWarning
+
+    # That warning is one of the findings.
+    with warnings.catch_warnings(action="ignore", category=KeyringPermissionsWarning):
         found = options.opened().diagnose()
-    is_sound = all(it.state != "problem" for it in found)
+    ok = all(it.state != "problem" for it in found)
     if as_json:
-        terminal.print_json({"ok": is_sound, "findings": [it._asdict() for it in found]})
+        terminal.print_json({"ok": ok, "findings": [it._asdict() for it in found]})
     else:
         rows = ((it.part, it.state, f"{it.found} {it.remedy}".strip()) for it in found)
         terminal.print_table(("Part", "State", "Finding"), rows)
-    if not is_sound:
+    if not ok:
         raise typer.Exit(terminal.FAILED_CHECK)

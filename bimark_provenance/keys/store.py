@@ -22,6 +22,10 @@ FILE_NAME = "keyring.json"
 _OWNER_ONLY = 0o600
 
 
+class KeyringPermissionsWarning(UserWarning):
+    """Other users of this host can read the keyring's file."""
+
+
 class KeyringStore:
     """A keyring that lives in ``BIMARK_KEYRING``, at ``BIMARK_KEYRING_FILE``, or in the home."""
 
@@ -116,7 +120,8 @@ class KeyringStore:
         contents = self.path.read_bytes() if self._inline is None else utf8(self._inline)
         keyring, self._protection = load_keyring(contents, self._passphrase, self.where)
         if os.name == "posix" and not self.supplied and self.path.stat().st_mode & 0o077:
-            warnings.warn(f"Other users can read {self.path}. Run chmod 600 on it.", stacklevel=2)
+            message = f"Other users can read {self.path}. Run chmod 600 on it."
+            warnings.warn(message, KeyringPermissionsWarning, stacklevel=2)
         return keyring
 
     def _write(self, keyring: Keyring, protection: Protection) -> None:
