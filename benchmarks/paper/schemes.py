@@ -20,7 +20,6 @@ from benchmarks.generation.decoding import Job, Rules
 from benchmarks.generation.samplers import PlainSampler, SchemeSampler
 from benchmarks.harness.sizes import sized
 from benchmarks.harness.tables import count_of, estimate, figure, percent, table
-from benchmarks.harness.timing import seconds
 from benchmarks.inputs.corpus import corpus_for
 from benchmarks.inputs.replies import REQUESTS, shaping, work_replies
 from bimark_provenance.evaluation.edits import EDITS
@@ -33,8 +32,6 @@ OPENING = 25
 FALSE_POSITIVES = 0.01
 KEYS_EACH = sized(10, smoke=2)
 VARIETY_PROMPTS, VARIETY_REPLIES, VARIETY_TOKENS = sized((12, 5, 40), smoke=(1, 2, 20))
-STEPS = sized(500, smoke=10)
-VOCABULARY = 49_152
 SCHEMES = {
     "BiMark": BiMark,
     "Gumbel sampling": Gumbel,
@@ -154,23 +151,4 @@ def variety(options):
     yield table("variety", header, (row(*item) for item in enumerate(kinds)))
 
 
-def cost(options):
-    """The reweighting alone, on random distributions. The schemes take turns on the same ones."""
-    rng = np.random.default_rng(0)
-    schemes = {label: kind(bytes(32)) for label, kind in SCHEMES.items()}
-
-    def column(count, steps):
-        taken = {label: [] for label in schemes}
-        for step in range(steps):
-            tokens = np.sort(rng.choice(VOCABULARY, count, replace=False))
-            weights = np.exp(3 * rng.normal(size=count))
-            for label, scheme in schemes.items():
-                reweight = partial(scheme.distribution, (step, 0), tokens, weights / weights.sum())
-                taken[label].append(seconds(reweight))
-        return [figure(1000 * statistics.median(times), "{:.3f}") for times in taken.values()]
-
-    rows = zip(schemes, column(50, STEPS), column(VOCABULARY, STEPS // 10), strict=True)
-    yield table("cost", ["A step, ms", "50 candidates", f"{VOCABULARY:,} candidates"], rows)
-
-
-PARTS = [evidence, detection, variety, cost]
+PARTS = [evidence, detection, variety]
