@@ -6,7 +6,7 @@ from collections import Counter
 
 import httpx
 
-from benchmarks.harness.cache import kept
+from benchmarks.harness.cache import cached
 
 
 class CachedTransport(httpx.BaseTransport):
@@ -40,7 +40,7 @@ class CachedTransport(httpx.BaseTransport):
             assert response.status_code == 200, response.read()
             return {"type": response.headers["content-type"], "body": response.read().decode()}
 
-        reply = kept(self._folder, inputs, generate)
+        reply = cached(self._folder, inputs, generate)
         lines = [line.encode() + b"\n" for line in reply["body"].split("\n") if line]
         self.replies.append(lines)
         return _response(reply["type"], lines)

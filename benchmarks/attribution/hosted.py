@@ -17,7 +17,7 @@ from langchain_ollama import ChatOllama
 
 from benchmarks.attribution.cached_transport import CachedTransport
 from benchmarks.attribution.rewrites import is_attributed
-from benchmarks.harness.cache import code_digest, file_digest, kept
+from benchmarks.harness.cache import cached, code_digest, file_digest
 from benchmarks.harness.sizes import sized
 from benchmarks.harness.tables import count_of, figure, percent, ranged, table
 from benchmarks.harness.timing import in_pairs, interval, seconds
@@ -113,7 +113,7 @@ def _on_our_engine(options):
     engine = code_digest("bimark_provenance.backends.llama_cpp.decoding")
     inputs = [_label(options, "writer"), engine, REQUESTS, MAX_TOKENS]
     (provenance, url), texts = fresh_registry("wording"), []
-    for number, row in enumerate(kept(options.cache / "served", inputs, generate)):
+    for number, row in enumerate(cached(options.cache / "served", inputs, generate)):
         reply, message = (
             KeptReply.from_bytes(base64.b64decode(row["odds"])),
             int(row["message"], 16),

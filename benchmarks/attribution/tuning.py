@@ -105,14 +105,17 @@ def _evidence(setting, texts, scores, start, share, novelty):
     for ids, votes in zip(texts, scores, strict=False):
         found = [-int(rng.integers(1, 2**30)) if rng.random() < share else t for t in ids[start:]]
         written, read = taken(ids)[start:], taken(found)
-        heft = (novelty_weights(found) if novelty else 1.0) * np.array(
+        token_weights = (novelty_weights(found) if novelty else 1.0) * np.array(
             [c is not None for c in read]
         )
         intact = np.array(
             [a == b and token >= 0 for a, b, token in zip(written, read, found, strict=True)]
         )
         bits.append(
-            _bits(heft * intact @ votes[start:], heft @ heft * np.square(profile.weights).sum())
+            _bits(
+                token_weights * intact @ votes[start:],
+                token_weights @ token_weights * np.square(profile.weights).sum(),
+            )
         )
     return f"{np.mean(bits):.0f}"
 

@@ -32,7 +32,7 @@ def share_keys(model):
     model.set_attn_implementation(_NAME)
 
 
-class _RoomyLayer(DynamicLayer):
+class _PreallocatedLayer(DynamicLayer):
     """Its keys and values are the filled part of tensors that have room for the whole reply."""
 
     def __init__(self, length):
@@ -61,5 +61,5 @@ class _RoomyLayer(DynamicLayer):
         ]
 
 
-def roomy_cache(model, length):
-    return Cache(layers=[_RoomyLayer(length) for _ in range(model.config.num_hidden_layers)])
+def preallocated_cache(model, length):
+    return Cache(layers=[_PreallocatedLayer(length) for _ in range(model.config.num_hidden_layers)])

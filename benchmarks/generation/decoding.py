@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import torch
 
-from benchmarks.generation.attention import roomy_cache
+from benchmarks.generation.attention import preallocated_cache
 from benchmarks.generation.samplers import candidates
 from bimark_provenance.backends.step.shaping import Shaping
 
@@ -98,7 +98,7 @@ def _cache_argument(model, cache):
 class _Causal:
     def __init__(self, model, prompts, tokens):
         self._model, (self._ids, self._mask) = model, _padded(prompts, "left")
-        self._cache = roomy_cache(model, self._ids.shape[1] + tokens)
+        self._cache = preallocated_cache(model, self._ids.shape[1] + tokens)
 
     def first(self):
         return self._logits(self._ids)

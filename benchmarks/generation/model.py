@@ -10,7 +10,7 @@ from pathlib import Path
 
 from benchmarks.generation.attention import share_keys
 from benchmarks.generation.decoding import decode
-from benchmarks.harness.cache import code_digest, kept
+from benchmarks.harness.cache import cached, code_digest
 from bimark_provenance.backends.loading.pretrained import Source
 from bimark_provenance.text.tokenizer import StoredTokenizer
 
@@ -47,7 +47,7 @@ class Model:
         for start in range(0, len(jobs), BATCH):
             batch = jobs[start : start + BATCH]
             inputs = [repr(batch), repr(rules), _code_behind(batch), self._identity]
-            rows += kept(self.cache / "text", inputs, partial(self._decode, name, batch, rules))
+            rows += cached(self.cache / "text", inputs, partial(self._decode, name, batch, rules))
         return rows
 
     @cached_property

@@ -32,7 +32,7 @@ def write_json(path, value, **layout):
         file.write(f"{json.dumps(value, ensure_ascii=False, **layout)}\n".encode())
 
 
-def kept(folder, inputs, make, *, again=False):
+def cached(folder, inputs, make, *, again=False):
     """What ``make`` returns, which is only called if these inputs have not been seen."""
     path = folder / f"{digest(inputs)}.json"
     if again or not path.exists():

@@ -83,7 +83,7 @@ BENCHMARKS = {
         "attribution", "Whether structured output is valid and attributable", model=DEMO_ID
     ),
     "registry": Benchmark("scale", "Audits and reports among ten million records"),
-    "million": Benchmark("scale", "Recording and verification among a million sound records"),
+    "million": Benchmark("scale", "Recording and verification among a million verifiable records"),
     "importing": Benchmark("scale", "The time and memory of importing a year's log"),
     "writers": Benchmark("scale", "Records a second on PostgreSQL, beside plain inserts"),
     "rotations": Benchmark("scale", "An audit's cost after 50 key rotations"),

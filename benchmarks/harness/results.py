@@ -15,7 +15,7 @@ class UnpublishableError(Exception):
     pass
 
 
-def objection(result):
+def why_unpublishable(result):
     """Why a result may not be published, or None if it may."""
     if result["smoke"]:
         return "it is from a smoke run"
@@ -31,7 +31,7 @@ def load(folder=FOLDER):
     results = {}
     for path in sorted(folder.glob("*.json")):
         result = json.loads(path.read_bytes())
-        if reason := objection(result):
+        if reason := why_unpublishable(result):
             raise UnpublishableError(f"{path.name} cannot be published, because {reason}.")
         result["settings"] = {
             _RENAMED_MODULES.get(module, module): values

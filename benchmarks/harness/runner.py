@@ -13,10 +13,10 @@ from benchmarks.harness import origin, results
 from benchmarks.harness.cache import (
     PRODUCT,
     ROOT,
+    cached,
     code_digest,
     digest,
     file_digest,
-    kept,
     source_files,
     write_json,
 )
@@ -63,7 +63,7 @@ def run(name, options, *, only=(), again=False, folder=results.FOLDER):
         print(f"\n## {name}: {part.__name__}", flush=True)
         inputs = [head["fingerprint"], head["dirty"], head["machine"], part.__name__]
         measure = partial(_measure, part, options)
-        parts[part.__name__] = found = kept(options.cache / "parts", inputs, measure, again=again)
+        parts[part.__name__] = found = cached(options.cache / "parts", inputs, measure, again=again)
         for stored in found["tables"]:
             print(f"\n{Table.from_json(stored)}", flush=True)
     if only:
@@ -71,7 +71,7 @@ def run(name, options, *, only=(), again=False, folder=results.FOLDER):
 
     result = head | {"settings": _settings(name), "parts": parts}
     result["dirty"] |= origin.checkout()["dirty"]
-    if reason := results.objection(result):
+    if reason := results.why_unpublishable(result):
         path = options.cache / "unpublished" / path.name
         print(f"\nThis result will not be published, because {reason}. It is in {path}.")
     write_json(path, result, indent=1)
@@ -105,7 +105,7 @@ def _contents_digest(path):
 
 
 def _is_current(result, head):
-    return result["fingerprint"] == head["fingerprint"] and not results.objection(result)
+    return result["fingerprint"] == head["fingerprint"] and not results.why_unpublishable(result)
 
 
 def _measure(part, options):

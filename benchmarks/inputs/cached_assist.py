@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.harness.cache import file_digest, kept
+from benchmarks.harness.cache import cached, file_digest
 from bimark_provenance.backends.choose import choose_backend
 from bimark_provenance.backends.llama_cpp.assist import GgufAssist
 
@@ -20,4 +20,4 @@ class CachedAssist(GgufAssist):
             return super(CachedAssist, self).step_scores(request, steps).tolist()
 
         asked = [self._model, request, [(step.text, step.candidates) for step in steps]]
-        return np.array(kept(self._folder, asked, work), np.float32)
+        return np.array(cached(self._folder, asked, work), np.float32)

@@ -1,7 +1,7 @@
 """The project's targets, each with the figures that decide it."""
 
 from benchmarks.harness.tables import Figure, figure
-from benchmarks.publishing.verdicts import Target, at_least, at_most
+from benchmarks.publishing.checks import Target, at_least, at_most
 
 _USUAL = "Temperature 0.7"
 _REPLACED = "10% of words replaced"

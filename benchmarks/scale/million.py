@@ -1,4 +1,4 @@
-"""Recording and `bimark verify` among a million sound records that have odds."""
+"""Recording and `bimark verify` among a million verifiable records that have odds."""
 
 import os
 import statistics

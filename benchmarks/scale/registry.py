@@ -39,8 +39,8 @@ main()
 
 def replies_of(count, seed):
     """150 words each, which is about 200 tokens of a real model."""
-    rng, tongue = random.Random(seed), language()
-    return [tongue.raw.decode(rng.choices(tongue.words, k=150)) for _ in range(count)]
+    rng, vocabulary = random.Random(seed), language()
+    return [vocabulary.raw.decode(rng.choices(vocabulary.words, k=150)) for _ in range(count)]
 
 
 def _record(provenance, text):

@@ -95,17 +95,17 @@ def cost(options):
 
 def _outcomes(words, lengths, registered):
     """For marked passages inside human text, whether each is found without the screen and with."""
-    rng, tongue = random.Random(words), language()
+    rng, vocabulary = random.Random(words), language()
     prfs = [Prf(rng.randbytes(32), Profile.coded()) for _ in range(KEYS)]
     held = [[rng.getrandbits(64) for _ in range(REPLIES_PER_KEY)] for _ in prfs]
     targets = [
-        Target(prf, tongue.tokenizer, Few(item)) for prf, item in zip(prfs, held, strict=True)
+        Target(prf, vocabulary.tokenizer, Few(item)) for prf, item in zip(prfs, held, strict=True)
     ]
     for trial, length in enumerate(lengths):
         chosen = rng.randrange(KEYS)
         marker = Marker(prfs[chosen], held[chosen][0] if registered else rng.getrandbits(64))
         around, at = human_text(words, 100 * trial).split(), rng.randint(0, words)
-        text = " ".join(around[:at]) + tongue.sample(marker, length, rng, choices=6)
+        text = " ".join(around[:at]) + vocabulary.sample(marker, length, rng, choices=6)
         text = " ".join([text, *around[at:]])
         # The schemes are of one size, so a search of all gives each an equal share of alpha.
         full = find_messages(text, [targets[chosen]], DEFAULT_ALPHA / KEYS)

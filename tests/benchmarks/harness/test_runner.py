@@ -97,7 +97,7 @@ def test_a_result_that_is_not_the_real_thing_cannot_be_published(bench, monkeypa
 
     monkeypatch.delenv(SMOKE_VARIABLE)
     bench.checkout["dirty"] = False
-    assert results.objection(json.loads(bench.run().read_bytes())) is None
+    assert results.why_unpublishable(json.loads(bench.run().read_bytes())) is None
     assert bench.calls == ["first", "second"] * 2
 
 

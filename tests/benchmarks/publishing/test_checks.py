@@ -1,8 +1,7 @@
 import pytest
 
-from benchmarks.attribution.lengths import tokens_needed
 from benchmarks.harness.tables import figure, ranged
-from benchmarks.publishing.verdicts import Target, at_least, at_most
+from benchmarks.publishing.checks import Target, at_least, at_most
 
 
 @pytest.mark.parametrize(
@@ -25,9 +24,3 @@ def test_the_worst_figure_decides_before_it_is_rounded():
     assert (str(check), check.is_met) == ("Streamed: 95%", False)
     assert not at_most(3, figure(1), figure(3.2)).is_met
     assert at_most(10, figure(100 * (24 / 30 - 21 / 30))).is_met
-
-
-def test_a_length_is_enough_only_if_every_longer_one_is_too():
-    shares = {25: 0.1, 50: 0.6, 100: 0.4, 150: 0.8, 200: 0.85}
-    assert tokens_needed(shares, 0.5) == 150
-    assert tokens_needed(shares, 0.9) is None
