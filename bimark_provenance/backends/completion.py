@@ -9,11 +9,10 @@ from collections.abc import Callable, Iterable, Sequence
 from bimark_provenance.errors import BackendError
 from bimark_provenance.passages.odds import Step, TokenOdds
 from bimark_provenance.recording import CANCELLED, ERROR, Outcome
-from bimark_provenance.replies.decoder import Decoder
+from bimark_provenance.replies.parsing.decoder import Decoder, Stops
+from bimark_provenance.replies.parsing.reader import Reader
+from bimark_provenance.replies.parsing.tags import TAG
 from bimark_provenance.replies.parts import Part, Reply
-from bimark_provenance.replies.reader import Reader
-from bimark_provenance.replies.stops import Stops
-from bimark_provenance.replies.tags import TAG
 from bimark_provenance.text.tokenizer import StoredTokenizer, encodable
 
 _NO_BET = 0

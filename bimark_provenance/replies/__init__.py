@@ -1,6 +1,11 @@
-"""Messages to a prompt, and tokens to reasoning, answer and tool calls.
+"""Turn messages into a prompt, and a model's tokens into reasoning, answer and tool calls.
 
-A chat template is its own oracle: what it renders for an assistant's turn is what its model
-writes. So ``learning`` renders a few turns and reads the model's syntax off them, ``reader``
-follows that syntax through a reply, and ``grammar`` holds the model to it.
+``template.ChatTemplate`` is the way in. It renders a conversation (``history``, ``rendering``,
+``control_tokens``), and gives a ``Prompt`` with a reader for the reply. If the caller's ``options``
+ask for JSON or force a call, it adds a ``grammar`` that constrains the model.
+
+No model's format is configured by hand. ``detection`` works it out from the chat template, and
+``parsing`` reads a reply by it, into the types in ``parts``.
+
+This package lies below the backends because a vLLM server reads replies too.
 """

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-from bimark_provenance.replies.common import THOUGHTS
+from bimark_provenance.replies.parsing.known_formats import THOUGHTS
 
 
 @dataclass(frozen=True)

@@ -13,12 +13,12 @@ from llguidance import LLMatcher
 
 from bimark_provenance.errors import InputError
 from bimark_provenance.replies.channels import Channels
-from bimark_provenance.replies.framing import Framing
-from bimark_provenance.replies.literals import JSON
+from bimark_provenance.replies.detection.framing import Framing
+from bimark_provenance.replies.parsing.literals import JSON
+from bimark_provenance.replies.parsing.schemas import kinds_of
+from bimark_provenance.replies.parsing.syntax import Syntax, Tagged, named
+from bimark_provenance.replies.parsing.tags import Pattern, first_tag
 from bimark_provenance.replies.parts import Schema
-from bimark_provenance.replies.schemas import kinds_of
-from bimark_provenance.replies.syntax import Syntax, Tagged, named
-from bimark_provenance.replies.tags import Pattern, first_tag
 
 # Without a limit, a small model can write white space until it runs out of tokens.
 _JSON_OPTIONS = {"whitespace_pattern": r"[ \n\t]{1,20}", "lenient": True, "coerce_one_of": True}

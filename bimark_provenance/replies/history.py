@@ -8,9 +8,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
+from bimark_provenance.replies.parsing.syntax import Syntax
 from bimark_provenance.replies.parts import CALL_ID_LENGTH, Call
 from bimark_provenance.replies.rendering import Turn
-from bimark_provenance.replies.syntax import Syntax
 
 #: Where a turn has its reasoning, before it is moved to where the template looks.
 REASONING = "reasoning_content"

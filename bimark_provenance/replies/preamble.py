@@ -1,8 +1,8 @@
 """Tell the watermark where a reply's answer starts."""
 
 from bimark_provenance.replies.channels import Channels
-from bimark_provenance.replies.decoder import Decoder
-from bimark_provenance.replies.reader import Reader
+from bimark_provenance.replies.parsing.decoder import Decoder
+from bimark_provenance.replies.parsing.reader import Reader
 from bimark_provenance.text.tokenizer import StoredTokenizer
 
 

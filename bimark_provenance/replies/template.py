@@ -10,18 +10,18 @@ from functools import partial
 from typing import Any
 
 from bimark_provenance.errors import InputError, UnreadableCallsWarning
-from bimark_provenance.replies import spelling
+from bimark_provenance.replies import control_tokens
 from bimark_provenance.replies.channels import Channels
-from bimark_provenance.replies.dialect import dialect_of
+from bimark_provenance.replies.detection.dialect import dialect_of
 from bimark_provenance.replies.grammar import Grammar, head_of
 from bimark_provenance.replies.history import REASONING
-from bimark_provenance.replies.literals import JSON
 from bimark_provenance.replies.options import ReplyOptions
+from bimark_provenance.replies.parsing.literals import JSON
+from bimark_provenance.replies.parsing.reader import Reader
+from bimark_provenance.replies.parsing.syntax import named
+from bimark_provenance.replies.parsing.tags import TAG
 from bimark_provenance.replies.parts import Call, Schema
-from bimark_provenance.replies.reader import Reader
 from bimark_provenance.replies.rendering import Rendering, Turn
-from bimark_provenance.replies.syntax import named
-from bimark_provenance.replies.tags import TAG
 
 
 @dataclass(frozen=True, repr=False)
@@ -144,11 +144,13 @@ class ChatTemplate:
         # Templates look for reasoning in an earlier reply's text.
         in_replies = [item for item in control if item not in thought]
         turns = [
-            spelling.flagged(turn, in_replies if turn["role"] == "assistant" else control)
+            control_tokens.flagged(turn, in_replies if turn["role"] == "assistant" else control)
             for turn in turns
         ]
-        tools, answer = spelling.flagged([reply_options.tools, reply_options.answer], control)
-        return spelling.cut(self.text(turns, replace(reply_options, tools=tools, answer=answer)))
+        tools, answer = control_tokens.flagged([reply_options.tools, reply_options.answer], control)
+        return control_tokens.cut(
+            self.text(turns, replace(reply_options, tools=tools, answer=answer))
+        )
 
     def _describe(self, tools: Sequence[Schema]) -> str:
         """For a template that renders calls but leaves it to its users to list the tools."""

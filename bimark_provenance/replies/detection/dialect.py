@@ -7,19 +7,27 @@ from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import product
 
-from bimark_provenance.replies import common
-from bimark_provenance.replies.calls import Calls
 from bimark_provenance.replies.channels import Channels
-from bimark_provenance.replies.declared import Declared
-from bimark_provenance.replies.framing import Framing, learn_framing
+from bimark_provenance.replies.detection.call_syntax import learn_syntax
+from bimark_provenance.replies.detection.framing import Framing, learn_framing
+from bimark_provenance.replies.detection.probing import (
+    ANSWER,
+    FIRST,
+    KEYS,
+    SECOND,
+    TOOLS,
+    VALUES,
+    Probe,
+)
 from bimark_provenance.replies.history import IdStyle, TurnRequirements
-from bimark_provenance.replies.learning import learn_syntax
+from bimark_provenance.replies.parsing import known_formats
+from bimark_provenance.replies.parsing.calls import Calls
+from bimark_provenance.replies.parsing.reader import Reader
+from bimark_provenance.replies.parsing.response_template import Declared
+from bimark_provenance.replies.parsing.syntax import CallReader, Syntax
+from bimark_provenance.replies.parsing.tags import TAG, first_tag, last_tag
 from bimark_provenance.replies.parts import Call, Reply, Schema
-from bimark_provenance.replies.probing import ANSWER, FIRST, KEYS, SECOND, TOOLS, VALUES, Probe
-from bimark_provenance.replies.reader import Reader
 from bimark_provenance.replies.rendering import Rendering
-from bimark_provenance.replies.syntax import CallReader, Syntax
-from bimark_provenance.replies.tags import TAG, first_tag, last_tag
 
 _ID_STYLES: tuple[IdStyle, ...] = ("given", "short", "named")
 _FOREIGN_ID = "call_from-another-provider"
@@ -86,7 +94,7 @@ def dialect_of(rendering: Rendering) -> Dialect:
             ends.add(last_tag(probe.turn("", _TRIAL[:1], requirements)[1]))
     hinted = _hinted(probe.prompt) or _hinted(tokens)
     declared = Declared.of(rendering.tokenizer)
-    syntax = learnt or hinted or common.HERMES
+    syntax = learnt or hinted or known_formats.HERMES
     inner = " ".join([syntax.fixed, framing.resume, framing.header, *(framing.thought or ())])
     stopping = tuple(sorted(end for end in ends if end in tokens and end not in inner))
     # Special tokens decode to nothing, but a reader has to drop the other tags of a turn's end.
@@ -106,7 +114,7 @@ def dialect_of(rendering: Rendering) -> Dialect:
     )
     if requirements is not None:
         # Trust only what reads the template's own calls back.
-        trials = [dialect, replace(dialect, own=declared, syntax=hinted or common.HERMES)]
+        trials = [dialect, replace(dialect, own=declared, syntax=hinted or known_formats.HERMES)]
         working = next((trial for trial in trials if _reads_back(trial, probe)), None)
         dialect = replace(working or trials[-1], readable=working is not None)
     return dialect
@@ -128,7 +136,7 @@ def _habits(probe: Probe, framing: Framing) -> TurnRequirements | None:
 
 def _hinted(evidence: str | Mapping[str, bool]) -> Syntax | None:
     """The syntax whose tag is in a prompt's instructions, or among a tokenizer's tokens."""
-    tagged = (syntax for syntax in common.SYNTAXES if first_tag(syntax.opening))
+    tagged = (syntax for syntax in known_formats.SYNTAXES if first_tag(syntax.opening))
     return next((item for item in tagged if first_tag(item.opening) in evidence), None)
 
 

@@ -6,11 +6,11 @@ from collections.abc import Mapping
 
 import regex
 
-from bimark_provenance.replies.calls import Calls
 from bimark_provenance.replies.channels import Channels
-from bimark_provenance.replies.cursor import Cursor, Paused
+from bimark_provenance.replies.parsing.calls import Calls
+from bimark_provenance.replies.parsing.cursor import Cursor, Paused
+from bimark_provenance.replies.parsing.tags import TAG, exact
 from bimark_provenance.replies.parts import Part, Reasoning
-from bimark_provenance.replies.tags import TAG, exact
 
 _NOTABLE = regex.compile(r"[<\[`~]")
 _CODE_MARKS = regex.compile(r"`+|~+")

@@ -4,8 +4,8 @@ Models stray from their own template's rendering, as gpt-oss does in every call,
 never render a call or reasoning at all. These forms are tried after the template's own.
 """
 
-from bimark_provenance.replies.literals import JSON, PYTHON, Notation
-from bimark_provenance.replies.syntax import CallReader, Objects, Syntax, Tagged
+from bimark_provenance.replies.parsing.literals import JSON, PYTHON, Notation
+from bimark_provenance.replies.parsing.syntax import CallReader, Objects, Syntax, Tagged
 
 #: The tags around reasoning.
 THOUGHTS = (

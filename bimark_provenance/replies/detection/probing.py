@@ -8,9 +8,9 @@ from typing import Any
 
 from bimark_provenance.errors import InputError
 from bimark_provenance.replies.history import TurnRequirements
+from bimark_provenance.replies.parsing.tags import shared_start
 from bimark_provenance.replies.parts import Call, Schema
 from bimark_provenance.replies.rendering import Rendering, Turn
-from bimark_provenance.replies.tags import shared_start
 
 ANSWER, THOUGHT = "ProbeAnswer", "ProbeThought"
 FIRST, SECOND = "probe_first", "probe_second"

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from bimark_provenance.replies.literals import MalformedError, literal
+from bimark_provenance.replies.parsing.literals import MalformedError, literal
 from bimark_provenance.replies.parts import Schema
 
 _KINDS = {

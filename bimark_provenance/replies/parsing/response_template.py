@@ -8,11 +8,11 @@ from typing import Any
 
 import regex
 
-from bimark_provenance.replies.cursor import Cursor, Paused
-from bimark_provenance.replies.literals import MalformedError
+from bimark_provenance.replies.parsing.cursor import Cursor, Paused
+from bimark_provenance.replies.parsing.literals import MalformedError
+from bimark_provenance.replies.parsing.syntax import Tools
+from bimark_provenance.replies.parsing.tags import TAG, Pattern, last_tag
 from bimark_provenance.replies.parts import Call
-from bimark_provenance.replies.syntax import Tools
-from bimark_provenance.replies.tags import TAG, Pattern, last_tag
 
 _CALLS = "tool_calls"
 

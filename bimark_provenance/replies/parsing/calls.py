@@ -7,12 +7,12 @@ from dataclasses import dataclass
 
 import regex
 
-from bimark_provenance.replies import common
-from bimark_provenance.replies.cursor import Cursor, Paused
-from bimark_provenance.replies.literals import MalformedError
+from bimark_provenance.replies.parsing import known_formats
+from bimark_provenance.replies.parsing.cursor import Cursor, Paused
+from bimark_provenance.replies.parsing.literals import MalformedError
+from bimark_provenance.replies.parsing.syntax import CallReader, Syntax, Tools
+from bimark_provenance.replies.parsing.tags import TAG, anchor, last_tag
 from bimark_provenance.replies.parts import BrokenCall, Call
-from bimark_provenance.replies.syntax import CallReader, Syntax, Tools
-from bimark_provenance.replies.tags import TAG, anchor, last_tag
 
 _UNREADABLE = "The model did not write a name and arguments in any known syntax."
 # What follows a tag that a sentence is about.
@@ -44,8 +44,11 @@ class Calls:
         self._tools = tools
         self._candidates = []
         own_tag = anchor(learned.opening) if learned else ""
-        for syntax in (*([learned] if learned else []), *common.READERS):
-            tag, trusted = anchor(syntax.opening), syntax is learned or syntax in common.ALWAYS
+        for syntax in (*([learned] if learned else []), *known_formats.READERS):
+            tag, trusted = (
+                anchor(syntax.opening),
+                syntax is learned or syntax in known_formats.ALWAYS,
+            )
             native = bool(tag) and (tag in tokens or tag in (own_tag, "<tool_call>"))
             # Where nothing but a name marks a call, only a bound tool's name does.
             distinct = isinstance(syntax, Syntax) and TAG.search(syntax.naming)

@@ -9,11 +9,11 @@ from typing import Any, Protocol
 
 import regex
 
-from bimark_provenance.replies.cursor import Cursor, Paused
-from bimark_provenance.replies.literals import JSON, MalformedError, Notation, loads
+from bimark_provenance.replies.parsing.cursor import Cursor, Paused
+from bimark_provenance.replies.parsing.literals import JSON, MalformedError, Notation, loads
+from bimark_provenance.replies.parsing.schemas import argument_kinds, from_bare_text, unquoted
+from bimark_provenance.replies.parsing.tags import ID, NAME, exact, loose, pieces
 from bimark_provenance.replies.parts import Call, Schema
-from bimark_provenance.replies.schemas import argument_kinds, from_bare_text, unquoted
-from bimark_provenance.replies.tags import ID, NAME, exact, loose, pieces
 
 #: The parameters of each bound tool, by its name.
 Tools = Mapping[str, Schema]

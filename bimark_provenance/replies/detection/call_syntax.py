@@ -7,12 +7,12 @@ from dataclasses import replace
 
 import regex
 
-from bimark_provenance.replies.cursor import Cursor, at_once
-from bimark_provenance.replies.literals import JSON, PYTHON, MalformedError, Notation
+from bimark_provenance.replies.detection.probing import FIRST, KEYS, SECOND, VALUES
+from bimark_provenance.replies.parsing.cursor import Cursor, at_once
+from bimark_provenance.replies.parsing.literals import JSON, PYTHON, MalformedError, Notation
+from bimark_provenance.replies.parsing.syntax import Syntax, Tagged
+from bimark_provenance.replies.parsing.tags import ID, NAME, shared_start
 from bimark_provenance.replies.parts import Call
-from bimark_provenance.replies.probing import FIRST, KEYS, SECOND, VALUES
-from bimark_provenance.replies.syntax import Syntax, Tagged
-from bimark_provenance.replies.tags import ID, NAME, shared_start
 
 _IDS = "probe0001", "probe0002"
 _NUMBER = 7531

@@ -7,14 +7,22 @@ from dataclasses import dataclass
 
 import regex
 
-from bimark_provenance.replies import common
 from bimark_provenance.replies.channels import Channels
-from bimark_provenance.replies.declared import declared_thought
+from bimark_provenance.replies.detection.probing import (
+    ANSWER,
+    FIRST,
+    KEYS,
+    THOUGHT,
+    TOOLS,
+    VALUES,
+    Probe,
+)
 from bimark_provenance.replies.history import REASONING
+from bimark_provenance.replies.parsing import known_formats
+from bimark_provenance.replies.parsing.response_template import declared_thought
+from bimark_provenance.replies.parsing.tags import TAG, first_tag, last_tag, loose, shared_end
 from bimark_provenance.replies.parts import Call
-from bimark_provenance.replies.probing import ANSWER, FIRST, KEYS, THOUGHT, TOOLS, VALUES, Probe
 from bimark_provenance.replies.rendering import Rendering
-from bimark_provenance.replies.tags import TAG, first_tag, last_tag, loose, shared_end
 
 _REASONING_KEYS = (REASONING, "thinking", "reasoning")
 # One tag, or a word between two, as in <|close|>think<|sep|>.
@@ -44,7 +52,7 @@ class Framing:
 
     def channels(self, prompt: str) -> Channels:
         """The markers, for the reply to this prompt."""
-        thoughts = tuple(dict.fromkeys([*filter(None, [self.thought]), *common.THOUGHTS]))
+        thoughts = tuple(dict.fromkeys([*filter(None, [self.thought]), *known_formats.THOUGHTS]))
         end = prompt.rstrip()
         awaited = next((closer for opener, closer in thoughts if end.endswith(opener)), "")
         closed = bool(self.thought and end.endswith(self.thought[1]))
@@ -72,7 +80,7 @@ def learn_framing(rendering: Rendering, tokens: Collection[str]) -> Framing:
     key, thought, after = _reasoning(plain, with_tools)
     known = (
         pair
-        for pair in common.THOUGHTS
+        for pair in known_formats.THOUGHTS
         if (tag := first_tag(pair[0]) or pair[0]) in tokens or tag in rendering.source
     )
     thought = thought or declared_thought(rendering.tokenizer) or next(known, None)
@@ -86,7 +94,7 @@ def learn_framing(rendering: Rendering, tokens: Collection[str]) -> Framing:
     frames += [item for item in _MARKER.findall(turn_end) if not TAG.fullmatch(item)]
     frames += [
         frame
-        for frame in common.FRAMES
+        for frame in known_formats.FRAMES
         if first_tag(frame) in tokens or first_tag(frame) in rendering.source
     ]
     # The longest first, in case one starts with another.

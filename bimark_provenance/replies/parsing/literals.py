@@ -9,8 +9,8 @@ from typing import Any, NoReturn
 
 import regex
 
-from bimark_provenance.replies.cursor import Cursor, Paused, at_once
-from bimark_provenance.replies.tags import exact
+from bimark_provenance.replies.parsing.cursor import Cursor, Paused, at_once
+from bimark_provenance.replies.parsing.tags import exact
 
 _DEEPEST = 100
 _WORD = regex.compile(r"""[^\s"'<>()\[\]{},:=]+""")

@@ -11,7 +11,7 @@ from typing import TypeVar
 
 import regex
 
-from bimark_provenance.replies.tags import Pattern, loose
+from bimark_provenance.replies.parsing.tags import Pattern, loose
 
 _T = TypeVar("_T")
 #: Pauses until the cursor has more text, and in the end returns its result.
