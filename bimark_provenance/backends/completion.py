@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Sequence
 from bimark_provenance.errors import BackendError
 from bimark_provenance.passages.odds import Step, TokenOdds
 from bimark_provenance.recording import CANCELLED, ERROR, Outcome
-from bimark_provenance.replies.parsing.decoder import Decoder, Stops
+from bimark_provenance.replies.parsing.decoder import Decoder, StopStrings
 from bimark_provenance.replies.parsing.reader import Reader
 from bimark_provenance.replies.parsing.tags import TAG
 from bimark_provenance.replies.parts import Part, Reply
@@ -19,7 +19,7 @@ _NO_BET = 0
 
 
 class Completion:
-    """One output. A part is released only once no later token can change it.
+    """Collects the tokens of one output. A part is released only once no later token can change it.
 
     Args:
         tokenizer: Decodes the tokens.
@@ -66,14 +66,14 @@ class Completion:
         self._prefill, self._ends = prefill, {tokenizer.added[token] for token in ends}
         self._released: list[Part] = []
 
-        special = (token for token, is_so in tokenizer.is_special.items() if is_so)
+        special = (token for token, is_special in tokenizer.is_special.items() if is_special)
         stopping = {token for token in special if any(token in item for item in stop)}
         raw = {
             item for item in stop if TAG.search(item) or any(token in item for token in stopping)
         }
-        self._raw_stops, self._stops = Stops(raw), Stops(set(stop) - raw - {""})
+        self._raw_stops, self._stops = StopStrings(raw), StopStrings(set(stop) - raw - {""})
         read = reader.special if reader else frozenset()
-        self._unread = stopping - read
+        self._dropped_tokens = stopping - read
         self._decoder = Decoder(tokenizer, stopping | read, lead_in)
 
     @property
@@ -125,14 +125,15 @@ class Completion:
             return
         reader = self.reader
         was_reasoning = reader is not None and reader.reasoning
-        # A bet may end early. It may sit out a step only if that was settled before the draw.
+        # An audit bets on these draws. For its bound to hold they may end early, but a step may be
+        # left out only for a reason that was known before its token was drawn.
         if draw is not None and len(self.draws) == self.tokens:
             undecided = reader is not None and reader.channels.may_reason and not self.tokens
             self.draws.append(_NO_BET if was_reasoning or undecided else draw)
             if odds is not None and not (was_reasoning or undecided):
                 self.odds.append(Step.of(self.tokenizer, token, odds))
         self.tokens += 1
-        self._take(self._decoder.add(token))
+        self._add_text(self._decoder.add(token))
         self.reasoning_tokens += was_reasoning or (reader is not None and reader.reasoning)
         if self._raw_stops.reached or self._stops.reached:
             self.end("stop")
@@ -144,10 +145,10 @@ class Completion:
         if self.finish_reason is not None:
             return
         try:
-            self._take(self._decoder.rest())
+            self._add_text(self._decoder.rest())
             self._read(self._raw_stops.rest())
             self._release(self.reader.finish() if self.reader else ())
-            self._hand_on(self._stops.rest())
+            self._emit(self._stops.rest())
         except Exception as error:
             self.fail(error)
             return
@@ -165,24 +166,24 @@ class Completion:
         """End as cancelled, with an error for any caller who still waits."""
         self.fail(BackendError("The call was interrupted."), CANCELLED)
 
-    def _take(self, piece: str) -> None:
+    def _add_text(self, piece: str) -> None:
         prefill, self._prefill = self._prefill, ""
         self._read(prefill + self._raw_stops.take(piece))
 
     def _read(self, text: str) -> None:
-        for token in self._unread:
+        for token in self._dropped_tokens:
             text = text.replace(token, "")
         self._release(self.reader.feed(text) if self.reader else [text])
 
     def _release(self, parts: Iterable[Part]) -> None:
         for part in parts:
             if isinstance(part, str):
-                self._hand_on(self._stops.take(part))
+                self._emit(self._stops.take(part))
             elif not self._stops.reached:
-                self._hand_on(self._stops.rest())
-                self._hand_on(part)
+                self._emit(self._stops.rest())
+                self._emit(part)
 
-    def _hand_on(self, part: Part) -> None:
+    def _emit(self, part: Part) -> None:
         if part:
             self._released.append(part)
             # Another thread may have ended the output, and finished its record without this part.

@@ -201,7 +201,7 @@ class ChatBiMark(MarkingModel, RecordedChatModel):
         if self.chat_template or self._backend.tokenizer.chat_template:
             dialect = self._template().dialect
             profile["tool_calling"] = profile["tool_choice"] = dialect.has_tools
-            profile["reasoning_output"] = dialect.framing.thought is not None
+            profile["reasoning_output"] = dialect.can_reason
             # Without this, an agent takes its response through a call, which models do best.
             if not dialect.has_tools:
                 profile["structured_output"] = True

@@ -5,12 +5,14 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-from bimark_provenance.replies.parsing.known_formats import THOUGHTS
+from bimark_provenance.replies.parsing.known_formats import REASONING_TAGS
 
 
 @dataclass(frozen=True)
 class Channels:
-    """The markers of one model, and where one prompt leaves off.
+    """The markers of one model, and whether a prompt has opened or closed its reasoning.
+
+    A vLLM server is sent these fields as JSON, so their names must not change.
 
     Attributes:
         thoughts: Each pair of texts that may open and close reasoning.
@@ -20,7 +22,7 @@ class Channels:
         may_reason: Whether the model is known to reason, and the prompt leaves it the choice.
     """
 
-    thoughts: tuple[tuple[str, str], ...] = THOUGHTS
+    thoughts: tuple[tuple[str, str], ...] = REASONING_TAGS
     frames: tuple[str, ...] = ()
     awaited: str = ""
     closed: bool = False

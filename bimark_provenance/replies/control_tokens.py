@@ -15,7 +15,7 @@ from typing import Any
 _FLAG = "\ufdd0"  # A noncharacter, which Unicode sets aside for a program's own use.
 
 
-def flagged(value: Any, tokens: Collection[str]) -> Any:
+def flag_spellings(value: Any, tokens: Collection[str]) -> Any:
     """A JSON value, with a flag inside each spelling of one of the tokens."""
     starts = _starts_of(tuple(tokens))
 
@@ -37,7 +37,7 @@ def _starts_of(tokens: tuple[str, ...]) -> re.Pattern[str]:
     return re.compile(f"(?={spelled}).", re.DOTALL)
 
 
-def cut(rendered: str) -> tuple[str, list[int]]:
+def remove_flags(rendered: str) -> tuple[str, list[int]]:
     """The text without its flags, and where they were."""
     pieces = rendered.split(_FLAG)
     return "".join(pieces), list(accumulate(map(len, pieces[:-1])))

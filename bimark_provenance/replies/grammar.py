@@ -1,4 +1,4 @@
-"""Write the grammar that holds a reply to a schema, or to calls. It is llguidance's Lark."""
+"""Write the grammar that constrains a reply to a schema or to calls, in llguidance's Lark."""
 
 from __future__ import annotations
 
@@ -15,8 +15,8 @@ from bimark_provenance.errors import InputError
 from bimark_provenance.replies.channels import Channels
 from bimark_provenance.replies.detection.framing import Framing
 from bimark_provenance.replies.parsing.literals import JSON
-from bimark_provenance.replies.parsing.schemas import kinds_of
-from bimark_provenance.replies.parsing.syntax import Syntax, Tagged, named
+from bimark_provenance.replies.parsing.schemas import allowed_types
+from bimark_provenance.replies.parsing.syntax import CallSyntax, TaggedArguments, fill_placeholders
 from bimark_provenance.replies.parsing.tags import Pattern, first_tag
 from bimark_provenance.replies.parts import Schema
 
@@ -26,7 +26,7 @@ _SPACE = r"/[ \n]{1,4}/?"
 _ANY_TEXT = r"/(.|\n)*/"
 _NOTHING = '""'
 _PYTHON = {"boolean": '"True" | "False"', "string": r"/'([^'\\\n]|\\.)*'/"}
-_PLAIN = {"type", "description", "title", "default"}
+_UNCONSTRAINING_KEYS = {"type", "description", "title", "default"}
 _SUBSCHEMAS = ("items", "additionalProperties", "prefixItems", "anyOf", "oneOf")
 _NAMED_SUBSCHEMAS = ("properties", "$defs", "definitions")
 
@@ -45,7 +45,7 @@ class Grammar:
         self._tokens = tokens
         self._rules: list[str] = []
         self.unenforced: list[str] = []
-        self._token = _any_of(tuple(tokens))
+        self._token = _token_pattern(tuple(tokens))
 
     def text(self, *sequence: str) -> str:
         """The whole grammar. It warns of any part of a schema that cannot be enforced."""
@@ -61,35 +61,37 @@ class Grammar:
 
     def reasoning(self, framing: Framing, channels: Channels) -> str:
         """The reasoning that the prompt has opened, or that the model may open."""
-        rest = f"{_SPACE} {self.fixed(framing.resume)}"
+        rest = f"{_SPACE} {self._literal(framing.resume)}"
         if channels.awaited:
-            return f"{self._up_to(channels.awaited)} {rest}"
+            return f"{self._text_up_to(channels.awaited)} {rest}"
         if framing.thought and channels.may_reason:
             opener, closer = framing.thought
-            return f"({_SPACE} {self.fixed(opener)} {self._up_to(closer)} {rest})?"
+            return f"({_SPACE} {self._literal(opener)} {self._text_up_to(closer)} {rest})?"
         return _NOTHING
 
     def answer(self, framing: Framing, schema: Schema) -> str:
         """An answer that is one JSON value."""
-        return f"{self._lead(framing.header)} {self._json(schema, schema)}"
+        return f"{self._spaced(framing.header)} {self._json(schema, schema)}"
 
-    def calls(self, syntax: Syntax, tools: Sequence[Schema], written: str, several: bool) -> str:
+    def calls(
+        self, syntax: CallSyntax, tools: Sequence[Schema], written: str, several: bool
+    ) -> str:
         """One or more calls, less the start that is ``written`` already."""
         rests = [self._rule(self._rest_of_call(syntax, tool)) for tool in tools]
 
         def one(lead: str, written: str = "") -> str:
-            heads = (head_of(syntax, lead, tool).removeprefix(written) for tool in tools)
-            choices = zip(map(self._lead, heads), rests, strict=True)
+            heads = (call_head(syntax, lead, tool).removeprefix(written) for tool in tools)
+            choices = zip(map(self._spaced, heads), rests, strict=True)
             return self._rule(" | ".join(f"{head} {rest}" for head, rest in choices))
 
-        further = f"{one(syntax.again)}*" if several and syntax.again else ""
+        further = f"{one(syntax.next_opening)}*" if several and syntax.next_opening else ""
         if written.endswith("{}"):
-            first = self.fixed(named(syntax.closing, tools[0]["name"]).rstrip())
+            first = self._literal(fill_placeholders(syntax.closing, tools[0]["name"]).rstrip())
         else:
             first = one(syntax.opening, written)
-        return f"{first} {further} {self._lead(syntax.ending.rstrip())}"
+        return f"{first} {further} {self._spaced(syntax.block_end.rstrip())}"
 
-    def fixed(self, text: str) -> str:
+    def _literal(self, text: str) -> str:
         """Fixed text. An added token is named by its id, since no other token spells it."""
         items = [
             f"<[{self._tokens[item]}]>" if item in self._tokens else _quoted(item)
@@ -98,90 +100,88 @@ class Grammar:
         ]
         return " ".join(items) or _NOTHING
 
-    def _lead(self, text: str) -> str:
-        return f"{_SPACE} {self.fixed(text.lstrip())}" if text.strip() else _SPACE
+    def _spaced(self, text: str) -> str:
+        return f"{_SPACE} {self._literal(text.lstrip())}" if text.strip() else _SPACE
 
     def _rule(self, body: str, attribute: str = "") -> str:
         name = f"r{len(self._rules)}"
         self._rules.append(f"{name}{attribute}: {body}")
         return name
 
-    def _up_to(self, closer: str) -> str:
+    def _text_up_to(self, closer: str) -> str:
         """Any text, and then its closer."""
         tag = first_tag(closer) or closer.strip()
         text = self._rule(f"{_ANY_TEXT} {_quoted(tag)}", "[lazy]")
         if tag in self._tokens:
-            text = self._rule(f"{text} | {_ANY_TEXT} {self.fixed(tag)}")
-        return f"{text} {self.fixed(closer.partition(tag)[2])}"
+            text = self._rule(f"{text} | {_ANY_TEXT} {self._literal(tag)}")
+        return f"{text} {self._literal(closer.partition(tag)[2])}"
 
     def _json(self, schema: Schema, root: Schema) -> str:
         shared = {key: root[key] for key in ("$defs", "definitions") if key in root}
-        whole = _closed({**shared, **schema}) | {"x-guidance": _JSON_OPTIONS}
+        whole = _without_extra_properties({**shared, **schema}) | {"x-guidance": _JSON_OPTIONS}
         return self._rule(f"%json {json.dumps(whole)}")
 
-    def _rest_of_call(self, syntax: Syntax, tool: Schema) -> str:
+    def _rest_of_call(self, syntax: CallSyntax, tool: Schema) -> str:
         parameters = {"type": "object", "properties": {}, **(tool.get("parameters") or {})}
-        notation, closing = (
-            syntax.arguments,
-            self.fixed(named(syntax.closing, tool["name"]).rstrip()),
-        )
+        notation = syntax.arguments
+        closing = self._literal(fill_placeholders(syntax.closing, tool["name"]).rstrip())
         if notation == JSON:
             return f"{_SPACE} {self._json(parameters, parameters)} {closing}"
-        if isinstance(notation, Tagged):
-            return f"{self._each(parameters, notation, '')} {closing}"
+        if isinstance(notation, TaggedArguments):
+            return f"{self._arguments(parameters, notation, '')} {closing}"
         if notation.python:
-            inner = self._each(parameters, Tagged("", "", "=", ""), ", ")
+            inner = self._arguments(parameters, TaggedArguments("", "", "=", ""), ", ")
             return f'"(" {inner} ")" {closing}'
-        inner = self._each(parameters, Tagged("", f":{notation.quote}", ":", ""), ",")
+        inner = self._arguments(parameters, TaggedArguments("", f":{notation.quote}", ":", ""), ",")
         return f'"{{" {inner} "}}" {closing}'
 
-    def _each(self, parameters: Schema, form: Tagged, separator: str) -> str:
+    def _arguments(self, parameters: Schema, form: TaggedArguments, separator: str) -> str:
         """The arguments in the schema's order, with or without each optional one."""
         required = parameters.get("required") or ()
         first = later = _NOTHING  # What may follow, if nothing or something has come before.
         for key, schema in reversed(parameters["properties"].items()):
-            name = self.fixed(form.key_opening + key)
+            name = self._literal(form.key_opening + key)
             rule = self._rule(f"{name} {self._value(schema, parameters, form)}")
             first, later = (
                 self._rule(f"{lead} {rule} {later}" + ("" if key in required else f" | {without}"))
-                for lead, without in (("", first), (self.fixed(separator), later))
+                for lead, without in (("", first), (self._literal(separator), later))
             )
         return first
 
-    def _value(self, schema: Any, root: Schema, form: Tagged) -> str:
+    def _value(self, schema: Any, root: Schema, form: TaggedArguments) -> str:
         schema = schema if isinstance(schema, Mapping) else {}
-        kinds = kinds_of(schema, root)
-        before_value, closing = self.fixed(form.before_value), self.fixed(form.closing)
-        if not form.before_text or "string" not in kinds:
+        types = allowed_types(schema, root)
+        before_value, closing = self._literal(form.before_value), self._literal(form.closing)
+        if not form.before_text or "string" not in types:
             value = self._json(schema, root)
             # Models that were trained on Python's spellings should not be pushed off them.
-            if schema.keys() <= _PLAIN and kinds in ({"boolean"}, {"string"}):
-                value = f"({value} | {_PYTHON[kinds.pop()]})"
+            if schema.keys() <= _UNCONSTRAINING_KEYS and types in ({"boolean"}, {"string"}):
+                value = f"({value} | {_PYTHON[types.pop()]})"
             return f"{before_value} {value} {closing}"
         closer = form.closing or form.before_text.removeprefix(":")
-        if listed := _listed(schema):
+        if listed := _enumerated_values(schema):
             choices = [
-                self.fixed(form.before_text + value + closer)
+                self._literal(form.before_text + value + closer)
                 if isinstance(value, str)
-                else self.fixed(form.before_value + json.dumps(value) + form.closing)
+                else self._literal(form.before_value + json.dumps(value) + form.closing)
                 for value in listed
             ]
         else:
-            choices = [f"{self.fixed(form.before_text)} {self._up_to(closer)}"]
-            if kinds != {"string"} and form.before_text != form.before_value:
-                others = self._json({"type": sorted(kinds - {"string"})}, root)
+            choices = [f"{self._literal(form.before_text)} {self._text_up_to(closer)}"]
+            if types != {"string"} and form.before_text != form.before_value:
+                others = self._json({"type": sorted(types - {"string"})}, root)
                 choices.append(f"{before_value} {others} {closing}")
         return self._rule(" | ".join(choices))
 
 
-def head_of(syntax: Syntax, lead: str, tool: Schema) -> str:
+def call_head(syntax: CallSyntax, lead: str, tool: Schema) -> str:
     """A call of this tool up to its arguments."""
-    head = named(lead + tool["name"] + syntax.naming, tool["name"])
+    head = fill_placeholders(lead + tool["name"] + syntax.after_name, tool["name"])
     return head.rstrip(" ")
 
 
 @lru_cache(maxsize=8)
-def _any_of(tokens: tuple[str, ...]) -> Pattern:
+def _token_pattern(tokens: tuple[str, ...]) -> Pattern:
     """Some tokenizers have thousands of added tokens, so this is built once for each."""
     longest_first = sorted(tokens, key=len, reverse=True)
     return regex.compile(f"({'|'.join(map(regex.escape, longest_first)) or '(?!)'})")
@@ -196,28 +196,33 @@ def _quoted(text: str) -> str:
     return json.dumps(text, ensure_ascii=False)
 
 
-def _listed(schema: Schema) -> list[Any] | None:
+def _enumerated_values(schema: Schema) -> list[Any] | None:
     """All the values that a schema allows, if it lists them."""
     if "const" in schema or schema.get("type") == "null":
         return [schema.get("const")]
     if "enum" in schema:
         return list(schema["enum"])
-    branches = [_listed(item) for item in schema.get("anyOf") or ()]
+    branches = [_enumerated_values(item) for item in schema.get("anyOf") or ()]
     if not branches or None in branches:
         return None
     return [value for branch in branches for value in branch or ()]
 
 
-def _closed(schema: Any) -> Any:
-    """An object that lists its properties gets no others, or a small model never stops adding."""
+def _without_extra_properties(schema: Any) -> Any:
+    """Forbid properties that an object does not list, or a small model never stops adding."""
     if isinstance(schema, list):
-        return [_closed(item) for item in schema]
+        return [_without_extra_properties(item) for item in schema]
     if not isinstance(schema, Mapping):
         return schema
-    closed = {key: _closed(value) if key in _SUBSCHEMAS else value for key, value in schema.items()}
+    closed = {
+        key: _without_extra_properties(value) if key in _SUBSCHEMAS else value
+        for key, value in schema.items()
+    }
     for key in _NAMED_SUBSCHEMAS:
         if isinstance(schema.get(key), Mapping):
-            closed[key] = {name: _closed(value) for name, value in schema[key].items()}
+            closed[key] = {
+                name: _without_extra_properties(value) for name, value in schema[key].items()
+            }
     if "properties" in schema and set(schema.get("required") or ()) <= set(schema["properties"]):
         closed.setdefault("additionalProperties", False)
     return closed

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
-from bimark_provenance.replies.parsing.syntax import Syntax
+from bimark_provenance.replies.parsing.syntax import CallSyntax
 from bimark_provenance.replies.parts import CALL_ID_LENGTH, Call
 from bimark_provenance.replies.rendering import Turn
 
@@ -27,7 +27,7 @@ class TurnRequirements:
         text_arguments: Whether it takes a call's arguments as JSON text.
         null_content: Whether it renders calls only in a turn whose content is None.
         ids: Whether it takes any id, only nine letters and digits, or one with the tool's name.
-        one_call_a_turn: Whether it refuses or drops a turn's further calls.
+        one_call_per_turn: Whether it refuses or drops a turn's further calls.
         inline: The syntax in which to write calls into the content, if it renders none.
     """
 
@@ -35,14 +35,14 @@ class TurnRequirements:
     text_arguments: bool = False
     null_content: bool = False
     ids: IdStyle = "given"
-    one_call_a_turn: bool = False
-    inline: Syntax | None = None
+    one_call_per_turn: bool = False
+    inline: CallSyntax | None = None
 
     def adapt(self, turns: Sequence[Turn]) -> list[Turn]:
         """The turns for the template. The given ones are not changed."""
         adapted = []
         known: dict[str | None, tuple[str, str]] = {}
-        for given in _one_by_one(turns) if self.one_call_a_turn else turns:
+        for given in _one_call_per_turn(turns) if self.one_call_per_turn else turns:
             turn = dict(given)
             if (reasoning := turn.pop(REASONING, None)) and self.reasoning_key:
                 turn[self.reasoning_key] = reasoning
@@ -83,7 +83,7 @@ class TurnRequirements:
         return hashlib.sha256(repr(given or number).encode()).hexdigest()[:CALL_ID_LENGTH]
 
 
-def _one_by_one(turns: Sequence[Turn]) -> list[Turn]:
+def _one_call_per_turn(turns: Sequence[Turn]) -> list[Turn]:
     """Give each call a turn of its own, with its result after it."""
     split: list[Turn] = []
     later: dict[str | None, Turn] = {}

@@ -17,7 +17,7 @@ class ReplyOptions:
     Attributes:
         tools: Each with its ``name``, ``description`` and ``parameters``.
         forced: The tools of which one must be called.
-        several: Whether a reply that is held to a form may make more than one call.
+        several: Whether a constrained reply may make more than one call.
         answer: The schema that an answer must fit.
         wrap_up: Whether JSON may be closed early when tokens run out. That suits data, and would
             be wrong for the arguments of a tool that acts on them.
@@ -62,8 +62,8 @@ def _function(tool: Schema) -> Schema:
             f"A tool must be a function with a name, and one is of type {tool.get('type')!r}."
         )
     # Several templates fail without these.
-    lacking = {"description": "", "parameters": {"type": "object", "properties": {}}}
-    return {**function, **{key: value for key, value in lacking.items() if key not in function}}
+    defaults = {"description": "", "parameters": {"type": "object", "properties": {}}}
+    return {**function, **{key: value for key, value in defaults.items() if key not in function}}
 
 
 def _schema(given: Any) -> Schema | None:

@@ -21,14 +21,14 @@ def new_call_id() -> str:
 
 @dataclass(frozen=True)
 class Reasoning:
-    """A piece of what the model wrote for itself."""
+    """A piece of the reasoning that the model wrote before its answer."""
 
     text: str
 
 
 @dataclass(frozen=True)
 class Call:
-    """A whole call of a tool."""
+    """A complete tool call."""
 
     name: str
     arguments: dict[str, Any]
@@ -37,7 +37,7 @@ class Call:
 
 @dataclass(frozen=True)
 class BrokenCall:
-    """Text that set out to be a call, and cannot be run."""
+    """A malformed tool call, which cannot be run."""
 
     name: str | None
     text: str
@@ -68,7 +68,7 @@ class Reply:
 
     @property
     def passed_on(self) -> str:
-        """What the calls hand to tools, which may publish it."""
+        """The text in the calls' arguments, which a tool may publish."""
         return wording_of(
             call.arguments if isinstance(call, Call) else call.text for call in self.calls
         )

@@ -7,7 +7,7 @@ from bimark_provenance.text.tokenizer import StoredTokenizer
 
 
 class Preamble:
-    """Is given a reply's tokens in turn, and says of each whether the answer starts later."""
+    """Call it with each token of a reply. It returns True for those before the answer."""
 
     def __init__(self, tokenizer: StoredTokenizer, channels: Channels) -> None:
         self._tokenizer = tokenizer

@@ -41,7 +41,7 @@ _RESERVED = {
 class Rendering:
     """A tokenizer's template, or another one, with the caller's variables for it.
 
-    Two are equal when they would render alike, so what is learnt from one holds for the other.
+    Two are equal when they would render alike, so what is detected from one holds for the other.
     """
 
     tokenizer: Any
@@ -63,33 +63,39 @@ class Rendering:
     @property
     def source(self) -> str:
         """The template's text, or that of all its named variants."""
-        template = self.tokenizer.chat_template
-        if isinstance(template, Mapping) and (not self.override or self.override in template):
-            return json.dumps(template, ensure_ascii=False)
-        return str(self.override or template)
+        if variants := self._variants:
+            return json.dumps(variants, ensure_ascii=False)
+        return str(self.override or self.tokenizer.chat_template)
 
     @property
     def names(self) -> frozenset[str]:
         """The names in the template's code, among which are the variables that it reads."""
+        return frozenset().union(*map(_names_in, self._variants.values() or [self.source]))
+
+    @property
+    def _variants(self) -> Mapping[str, str]:
+        """The tokenizer's named templates, if it has several and they are in use."""
         template = self.tokenizer.chat_template
-        variants = isinstance(template, Mapping) and (
-            not self.override or self.override in template
-        )
-        return frozenset().union(*map(_names_in, template.values() if variants else [self.source]))
+        in_use = isinstance(template, Mapping) and (not self.override or self.override in template)
+        return template if in_use else {}
 
     def __call__(
-        self, turns: Sequence[Turn], tools: Sequence[Schema] = (), *, prompting: bool = True
+        self,
+        turns: Sequence[Turn],
+        tools: Sequence[Schema] = (),
+        *,
+        add_generation_prompt: bool = True,
     ) -> str:
-        """The conversation as text. If it is ``prompting``, the assistant's turn is begun."""
+        """The conversation as text, by default with the start of the assistant's turn."""
         offered: Any = [{"type": "function", "function": tool} for tool in tools] or None
         try:
             if any(turn["content"] is None for turn in turns):
-                return self._keeping_none(list(turns), offered, prompting)
+                return self._render_with_null_content(list(turns), offered, add_generation_prompt)
             text: str = self.tokenizer.apply_chat_template(
                 list(turns),
                 tools=offered,
                 chat_template=self.override,
-                add_generation_prompt=prompting,
+                add_generation_prompt=add_generation_prompt,
                 tokenize=False,
                 **self.variables,
             )
@@ -99,7 +105,7 @@ class Rendering:
             ) from None
         return text
 
-    def _keeping_none(self, turns: Any, tools: Any, prompting: bool) -> str:
+    def _render_with_null_content(self, turns: Any, tools: Any, add_generation_prompt: bool) -> str:
         """``apply_chat_template`` drops a content of None, which DeepSeek's templates test for."""
         from transformers.utils.chat_template_utils import render_jinja_template
 
@@ -107,7 +113,7 @@ class Rendering:
             [turns],
             tools=tools,
             chat_template=self.tokenizer.get_chat_template(self.override, tools),
-            add_generation_prompt=prompting,
+            add_generation_prompt=add_generation_prompt,
             **{**self.tokenizer.special_tokens_map, **self.variables},
         )
         return str(rendered[0][0])

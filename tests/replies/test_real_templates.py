@@ -230,7 +230,7 @@ def test_the_grammar_of_a_forced_call_takes_what_the_template_writes_and_no_pros
         dialect, channels = template.dialect, prompt.reader().channels
         calls = (Call("send_mail", simple),)
         turn = rendered(tokenizer, {"role": "assistant", "content": "", "calls": calls}, TOOLS)
-        call = dialect.framing.inside(after(prompt, turn)).strip()
+        call = dialect.framing.strip_markers(after(prompt, turn)).strip()
         thought = f"Hm.{channels.awaited}{dialect.framing.resume}" if channels.awaited else ""
 
         def follows(text):

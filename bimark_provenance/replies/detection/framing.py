@@ -1,4 +1,4 @@
-"""Work out what a model writes around its reasoning and its answer, from its template."""
+"""Detect what a model writes around its reasoning and its answer."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ import regex
 from bimark_provenance.replies.channels import Channels
 from bimark_provenance.replies.detection.probing import (
     ANSWER,
-    FIRST,
+    FIRST_TOOL,
     KEYS,
     THOUGHT,
     TOOLS,
@@ -19,15 +19,21 @@ from bimark_provenance.replies.detection.probing import (
 )
 from bimark_provenance.replies.history import REASONING
 from bimark_provenance.replies.parsing import known_formats
-from bimark_provenance.replies.parsing.response_template import declared_thought
-from bimark_provenance.replies.parsing.tags import TAG, first_tag, last_tag, loose, shared_end
+from bimark_provenance.replies.parsing.response_template import declared_reasoning_tags
+from bimark_provenance.replies.parsing.tags import (
+    TAG,
+    common_suffix,
+    first_tag,
+    last_tag,
+    loose_pattern,
+)
 from bimark_provenance.replies.parts import Call
 from bimark_provenance.replies.rendering import Rendering
 
 _REASONING_KEYS = (REASONING, "thinking", "reasoning")
 # One tag, or a word between two, as in <|close|>think<|sep|>.
 _MARKER = regex.compile(rf"(?:{TAG.pattern})(?:\w+(?:{TAG.pattern}))?")
-_CALL = Call(FIRST, {KEYS[0]: VALUES[0]})
+_CALL = Call(FIRST_TOOL, {KEYS[0]: VALUES[0]})
 
 
 @dataclass(frozen=True)
@@ -52,19 +58,23 @@ class Framing:
 
     def channels(self, prompt: str) -> Channels:
         """The markers, for the reply to this prompt."""
-        thoughts = tuple(dict.fromkeys([*filter(None, [self.thought]), *known_formats.THOUGHTS]))
+        thoughts = tuple(
+            dict.fromkeys([*filter(None, [self.thought]), *known_formats.REASONING_TAGS])
+        )
         end = prompt.rstrip()
         awaited = next((closer for opener, closer in thoughts if end.endswith(opener)), "")
         closed = bool(self.thought and end.endswith(self.thought[1]))
         may_reason = bool(self.thought and not awaited and not closed)
         return Channels(thoughts, self.frames, awaited, closed, may_reason)
 
-    def inside(self, text: str) -> str:
+    def strip_markers(self, text: str) -> str:
         """A turn's text without the markers at its start, and without its end."""
         markers = [*(self.thought or ()), *self.frames]
-        while found := next(filter(None, (loose(marker).match(text) for marker in markers)), None):
+        while found := next(
+            filter(None, (loose_pattern(marker).match(text) for marker in markers)), None
+        ):
             text = text[found.end() :]
-        shared = shared_end(text, self.turn_end)
+        shared = common_suffix(text, self.turn_end)
         # The end must not take half of a closing such as <|close|>tools<|sep|>.
         if regex.search(r">\w+$", text.removesuffix(shared)):
             shared = shared.removeprefix(first_tag(shared))
@@ -73,19 +83,19 @@ class Framing:
         return text.rstrip().removesuffix(last_tag(text))  # A turn with calls has its own end.
 
 
-def learn_framing(rendering: Rendering, tokens: Collection[str]) -> Framing:
-    """Probe a template. ``tokens`` are its tokenizer's added ones."""
+def detect_framing(rendering: Rendering, tokens: Collection[str]) -> Framing:
+    """Detect a template's framing. ``tokens`` are its tokenizer's added ones."""
     plain, with_tools = Probe(rendering), Probe(rendering, TOOLS)
     header, answered, turn_end = plain.turn(ANSWER)[1].partition(ANSWER)
-    key, thought, after = _reasoning(plain, with_tools)
+    key, thought, after = _detect_reasoning(plain, with_tools)
     known = (
         pair
-        for pair in known_formats.THOUGHTS
+        for pair in known_formats.REASONING_TAGS
         if (tag := first_tag(pair[0]) or pair[0]) in tokens or tag in rendering.source
     )
-    thought = thought or declared_thought(rendering.tokenizer) or next(known, None)
+    thought = thought or declared_reasoning_tags(rendering.tokenizer) or next(known, None)
     preamble, found, _ = with_tools.turn(ANSWER, [_CALL])[1].partition(ANSWER)
-    headers = [header if answered else "", preamble if found and FIRST not in preamble else ""]
+    headers = [header if answered else "", preamble if found and FIRST_TOOL not in preamble else ""]
     for marker in thought or ():  # Many templates write empty reasoning.
         headers = [header.rpartition(marker)[2] for header in headers]
     header, preamble = (header if TAG.search(header) else "" for header in headers)
@@ -104,7 +114,9 @@ def learn_framing(rendering: Rendering, tokens: Collection[str]) -> Framing:
     return Framing(thought, resume, header, turn_end, tuple(distinct), key)
 
 
-def _reasoning(plain: Probe, with_tools: Probe) -> tuple[str | None, tuple[str, str] | None, str]:
+def _detect_reasoning(
+    plain: Probe, with_tools: Probe
+) -> tuple[str | None, tuple[str, str] | None, str]:
     """Where the template takes reasoning, what it puts around it, and what follows that."""
     for key in _REASONING_KEYS:
         given, written = plain.turn(ANSWER, (), None, **{key: THOUGHT})
@@ -114,7 +126,7 @@ def _reasoning(plain: Probe, with_tools: Probe) -> tuple[str | None, tuple[str, 
             tagged = _MARKER.match(between.lstrip())
             closer = tagged[0] if tagged else between.strip()
             if not opener.strip() and given:
-                opener = _opened_by(plain.prompt, given, closer)
+                opener = _opener_in_prompt(plain.prompt, given, closer)
             thought = (opener.strip(), closer) if opener.strip() else None
             return key, thought, between.partition(closer)[2]
     for key in _REASONING_KEYS:
@@ -123,7 +135,7 @@ def _reasoning(plain: Probe, with_tools: Probe) -> tuple[str | None, tuple[str, 
     return None, None, ""
 
 
-def _opened_by(prompt: str, given: str, closer: str) -> str:
+def _opener_in_prompt(prompt: str, given: str, closer: str) -> str:
     """How a prompt opens reasoning: with words that a turn leaves out, or with its last marker."""
     rest = prompt.rpartition(given)[2].strip()
     if rest and closer not in rest:

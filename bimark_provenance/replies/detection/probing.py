@@ -8,12 +8,12 @@ from typing import Any
 
 from bimark_provenance.errors import InputError
 from bimark_provenance.replies.history import TurnRequirements
-from bimark_provenance.replies.parsing.tags import shared_start
+from bimark_provenance.replies.parsing.tags import common_prefix
 from bimark_provenance.replies.parts import Call, Schema
 from bimark_provenance.replies.rendering import Rendering, Turn
 
 ANSWER, THOUGHT = "ProbeAnswer", "ProbeThought"
-FIRST, SECOND = "probe_first", "probe_second"
+FIRST_TOOL, SECOND_TOOL = "probe_first", "probe_second"
 KEYS, VALUES = ("probe_a", "probe_b"), ("ProbeOne", "ProbeTwo")
 
 _QUESTION = "ProbeQuestion"
@@ -32,7 +32,7 @@ TOOLS: tuple[Schema, ...] = tuple(
             "required": list(KEYS),
         },
     }
-    for name in (FIRST, SECOND)
+    for name in (FIRST_TOOL, SECOND_TOOL)
 )
 
 
@@ -45,7 +45,7 @@ class Probe:
 
     def __init__(self, rendering: Rendering, tools: Sequence[Schema] = ()) -> None:
         self._rendering, self._tools = rendering, tools
-        self.prompt = self._render([_ASKED], prompting=True)
+        self.prompt = self._render([_ASKED], add_generation_prompt=True)
 
     def turn(
         self,
@@ -54,19 +54,23 @@ class Probe:
         requirements: TurnRequirements | None = None,
         **fields: Any,
     ) -> tuple[str, str]:
-        """An assistant's turn: the end of the prompt that it agrees with, and what follows."""
+        """Render an assistant's turn, split into what the prompt holds and what a model adds."""
         written = [
             {"id": call.id, "function": {"name": call.name, "arguments": call.arguments}}
             for call in calls
         ]
         turn = {"role": "assistant", "content": content, "tool_calls": written}
-        [adapted] = replace(requirements or TurnRequirements(), one_call_a_turn=False).adapt([turn])
-        whole = self._render([_ASKED, adapted | fields], prompting=False).rpartition(_QUESTION)[2]
-        given = shared_start(whole, self.prompt.rpartition(_QUESTION)[2])
+        [adapted] = replace(requirements or TurnRequirements(), one_call_per_turn=False).adapt(
+            [turn]
+        )
+        whole = self._render([_ASKED, adapted | fields], add_generation_prompt=False).rpartition(
+            _QUESTION
+        )[2]
+        given = common_prefix(whole, self.prompt.rpartition(_QUESTION)[2])
         return given, whole[len(given) :]
 
-    def _render(self, turns: list[Turn], prompting: bool) -> str:
+    def _render(self, turns: list[Turn], add_generation_prompt: bool) -> str:
         try:
-            return self._rendering(turns, self._tools, prompting=prompting)
+            return self._rendering(turns, self._tools, add_generation_prompt=add_generation_prompt)
         except InputError:
             return ""

@@ -1,29 +1,36 @@
-"""Decide whether a call starts at some place in a reply, and read it."""
+"""Decide whether a tool call starts at some position in a reply, and parse it."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import regex
 
 from bimark_provenance.replies.parsing import known_formats
-from bimark_provenance.replies.parsing.cursor import Cursor, Paused
+from bimark_provenance.replies.parsing.cursor import Cursor, Parsing
 from bimark_provenance.replies.parsing.literals import MalformedError
-from bimark_provenance.replies.parsing.syntax import CallReader, Syntax, Tools
-from bimark_provenance.replies.parsing.tags import TAG, anchor, last_tag
+from bimark_provenance.replies.parsing.syntax import CallFormat, CallSyntax, Tools
+from bimark_provenance.replies.parsing.tags import TAG, last_tag, opening_tag
 from bimark_provenance.replies.parts import BrokenCall, Call
 
 _UNREADABLE = "The model did not write a name and arguments in any known syntax."
-# What follows a tag that a sentence is about.
+# What follows a tag that is only mentioned in a sentence.
 _PROSE = regex.compile(r"""[ \t]+[^\s{\[<]|[,.;:!?)"'’”]""")
 
 
 @dataclass(frozen=True)
 class _Candidate:
-    """A syntax that is ``native`` is the model's own. Others count only where an answer starts."""
+    """A format to try.
 
-    syntax: CallReader
+    Attributes:
+        syntax: The format.
+        native: Whether it starts with a tag of the model's. Others count only where answers start.
+        any_name: Whether it is distinct enough to count even with the name of no bound tool.
+    """
+
+    syntax: CallFormat
     native: bool
     any_name: bool
 
@@ -31,34 +38,42 @@ class _Candidate:
         return name in tools or self.any_name
 
 
-class Calls:
-    """The calls of one reply.
+class _Failure(NamedTuple):
+    candidate: _Candidate
+    error: MalformedError
+    reached: int
+
+
+class CallParser:
+    """Parses the tool calls of one reply.
 
     Args:
         tools: The tools that are bound.
-        learned: The syntax of the model's template, if it is known.
+        own_format: The format of the model's template, if it is known.
         tokens: The tokenizer's added tokens. A syntax that starts with one is native too.
     """
 
-    def __init__(self, tools: Tools, learned: CallReader | None, tokens: Collection[str]) -> None:
+    def __init__(
+        self, tools: Tools, own_format: CallFormat | None, tokens: Collection[str]
+    ) -> None:
         self._tools = tools
         self._candidates = []
-        own_tag = anchor(learned.opening) if learned else ""
-        for syntax in (*([learned] if learned else []), *known_formats.READERS):
+        own_tag = opening_tag(own_format.opening) if own_format else ""
+        for syntax in (*([own_format] if own_format else []), *known_formats.ALL_FORMATS):
             tag, trusted = (
-                anchor(syntax.opening),
-                syntax is learned or syntax in known_formats.ALWAYS,
+                opening_tag(syntax.opening),
+                syntax is own_format or syntax in known_formats.ALWAYS_TRUSTED,
             )
             native = bool(tag) and (tag in tokens or tag in (own_tag, "<tool_call>"))
             # Where nothing but a name marks a call, only a bound tool's name does.
-            distinct = isinstance(syntax, Syntax) and TAG.search(syntax.naming)
+            distinct = isinstance(syntax, CallSyntax) and TAG.search(syntax.after_name)
             any_name = bool(distinct or (trusted and tag))
             self._candidates.append(_Candidate(syntax, native, any_name))
 
     @property
-    def fixed(self) -> str:
+    def fixed_text(self) -> str:
         """All the fixed text that a call can hold."""
-        return " ".join(candidate.syntax.fixed for candidate in self._candidates)
+        return " ".join(candidate.syntax.fixed_text for candidate in self._candidates)
 
     def read(
         self,
@@ -67,17 +82,17 @@ class Calls:
         *,
         first: bool,
         line_start: bool,
-    ) -> Paused[bool]:
-        """Take the calls that start here, if any, and hand on each as soon as it is whole.
+    ) -> Parsing[bool]:
+        """Take the calls that start here, if any, and report each as soon as it is whole.
 
         Args:
             cursor: It stays where it is if there are none.
-            found: Gets the calls.
+            found: Is given each call.
             first: Whether the answer, or a message of it, starts here.
-            line_start: Whether a line does.
+            line_start: Whether a line starts here.
         """
         candidates = [candidate for candidate in self._candidates if first or candidate.native]
-        outcome = yield from self._one(cursor, candidates, None, line_start)
+        outcome = yield from self._next_calls(cursor, candidates, None, line_start)
         if outcome is None:
             return False
         while outcome is not None:
@@ -85,73 +100,83 @@ class Calls:
             for call in calls:
                 found(call)
             syntax = candidate.syntax
-            if syntax.ending and (yield from cursor.skip(syntax.ending)):
+            if syntax.block_end and (yield from cursor.skip(syntax.block_end)):
                 break
-            if cursor.stops_within(syntax.ending):
-                cursor.at = len(cursor.text)
+            if cursor.ends_within(syntax.block_end):
+                cursor.position = len(cursor.text)
                 break
             # A further call that has an opening of its own may be in another syntax.
-            if not syntax.ending and syntax.again.strip() in ("", syntax.opening.strip()):
+            if not syntax.block_end and syntax.next_opening.strip() in ("", syntax.opening.strip()):
                 break
-            outcome = yield from self._one(cursor, [candidate], syntax.again, line_start=True)
+            outcome = yield from self._next_calls(
+                cursor, [candidate], syntax.next_opening, line_start=True
+            )
         return True
 
-    def _one(
-        self, cursor: Cursor, candidates: Sequence[_Candidate], again: str | None, line_start: bool
-    ) -> Paused[tuple[_Candidate, Sequence[Call | BrokenCall]] | None]:
-        start = cursor.at
-        failures: list[tuple[int, _Candidate, MalformedError]] = []
+    def _next_calls(
+        self,
+        cursor: Cursor,
+        candidates: Sequence[_Candidate],
+        next_opening: str | None,
+        line_start: bool,
+    ) -> Parsing[tuple[_Candidate, Sequence[Call | BrokenCall]] | None]:
+        start = cursor.position
+        failures: list[_Failure] = []
         for candidate in candidates:
             syntax = candidate.syntax
-            lead = syntax.opening if again is None else again
+            opening = syntax.opening if next_opening is None else next_opening
             try:
-                calls = yield from syntax.read(cursor, self._tools, lead)
+                calls = yield from syntax.read(cursor, self._tools, opening)
                 if calls and all(candidate.accepts(call.name, self._tools) for call in calls):
                     return candidate, calls
                 error = MalformedError(_UNREADABLE)
             except MalformedError as raised:
                 error = raised
-            reached, cursor.at = cursor.at, start
-            tag = anchor(lead)
+            reached, cursor.position = cursor.position, start
+            tag = opening_tag(opening)
             if (
                 error.name in self._tools
-                or (again is not None and anchor(syntax.opening) and syntax.ending)
-                or (candidate.native and tag and (yield from cursor.sees(again or tag)))
+                or (next_opening is not None and opening_tag(syntax.opening) and syntax.block_end)
+                or (
+                    candidate.native and tag and (yield from cursor.looking_at(next_opening or tag))
+                )
             ):
-                failures.append((reached, candidate, error))
+                failures.append(_Failure(candidate, error, reached))
         if not failures:
             return None
-        _, candidate, error = max(
-            failures, key=lambda failure: (failure[2].name in self._tools, failure[0])
+        candidate, error, _ = max(
+            failures, key=lambda failure: (failure.error.name in self._tools, failure.reached)
         )
-        broken = yield from self._broken(cursor, candidate.syntax, again, error, line_start)
+        broken = yield from self._broken_call(
+            cursor, candidate.syntax, next_opening, error, line_start
+        )
         if broken is None:
-            cursor.at = start
+            cursor.position = start
             return None
         return candidate, [broken]
 
-    def _broken(
+    def _broken_call(
         self,
         cursor: Cursor,
-        syntax: CallReader,
-        again: str | None,
+        syntax: CallFormat,
+        next_opening: str | None,
         error: MalformedError,
         line_start: bool,
-    ) -> Paused[BrokenCall | None]:
+    ) -> Parsing[BrokenCall | None]:
         """Take a malformed call up to its closing tag or the next call, unless it is only prose."""
-        tag = anchor(syntax.opening if again is None else again)
+        tag = opening_tag(syntax.opening if next_opening is None else next_opening)
         yield from cursor.skip(tag)
-        start = cursor.at
+        start = cursor.position
         prose = bool(tag) and (yield from cursor.take(_PROSE, may_grow=False)) is not None
         if prose and not line_start and error.name not in self._tools:
             return None
-        cursor.at = start
-        closer = last_tag(syntax.closing) or last_tag(syntax.ending)
+        cursor.position = start
+        closer = last_tag(syntax.closing) or last_tag(syntax.block_end)
         ends = [regex.escape(item) for item in (closer, tag) if item]
-        text, end = yield from cursor.before(regex.compile("|".join(ends) or "(?!)"))
+        text, end = yield from cursor.read_until(regex.compile("|".join(ends) or "(?!)"))
         if prose and error.name not in self._tools and (end is None or end[0] != closer):
             return None
         if end is not None and end[0] != closer:
-            cursor.at = end.start()
+            cursor.position = end.start()
         name = error.name if error.name in self._tools else None
         return BrokenCall(name, text, str(error))

@@ -1,14 +1,20 @@
-"""What a template cannot teach.
+"""Fallback formats for tool calls and reasoning.
 
 Models stray from their own template's rendering, as gpt-oss does in every call, and some templates
-never render a call or reasoning at all. These forms are tried after the template's own.
+never render a call or reasoning at all. These formats are tried after the template's own. Add one
+here only if it cannot be detected from a template.
 """
 
 from bimark_provenance.replies.parsing.literals import JSON, PYTHON, Notation
-from bimark_provenance.replies.parsing.syntax import CallReader, Objects, Syntax, Tagged
+from bimark_provenance.replies.parsing.syntax import (
+    CallFormat,
+    CallSyntax,
+    JsonCalls,
+    TaggedArguments,
+)
 
 #: The tags around reasoning.
-THOUGHTS = (
+REASONING_TAGS = (
     ("<think>", "</think>"),
     ("[THINK]", "[/THINK]"),
     ("<|channel|>analysis<|message|>", "<|end|>"),
@@ -32,13 +38,17 @@ _GLM = "</arg_key><arg_value>"
 _KIMI = "<|tool_call_begin|>functions."
 
 
-def _repeated(opening: str, naming: str, arguments: Notation | Tagged, closing: str) -> Syntax:
-    return Syntax(opening, naming, arguments, closing, again="\n" + opening)
+def _repeated(
+    opening: str, after_name: str, arguments: Notation | TaggedArguments, closing: str
+) -> CallSyntax:
+    return CallSyntax(opening, after_name, arguments, closing, next_opening="\n" + opening)
 
 
-def _deepseek(kind: str, naming: str, fence: str) -> Syntax:
+def _deepseek(kind: str, after_name: str, fence: str) -> CallSyntax:
     block, start, end = _DEEPSEEK
-    return Syntax(block + start + kind, naming, JSON, fence + end, start + kind, _DEEPSEEK_ENDING)
+    return CallSyntax(
+        block + start + kind, after_name, JSON, fence + end, start + kind, _DEEPSEEK_ENDING
+    )
 
 
 HERMES = _repeated(f'{_TAG}\n{{"name": "', '", "arguments": ', JSON, f"}}\n{_END}")
@@ -48,16 +58,16 @@ SYNTAXES = (
     _repeated(  # Qwen 3.5 and Qwen3-Coder
         f"{_TAG}\n<function=",
         ">\n",
-        Tagged("<parameter=", ">\n", ">\n", "\n</parameter>\n"),
+        TaggedArguments("<parameter=", ">\n", ">\n", "\n</parameter>\n"),
         f"</function>\n{_END}",
     ),
-    _repeated(_TAG, "", Tagged("<arg_key>", _GLM, _GLM, "</arg_value>"), _END),
-    Syntax("[TOOL_CALLS]", "[ARGS]", again="[TOOL_CALLS]"),  # Mistral
+    _repeated(_TAG, "", TaggedArguments("<arg_key>", _GLM, _GLM, "</arg_value>"), _END),  # GLM
+    CallSyntax("[TOOL_CALLS]", "[ARGS]", next_opening="[TOOL_CALLS]"),  # Mistral
     _repeated("<|tool_call>call:", "", Notation(quote='<|"|>'), "<tool_call|>"),  # Gemma 4
-    Syntax("<|tool_call_start|>[", "", PYTHON, "", ", ", "]<|tool_call_end|>"),  # LFM2
+    CallSyntax("<|tool_call_start|>[", "", PYTHON, "", ", ", "]<|tool_call_end|>"),  # LFM2
     _deepseek("", _DEEPSEEK_SEPARATOR, ""),
     _deepseek(f"function{_DEEPSEEK_SEPARATOR}", "\n```json\n", "\n```"),
-    Syntax(
+    CallSyntax(  # Kimi
         f"<|tool_calls_section_begin|>{_KIMI}",
         ":0<|tool_call_argument_begin|>",
         JSON,
@@ -66,7 +76,7 @@ SYNTAXES = (
         "<|tool_calls_section_end|>",
     ),
     *(  # gpt-oss puts the recipient before or after the channel, with or without a type.
-        Syntax(opening, f"{channel}{kind}<|message|>")
+        CallSyntax(opening, f"{channel}{kind}<|message|>")
         for opening, channel in (
             ("<|channel|>commentary to=functions.", ""),
             ("<|channel|>analysis to=functions.", ""),
@@ -74,20 +84,19 @@ SYNTAXES = (
         )
         for kind in (" <|constrain|>json", " json", " code", "")
     ),
-    Syntax(
-        '<|tool_call|>[{"name": "', '", "arguments": ', JSON, "}", ', {"name": "', "]"
-    ),  # Granite 3
-    Syntax("<|python_start|>[", "", PYTHON, "", ", ", "]<|python_end|>"),  # Llama 4
-    Syntax("[", "", PYTHON, "", ", ", "]"),  # Llama 3.2 and 4
-    Syntax("<function=", ">", JSON, "</function>"),  # Llama 3.1
+    # Granite 3
+    CallSyntax('<|tool_call|>[{"name": "', '", "arguments": ', JSON, "}", ', {"name": "', "]"),
+    CallSyntax("<|python_start|>[", "", PYTHON, "", ", ", "]<|python_end|>"),  # Llama 4
+    CallSyntax("[", "", PYTHON, "", ", ", "]"),  # Llama 3.2 and 4
+    CallSyntax("<function=", ">", JSON, "</function>"),  # Llama 3.1
 )
 
 #: These are read whatever the template is, even if they name a tool that is not bound.
-ALWAYS = (Objects(_TAG, _END), Objects("[TOOL_CALLS]"), Objects("<|python_tag|>"))
+ALWAYS_TRUSTED = (JsonCalls(_TAG, _END), JsonCalls("[TOOL_CALLS]"), JsonCalls("<|python_tag|>"))
 
-READERS: tuple[CallReader, ...] = (
-    *ALWAYS,
+ALL_FORMATS: tuple[CallFormat, ...] = (
+    *ALWAYS_TRUSTED,
     *SYNTAXES,
-    Objects("<|python_start|>", "<|python_end|>"),
-    Objects(""),
+    JsonCalls("<|python_start|>", "<|python_end|>"),
+    JsonCalls(""),
 )

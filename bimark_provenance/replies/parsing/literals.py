@@ -9,10 +9,10 @@ from typing import Any, NoReturn
 
 import regex
 
-from bimark_provenance.replies.parsing.cursor import Cursor, Paused, at_once
-from bimark_provenance.replies.parsing.tags import exact
+from bimark_provenance.replies.parsing.cursor import Cursor, Parsing, parse_complete
+from bimark_provenance.replies.parsing.tags import exact_pattern
 
-_DEEPEST = 100
+_MAX_DEPTH = 100
 _WORD = regex.compile(r"""[^\s"'<>()\[\]{},:=]+""")
 _ESCAPE_OR_QUOTE = regex.compile(r"""\\.|["']""", regex.DOTALL)
 _PYTHON_ESCAPE = regex.compile(r"""\\(u[0-9a-fA-F]{4}|x[0-9a-fA-F]{2}|.)|\"""", regex.DOTALL)
@@ -21,7 +21,7 @@ _AS_JSON = {"(": "{", ")": "}", "=": ":"}
 
 
 class MalformedError(Exception):
-    """Text that is not what its syntax calls for. It never leaves this package.
+    """Text that does not fit its syntax. It never leaves ``replies``.
 
     Attributes:
         name: The tool that was being called, if the text got that far.
@@ -32,7 +32,7 @@ class MalformedError(Exception):
 
 @dataclass(frozen=True)
 class Notation:
-    """A way to write values. Each is rewritten as JSON, which the standard library then judges.
+    """A way to write values. Each is rewritten as JSON, which the standard library then parses.
 
     Attributes:
         python: Whether strings may have single quotes, and an object may be ``(key=value)``.
@@ -42,50 +42,50 @@ class Notation:
     python: bool = False
     quote: str = ""
 
-    def read(self, cursor: Cursor) -> Paused[Any]:
+    def read(self, cursor: Cursor) -> Parsing[Any]:
         """Take the object, list or string that starts here."""
         written: list[str] = []
         depth = 0
         while depth or not written:
-            yield from cursor.space()
+            yield from cursor.take_space()
             if not (character := (yield from cursor.peek())):
                 raise MalformedError("The reply ended inside the arguments.")
-            if self.quote and (yield from cursor.take(exact(self.quote), may_grow=False)):
-                text, _ = yield from cursor.before(exact(self.quote))
+            if self.quote and (yield from cursor.take(exact_pattern(self.quote), may_grow=False)):
+                text, _ = yield from cursor.read_until(exact_pattern(self.quote))
                 written.append(json.dumps(text))
             elif character == '"' or (character == "'" and self.python):
                 written.append((yield from self._string(cursor, character)))
             elif word := (yield from cursor.take(_WORD)):
                 written.append((yield from self._word(cursor, word[0])))
             elif character in "{}[],:" or (self.python and character in _AS_JSON):
-                cursor.at += 1
+                cursor.position += 1
                 depth += (character in "{[(") - (character in "}])")
                 if self.python and character in "}])" and written[-1:] == [","]:
                     written.pop()
                 written.append(_AS_JSON.get(character, character))
             else:
                 raise MalformedError(f"The arguments hold a stray {character!r}.")
-            if depth > _DEEPEST:
-                raise MalformedError(f"The arguments are nested more than {_DEEPEST} deep.")
+            if depth > _MAX_DEPTH:
+                raise MalformedError(f"The arguments are nested more than {_MAX_DEPTH} deep.")
         return loads(" ".join(written))
 
-    def _word(self, cursor: Cursor, word: str) -> Paused[str]:
+    def _word(self, cursor: Cursor, word: str) -> Parsing[str]:
         if self == JSON:
             return word
-        yield from cursor.space()
+        yield from cursor.take_space()
         is_key = (yield from cursor.peek()) in (":", "=")
         return json.dumps(word) if is_key else _CONSTANTS.get(word, word)
 
-    def _string(self, cursor: Cursor, quote: str) -> Paused[str]:
-        start = cursor.at = cursor.at + 1
-        while found := (yield from cursor.until(_ESCAPE_OR_QUOTE, len)):
+    def _string(self, cursor: Cursor, quote: str) -> Parsing[str]:
+        start = cursor.position = cursor.position + 1
+        while found := (yield from cursor.scan_to(_ESCAPE_OR_QUOTE, len)):
             if found[0] != quote:
                 continue
             inner = cursor.text[start : found.start()]
             if not self.python:
                 return f'"{inner}"'
             # Some templates leave quotes unescaped, and their models have learnt that.
-            yield from cursor.space()
+            yield from cursor.take_space()
             if (yield from cursor.peek()) in ",:)]}":
                 return f'"{_PYTHON_ESCAPE.sub(_json_escape, inner)}"'
         raise MalformedError("The reply ended inside a string.")
@@ -103,13 +103,13 @@ def loads(text: str) -> Any:
 
 
 def literal(text: str) -> Any:
-    """The value that all of the text spells, in JSON or in Python."""
+    """The value that the whole text stands for, in JSON or in Python."""
     try:
         return loads(text)
     except MalformedError:
         cursor = Cursor(text.strip(), ended=True)
-        value = at_once(PYTHON.read(cursor))
-        if cursor.at < len(cursor.text):
+        value = parse_complete(PYTHON.read(cursor))
+        if cursor.position < len(cursor.text):
             raise
         return value
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import regex
 
-from bimark_provenance.replies.parsing.cursor import Cursor, Paused
+from bimark_provenance.replies.parsing.cursor import Cursor, Parsing
 from bimark_provenance.replies.parsing.literals import MalformedError
 from bimark_provenance.replies.parsing.syntax import Tools
 from bimark_provenance.replies.parsing.tags import TAG, Pattern, last_tag
@@ -18,8 +18,8 @@ _CALLS = "tool_calls"
 
 
 @dataclass(frozen=True, eq=False)
-class Declared:
-    """The library's parser gets one call at a time.
+class ResponseTemplateCalls:
+    """A ``CallFormat`` that gives transformers' parser one call at a time.
 
     Given a whole reply it would run a call inside a code block, drop text that no field claims,
     and raise at the first malformed call.
@@ -27,10 +27,10 @@ class Declared:
 
     tokenizer: Any
     field: Mapping[str, Any]
-    again = ending = ""
+    next_opening = block_end = ""
 
     @classmethod
-    def of(cls, tokenizer: Any) -> Declared | None:
+    def of(cls, tokenizer: Any) -> ResponseTemplateCalls | None:
         """The tokenizer's declaration, if it has one for calls."""
         field = _fields(tokenizer).get(_CALLS)
         return cls(tokenizer, field) if field and _pattern(field, "open") else None
@@ -38,32 +38,32 @@ class Declared:
     @property
     def opening(self) -> str:
         """The first tag of a call."""
-        found = TAG.search(_spelling(self.field, "open"))
+        found = TAG.search(_sample_text(self.field, "open"))
         return found[0] if found else ""
 
     @property
     def closing(self) -> str:
         """The last tag of a call."""
-        return last_tag(_spelling(self.field, "close"))
+        return last_tag(_sample_text(self.field, "close"))
 
     @property
-    def fixed(self) -> str:
+    def fixed_text(self) -> str:
         """All of its fixed text."""
         return str(self.field).replace("\\", "")
 
-    def read(self, cursor: Cursor, tools: Tools, lead: str) -> Paused[list[Call]]:
+    def read(self, cursor: Cursor, tools: Tools, lead: str) -> Parsing[list[Call]]:
         """Take one region of calls. No calls means that none starts here."""
-        start, opening = cursor.at, _pattern(self.field, "open")
+        start, opening = cursor.position, _pattern(self.field, "open")
         if opening is None or not (yield from cursor.take(opening)):
             return []
-        yield from cursor.until(_pattern(self.field, "close") or regex.compile("(?!)"), len)
+        yield from cursor.scan_to(_pattern(self.field, "close") or regex.compile("(?!)"), len)
         offered = [{"name": name, "parameters": value} for name, value in tools.items()]
         template = {"start_anchor": "\0", "fields": {_CALLS: self.field}}
         try:
             found = self.tokenizer.parse_response(
-                cursor.text[start : cursor.at], template, prefix="", tools=offered
+                cursor.text[start : cursor.position], template, prefix="", tools=offered
             )[_CALLS]
-            functions = [item.get("function", item) for item in _flat(found)]
+            functions = [item.get("function", item) for item in _flatten(found)]
             return [
                 Call(str(function["name"]), dict(function["arguments"])) for function in functions
             ]
@@ -71,13 +71,13 @@ class Declared:
             raise MalformedError("The call does not fit the model's response template.") from None
 
 
-def declared_thought(tokenizer: Any) -> tuple[str, str] | None:
+def declared_reasoning_tags(tokenizer: Any) -> tuple[str, str] | None:
     """The tags around reasoning, if the tokenizer declares them."""
     fields = _fields(tokenizer)
     field = fields.get("thinking") or fields.get("reasoning_content") or fields.get("reasoning")
     if not field or not isinstance(field.get("open"), str):
         return None
-    closer = TAG.search(_spelling(field, "close"))
+    closer = TAG.search(_sample_text(field, "close"))
     return (field["open"].strip(), closer[0]) if closer else None
 
 
@@ -96,12 +96,14 @@ def _pattern(field: Mapping[str, Any], side: str) -> Pattern | None:
     return regex.compile(source, regex.DOTALL) if source else None
 
 
-def _spelling(field: Mapping[str, Any], side: str) -> str:
+def _sample_text(field: Mapping[str, Any], side: str) -> str:
     pattern = regex.sub(r"\(\?P?<\w+>|\\", "", field.get(f"{side}_pattern", ""))
     return pattern or "".join(_literals(field, side)[:1])
 
 
-def _flat(found: Any) -> list[Any]:
+def _flatten(found: Any) -> list[Any]:
     return (
-        [other for item in found for other in _flat(item)] if isinstance(found, list) else [found]
+        [other for item in found for other in _flatten(item)]
+        if isinstance(found, list)
+        else [found]
     )

@@ -8,7 +8,7 @@ from typing import Any
 from bimark_provenance.replies.parsing.literals import MalformedError, literal
 from bimark_provenance.replies.parts import Schema
 
-_KINDS = {
+_JSON_TYPES = {
     type(None): "null",
     bool: "boolean",
     int: "integer",
@@ -19,57 +19,57 @@ _KINDS = {
 }
 
 
-def kinds_of(schema: Any, root: Schema) -> set[str]:
+def allowed_types(schema: Any, root: Schema) -> set[str]:
     """The JSON types that a schema allows, or none if it does not say or is malformed."""
-    kinds: set[str] = set()
+    types: set[str] = set()
     pending, seen = [schema], set()
     while pending:
         if not isinstance(current := pending.pop(), Mapping) or id(current) in seen:
             continue
         seen.add(id(current))
         declared = current.get("type")
-        kinds |= {kind for kind in (declared, *_items(declared)) if isinstance(kind, str)}
+        types |= {kind for kind in (declared, *_items(declared)) if isinstance(kind, str)}
         values = [current["const"]] if "const" in current else _items(current.get("enum"))
-        kinds |= {_KINDS.get(type(value), "string") for value in values}
+        types |= {_JSON_TYPES.get(type(value), "string") for value in values}
         pending += [
             other for key in ("anyOf", "oneOf", "allOf") for other in _items(current.get(key))
         ]
         if isinstance(current.get("$ref"), str):
-            pending.append(_referred(current["$ref"], root))
+            pending.append(_resolve_ref(current["$ref"], root))
         if current.get("nullable"):
-            kinds.add("null")
-    return kinds
+            types.add("null")
+    return types
 
 
-def argument_kinds(parameters: Schema, key: str) -> set[str]:
+def argument_types(parameters: Schema, key: str) -> set[str]:
     """The JSON types that a tool's parameters allow for one argument."""
-    return kinds_of((parameters.get("properties") or {}).get(key), parameters)
+    return allowed_types((parameters.get("properties") or {}).get(key), parameters)
 
 
-def from_bare_text(text: str, kinds: set[str]) -> Any:
+def parse_unquoted(text: str, types: set[str]) -> Any:
     """A value that was written without quotes, so that ``75001`` may be a number or a postcode."""
     try:
         value = literal(text)
     except MalformedError:
         return text
-    kind = _KINDS[type(value)]
-    if kind == "number" and "number" not in kinds and "integer" in kinds and value.is_integer():
+    kind = _JSON_TYPES[type(value)]
+    if kind == "number" and "number" not in types and "integer" in types and value.is_integer():
         return int(value)
-    fits = not kinds or kind in kinds or (kind == "integer" and "number" in kinds)
+    fits = not types or kind in types or (kind == "integer" and "number" in types)
     return value if fits and kind != "string" else text
 
 
-def unquoted(arguments: dict[str, Any], parameters: Schema) -> dict[str, Any]:
+def coerce_arguments(arguments: dict[str, Any], parameters: Schema) -> dict[str, Any]:
     """Models quote numbers, and so do some templates. Undo that where no string is allowed."""
     typed = dict(arguments)
     for key, value in arguments.items():
-        kinds = argument_kinds(parameters, key)
-        if isinstance(value, str) and kinds and "string" not in kinds:
-            typed[key] = from_bare_text(value, kinds)
+        types = argument_types(parameters, key)
+        if isinstance(value, str) and types and "string" not in types:
+            typed[key] = parse_unquoted(value, types)
     return typed
 
 
-def _referred(reference: str, root: Any) -> Any:
+def _resolve_ref(reference: str, root: Any) -> Any:
     for step in reference.split("/")[1:]:
         root = root.get(step) if isinstance(root, Mapping) else None
     return root

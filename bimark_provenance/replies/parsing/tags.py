@@ -1,4 +1,4 @@
-"""The fixed text that a template puts around a reply's parts: how to cut it up and match it."""
+"""Split and match the fixed text that a template puts around the parts of a reply."""
 
 from __future__ import annotations
 
@@ -8,14 +8,14 @@ import regex
 
 Pattern = regex.Pattern[str]
 
-#: These stand for a call's name and id inside fixed text.
+#: Placeholders for a call's name and id inside fixed text.
 NAME, ID = "\ue000", "\ue001"
 
 TAG = regex.compile(rf"<[^<>\n{NAME}{ID}]{{1,48}}>|\[/?[A-Z_]{{3,}}\]")
 
 _TAG_START = regex.compile(r"<[\w:.-]+[ =]")
 _PIECE = regex.compile(rf"{TAG.pattern}|\s+|\w+|.", regex.DOTALL)
-_STANDS_FOR = {NAME: r"""(?P<name>[^\s"'<>()\[\]{},=]+)""", ID: r"[\w.:-]*"}
+_PLACEHOLDERS = {NAME: r"""(?P<name>[^\s"'<>()\[\]{},=]+)""", ID: r"[\w.:-]*"}
 
 
 def pieces(text: str) -> list[str]:
@@ -23,14 +23,14 @@ def pieces(text: str) -> list[str]:
     return _PIECE.findall(text)
 
 
-def shared_start(left: str, right: str) -> str:
+def common_prefix(left: str, right: str) -> str:
     """The whole pieces that both texts start with."""
-    return "".join(_agreeing(pieces(left), pieces(right)))
+    return "".join(_common_items(pieces(left), pieces(right)))
 
 
-def shared_end(left: str, right: str) -> str:
+def common_suffix(left: str, right: str) -> str:
     """The whole pieces that both texts end with."""
-    return "".join(_agreeing(pieces(left)[::-1], pieces(right)[::-1])[::-1])
+    return "".join(_common_items(pieces(left)[::-1], pieces(right)[::-1])[::-1])
 
 
 def first_tag(text: str) -> str:
@@ -39,7 +39,7 @@ def first_tag(text: str) -> str:
     return found[0] if found else ""
 
 
-def anchor(opening: str) -> str:
+def opening_tag(opening: str) -> str:
     """The tag that opens a call, or the start of one that holds its name, as in ``<function=``."""
     found = _TAG_START.match(opening.lstrip())
     return first_tag(opening) or (found[0] if found else "")
@@ -51,11 +51,12 @@ def last_tag(text: str) -> str:
 
 
 @lru_cache(maxsize=1024)
-def loose(text: str) -> Pattern:
+def loose_pattern(text: str) -> Pattern:
     """Matches the text with any white space before and between its pieces, and any call number."""
     return regex.compile(
         "".join(
-            r"\s*" + (r"\d+" if piece.isdigit() else _STANDS_FOR.get(piece) or regex.escape(piece))
+            r"\s*"
+            + (r"\d+" if piece.isdigit() else _PLACEHOLDERS.get(piece) or regex.escape(piece))
             for piece in pieces(text)
             if not piece.isspace()
         )
@@ -63,11 +64,11 @@ def loose(text: str) -> Pattern:
 
 
 @lru_cache(maxsize=1024)
-def exact(text: str) -> Pattern:
+def exact_pattern(text: str) -> Pattern:
     """Matches the text and nothing else."""
     return regex.compile(regex.escape(text))
 
 
-def _agreeing(left: list[str], right: list[str]) -> list[str]:
+def _common_items(left: list[str], right: list[str]) -> list[str]:
     pairs = enumerate(zip(left, right, strict=False))
     return left[: next((at for at, (one, other) in pairs if one != other), len(right))]
