@@ -11,13 +11,13 @@ from contextlib import suppress
 from itertools import islice
 from typing import Any, NamedTuple
 
-from bimark_provenance.base.canonical import utf8
+from bimark_provenance.documents.csv_parser import DELIMITERS, CsvRow, is_separator_line, parse_csv
 from bimark_provenance.documents.formats import html
 from bimark_provenance.documents.formats.encoded import with_decoded
 from bimark_provenance.documents.formats.exports import strings_of, values_in
 from bimark_provenance.documents.formats.prose import is_prose
 from bimark_provenance.documents.formats.streams import Streams
-from bimark_provenance.documents.formats.tables import DELIMITERS, of_cell
+from bimark_provenance.documents.formats.tables import of_cell
 from bimark_provenance.documents.limits import MAX_BATCH_BYTES
 from bimark_provenance.documents.pieces import Member, Note, Piece, Text, to_json, within
 from bimark_provenance.documents.places import listed, named
@@ -33,7 +33,6 @@ _COMMENT = re.compile(r"\s*(?:#|//)")
 _TRAILING_COMMA = re.compile(r'("(?:[^"\\]++|\\.)*+"?)|,(?=\s*+[}\]])', re.S)
 #: A title or a comment has fewer words than this, and the shortest match has more.
 _TITLE_WORDS = 16
-_SEPARATOR_LINE = re.compile(r"\Asep=.(?:\r\n?|\n)", re.I)
 _NOT_A_NAME = re.compile(r"^[\d\s.,:/-]+$|\s\S+[.!]$|[。！]$")
 _ID = re.compile(r"_?(?:id|uuid|guid)")
 _KIND_OF_ID = re.compile(
@@ -66,7 +65,7 @@ class Row(NamedTuple):
 def json_rows(data: bytes, column: str | None) -> Iterator[Row]:
     """One row for each value, whether they lie one to a line, over many lines or in one array."""
     data = _unfenced(data)
-    comments = [str(at) for at, line in enumerate(_Lines(data), start=1) if _is_comment(line)]
+    comments = [str(at) for at, line in enumerate(_lines(data), start=1) if _is_comment(line)]
     note = f"Short comments were not checked, on line {', '.join(listed(comments, 5))}."
     streams, number = Streams(), 0
     for unit, number, value in _json_values(data):
@@ -99,44 +98,41 @@ def _json_row(unit: str, number: int, value: Any, column: str | None) -> Row:
 def table_rows(data: bytes, column: str | None) -> Iterator[Row]:
     """The rows below the header, less the blank ones."""
     csv.field_size_limit(MAX_BATCH_BYTES)
-    lines = _Lines(data := _unfenced(data.rstrip(b"\x1a")))
-    delimiter, names, header_line = _find_header(lines, column)
-    # Excel shows no row for the line that names the separator.
-    above = _SEPARATOR_LINE.sub("", "".join(islice(_Lines(data), max(0, header_line - 1))))
-    titles = [_is_filled(cells) for _, cells in _cells(_Lines(utf8(above)), delimiter)]
+    data = _unfenced(data.rstrip(b"\x1a"))
+    delimiter, names, first_line, last_line = _find_header(data, column)
+    lines_above = list(islice(_lines(data), _settings_lines(data), max(0, first_line - 1)))
+    titles = [not row.is_blank for row in parse_csv(lines_above, delimiter)]
     header, header_row = _labels(names), len(titles) + bool(names)
     wanted, id_label = _label(column or _DEFAULT), _id_label(names)
 
-    notes = []
+    notes, above = [], "".join(lines_above)
     is_long = len(above.split()) >= _TITLE_WORDS or any(map(is_prose, above.split()))
     if any(titles) and not is_long:
         notes.append(f"The short title above the header in row {header_row} was not checked.")
     if names and wanted not in header:
         notes.append(f"Row {header_row} was taken for the names of the columns, and not checked.")
 
-    def read(number: int, line: int, cells: list[str] | None) -> Row:
-        if cells is None:
-            return Row(number, None, [], f"Line {line} has a stray or unclosed quotation mark.")
-        row = dict(zip(header, cells, strict=False))
-        row_id = row.get(id_label) if id_label else None
+    def read(number: int, row: CsvRow) -> Row:
+        if row.cells is None:
+            problem = f"Line {row.first_line} has a stray or unclosed quotation mark."
+            return Row(number, None, [], problem)
+        cells = dict(zip(header, row.cells, strict=False))
+        row_id = cells.get(id_label) if id_label else None
         if wanted not in header:
-            return _row(number, row_id, _all_cells(header, cells, delimiter))
-        if any(cell.strip() for cell in cells[len(header) :]):
-            problem = f"Line {line} has more cells than the header. Put its text in quotes."
-            return Row(number, row_id, [], problem)
-        return _row(number, row_id, _with_the_rest(row.get(wanted, ""), row, column))
+            return _row(number, row_id, _all_cells(header, row.cells, delimiter))
+        if row.is_wider_than(len(header)):
+            problem = f"Line {row.first_line} has more cells than the header."
+            return Row(number, row_id, [], f"{problem} Put its text in quotes.")
+        return _row(number, row_id, _with_the_rest(cells.get(wanted, ""), cells, column))
 
-    for number, (line, cells) in enumerate(_cells(lines, delimiter), start=header_row + 1):
+    body = parse_csv(islice(_lines(data), last_line, None), delimiter, last_line + 1)
+    for number, row in enumerate(body, start=header_row + 1):
         # Files that were joined each bring their header.
-        if cells is None or (_is_filled(cells) and _labels(cells) != header):
-            yield read(number, line, cells)._replace(file_notes=tuple(notes))
+        if row.cells is None or (not row.is_blank and _labels(row.cells) != header):
+            yield read(number, row)._replace(file_notes=tuple(notes))
     if is_long:  # It comes last, so that the rows keep their positions.
         first = titles.index(True) + 1 if any(titles) else 1
         yield _row(first, None, with_decoded(above, ("above the header",)))
-
-
-def _is_filled(cells: list[str] | None) -> bool:
-    return cells is None or any(cell.strip() for cell in cells)
 
 
 def _unfenced(data: bytes) -> bytes:
@@ -178,7 +174,7 @@ _BROKEN = object()
 
 
 def _json_values(data: bytes) -> Iterator[tuple[str, int, Any]]:
-    lines = (line for line in _Lines(data) if line.strip(" \t\r\n\x1a"))
+    lines = (line for line in _lines(data) if line.strip(" \t\r\n\x1a"))
     first = list(islice(lines, 2))
     if len(first) == 1 or (first and _parsed(first[0]) == [_BROKEN]):
         values = _parsed(data.decode("utf-8", "surrogatepass"))
@@ -186,7 +182,7 @@ def _json_values(data: bytes) -> Iterator[tuple[str, int, Any]]:
             rows = values[0] if len(values) == 1 and isinstance(values[0], list) else values
             yield from (("Row", number, row) for number, row in enumerate(rows, start=1))
             return
-    for number, line in enumerate(_Lines(data), start=1):
+    for number, line in enumerate(_lines(data), start=1):
         if not _is_comment(line):
             yield from (("Line", number, value) for value in _parsed(line))
 
@@ -203,42 +199,29 @@ def _parsed(text: str) -> list[Any]:
     return [_BROKEN]
 
 
-class _Lines(Iterator[str]):
-    """Lines with their ends, decoded one at a time. ``place`` is the bytes and lines so far."""
-
-    def __init__(self, data: bytes) -> None:
-        self._data, self.place = data, (0, 0)
-
-    def __next__(self) -> str:
-        offset, count = self.place
-        if (line := _LINE.match(self._data, offset)) is None:
-            raise StopIteration
-        self.place = line.end(), count + 1
-        return line[0].decode("utf-8", "surrogatepass")
+def _lines(data: bytes) -> Iterator[str]:
+    """Lines with their ends, decoded one at a time."""
+    return (line[0].decode("utf-8", "surrogatepass") for line in _LINE.finditer(data))
 
 
-def _cells(lines: _Lines, delimiter: str) -> Iterator[tuple[int, list[str] | None]]:
-    """Each row, by its first line. None if its quotation marks do not match."""
-    while True:
-        before = lines.place
-        reader = csv.reader(lines, delimiter=delimiter, strict=True, skipinitialspace=True)
-        try:
-            cells = next(reader)
-        except StopIteration:
-            return
-        except csv.Error:  # Resume on the next line, so that a stray quote costs one row.
-            lines.place = before
-            next(lines)
-            yield before[1] + 1, None
-        else:
-            yield before[1] + 1, cells
+def _settings_lines(data: bytes) -> int:
+    """How many lines at the start are a setting for Excel, and no row."""
+    return int(is_separator_line(next(_lines(data), "")))
 
 
-def _find_header(lines: _Lines, column: str | None) -> tuple[str, list[str], int]:
-    """The delimiter, the names, and their line or 0. A title may come first."""
-    wanted, first = _label(column or _DEFAULT), ""
-    for line in islice(lines, _ROWS_BEFORE_HEADER):
-        first = first or _SEPARATOR_LINE.sub("", line).strip()
+class _Header(NamedTuple):
+    """A table's header and the lines that it spans. With no ``names``, ``first_line`` is 0."""
+
+    delimiter: str
+    names: list[str]
+    first_line: int
+    last_line: int
+
+
+def _find_header(data: bytes, column: str | None) -> _Header:
+    """The first line that names the column of the text. A title may come before it."""
+    wanted, start = _label(column or _DEFAULT), list(islice(_lines(data), _ROWS_BEFORE_HEADER))
+    for number, line in enumerate(start, start=1):
         for delimiter in DELIMITERS:
             cells = next(csv.reader([line], delimiter=delimiter), [])
             header = [_label(cell) for cell in cells]
@@ -250,34 +233,38 @@ def _find_header(lines: _Lines, column: str | None) -> tuple[str, list[str], int
                     f"It has more than one column named {wanted!r}. Rename the others."
                 )
             # A single column has no delimiter, so commas in its rows are part of the text.
-            return delimiter if len(header) > 1 else _ONE_COLUMN, cells, lines.place[1]
+            return _Header(delimiter if len(header) > 1 else _ONE_COLUMN, cells, number, number)
+    first = next(
+        (line.strip() for line in start if line.strip() and not is_separator_line(line)), ""
+    )
     if column is not None:
         raise InputError(
             f"It has no column {column!r}; it starts {first[:120]!r}. Name one of its columns."
         )
-    return _any_header(lines, first)
+    return _header_with_id(start) or _first_row_as_header(data, _delimiter(first))
 
 
-def _any_header(lines: _Lines, first: str) -> tuple[str, list[str], int]:
-    """With no column of the text: a row that names an id, after any title, or else the first."""
-    lines.place = (0, 0)
-    for line in islice(lines, _ROWS_BEFORE_HEADER):
+def _header_with_id(lines: list[str]) -> _Header | None:
+    """The first row after any title, if it names a column of ids."""
+    for number, line in enumerate(lines, start=1):
         names = next(csv.reader([line], delimiter=(delimiter := _delimiter(line))), [])
         if any(map(is_prose, names)) or line.count('"') % 2:
             break
         if sum(bool(name.strip()) for name in names) > 1:  # A title fills only one cell.
             if "id" in _labels(names) or (_id_label(names) and not any(map(_is_data, names))):
-                return delimiter, names, lines.place[1]
+                return _Header(delimiter, names, number, number)
             break
-    lines.place, delimiter = (0, 0), _delimiter(first)
-    if not _SEPARATOR_LINE.match(next(lines, "")):
-        lines.place = (0, 0)
-    start = lines.place
-    number, cells = next((it for it in _cells(lines, delimiter) if _is_filled(it[1])), (0, None))
-    if cells is None or any(map(_is_data, cells)):
-        lines.place = start
-        return delimiter, [], 0
-    return delimiter, cells, number
+    return None
+
+
+def _first_row_as_header(data: bytes, delimiter: str) -> _Header:
+    """The first row that is not blank, unless it looks like data."""
+    skipped = _settings_lines(data)
+    rows = parse_csv(islice(_lines(data), skipped, None), delimiter, skipped + 1)
+    row = next((row for row in rows if not row.is_blank), None)
+    if row is None or row.cells is None or any(map(_is_data, row.cells)):
+        return _Header(delimiter, [], 0, skipped)
+    return _Header(delimiter, row.cells, row.first_line, row.last_line)
 
 
 def _delimiter(line: str) -> str:

@@ -6,13 +6,13 @@ import csv
 import io
 from dataclasses import replace
 
+from bimark_provenance.documents.csv_parser import DELIMITERS
 from bimark_provenance.documents.decoding import decode
 from bimark_provenance.documents.formats import html
 from bimark_provenance.documents.limits import MAX_BATCH_BYTES
 from bimark_provenance.documents.pieces import File, Format, Note, Pieces, Text
 from bimark_provenance.documents.places import Place, cell
 
-DELIMITERS = ",;\t|"
 _SHORT = 40
 
 
