@@ -2,6 +2,7 @@
 
 import codecs
 import re
+from collections.abc import Iterable
 from contextlib import suppress
 
 from bimark_provenance.documents import iso2022
@@ -71,11 +72,8 @@ def decode(data: bytes, encoding: str | None = None, declared: str | None = None
             return Document(data.decode())
 
     # Pages often declare one encoding and are saved in UTF-8, which is hard to match by chance.
-    lenient = data.decode("utf-8", "replace")
-    broken = lenient.count("\ufffd") - data.count("\ufffd".encode())
-    beyond_ascii = len(lenient) - len(lenient.encode("ascii", "ignore"))
-    seven_bit = declared is not None and not beyond_ascii  # Such as UTF-7.
-    if broken * 4 <= beyond_ascii and not seven_bit:
+    seven_bit = declared is not None and data.isascii()  # Such as UTF-7.
+    if not seven_bit and is_mostly_utf8([data]):
         return _leniently(data, "utf-8")
     try:
         name = _codec(declared or "")
@@ -103,6 +101,17 @@ def unicode_encoding(start: bytes) -> str | None:
     """The encoding that a byte-order mark names, or that of UTF-16 without one."""
     marked = next((name for mark, name in _MARKS if start.startswith(mark)), None)
     return marked or _unmarked_utf16(start[:_SAMPLE])
+
+
+def is_mostly_utf8(chunks: Iterable[bytes]) -> bool:
+    """Whether at least three in four of the characters beyond ASCII are valid UTF-8."""
+    beyond_ascii = broken = 0
+    for chunk in chunks:
+        if not chunk.isascii():
+            text = chunk.decode("utf-8", "replace")
+            beyond_ascii += len(text) - len(text.encode("ascii", "ignore"))
+            broken += text.count("\ufffd") - chunk.count("\ufffd".encode())
+    return broken * 4 <= beyond_ascii
 
 
 def guess_code_page(data: bytes) -> str:

@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, TextIO, cast
 
-from bimark_provenance.documents.decoding import guess_code_page, unicode_encoding
+from bimark_provenance.documents.decoding import guess_code_page, is_mostly_utf8, unicode_encoding
 from bimark_provenance.errors import InputError
 
 _SAMPLE = 65536
@@ -32,7 +32,7 @@ class LogFile:
             start = file.read(_SAMPLE)
         if start.startswith(_ZIP_OR_OFFICE):
             raise InputError("It is a workbook or an archive. Save it as CSV, or unpack it.")
-        self._encoding = encoding or unicode_encoding(start) or self._guess()
+        self._encoding = encoding or unicode_encoding(start) or self._guess_encoding()
         try:
             "".encode(self._encoding)
         except (LookupError, ValueError):
@@ -59,21 +59,21 @@ class LogFile:
         except UnicodeError:
             raise InputError(f"It is not valid {self._encoding}. Check the encoding.") from None
 
-    def _guess(self) -> str:
-        """All of the file is looked at, since its first accent may be anywhere."""
-        sound = broken = 0
-        sample = b""
+    def _lines(self) -> Iterator[bytes]:
         with self._bytes() as file:
             while line := file.readline(_SAMPLE):
-                if line.isascii():
-                    continue
-                text = line.decode("utf-8", "replace")
-                if bad := text.count("\ufffd") - line.count("\ufffd".encode()):
-                    sample += line if len(sample) < _SAMPLE else b""
-                sound += len(text) - len(text.encode("ascii", "ignore")) - bad
-                broken += bad
-        if 3 * broken <= sound:
+                yield line
+
+    def _guess_encoding(self) -> str:
+        """All of the file is looked at, since its first accent may be anywhere."""
+        if is_mostly_utf8(self._lines()):
             return "utf-8"
+        sample = b""
+        for line in self._lines():
+            if line.decode("utf-8", "ignore").encode() != line:  # It is not valid UTF-8.
+                sample += line
+            if len(sample) >= _SAMPLE:
+                break
         guess = guess_code_page(sample)
         self.notes.append(
             f"The file is not UTF-8, so it was read as {guess}. If that is wrong, give --encoding."
