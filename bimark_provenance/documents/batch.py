@@ -95,25 +95,23 @@ def read_rows(
     """The rows of one file. Each row's ``sha256`` is that of the whole file."""
     sha256, source = hashlib.sha256(data).hexdigest(), decode(data, encoding)
     parse = table_rows if name.lower().endswith(_TABLES) else json_rows
-    rows = reader.confinement.run(parse, source.text.encode("utf-8", "surrogatepass"), column)
+    rows = reader.row_sandbox.run(parse, source.text.encode("utf-8", "surrogatepass"), column)
     guesses = source.notes
     del data, source  # They can take five bytes a character, for as long as the batch is audited.
-    # A file inside a row needs a child that is not in the middle of the rows.
-    with Reader(reader.ocr) as inner:
-        for position, row in enumerate(map(Row._make, rows), start=1):
-            notes = (*guesses, *row.file_notes)
-            item = Item(name, position, row.id, None, row.error, row.number, notes)
-            try:
-                if row.error is None:
-                    document = inner.join([*map(from_json, row.pieces)], sha256)
-                    part, all_notes = f"row {row.number}", (*notes, *document.notes)
-                    item = replace(item, document=replace(document, part=part, notes=all_notes))
-            except NoTextError as refusal:
-                empty = f"Its {column or 'text'!r} is empty."
-                item = replace(item, error=join_messages([empty, *refusal.notes]))
-            except InputError as refusal:
-                item = replace(item, error=str(refusal))
-            yield item
+    for position, row in enumerate(map(Row._make, rows), start=1):
+        notes = (*guesses, *row.file_notes)
+        item = Item(name, position, row.id, None, row.error, row.number, notes)
+        try:
+            if row.error is None:
+                document = reader.read_pieces([*map(from_json, row.pieces)], sha256)
+                part, all_notes = f"row {row.number}", (*notes, *document.notes)
+                item = replace(item, document=replace(document, part=part, notes=all_notes))
+        except NoTextError as refusal:
+            empty = f"Its {column or 'text'!r} is empty."
+            item = replace(item, error=join_messages([empty, *refusal.notes]))
+        except InputError as refusal:
+            item = replace(item, error=str(refusal))
+        yield item
 
 
 def _read_file(

@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from bimark_provenance.documents.advice import over_limit, without_advice
+from bimark_provenance.documents.pieces import reader_failed
 from bimark_provenance.errors import InputError
 
 
@@ -73,8 +74,8 @@ def _answer(request: Any, requests: IO[bytes], replies: IO[bytes]) -> InputError
         return error.with_traceback(None)  # Its frames hold what the reader had loaded.
     except MemoryError:
         raise
-    except Exception as error:  # Its message could quote the file.
-        return InputError(f"It may be damaged: its reader failed with {type(error).__name__}.")
+    except Exception as error:
+        return InputError(reader_failed(error))
     return None
 
 

@@ -16,10 +16,10 @@ from bimark_provenance.errors import InputError
 
 NOT_INSTALLED, SWITCHED_OFF = NO_OCR["not_installed"], NO_OCR["switched_off"]
 
-_CAPS = Caps("BIMARK_OCR", mib=4096, seconds=300)
+OCR_CAPS = Caps("BIMARK_OCR", mib=4096, seconds=300)
 
 
-def unavailable() -> OcrProblem | None:
+def ocr_problem() -> OcrProblem | None:
     """Why images cannot be read here, if they cannot."""
     setting = os.environ.get("BIMARK_OCR", "").strip().lower() or "on"
     if setting not in ("on", "off"):
@@ -29,33 +29,18 @@ def unavailable() -> OcrProblem | None:
     return None if find_spec("rapidocr") and find_spec("onnxruntime") else "not_installed"
 
 
-class Ocr:
-    """Its child starts with the first image, and keeps the models loaded for the next."""
+class ImageReader:
+    """Reads the images of one file under one budget of time. A logo on every page is read once."""
 
-    def __init__(self) -> None:
-        self._confinement, self._unavailable = Confinement(_CAPS), unavailable()
-
-    def for_one_file(self) -> Images:
-        """A fresh allowance of images and time."""
-        return Images(self._confinement, self._unavailable)
-
-    def stop(self) -> None:
-        """End the child."""
-        self._confinement.stop()
-
-
-class Images:
-    """The images of one file. A logo on every page is read once."""
-
-    def __init__(self, confinement: Confinement, unavailable: OcrProblem | None) -> None:
-        self._confinement, self.unavailable = confinement, unavailable
+    def __init__(self, confinement: Confinement, problem: OcrProblem | None) -> None:
+        self._confinement, self._problem = confinement, problem
         self._budget = confinement.caps.budget()
         self._known: dict[bytes, list[Piece]] = {}
 
     def read(self, data: bytes) -> list[Piece]:
         """An image's text, or why it was not read."""
-        if self.unavailable:
-            return [Skipped(NO_OCR[self.unavailable])]
+        if self._problem:
+            return [Skipped(NO_OCR[self._problem])]
         digest = hashlib.sha256(data).digest()
         if digest not in self._known:
             if len(self._known) >= MAX_IMAGES:

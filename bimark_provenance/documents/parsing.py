@@ -9,12 +9,11 @@ from typing import Any
 from bimark_provenance.documents.limits import LimitError, RemainingLimits
 from bimark_provenance.documents.pieces import (
     File,
-    Member,
-    Piece,
     Pieces,
     Skipped,
     Source,
     Text,
+    count_piece,
     to_json,
 )
 
@@ -41,15 +40,15 @@ _READERS = {
 }
 
 
-def parse(data: bytes, kind: str, about: dict[str, Any], left: dict[str, int]) -> Iterator[Any]:
-    """The pieces of a file that is no plain text. This runs in the child."""
+def parse(data: bytes, kind: str, fields: dict[str, Any], limits: dict[str, int]) -> Iterator[Any]:
+    """A file's pieces as JSON, given the other ``fields`` of its ``File``. Runs in the child."""
     module, name = _READERS[kind].split(".")
     reader = getattr(importlib.import_module(f"{__package__}.formats.{module}"), name)
-    room, has_source = RemainingLimits(**left), False
-    pieces = reader(File(data, **about))
+    remaining, has_source = RemainingLimits(**limits), False
+    pieces = reader(File(data, **fields))
     for piece in pieces if kind in ("encoded", "json") else _with_streams(pieces):
         try:
-            take(room, piece)
+            count_piece(piece, remaining)
         except LimitError as error:
             if not has_source:
                 raise
@@ -73,13 +72,3 @@ def _with_streams(pieces: Pieces) -> Pieces:
     for piece in streams_in("\n".join(texts)):
         if not (isinstance(piece, Text) and piece.text in known):
             yield piece
-
-
-def take(room: RemainingLimits, piece: Piece) -> None:
-    """Count a piece against the limits."""
-    if isinstance(piece, Text):
-        room.take(characters=len(piece.text) + len(piece.gap))
-    elif isinstance(piece, Source):
-        room.take(characters=len(piece.text))
-    elif isinstance(piece, Member):
-        room.take(characters=len("\n\n"), size=len(piece.data), members=1)

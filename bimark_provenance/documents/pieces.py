@@ -9,8 +9,10 @@ from pathlib import PurePosixPath
 from typing import Any
 
 from bimark_provenance.documents.advice import OcrProblem, with_advice, without_advice
+from bimark_provenance.documents.decoding import decode
+from bimark_provenance.documents.document import Document
 from bimark_provenance.documents.labels.found import FoundLabel
-from bimark_provenance.documents.limits import LimitError
+from bimark_provenance.documents.limits import LimitError, RemainingLimits
 from bimark_provenance.documents.places import Place
 from bimark_provenance.errors import InputError
 
@@ -37,6 +39,10 @@ class File:
     def suffix(self) -> str:
         """In lower case, with its dot."""
         return PurePosixPath(self.name.strip()).suffix.lower()
+
+    def decode(self) -> Document:
+        """Its characters, with a note if their encoding was guessed."""
+        return decode(self.data, self.encoding, self.charset)
 
 
 @dataclass(frozen=True)
@@ -112,8 +118,28 @@ def within(place: Place, pieces: Iterable[Piece]) -> Pieces:
         raise
     except InputError as error:
         yield Skipped(str(error), place)
-    except Exception as error:  # Damage can surface in any layer, and its message quotes the file.
-        yield Skipped(f"It may be damaged: its reader failed with {type(error).__name__}.", place)
+    except Exception as error:  # Damage can surface in any layer.
+        yield Skipped(reader_failed(error), place)
+
+
+def reader_failed(error: Exception) -> str:
+    """Names only the type of an unexpected error, since its message could quote the file."""
+    return f"It may be damaged: its reader failed with {type(error).__name__}."
+
+
+def without_format(pieces: Iterable[Piece]) -> Pieces:
+    """The pieces of a nested file, whose format is not that of the document."""
+    return (piece for piece in pieces if not isinstance(piece, Format))
+
+
+def count_piece(piece: Piece, remaining: RemainingLimits) -> None:
+    """Count a piece against the limits."""
+    if isinstance(piece, Text):
+        remaining.take(characters=len(piece.text) + len(piece.gap))
+    elif isinstance(piece, Source):
+        remaining.take(characters=len(piece.text))
+    elif isinstance(piece, Member):
+        remaining.take(characters=len("\n\n"), size=len(piece.data), members=1)
 
 
 def to_json(piece: Piece) -> list[Any]:

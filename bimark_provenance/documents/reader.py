@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Self
@@ -11,15 +10,13 @@ from typing import Self
 from bimark_provenance.documents import limits
 from bimark_provenance.documents.assembly import assemble
 from bimark_provenance.documents.confinement import Confinement
-from bimark_provenance.documents.decoding import decode
 from bimark_provenance.documents.document import Document
 from bimark_provenance.documents.labels.reading import with_label
 from bimark_provenance.documents.limits import MAX_FILE_BYTES, RemainingLimits, check_size
-from bimark_provenance.documents.ocr import Ocr
-from bimark_provenance.documents.parsing import parse, take
+from bimark_provenance.documents.ocr import OCR_CAPS, ImageReader, ocr_problem
+from bimark_provenance.documents.parsing import parse
 from bimark_provenance.documents.pieces import (
     File,
-    Format,
     Member,
     Note,
     Piece,
@@ -28,7 +25,9 @@ from bimark_provenance.documents.pieces import (
     Skipped,
     Source,
     Text,
+    count_piece,
     from_json,
+    without_format,
 )
 from bimark_provenance.documents.repairs import repairs
 from bimark_provenance.documents.sniffing import sniff
@@ -59,94 +58,102 @@ def read_document(data: bytes, name: str = "", *, encoding: str | None = None) -
 
 
 class Reader:
-    """Reads many files with the same child processes, which end with the ``with``."""
+    """Reads many files with the same child processes.
 
-    def __init__(self, ocr: Ocr | None = None) -> None:
-        """Another reader's ``ocr`` is shared, and left running."""
-        self.confinement, self.ocr, self._owns_ocr = Confinement(), ocr or Ocr(), ocr is None
+    Each starts when it is first needed, and ends with the ``with``.
+
+    Attributes:
+        file_sandbox: Runs the reader of each format.
+        row_sandbox: Splits a batch into rows. It is still busy when a file inside a row is read.
+        ocr_sandbox: Keeps the OCR models loaded from one image to the next.
+        ocr_problem: Why images cannot be read, if they cannot.
+    """
+
+    def __init__(self) -> None:
+        self.file_sandbox, self.row_sandbox = Confinement(), Confinement()
+        self.ocr_sandbox, self.ocr_problem = Confinement(OCR_CAPS), ocr_problem()
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self.confinement.stop()
-        if self._owns_ocr:
-            self.ocr.stop()
+        for sandbox in (self.file_sandbox, self.row_sandbox, self.ocr_sandbox):
+            sandbox.stop()
 
     def read(self, data: bytes, name: str = "", encoding: str | None = None) -> Document:
         """As :func:`read_document`."""
-        check_size(len(data), MAX_FILE_BYTES)
-        descent = _NestedRead(self, encoding)
-        pieces = descent.parse(Member(bytes(data), name=name), share=1.0)
-        return assemble(descent.whole(pieces), hashlib.sha256(data).hexdigest())
+        extraction = _Extraction(self, encoding)
+        pieces = extraction.parse(Member(bytes(data), name=name), share=1.0)
+        return extraction.finish(pieces, hashlib.sha256(data).hexdigest())
 
-    def join(self, pieces: list[Piece], sha256: str) -> Document:
-        """The document that some pieces make, such as those of one row."""
-        descent = _NestedRead(self, None)
-        descent.count(pieces)
-        return assemble(descent.whole(pieces), sha256)
+    def read_pieces(self, pieces: list[Piece], sha256: str) -> Document:
+        """The document for pieces that are already parsed, such as those of one row."""
+        extraction = _Extraction(self, None)
+        extraction.count(pieces)
+        return extraction.finish(pieces, sha256)
 
 
-class _NestedRead:
-    """One file's way down through its members, under the limits that they share."""
+class _Extraction:
+    """Reads one file and the files nested in it, under the limits that they share."""
 
     def __init__(self, reader: Reader, encoding: str | None) -> None:
-        self._confinement, self._encoding = reader.confinement, encoding
-        self._room, self._budget = RemainingLimits(), reader.confinement.caps.budget()
-        self._images = reader.ocr.for_one_file()
+        self._sandbox, self._ocr_problem = reader.file_sandbox, reader.ocr_problem
+        self._encoding, self._limits = encoding, RemainingLimits()
+        self._budget = self._sandbox.caps.budget()
+        self._images = ImageReader(reader.ocr_sandbox, reader.ocr_problem)
 
     def parse(self, member: Member, share: float) -> list[Piece]:
         """One file's own pieces. It may take this share of the time that is left."""
-        no_ocr = self._images.unavailable
-        file = File(member.data, member.name, self._encoding, member.charset, no_ocr)
+        check_size(len(member.data), MAX_FILE_BYTES)
+        file = File(member.data, member.name, self._encoding, member.charset, self._ocr_problem)
         kind, pieces = sniff(file), list[Piece]()
         if kind == "text":  # Nothing is parsed, so the file's size bounds the cost.
-            decoded = decode(file.data, file.encoding, file.charset)
+            decoded = file.decode()
             pieces += [Source(decoded.text), *map(Note, decoded.notes)]
         else:
-            about = {name: value for name, value in vars(file).items() if name != "data"}
-            values = self._confinement.run(
-                parse, file.data, kind, about, vars(self._room), budget=self._budget, share=share
+            fields = {name: value for name, value in vars(file).items() if name != "data"}
+            values = self._sandbox.run(
+                parse, file.data, kind, fields, vars(self._limits), budget=self._budget, share=share
             )
             pieces += map(from_json, values)
-            pieces = with_label(pieces, file.data, self._confinement, self._budget)
+            pieces = with_label(pieces, file.data, self._sandbox, self._budget)
         if Scan() in pieces:
             pieces += self._images.read(file.data)
         self.count(pieces)
         return pieces
 
     def count(self, pieces: list[Piece]) -> None:
-        """Take room for all of these pieces, or for none."""
-        room = replace(self._room)
+        """Count all of these pieces against the limits, or raise and count none."""
+        remaining = replace(self._limits)
         for piece in pieces:
-            take(room, piece)
-        self._room = room
+            count_piece(piece, remaining)
+        self._limits = remaining
 
-    def whole(self, pieces: list[Piece]) -> list[Piece]:
-        """Everything in the file, and then a repaired copy of what was garbled in it."""
-        found = list(self.expand(pieces))
-        return [*found, *repairs(found, self._room)]
+    def finish(self, pieces: list[Piece], sha256: str) -> Document:
+        """Read the nested files, add a repaired copy of any garbled text, and join it all."""
+        found = list(self._expand(pieces))
+        return assemble([*found, *repairs(found, self._limits)], sha256)
 
-    def expand(self, pieces: list[Piece], depth: int = 0) -> Pieces:
-        """The pieces, with each member's own in its place."""
+    def _expand(self, pieces: list[Piece], depth: int = 0) -> Pieces:
+        """The pieces, with each member replaced by its own pieces."""
         # No member may use up the time of those that follow it.
         share = 1.0 if depth == 0 and sum(isinstance(p, Member) for p in pieces) == 1 else 0.5
         for piece in pieces:
             if isinstance(piece, Member):
-                for inner in self._member(piece, depth + 1, share):
-                    if not isinstance(inner, Format):
-                        yield replace(inner, place=(*piece.place, *inner.place))
+                for inner in self._read_member(piece, depth + 1, share):
+                    yield replace(inner, place=(*piece.place, *inner.place))
             else:
                 yield piece
 
-    def _member(self, member: Member, depth: int, share: float) -> Iterator[Piece]:
+    def _read_member(self, member: Member, depth: int, share: float) -> Pieces:
         try:
             if depth > limits.MAX_DEPTH:
                 raise InputError(limits.TOO_DEEP)
-            check_size(len(member.data), MAX_FILE_BYTES)
             pieces = self.parse(member, share)
+        except limits.TooLongError:
+            yield Skipped(limits.NO_ROOM)
         except InputError as error:
-            yield Skipped(limits.NO_ROOM if isinstance(error, limits.TooLongError) else str(error))
-            return
-        for piece in self.expand(pieces, depth):
-            yield Text(piece.text, piece.place) if isinstance(piece, Source) else piece
+            yield Skipped(str(error))
+        else:
+            for piece in without_format(self._expand(pieces, depth)):
+                yield Text(piece.text, piece.place) if isinstance(piece, Source) else piece

@@ -26,6 +26,7 @@ from bimark_provenance.documents.pieces import (
     Skipped,
     Text,
     within,
+    without_format,
 )
 from bimark_provenance.documents.places import named
 from bimark_provenance.errors import InputError
@@ -112,7 +113,7 @@ def _body(message: _Storage, kind: str, encoding: str | None) -> Iterator[Piece]
         yield from with_decoded(message.text(kind, encoding))
         return
     pieces = read_html(File(data)) if kind == _HTML else read_rtf(File(decompress(data)))
-    yield from (piece for piece in pieces if not isinstance(piece, Format))
+    yield from without_format(pieces)
 
 
 def _attachment(attachment: _Storage, name: str, encoding: str | None) -> Pieces:

@@ -38,7 +38,7 @@ _ENCRYPTED = "-----BEGIN PGP MESSAGE-----"
 
 def read_encoded(file: File) -> Pieces:
     """A text file, and then whatever is encoded in it."""
-    source = decode(file.data, file.encoding, file.charset)
+    source = file.decode()
     yield from map(Note, source.notes)
     yield from with_decoded(source.text, own=True)
 

@@ -7,7 +7,7 @@ from urllib.parse import unquote
 from bimark_provenance.documents.formats import xml
 from bimark_provenance.documents.formats.html import read_html
 from bimark_provenance.documents.formats.package import Package, base_name, resolve
-from bimark_provenance.documents.pieces import File, Format, Pieces, within
+from bimark_provenance.documents.pieces import File, Format, Pieces, within, without_format
 from bimark_provenance.documents.places import named
 
 
@@ -33,6 +33,4 @@ def _chapters(package: Package) -> Pieces:
 
 
 def _chapter(package: Package, part: str) -> Pieces:
-    for piece in read_html(File(package.read(part)), has_its_pictures=True):
-        if not isinstance(piece, Format):
-            yield piece
+    yield from without_format(read_html(File(package.read(part)), has_its_pictures=True))

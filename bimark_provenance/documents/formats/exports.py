@@ -8,7 +8,6 @@ from collections import Counter
 from typing import Any
 from xml.sax.saxutils import unescape
 
-from bimark_provenance.documents.decoding import decode
 from bimark_provenance.documents.formats import html
 from bimark_provenance.documents.formats.encoded import with_decoded
 from bimark_provenance.documents.formats.prose import is_prose
@@ -48,7 +47,7 @@ _NAME_OR_NUMBER = re.compile(r"[!-~]{0,59}|https?://\S*|[\d\s:./TZ+-]*")
 
 def read_json(file: File) -> Pieces:
     """An export gives only its strings. Other JSON may be a reply, so it comes first as it is."""
-    source = decode(file.data, file.encoding, file.charset)
+    source = file.decode()
     yield from map(Note, source.notes)
     try:
         walk = _Walk()

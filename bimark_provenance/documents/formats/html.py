@@ -77,7 +77,7 @@ def read_html(file: File, *, has_its_pictures: bool = False) -> Pieces:
 
 def read_html_source(file: File) -> Pieces:
     """Markup in a text file. It may be a reply itself, or a page that shows one."""
-    source = decode(file.data, file.encoding, file.charset)
+    source = file.decode()
     yield from map(Note, source.notes)
     yield Source(source.text)
     yield from page(source.text, ("as a web page",))

@@ -24,6 +24,7 @@ from bimark_provenance.documents.pieces import (
     Skipped,
     Text,
     within,
+    without_format,
 )
 from bimark_provenance.documents.places import named
 from bimark_provenance.documents.sniffing import has_signature
@@ -101,9 +102,9 @@ class _Mail:
 
     def _body(self, part: Message, file: File) -> Pieces:
         if part.get_content_type() == "text/html":
-            yield from (piece for piece in read_html(file) if not isinstance(piece, Format))
+            yield from without_format(read_html(file))
             return
-        source = decode(file.data, file.encoding, file.charset)
+        source = file.decode()
         text = source.text
         if str(part.get_param("delsp")).lower() == "yes":  # The space before a break was added.
             text = re.sub(r" \r?\n(?:>+ ?)?", "", text)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import html
 import re
 
-from bimark_provenance.documents.decoding import decode
 from bimark_provenance.documents.pieces import File, Format, Note, Pieces, Text
 from bimark_provenance.documents.places import Place
 from bimark_provenance.text.ruby import without_tags
@@ -22,7 +21,7 @@ _SETTING = re.compile(r"WEBVTT|(?:Kind|Language|Style|Format): |\[[\w +]+\]$")
 
 def read_subtitles(file: File) -> Pieces:
     """The spoken lines, joined up again. Each keeps its time as its place."""
-    source = decode(file.data, file.encoding, file.charset)
+    source = file.decode()
     yield Format("subtitles")
     yield from map(Note, source.notes)
     lines = re.split(r"\r\n|\r|\n", source.text)

@@ -7,7 +7,6 @@ import io
 from dataclasses import replace
 
 from bimark_provenance.documents.csv_parser import DELIMITERS
-from bimark_provenance.documents.decoding import decode
 from bimark_provenance.documents.formats import html
 from bimark_provenance.documents.limits import MAX_BATCH_BYTES
 from bimark_provenance.documents.pieces import File, Format, Note, Pieces, Text
@@ -18,7 +17,7 @@ _SHORT = 40
 
 def read_table(file: File) -> Pieces:
     """The cells, without their quotation marks."""
-    source = decode(file.data, file.encoding, file.charset)
+    source = file.decode()
     yield Format("csv")
     yield from map(Note, source.notes)
     csv.field_size_limit(MAX_BATCH_BYTES)
