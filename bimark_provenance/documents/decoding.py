@@ -122,6 +122,19 @@ def guess_code_page(data: bytes) -> str:
     return better_code_page(sample, sample.decode(guess, "replace")) or guess
 
 
+def join_surrogates(text: str) -> str:
+    """Make one character of each pair of UTF-16 halves, and U+FFFD of a half that is alone."""
+    return text.encode("utf-16-le", "surrogatepass").decode("utf-16-le", "replace")
+
+
+def latin1_as_utf8(text: str) -> str:
+    """Decode UTF-8 whose bytes were each taken for a character. Other text stays as it is."""
+    try:
+        return text.encode("latin-1").decode()
+    except UnicodeError:
+        return text
+
+
 def _codec(encoding: str) -> str:
     label = encoding.strip().lower().removeprefix("x-")
     name = codecs.lookup(_LABELS.get(label, label)).name

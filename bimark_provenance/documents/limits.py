@@ -63,3 +63,15 @@ def check_size(size: int, limit: int) -> None:
     """Refuse a file past its limit."""
     if size > limit:
         raise InputError(f"It is larger than the limit of {limit / 2**20:g} MiB. Split it up.")
+
+
+def check_expanded_size(size: int) -> None:
+    """Refuse a file that unpacks to too many bytes."""
+    if size > MAX_EXPANDED_BYTES:
+        raise LimitError(EXPANDS)
+
+
+def check_member_count(count: int) -> None:
+    """Refuse a file with too many files or messages in it."""
+    if count > MAX_MEMBERS:
+        raise LimitError(TOO_MANY)

@@ -231,5 +231,5 @@ class _File:
         return value
 
     def _checked(self, value: Any) -> Label:
-        found = FoundLabel(**value["label"] | {"place": ()})
+        found = FoundLabel.from_json(value["label"])
         return check_labels([found], PublicKeys.of(self._keyring))[0]

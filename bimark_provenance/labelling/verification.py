@@ -24,7 +24,7 @@ def verify_label(path: str | os.PathLike[str], keys: PublicKeys) -> Label | None
     data, kind = open_file(Path(path))
     with Confinement() as confinement:
         values = list(confinement.run(steps.find, data, kind))
-    found = (FoundLabel(**value["label"] | {"place": ()}) for value in values)
+    found = (FoundLabel.from_json(value["label"]) for value in values)
     return next(iter(check_labels(found, keys)), None)
 
 

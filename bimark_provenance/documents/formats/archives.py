@@ -18,17 +18,21 @@ from bimark_provenance.documents.formats.office import read_office
 from bimark_provenance.documents.formats.opendocument import read_opendocument
 from bimark_provenance.documents.formats.package import Package
 from bimark_provenance.documents.limits import (
-    EXPANDS,
-    MAX_EXPANDED_BYTES,
     MAX_FILE_BYTES,
-    LimitError,
-    RemainingLimits,
+    check_expanded_size,
+    check_member_count,
     check_size,
 )
 from bimark_provenance.documents.pieces import File, Format, Member, Note, Pieces, Skipped, within
 from bimark_provenance.documents.places import named
 from bimark_provenance.errors import InputError
 
+# By their first bytes.
+_COMPRESSIONS: dict[bytes, tuple[str, Callable[[io.BytesIO], io.BufferedIOBase]]] = {
+    b"\x1f": ("gzip", gzip.open),
+    b"B": ("bzip2", bz2.open),
+    b"\xfd": ("xz", lzma.open),
+}
 _CUT_SHORT = "The archive is damaged or cut short here."
 
 
@@ -44,9 +48,7 @@ def read_zip(file: File) -> Pieces:
         yield from read_epub(package)
     else:
         yield Format("zip")
-        RemainingLimits().take(
-            size=sum(size for _, size, _ in package.files() if size <= MAX_FILE_BYTES)
-        )
+        check_expanded_size(sum(size for _, size, _ in package.files() if size <= MAX_FILE_BYTES))
         for name, size, read in package.files():
             yield from _member(name, size, read)
 
@@ -54,11 +56,10 @@ def read_zip(file: File) -> Pieces:
 def read_tar(file: File) -> Pieces:
     """Links and devices have no contents, and are passed over."""
     yield Format("tar")
-    room = RemainingLimits()
     try:
         with tarfile.open(fileobj=io.BytesIO(file.data), mode="r:") as archive:
-            for entry in archive:
-                room.take(members=1)
+            for count, entry in enumerate(archive, start=1):
+                check_member_count(count)
                 if entry.isfile():
                     yield from _member(entry.name, entry.size, partial(_contents, archive, entry))
             # A header that is damaged ends the listing without an error.
@@ -70,20 +71,13 @@ def read_tar(file: File) -> Pieces:
 
 def read_compressed(file: File) -> Pieces:
     """One file in gzip, bzip2 or xz."""
-    source = io.BytesIO(file.data)
-    kind, stream = (
-        ("gzip", gzip.open(source))  # noqa: SIM115
-        if file.data[0] == 0x1F
-        else ("bzip2", bz2.open(source))  # noqa: SIM115
-        if file.data[:1] == b"B"
-        else ("xz", lzma.open(source))  # noqa: SIM115
-    )
+    kind, open_stream = _COMPRESSIONS[file.data[:1]]
     yield Format(kind)
-    unpacked = io.BytesIO()
+    stream, unpacked = open_stream(io.BytesIO(file.data)), io.BytesIO()
     try:
         while chunk := stream.read1(2**16):
-            if unpacked.write(chunk) and unpacked.tell() > MAX_EXPANDED_BYTES:
-                raise LimitError(EXPANDS)
+            unpacked.write(chunk)
+            check_expanded_size(unpacked.tell())
     except (OSError, EOFError, zlib.error, lzma.LZMAError):
         yield Skipped(_CUT_SHORT, ("the end of the file",))
     if (data := unpacked.getvalue())[257:262] == b"ustar":

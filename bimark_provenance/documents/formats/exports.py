@@ -8,10 +8,11 @@ from collections import Counter
 from typing import Any
 from xml.sax.saxutils import unescape
 
+from bimark_provenance.documents.decoding import join_surrogates, latin1_as_utf8
 from bimark_provenance.documents.formats import html
 from bimark_provenance.documents.formats.encoded import with_decoded
 from bimark_provenance.documents.formats.prose import is_prose
-from bimark_provenance.documents.formats.scripts import escaped_in, paired, strings_in
+from bimark_provenance.documents.formats.scripts import escaped_in, strings_in
 from bimark_provenance.documents.formats.streams import Streams, chunk_keys
 from bimark_provenance.documents.pieces import (
     File,
@@ -142,7 +143,7 @@ class _Walk:
                 yield from self._string(key, place, path)
             if is_html and key == "content" and isinstance(item, str):
                 self.is_export = True
-                yield from html.page(paired(item), place)
+                yield from html.page(join_surrogates(item), place)
             elif key == "text" and "ts" in value and isinstance(item, str):  # Slack's entities.
                 yield from self._string(unescape(item), place, path)
             elif key not in chunks:
@@ -159,7 +160,8 @@ class _Walk:
         self._seen.add((place, text))
         if path and not _in_message(place):
             place = (*place, named("field", path.lstrip(".")))
-        text = _mended(paired(text))
+        # Facebook and Instagram escape each byte of UTF-8 as a character of its own.
+        text = latin1_as_utf8(join_surrogates(text))
         if len(events := _events_in(text)) > 1:  # Its source is long, and would only be in the way.
             self.is_export = True
             yield from within(place, _Walk().through(events))
@@ -177,14 +179,6 @@ def _events_in(text: str) -> list[Any]:
         return values_in(text) if "data:" in text[:200] else []
     except ValueError:
         return []
-
-
-def _mended(text: str) -> str:
-    """Facebook and Instagram escape each byte of UTF-8 as a character of its own."""
-    try:
-        return text.encode("latin-1").decode()
-    except UnicodeError:
-        return text
 
 
 def _run_of(item: Any) -> str | None:

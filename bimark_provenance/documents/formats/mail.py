@@ -14,7 +14,9 @@ from bimark_provenance.documents.decoding import as_utf8, decode
 from bimark_provenance.documents.formats.encoded import with_decoded
 from bimark_provenance.documents.formats.html import read_html
 from bimark_provenance.documents.formats.prose import is_prose, without_repeats
-from bimark_provenance.documents.limits import MAX_MEMBERS, TOO_MANY, LimitError
+from bimark_provenance.documents.limits import (
+    check_member_count,
+)
 from bimark_provenance.documents.pieces import (
     File,
     Format,
@@ -46,8 +48,7 @@ class _Part(Message):
 def read_mail(file: File) -> Pieces:
     """Also reads a web page that was saved as one MHTML file."""
     data = as_utf8(file.data).lstrip()
-    if len(re.findall(rb"(?im)^content-type:", data)) > MAX_MEMBERS:
-        raise LimitError(TOO_MANY)
+    check_member_count(len(re.findall(rb"(?im)^content-type:", data)))
     try:
         message = email.message_from_bytes(data, _Part, policy=email.policy.compat32)
         yield Format("email")

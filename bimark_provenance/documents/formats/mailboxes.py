@@ -7,7 +7,10 @@ from dataclasses import replace
 
 from bimark_provenance.documents.decoding import as_utf8
 from bimark_provenance.documents.formats.mail import read_mail
-from bimark_provenance.documents.limits import MAX_MEMBERS, TOO_MANY, LimitError
+from bimark_provenance.documents.limits import (
+    MAX_MEMBERS,
+    check_member_count,
+)
 from bimark_provenance.documents.pieces import File, Format, Member, Pieces, Skipped
 
 # The standard library's mailbox needs a file on disk, and splits at any line that starts "From ".
@@ -19,8 +22,7 @@ def read_mbox(file: File) -> Pieces:
     """Each message is read in its turn."""
     messages = _SEPARATOR.split(as_utf8(file.data).lstrip(), MAX_MEMBERS + 1)
     messages = [message for message in messages if message.strip()]
-    if len(messages) > MAX_MEMBERS:
-        raise LimitError(TOO_MANY)
+    check_member_count(len(messages))
     yield Format("mbox")
     for number, message in enumerate(messages, start=1):
         yield Member(_QUOTED_FROM.sub(rb"\1", message), (f"message {number}",), "message.eml")

@@ -14,7 +14,11 @@ from urllib.parse import unquote
 
 from bimark_provenance.documents.formats import xml
 from bimark_provenance.documents.formats.binary import holds_no_text
-from bimark_provenance.documents.limits import MAX_MEMBERS, RemainingLimits
+from bimark_provenance.documents.limits import (
+    MAX_MEMBERS,
+    check_expanded_size,
+    check_member_count,
+)
 from bimark_provenance.documents.pieces import Member, Note, Pieces, Skipped, within
 from bimark_provenance.documents.places import named
 from bimark_provenance.errors import InputError
@@ -41,14 +45,14 @@ class Package:
     def __init__(self, data: bytes) -> None:
         self.data = data
         # Listing the members of a huge archive is itself slow.
-        if data.count(b"PK\1\2") > 10 * MAX_MEMBERS:
-            RemainingLimits().take(members=MAX_MEMBERS + 1)
+        if (headers := data.count(b"PK\1\2")) > 10 * MAX_MEMBERS:
+            check_member_count(headers)
         try:
             self._archive = zipfile.ZipFile(io.BytesIO(data))
         except (zipfile.BadZipFile, ValueError, NotImplementedError, OSError):
             raise InputError("It is a corrupt zip archive or Office file.") from None
         self._entries = [entry for entry in self._archive.infolist() if not entry.is_dir()]
-        RemainingLimits().take(members=len(self._entries))
+        check_member_count(len(self._entries))
         self._by_name = {_key(entry.filename): entry for entry in self._entries}
         self._unread = dict.fromkeys(self._entries)
         self._linked: set[str] | None = None
@@ -58,7 +62,7 @@ class Package:
 
     def check_expansion(self) -> None:
         """The archive yields no more than a member declares, so the declared sizes can be used."""
-        RemainingLimits().take(size=sum(entry.file_size for entry in self._entries))
+        check_expanded_size(sum(entry.file_size for entry in self._entries))
 
     def files(self) -> Iterator[tuple[str, int, Callable[[], bytes]]]:
         """Each member's name and size, and how to read it."""
@@ -114,7 +118,7 @@ class Package:
     def _read(self, entry: zipfile.ZipInfo) -> bytes:
         if entry.flag_bits & 1:
             raise InputError("It is encrypted. Save a copy without the password.")
-        RemainingLimits().take(size=entry.file_size)
+        check_expanded_size(entry.file_size)
         try:
             with self._archive.open(entry) as member:
                 return member.read(entry.file_size + 1)

@@ -9,7 +9,7 @@ from typing import Any
 
 from pypdfium2 import raw
 
-from bimark_provenance.documents.formats.scripts import paired
+from bimark_provenance.documents.decoding import join_surrogates
 
 UNKNOWN = "\ufffd"
 #: The stroke that stretches an Arabic word to fill its line.
@@ -136,7 +136,7 @@ def _by_object(layer: Any, turns: int) -> dict[int | None, list[Glyph]]:
             found.setdefault(owner, []).append(glyph)
         last = here
     for glyph in (glyph for own in found.values() for glyph in own if len(glyph.text) > 1):
-        glyph.text = paired(glyph.text)
+        glyph.text = join_surrogates(glyph.text)
     return found
 
 

@@ -7,6 +7,7 @@ import logging
 import re
 import sys
 import zlib
+from collections.abc import Iterator
 from typing import Any
 
 import pypdf
@@ -82,50 +83,64 @@ class Objects:
         if self._reader is None:
             yield Skipped(_DAMAGED, ("its annotations and form fields",))
             return
-        form = _get(self._reader.trailer["/Root"], "/AcroForm")
-        fields, visited = _listed(_get(form, "/Fields")), set()
-        for field in fields:  # The list grows, and may lead back to itself.
-            if id(field) not in visited:
-                visited.add(id(field))
-                yield from self._field(field)
-                fields += _listed(_get(field, "/Kids"))
-        packets = _listed(_get(form, "/XFA"))
+        root = self._reader.trailer["/Root"]
+        for field in form_fields(root):
+            yield from self._field(field)
+        packets = _listed(lookup(root, "/AcroForm", "/XFA"))
         if data := b"".join(p.get_data() for p in packets if isinstance(p, StreamObject)):
             yield from within(("XFA form",), xml.texts(data, only_prose=True))
-        properties = _get(self._reader.trailer, "/Info")
+        properties = lookup(self._reader.trailer, "/Info")
         for name in properties if isinstance(properties, DictionaryObject) else ():
-            text = _text(_get(properties, name))
+            text = _text(lookup(properties, name))
             if name not in ("/Creator", "/Producer") and is_prose(text):
                 yield Text(text, (named("property", name[1:]),))
 
     def _annotation(self, annotation: Any) -> Pieces:
-        kind = _get(annotation, "/Subtype")
+        kind = lookup(annotation, "/Subtype")
         if kind == "/Widget":
             yield from self._field(annotation)
-            yield from self._field(parent := _get(annotation, "/Parent"))
-            drawn = _get(_get(annotation, "/AP"), "/N")
-            is_empty = not any(_get(field, "/V") for field in (annotation, parent))
+            yield from self._field(parent := lookup(annotation, "/Parent"))
+            drawn = lookup(annotation, "/AP", "/N")
+            is_empty = not any(lookup(field, "/V") for field in (annotation, parent))
             if is_empty and isinstance(drawn, StreamObject) and _shows_a_passage(drawn):
                 yield Skipped(_ONLY_DRAWN, ("form field",))
         elif kind != "/Popup":
-            plain, rich = (_text(_get(annotation, key)) for key in ("/Contents", "/RC"))
+            plain, rich = (_text(lookup(annotation, key)) for key in ("/Contents", "/RC"))
             place = ("annotation",)
             if kind != "/Link" or is_prose(plain):
                 yield from without_repeats([[Text(plain, place)], html.page(rich, place)])
             if kind == "/FreeText" and not plain and not rich and "/AP" in annotation:
                 yield Skipped(_ONLY_DRAWN, place)
-        if stream := _get(_get(specification := _get(annotation, "/FS"), "/EF"), "/F"):
-            name = _text(_get(specification, "/UF") or _get(specification, "/F"))
+        if stream := lookup(specification := lookup(annotation, "/FS"), "/EF", "/F"):
+            name = _text(lookup(specification, "/UF") or lookup(specification, "/F"))
             yield Member(stream.get_data(), (named("attachment", name),), name)
 
     def _field(self, field: Any) -> Pieces:
         if not isinstance(field, DictionaryObject) or id(field) in self._seen:
             return
         self._seen.add(id(field))
-        place = (named("form field", _text(_get(field, "/T"))),)
-        values = [*_listed(_get(field, "/V")), _get(field, "/DV")]
+        place = (named("form field", _text(lookup(field, "/T"))),)
+        values = [*_listed(lookup(field, "/V")), lookup(field, "/DV")]
         plain = [Text(_text(value), place) for value in values]
-        yield from without_repeats([plain, html.page(_text(_get(field, "/RV")), place)])
+        yield from without_repeats([plain, html.page(_text(lookup(field, "/RV")), place)])
+
+
+def lookup(holder: Any, *path: str) -> Any:
+    """The value at a path through nested dictionaries, or None."""
+    for key in path:
+        value = holder.get(key) if isinstance(holder, DictionaryObject) else None
+        holder = None if value is None else value.get_object()
+    return holder
+
+
+def form_fields(root: Any) -> Iterator[Any]:
+    """Every field of the document's form, once."""
+    fields, visited = _listed(lookup(root, "/AcroForm", "/Fields")), set()
+    for field in fields:  # The list grows, and may lead back to itself.
+        if id(field) not in visited:
+            visited.add(id(field))
+            yield field
+            fields += _listed(lookup(field, "/Kids"))
 
 
 def _shows_a_passage(appearance: Any) -> bool:
@@ -146,11 +161,6 @@ def _expanded_size(stream: Any, most: int) -> int:
             raise InputError(_DAMAGED)
         size, data = size + len(chunk), inflater.unconsumed_tail
     return size
-
-
-def _get(holder: Any, key: str) -> Any:
-    value = holder.get(key) if isinstance(holder, DictionaryObject) else None
-    return None if value is None else value.get_object()
 
 
 def _listed(value: Any) -> list[Any]:

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 from pypdfium2 import raw
 
-from bimark_provenance.documents.formats.scripts import paired
+from bimark_provenance.documents.decoding import join_surrogates
 
 # In heights of a line. The narrowest space between words is about twice this.
 _TOUCHING = 0.09
@@ -68,7 +68,9 @@ class TextLayer:
             self.readings += text[at]
             letters[at] = _TAKEN_OUT
         # PDFium puts one character for a hyphen at the end of a line and the break after it.
-        text = re.sub("[\x02\ufffe]", "-\n", paired("".join(letters))).replace("\r\n", "\n")
+        text = re.sub("[\x02\ufffe]", "-\n", join_surrogates("".join(letters))).replace(
+            "\r\n", "\n"
+        )
         text = _AROUND_READING.sub("", text)
         return _RADICAL.sub(lambda found: unicodedata.normalize("NFKC", found[0]), text)
 

@@ -9,8 +9,7 @@ from dataclasses import dataclass, field
 
 from striprtf.striprtf import rtf_to_text
 
-from bimark_provenance.documents.decoding import as_utf8
-from bimark_provenance.documents.formats.scripts import paired
+from bimark_provenance.documents.decoding import as_utf8, join_surrogates
 from bimark_provenance.documents.pieces import File, Format, Member, Pieces, Skipped, Text
 from bimark_provenance.text.ruby import FIELD_CODE
 
@@ -123,7 +122,7 @@ def _plain(source: str) -> str:
             source = re.sub(r"[\x80-\xff]", lambda byte: f"\\'{ord(byte[0]):02x}", source)
     source = _SECOND_BYTE.sub(_as_digits, source)
     source = _CODE_PAGE.sub(_known_code_page, _OUT_OF_RANGE.sub(lambda f: f[1] or "", source))
-    return paired(rtf_to_text(source, errors="replace"))  # type: ignore[no-untyped-call]
+    return join_surrogates(rtf_to_text(source, errors="replace"))  # type: ignore[no-untyped-call]
 
 
 def _as_digits(pair: re.Match[str]) -> str:

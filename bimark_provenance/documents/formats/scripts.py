@@ -9,6 +9,7 @@ from contextlib import suppress
 from itertools import groupby
 from urllib.parse import unquote
 
+from bimark_provenance.documents.decoding import join_surrogates
 from bimark_provenance.documents.formats.prose import LEAST_WORDS, is_prose
 
 # Nothing tracks which side of a quotation mark is the string, since one apostrophe in a comment
@@ -66,12 +67,7 @@ def unescape(text: str) -> str:
         digits = escape[1] or escape[2] or escape[3] or escape[4]
         return chr(int(digits, 16)) if digits else _SIGNS.get(escape[5], escape[5])
 
-    return paired(_ESCAPE.sub(character, text))
-
-
-def paired(text: str) -> str:
-    """Make one character of each pair of UTF-16 halves, and U+FFFD of a half that is alone."""
-    return text.encode("utf-16-le", "surrogatepass").decode("utf-16-le", "replace")
+    return join_surrogates(_ESCAPE.sub(character, text))
 
 
 def _segments(script: str) -> Iterator[str]:

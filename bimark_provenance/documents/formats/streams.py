@@ -15,8 +15,9 @@ from contextlib import suppress
 from itertools import pairwise
 from typing import Any, NamedTuple
 
+from bimark_provenance.documents.decoding import join_surrogates
 from bimark_provenance.documents.formats.prose import is_prose
-from bimark_provenance.documents.formats.scripts import paired, unescape
+from bimark_provenance.documents.formats.scripts import unescape
 from bimark_provenance.documents.pieces import Pieces, Skipped, Text
 from bimark_provenance.documents.places import Place
 from bimark_provenance.documents.sniffing import STREAM_SIGNS
@@ -142,7 +143,7 @@ class Streams:
         series = (each for each in self._series() if len(each) >= least_events)
         texts = dict.fromkeys(filter(None, map(_joined, series)))
         for number, text in enumerate(texts, start=1):
-            yield Text(paired(text), (*place, f"stream {number}"))
+            yield Text(join_surrogates(text), (*place, f"stream {number}"))
         if texts or self._events > _LEAST_TOKENS:
             yield from (Skipped(reason, (*place, "part of a stream")) for reason in self._problems)
 

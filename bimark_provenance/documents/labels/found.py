@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 from bimark_provenance.documents.places import Place
 
@@ -35,3 +35,8 @@ class FoundLabel:
     sha256: str | None = None
     line: str | None = None
     place: Place = ()
+
+    @classmethod
+    def from_json(cls, fields: dict[str, Any]) -> FoundLabel:
+        """A label that the child process sent. It has no place yet."""
+        return cls(**fields | {"place": ()})

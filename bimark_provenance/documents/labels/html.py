@@ -8,6 +8,7 @@ import re
 from html import escape
 from html.parser import HTMLParser
 
+from bimark_provenance.documents.decoding import latin1_as_utf8
 from bimark_provenance.documents.labels.fields import (
     AIGC,
     GENERATED,
@@ -149,7 +150,7 @@ class _Page(HTMLParser):
         name = attributes.get("name", "").lower()
         fields = {AIGC.lower(): "aigc", SOURCE_TYPE.lower(): "source_type", _SIGNATURE: "signature"}
         if name in fields:
-            setattr(self.found, fields[name], _as_utf8(attributes.get("content", "")))
+            setattr(self.found, fields[name], latin1_as_utf8(attributes.get("content", "")))
             self.parts.append((name, self._at, self._at + len(self.get_starttag_text() or "")))
 
     def _closed(self, tag: str, attributes: dict[str, str], start: int, texts: list[str]) -> None:
@@ -170,10 +171,3 @@ def _codec(data: bytes) -> str:
 
 def _decoded(data: bytes) -> str:
     return data.decode(_codec(data), "surrogatepass")
-
-
-def _as_utf8(value: str) -> str:
-    try:
-        return value.encode("latin-1").decode()
-    except UnicodeError:
-        return value

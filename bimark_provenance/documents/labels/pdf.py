@@ -5,7 +5,6 @@ from __future__ import annotations
 import hashlib
 import io
 import re
-from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
 
@@ -14,6 +13,7 @@ import pypdfium2 as pdfium
 from pypdf.generic import ArrayObject, ByteStringObject, StreamObject
 
 from bimark_provenance.base.canonical import utf8
+from bimark_provenance.documents.formats.pdf_objects import form_fields, lookup
 from bimark_provenance.documents.labels import credentials, pdf_line, xmp
 from bimark_provenance.documents.labels.fields import (
     AIGC,
@@ -22,7 +22,7 @@ from bimark_provenance.documents.labels.fields import (
     Metadata,
     blanked,
 )
-from bimark_provenance.documents.labels.pdf_update import Update, copied, entry, stream
+from bimark_provenance.documents.labels.pdf_update import Update, copied, stream
 from bimark_provenance.errors import InputError
 
 _STORE_IN_STREAM = re.compile(rb"stream\r?\n" + credentials.STORE.pattern, re.S)
@@ -40,7 +40,7 @@ def read(data: bytes) -> Metadata:
         packet = _packet(reader.root_object)
         found.source_type, found.aigc = packet.get(xmp.SOURCE), packet.get(xmp.TC260)
         found.signature, found.line = packet.get(xmp.SIGNATURE), packet.get(xmp.LINE)
-    if isinstance(aigc := entry(reader.trailer, "/Info", f"/{AIGC}"), str | bytes):
+    if isinstance(aigc := lookup(reader.trailer, "/Info", f"/{AIGC}"), str | bytes):
         found.aigc = _text(aigc)
     if _stores(reader.root_object):
         credentials.check(data, found)
@@ -63,19 +63,21 @@ def inspect(data: bytes, signer: str) -> dict[str, bool]:
     if reader.is_encrypted:
         raise InputError(_ENCRYPTED)
     root = reader.root_object
-    if entry(root, "/Perms", "/DocMDP"):
+    if lookup(root, "/Perms", "/DocMDP"):
         raise InputError(
             "It is certified with a digital signature, which a label would break. "
             "Label it before it is certified."
         )
     for specification in _stores(root):
-        store = entry(specification, "/EF", "/F").get_data()
+        store = lookup(specification, "/EF", "/F").get_data()
         if store.count(_MANIFEST) != 1 or signer.encode() not in store:
             raise InputError(OTHER_CREDENTIALS)
     return {
-        "signed": any(entry(field, "/V", "/ByteRange") for field in _form_fields(root)),
+        "signed": any(lookup(field, "/V", "/ByteRange") for field in form_fields(root)),
         "archival": _packet(root).get(xmp.PDF_A) is not None,
-        "attachments": bool(_attachments(root) or entry(root, "/Names", "/EmbeddedFiles", "/Kids")),
+        "attachments": bool(
+            _attachments(root) or lookup(root, "/Names", "/EmbeddedFiles", "/Kids")
+        ),
     }
 
 
@@ -90,7 +92,7 @@ def write(data: bytes, fields: Fields) -> bytes:
     trailer["/Root"] = update.put(catalog, trailer["/Root"])
     if fields.aigc is not None:
         aigc = {f"/{AIGC}": _Literal(fields.aigc.encode("ascii"))}
-        info = copied(entry(update.reader.trailer, "/Info")) | aigc
+        info = copied(lookup(update.reader.trailer, "/Info")) | aigc
         trailer["/Info"] = update.put(info, trailer.get("/Info"))
     if fields.line is not None:
         pdf_line.draw(update, fields.line)
@@ -126,16 +128,16 @@ def _contents(data: bytes, lines: list[str]) -> list[object]:
 
 
 def _packet(root: Any) -> xmp.Packet:
-    found = entry(root, "/Metadata")
+    found = lookup(root, "/Metadata")
     return xmp.Packet(found.get_data() if isinstance(found, StreamObject) else b"")
 
 
 def _is_store(specification: Any) -> bool:
-    return bool(entry(specification.get_object(), "/AFRelationship") == "/C2PA_Manifest")
+    return bool(lookup(specification.get_object(), "/AFRelationship") == "/C2PA_Manifest")
 
 
 def _associated(root: Any) -> list[Any]:
-    files = entry(root, "/AF")
+    files = lookup(root, "/AF")
     return files if isinstance(files, ArrayObject) else list(copied(root, ("/AF",)).values())
 
 
@@ -145,7 +147,7 @@ def _stores(root: Any) -> list[Any]:
 
 def _attachments(root: Any) -> list[Any]:
     """The names and files of the attachments, in turn, less any Content Credentials."""
-    names = entry(root, "/Names", "/EmbeddedFiles", "/Names") or []
+    names = lookup(root, "/Names", "/EmbeddedFiles", "/Names") or []
     pairs = zip(names[::2], names[1::2], strict=False)
     return [item for pair in pairs if not _is_store(pair[1]) for item in pair]
 
@@ -158,19 +160,10 @@ def _without_stores(root: Any) -> dict[str, Any]:
     del catalog["/AF"]
     if associated := [item for item in _associated(root) if not _is_store(item)]:
         catalog["/AF"] = associated
-    if entry(root, "/Names", "/EmbeddedFiles", "/Names"):
+    if lookup(root, "/Names", "/EmbeddedFiles", "/Names"):
         files = {"/EmbeddedFiles": {"/Names": _attachments(root)}}
-        catalog["/Names"] = copied(entry(root, "/Names")) | files
+        catalog["/Names"] = copied(lookup(root, "/Names")) | files
     return catalog
-
-
-def _form_fields(root: Any) -> Iterator[Any]:
-    fields, seen = list(entry(root, "/AcroForm", "/Fields") or ()), set()
-    for listed in fields:  # The list grows, and may lead back to itself.
-        if id(field := listed.get_object()) not in seen:
-            seen.add(id(field))
-            fields += entry(field, "/Kids") or ()
-            yield field
 
 
 def _text(value: Any) -> str:

@@ -5,7 +5,8 @@ from __future__ import annotations
 from contextlib import suppress
 from typing import Any
 
-from bimark_provenance.documents.labels.pdf_update import Update, copied, entry, stream
+from bimark_provenance.documents.formats.pdf_objects import lookup
+from bimark_provenance.documents.labels.pdf_update import Update, copied, stream
 from bimark_provenance.errors import InputError
 
 _OURS = "/BiMarkLine"
@@ -53,9 +54,9 @@ def draw(update: Update, line: str) -> None:
         size = min(_SIZE, max(1.0, (width - 2 * _MARGIN) / ems))
         shown = f"BT {_OURS} {size:.2f} Tf {_MARGIN} {_MARGIN} Td <{codes.hex()}> Tj ET"
         operators = f"\nQ q {matrix} cm /Artifact BMC 0.25 g {shown} EMC Q\n"
-        fonts = copied(entry(page, "/Resources", "/Font")) | added
+        fonts = copied(lookup(page, "/Resources", "/Font")) | added
         changes = {
-            "/Resources": copied(entry(page, "/Resources")) | {"/Font": fonts},
+            "/Resources": copied(lookup(page, "/Resources")) | {"/Font": fonts},
             "/Contents": [save, *_own(page), update.put(stream(operators.encode(), {_OURS: 1}))],
         }
         update.put(copied(page) | changes, page.indirect_reference)
@@ -63,7 +64,7 @@ def draw(update: Update, line: str) -> None:
 
 def _own(page: Any) -> list[Any]:
     """The page's streams of contents, less those of an earlier label."""
-    contents = entry(page, "/Contents")
+    contents = lookup(page, "/Contents")
     parts = contents if isinstance(contents, list) else [copied(page).get("/Contents")]
     streams = [part for part in parts if part is not None and isinstance(part.get_object(), dict)]
     return [part for part in streams if _OURS not in part.get_object()]
@@ -84,7 +85,7 @@ def _encoded(line: str) -> tuple[Any, bytes, float]:
 
 def _upright(page: Any) -> tuple[str, float]:
     """A matrix whose origin is the lower left corner that a reader sees, and the width seen."""
-    box = [float(it.get_object()) for it in entry(page, "/CropBox") or entry(page, "/MediaBox")]
+    box = [float(it.get_object()) for it in lookup(page, "/CropBox") or lookup(page, "/MediaBox")]
     (left, right), (bottom, top) = sorted(box[::2]), sorted(box[1::2])
     turns = page.rotation // 90 % 4
     matrix = [

@@ -22,6 +22,8 @@ from pypdf.generic import (
     TextStringObject,
 )
 
+from bimark_provenance.documents.formats.pdf_objects import lookup
+
 _LAST_TABLE = re.compile(rb".*startxref\s+(\d+)", re.S)
 _TABLE = re.compile(rb"\s*(?:(xref)|\d+\s+\d+\s+obj)")
 
@@ -37,7 +39,7 @@ class Update:
         self.reader: Any = pypdf.PdfReader(io.BytesIO(data))
         self.trailer = copied(self.reader.trailer, only=("/Root", "/Info", "/ID"))
         used = (number for table in self.reader.xref.values() for number in table)
-        stated = int(entry(self.reader.trailer, "/Size") or 0)
+        stated = int(lookup(self.reader.trailer, "/Size") or 0)
         self._size: int = max(stated, 1 + max([*used, *self.reader.xref_objStm]))
         self._objects: dict[tuple[int, int], Any] = {}
 
@@ -71,14 +73,6 @@ class Update:
             _write_object(out, self._size, 0, stream(rows, trailer))
         out.write(b"\nstartxref\n%d\n%%%%EOF\n" % start)
         return out.getvalue()
-
-
-def entry(holder: Any, *path: str) -> Any:
-    """What lies at a path through dictionaries, or None."""
-    for key in path:
-        value = holder.get(key) if isinstance(holder, DictionaryObject) else None
-        holder = None if value is None else value.get_object()
-    return holder
 
 
 def copied(dictionary: Any, only: tuple[str, ...] | None = None) -> dict[str, Any]:

@@ -33,7 +33,7 @@ def with_label(
     if not values:
         return pieces
     [found] = values
-    label = FoundLabel(**found["label"] | {"place": ()})
+    label = FoundLabel.from_json(found["label"])
     if "place" in found:
         others = [piece for piece in pieces if list(piece.place[:1]) != found["place"]]
         pieces = others + list(map(from_json, found["pieces"])) * (len(others) < len(pieces))

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import base64
 import importlib
-import logging
 from collections.abc import Iterator
 from typing import Any
 
@@ -28,8 +27,6 @@ from bimark_provenance.documents.places import named
 FORMATS = {"pdf": "pdf", "html": "html", "docx": "word", "pptx": "word", "xlsx": "word"}
 
 _LONGEST_PRODUCER = 100
-
-logging.getLogger("pypdf").propagate = False
 
 
 def find(data: bytes, kind: str) -> Iterator[Any]:
