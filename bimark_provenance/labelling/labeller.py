@@ -16,6 +16,7 @@ from typing import Any
 from bimark_provenance.audit.labels import LABEL, Label, check_labels
 from bimark_provenance.audit.signed import detector_id
 from bimark_provenance.base.canonical import timestamp
+from bimark_provenance.base.file_names import warn_if_misnamed
 from bimark_provenance.base.files import replacing
 from bimark_provenance.documents.confinement import Confinement
 from bimark_provenance.documents.labels import steps
@@ -84,6 +85,8 @@ def label_file(
     source, target = Path(path), Path(path if out is None else out)
     keyring = registry.deployment.for_reading()
     data, kind = open_file(source)
+    if out is not None:
+        warn_if_misnamed(out, kind, stacklevel=3)
     in_place = target.exists() and target.samefile(source)
     with Confinement() as confinement:
         file = _File(confinement, keyring, data, kind)
