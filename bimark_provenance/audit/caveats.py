@@ -8,7 +8,7 @@ from bimark_provenance.audit.notes import Note, NoteCode
 from bimark_provenance.audit.passage.candidates import MAX_HOLDERS
 from bimark_provenance.audit.passage.search import PassageFindings
 from bimark_provenance.audit.result import Match
-from bimark_provenance.audit.watermark.attribution import Findings
+from bimark_provenance.audit.watermark.attribution import WatermarkFindings
 from bimark_provenance.documents.document import Document
 
 #: Below this many words even a strong mark often fails, so finding nothing says nothing.
@@ -38,17 +38,19 @@ def cautions(found: Matching, passages: PassageFindings) -> list[Note]:
     )
 
 
-def skipped(marks: Findings) -> list[Note]:
+def skipped(marks: WatermarkFindings) -> list[Note]:
     """What an audit that found neither a record nor a mark did not look at."""
     return _applying((Note(NoteCode.SCHEMES_SCREENED, {"count": marks.screened}), marks.screened))
 
 
-def doubts(found: Matching, marks: Findings, passages: PassageFindings, marked: bool) -> list[Note]:
+def doubts(
+    found: Matching, marks: WatermarkFindings, passages: PassageFindings, marked: bool
+) -> list[Note]:
     """Why finding no match does not settle the question, and what would help."""
     return _applying(
         (Note(NoteCode.RESTORE_RECORD), found.damaged),
         (Note(NoteCode.FILTERED_OUT), found.filtered_out),
-        (Note(NoteCode.MESSAGE_TOO_SHORT), marked and marks.out_of_reach),
+        (Note(NoteCode.MESSAGE_TOO_SHORT), marked and marks.message_too_short),
         (Note(NoteCode.FAINT_TRACE), marks.near_miss or found.fell_short),
         (Note(NoteCode.NEEDS_MORE_TEXT), passages.boilerplate or (found.withheld and not marked)),
         (Note(NoteCode.NEEDS_SHORTER_TEXT), passages.truncated),

@@ -11,7 +11,7 @@ import sqlalchemy as sa
 from numpy.typing import NDArray
 
 from bimark_provenance.audit.notes import Note, NoteCode
-from bimark_provenance.audit.watermark.targets import Target
+from bimark_provenance.audit.watermark.schemes import SchemeSearch
 from bimark_provenance.keys import Keyring, Scheme
 from bimark_provenance.registry.database.tables import events
 from bimark_provenance.registry.ledger.events import read_events
@@ -28,11 +28,11 @@ class _NoMessages:
 
 def unseen_targets(
     connection: sa.Connection, registry: Registry, stored: Iterable[Scheme]
-) -> list[Target]:
+) -> list[SchemeSearch]:
     """The schemes that would have followed each rotation, where the registry has none of them."""
     keyring, catalogue = registry.keyring, registry.schemes
     return [
-        Target(
+        SchemeSearch(
             catalogue.prf(keyring, scheme),
             catalogue.tokenizer(connection, scheme.tokenizer),
             _NoMessages(),

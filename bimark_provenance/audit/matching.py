@@ -10,7 +10,7 @@ import sqlalchemy as sa
 from bimark_provenance.audit.passage.wording import Wording, contradicts
 from bimark_provenance.audit.result import LEAD_BOUND, Conversation, Match
 from bimark_provenance.audit.shown import Shown, by_fingerprints, by_wording
-from bimark_provenance.audit.watermark.attribution import Hit
+from bimark_provenance.audit.watermark.attribution import WatermarkHit
 from bimark_provenance.documents.document import Document
 from bimark_provenance.documents.places import listed
 from bimark_provenance.recording import Technique
@@ -62,8 +62,8 @@ class Matching:
         self.matches: list[Match] = []
         self.damaged: dict[str, Record] = {}
         self.filtered_out = False
-        self.fell_short: list[Hit] = []
-        self.contradicted: list[Hit] = []
+        self.fell_short: list[WatermarkHit] = []
+        self.contradicted: list[WatermarkHit] = []
         self.outlined_only = False
         self.withheld = 0
         self.stored: dict[str, StoredRecord] = {}
@@ -73,7 +73,7 @@ class Matching:
         """Whether the text is one reply and nothing else, so that it is no rewrite of another."""
         return any(match.verbatim for match in self.matches)
 
-    def wrote_it_all(self, hit: Hit, index: MessageIndex) -> bool:
+    def wrote_it_all(self, hit: WatermarkHit, index: MessageIndex) -> bool:
         """Whether the text is a hit's own wording throughout, and so can have no other source."""
         for stored in fetch(self._connection, self._registry, index.holding(hit.message), limit=1):
             if wording := Wording.compare(self._keyring, stored, self.words, hit.outline):
@@ -83,7 +83,7 @@ class Matching:
                 return bool(written.any() and (~written).sum() < _STRAY_WORDS)
         return False
 
-    def add_watermark(self, hit: Hit, index: MessageIndex, share: float) -> None:
+    def add_watermark(self, hit: WatermarkHit, index: MessageIndex, share: float) -> None:
         """Add the records behind a message. One that can be bet on has ``share`` of alpha."""
         holding = index.holding(hit.message)
         sharers = fetch(self._connection, self._registry, holding, limit=MAX_SHARERS)

@@ -24,10 +24,11 @@ from bimark_provenance.audit.passage.similar import Similar, find_similar, reach
 from bimark_provenance.audit.result import LEAD_BOUND, AuditResult, Match, Verdict
 from bimark_provenance.audit.watermark.attribution import (
     UNSCREENED_SCHEMES,
-    Findings,
-    Target,
+    WatermarkFindings,
+    WatermarkSearch,
     find_messages,
 )
+from bimark_provenance.audit.watermark.schemes import SchemeSearch
 from bimark_provenance.audit.weights import Assist, LayerAssist, RewriteAssist
 from bimark_provenance.base.canonical import timestamp, utf8
 from bimark_provenance.documents.document import Document, ExtractedText
@@ -111,33 +112,30 @@ def audit_text(
     costs = RecordCosts(counts, unmarked)
 
     # 1. Read the watermark under every scheme that the tenant has used.
-    marks, tiles = Findings(), Tiles(text, found.words)
+    marks, settled, tiles = WatermarkFindings(), False, Tiles(text, found.words)
     if technique == "all" and len(indexes) > UNSCREENED_SCHEMES:
         leaves_odds = reaches_all_odds(connection, registry, tiles)
         for index in indexes.values():
             index.leaves_odds = leaves_odds
     if "watermark" in techniques:
-        marks = find_messages(
-            text,
-            list(indexes),
-            alpha,
-            weigher,
-            costs=[costs.of_scheme(index.scheme_id) for index in indexes.values()],
-            shortlist=technique == "all",
-            settles=lambda hit: found.wrote_it_all(hit, indexes[hit.target]),
-        )
+        by_scheme = {scheme: costs.of_scheme(index.scheme_id) for scheme, index in indexes.items()}
+        search = WatermarkSearch(text, by_scheme, alpha, weigher)
+        settled = any(found.wrote_it_all(hit, indexes[hit.scheme]) for hit in search.start())
+        if not settled:
+            search.finish()
+        marks = search.findings(shortlist=technique == "all")
     # 2. Load the records behind each message that passed.
     for hit in marks.hits:
-        found.add_watermark(hit, indexes[hit.target], 1 - draws_share)
+        found.add_watermark(hit, indexes[hit.scheme], 1 - draws_share)
     # 3. Look the wording up, and bet it against the draws and odds of the records that may hold it.
     passages, odds = PassageFindings(), OddsBets(registry.keyring, tiles)
     similar = Similar(odds)
     if "passage" in techniques:
         unproven = (*found.fell_short, *found.contradicted)
-        favoured = [*marks.shortlist, *((hit.target, hit.message) for hit in unproven)]
+        favoured = [*marks.shortlist, *((hit.scheme, hit.message) for hit in unproven)]
         shortlist = [indexes[target].holding(message) for target, message in favoured]
-        candidates = propose(connection, registry, found.words, shortlist, settled=marks.settled)
-        if not marks.settled and not found.has_verbatim:
+        candidates = propose(connection, registry, found.words, shortlist, settled=settled)
+        if not settled and not found.has_verbatim:
             similar = find_similar(connection, registry, odds, meaning)
         bets = Bets(
             registry.keyring,
@@ -249,12 +247,12 @@ def _indexes(
     registry: Registry,
     stored: Sequence[StoredScheme],
     with_temperature: bool,
-) -> dict[Target, MessageIndex]:
+) -> dict[SchemeSearch, MessageIndex]:
     indexes, catalogue = {}, registry.schemes
     counted = MessageIndex.counted(connection, [scheme_id for scheme_id, _ in stored])
     for (_, scheme), index in zip(stored, counted, strict=True):
         prf = catalogue.prf(registry.keyring, scheme)
         tokenizer = catalogue.tokenizer(connection, scheme.tokenizer)
         temperature = index.usual_temperature() if with_temperature else None
-        indexes[Target(prf, tokenizer, index, temperature)] = index
+        indexes[SchemeSearch(prf, tokenizer, index, temperature)] = index
     return indexes

@@ -8,7 +8,8 @@ from datetime import UTC, datetime
 from typing import Any
 
 from bimark_provenance.audit.procedure import Techniques
-from bimark_provenance.audit.watermark.attribution import Target, find_messages
+from bimark_provenance.audit.watermark.attribution import find_messages
+from bimark_provenance.audit.watermark.schemes import SchemeSearch
 from bimark_provenance.base.canonical import timestamp
 from bimark_provenance.errors import InputError
 from bimark_provenance.evaluation import statistics
@@ -51,7 +52,7 @@ def measure(
             tenant=provenance.tenant, key_id=key_id, profile=profile, tokenizer=tokenizer.digest
         )
         prf = scheme.prf(provenance.keyring_store.load().get(key_id).subkey("watermark"))
-        targets[key_id] = Target(prf, tokenizer, SimulatedRecords(profile, messages, records))
+        targets[key_id] = SchemeSearch(prf, tokenizer, SimulatedRecords(profile, messages, records))
     tokens = [tokenizer.encode(sample.text).ids for sample in marked]
     wrong: list[bool] = []
 

@@ -7,8 +7,8 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 from bimark_provenance.audit.passage.odds_bets import OddsBets
-from bimark_provenance.audit.watermark.attribution import Target
-from bimark_provenance.audit.watermark.looks import Look, Tokenized
+from bimark_provenance.audit.watermark.schemes import SchemeSearch
+from bimark_provenance.audit.watermark.windows import TextWindow, TokenizedText
 from bimark_provenance.audit.weights import RewriteAssist
 from bimark_provenance.base.forks import cached_property
 from bimark_provenance.keys import Keyring
@@ -69,13 +69,13 @@ class Bets:
         keyring: Keyring,
         text: str,
         odds: OddsBets,
-        targets: Mapping[int, Target],
+        targets: Mapping[int, SchemeSearch],
         cost: Callable[[StoredRecord], float],
         assist: RewriteAssist | None = None,
     ) -> None:
         self._keyring, self._text, self.odds = keyring, text, odds
         self._targets, self._cost, self._assist = targets, cost, assist
-        self._read: dict[tuple[str, str], tuple[Tokenized, Tracker]] = {}
+        self._read: dict[tuple[str, str], tuple[TokenizedText, Tracker]] = {}
         self._settled: dict[str, Bet | None] = {}
 
     @property
@@ -158,10 +158,10 @@ class Bets:
 
     def _tracker(
         self, tokenizer: StoredTokenizer, variant: MappedText
-    ) -> tuple[Tokenized, Tracker]:
+    ) -> tuple[TokenizedText, Tracker]:
         key = tokenizer.digest, variant.text
         if key not in self._read:
-            tokens = Tokenized(variant, tokenizer)
+            tokens = TokenizedText(variant, tokenizer)
             self._read[key] = tokens, Tracker(codes_of(tokenizer, tokens.ids))
         return self._read[key]
 
@@ -170,11 +170,11 @@ def _share_alone(record: Record) -> float:
     return BESIDE_THE_OTHER * (1 - IN_CONVERSATION * (record.conversation_id is not None))
 
 
-def _outline(tokens: Tokenized, guesses: list[Guess]) -> list[Span]:
+def _outline(tokens: TokenizedText, guesses: list[Guess]) -> list[Span]:
     found = [guess.token for guess in guesses if guess.right > _CONFIDENT]
     runs = merge((token, token + 1 + _MAX_GAP_TOKENS) for token in found)
     return [
-        Look(tokens, start, end - _MAX_GAP_TOKENS).span
+        TextWindow(tokens, start, end - _MAX_GAP_TOKENS).span
         for start, end in runs
         if end - start > 2 * _MAX_GAP_TOKENS  # A few tokens agree in any long text.
     ]

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from bimark_provenance import ChatBiMark, InputError, Profile
-from bimark_provenance.audit.watermark.attribution import Target, find_messages
+from bimark_provenance.audit.watermark.attribution import find_messages
+from bimark_provenance.audit.watermark.schemes import SchemeSearch
 from bimark_provenance.backends.transformers.assist import ModelAssist
 from bimark_provenance.backends.transformers.processor import BiMarkConfig
 from bimark_provenance.evaluation.simulated import SimulatedRecords
@@ -52,10 +53,10 @@ def test_layers_find_more_than_surprise_alone_and_more_again_with_the_request(re
     def bits(assist_for):
         total = 0.0
         for request, reply, message in zip(requests, replies, messages, strict=True):
-            target = Target(
+            scheme = SchemeSearch(
                 prf, stored, SimulatedRecords(prf.profile, [message], 1), temperature=0.7
             )
-            hits = find_messages(reply, [target], 0.5, assist_for(request)).hits
+            hits = find_messages(reply, [scheme], 0.5, assist_for(request)).hits
             total -= np.log2(hits[0].bound if hits else 0.5)
         return total
 

@@ -5,7 +5,8 @@ import pytest
 
 from benchmarks.damage import DAMAGE
 from bimark_provenance import InputError, Provenance
-from bimark_provenance.audit.watermark.attribution import Target, find_messages
+from bimark_provenance.audit.watermark.attribution import find_messages
+from bimark_provenance.audit.watermark.schemes import SchemeSearch
 from bimark_provenance.evaluation.edits import replace_words
 from bimark_provenance.evaluation.simulated import SimulatedRecords
 from bimark_provenance.text.repair import repaired_variants
@@ -40,8 +41,10 @@ def test_the_false_match_rate_stays_within_a_loose_alpha(source):
     for trial in range(trials):
         marker = Marker(OTHER_PRF if source == "another key" else PRF, rng.getrandbits(64))
         text = human_text(60, 60 * trial) if source == "human" else tongue.sample(marker, 90, rng)
-        target = Target(PRF, tongue.tokenizer, SimulatedRecords(PRF.profile, [], 500, seed=trial))
-        blamed += bool(find_messages(text, [target], alpha).hits)
+        scheme = SchemeSearch(
+            PRF, tongue.tokenizer, SimulatedRecords(PRF.profile, [], 500, seed=trial)
+        )
+        blamed += bool(find_messages(text, [scheme], alpha).hits)
     assert 0 < blamed <= alpha * trials  # Above 0, or the test could not see a bound being broken.
 
 
@@ -207,13 +210,13 @@ def test_an_edited_reply_is_still_attributed(provenance):
 def test_an_assist_that_discounts_predictable_text_tightens_the_bound():
     tongue, filler = language(), human_text(250)
     marked = tongue.sample(Marker(PRF, 99), 22, random.Random(0))
-    target = Target(PRF, tongue.tokenizer, SimulatedRecords(PRF.profile, [99], 1))
+    scheme = SchemeSearch(PRF, tongue.tokenizer, SimulatedRecords(PRF.profile, [99], 1))
 
     def assist(text):
         return np.where(np.arange(len(text)) < len(marked), -1.0, 0.0)
 
     [plain], [assisted] = (
-        find_messages(marked + filler, [target], 0.5, a).hits for a in (None, assist)
+        find_messages(marked + filler, [scheme], 0.5, a).hits for a in (None, assist)
     )
     assert assisted.bound < plain.bound / 100
 

@@ -8,8 +8,9 @@ import pytest
 
 from bimark_provenance.audit.passage import similar
 from bimark_provenance.audit.watermark import attribution, screen
-from bimark_provenance.audit.watermark.attribution import Target, find_messages
-from bimark_provenance.audit.watermark.looks import Tokenized
+from bimark_provenance.audit.watermark.attribution import find_messages
+from bimark_provenance.audit.watermark.schemes import SchemeSearch
+from bimark_provenance.audit.watermark.windows import TokenizedText
 from bimark_provenance.audit.weights import Choices
 from bimark_provenance.evaluation.simulated import SimulatedRecords
 from bimark_provenance.registry.records import search
@@ -30,11 +31,11 @@ def rotate(provenance, times):
         write(provenance, "crowd", tokens=10)
 
 
-def schemes(count, profile=PROFILES[0]):
+def make_schemes(count, profile=PROFILES[0]):
     """Scheme ``n`` has the message ``n``, among others."""
     rng, tokenizer = random.Random(0), language().tokenizer
     return [
-        Target(
+        SchemeSearch(
             Prf(rng.randbytes(32), profile),
             tokenizer,
             Few([number, *(rng.getrandbits(profile.message_bits) for _ in range(4))]),
@@ -44,7 +45,7 @@ def schemes(count, profile=PROFILES[0]):
 
 
 def bounds(findings):
-    return [(hit.target, hit.message, hit.bound) for hit in findings.hits]
+    return [(hit.scheme, hit.message, hit.bound) for hit in findings.hits]
 
 
 @pytest.fixture
@@ -88,14 +89,14 @@ def test_a_whole_reply_is_looked_up_under_its_own_key_alone(registry, calls):
 
 
 @pytest.mark.parametrize("profile", PROFILES)
-def test_a_pool_scores_each_look_as_its_tables_do(profile):
+def test_a_pool_scores_each_window_as_its_tables_do(profile):
     rng, prf = np.random.default_rng(0), Prf(bytes(32), profile)
-    tokens = Tokenized(MappedText.of(human_text(60) * 3), language().tokenizer)
-    looks = [tokens.whole(), *tokens.windows()]
+    tokens = TokenizedText(MappedText.of(human_text(60) * 3), language().tokenizer)
+    windows = [tokens.whole(), *tokens.sliding_windows()]
     messages = rng.integers(1 << profile.message_bits, size=300, dtype=np.uint64)
-    pooled = Pool([look.ballots(profile) for look in looks]).z_scores(prf, messages)
-    for look, scores in zip(looks, pooled, strict=True):
-        votes = look.votes(prf)
+    pooled = Pool([window.ballots(profile) for window in windows]).z_scores(prf, messages)
+    for window, scores in zip(windows, pooled, strict=True):
+        votes = window.votes(prf)
         exact = ScoreTables.of(votes).scores(messages) / np.sqrt(np.square(votes.weights).sum())
         assert scores == pytest.approx(exact, abs=1e-4)
 
@@ -121,49 +122,49 @@ def test_the_lowest_score_that_passes_also_passes_the_screen(profile, length):
 
 @pytest.mark.parametrize("setting", ["alone", "damaged", "inside"])
 def test_faint_text_gets_the_same_matches_and_bounds_as_without_a_screen(setting, monkeypatch):
-    rng, targets, outcomes = random.Random(setting), schemes(6), set()
+    rng, schemes, outcomes = random.Random(setting), make_schemes(6), set()
     for length in range(8, 48, 8):
-        text = language().sample(Marker(targets[4].prf, 4), length, rng, choices=8)
+        text = language().sample(Marker(schemes[4].prf, 4), length, rng, choices=8)
         text = {
             "alone": text,
             "damaged": text.replace(" ", "&nbsp;"),
             "inside": f"{human_text(40)}{text} {human_text(40, 50)}",
         }[setting]
-        screened = find_messages(text, targets, 1e-6)
+        screened = find_messages(text, schemes, 1e-6)
         with monkeypatch.context() as patch:
-            patch.setattr(attribution, "UNSCREENED_SCHEMES", len(targets))
-            full = find_messages(text, targets, 1e-6)
+            patch.setattr(attribution, "UNSCREENED_SCHEMES", len(schemes))
+            full = find_messages(text, schemes, 1e-6)
         assert (bounds(screened), screened.near_miss) == (bounds(full), full.near_miss)
         outcomes.add(bool(full.hits))
     assert outcomes == {False, True}
 
 
 def test_a_scheme_that_cannot_be_scanned_is_searched_in_full():
-    targets = [
-        Target(own.prf, own.tokenizer, SimulatedRecords(own.prf.profile, [], 10))
-        for own in schemes(4)
+    schemes = [
+        SchemeSearch(own.prf, own.tokenizer, SimulatedRecords(own.prf.profile, [], 10))
+        for own in make_schemes(4)
     ]
-    assert find_messages(human_text(50), targets, 1e-6).screened == 0
-    assert find_messages(human_text(50), schemes(4), 1e-6).screened == 3
+    assert find_messages(human_text(50), schemes, 1e-6).screened == 0
+    assert find_messages(human_text(50), make_schemes(4), 1e-6).screened == 3
 
 
 def test_other_keys_skip_the_windows_that_a_reply_fills_and_search_the_rest(calls):
-    targets = [
-        Target(own.prf, own.tokenizer, SimulatedRecords(own.prf.profile, [7], 10))
-        for own in schemes(6)
+    schemes = [
+        SchemeSearch(own.prf, own.tokenizer, SimulatedRecords(own.prf.profile, [7], 10))
+        for own in make_schemes(6)
     ]
     long, short = (
-        language().sample(Marker(targets[scheme].prf, 7), tokens, random.Random(0))
-        for scheme, tokens in ((4, 900), (1, 40))
+        language().sample(Marker(schemes[number].prf, 7), tokens, random.Random(0))
+        for number, tokens in ((4, 900), (1, 40))
     )
     text = f"{long} {human_text(30)}{short}"
 
     def transforms(text):
-        return calls(tables, "_walsh_hadamard", lambda: find_messages(text, targets, 1e-6))
+        return calls(tables, "_walsh_hadamard", lambda: find_messages(text, schemes, 1e-6))
 
     assert transforms(text) < transforms(language().sample(None, 980, random.Random(0))) / 2
-    hits = find_messages(text, targets, 1e-6).hits
-    assert [hit.target for hit in hits] == [targets[4], targets[1]]
+    hits = find_messages(text, schemes, 1e-6).hits
+    assert [hit.scheme for hit in hits] == [schemes[4], schemes[1]]
 
 
 def test_no_record_is_screened_by_other_weights_than_the_assists():
@@ -174,7 +175,7 @@ def test_no_record_is_screened_by_other_weights_than_the_assists():
             tokens = np.array([[token, token + 1] for token in ids])
             return Choices(tokens, np.zeros(tokens.shape, dtype=np.float32), asked=True)
 
-    assert find_messages(human_text(50), schemes(4), 1e-6, Assist()).screened == 0
+    assert find_messages(human_text(50), make_schemes(4), 1e-6, Assist()).screened == 0
 
 
 def test_replies_under_two_old_keys_are_both_found_when_their_words_alternate(provenance):
@@ -208,12 +209,12 @@ def test_wording_under_an_old_key_is_still_found(registry):
 
 
 def test_a_faint_mark_under_any_key_puts_its_record_up_for_a_bet():
-    targets = schemes(12)
+    schemes = make_schemes(12)
     for own in (0, 5, 11):
-        text = language().sample(Marker(targets[own].prf, own), 12, random.Random(own), choices=5)
-        found = find_messages(text, targets, 1e-12, shortlist=True)
+        text = language().sample(Marker(schemes[own].prf, own), 12, random.Random(own), choices=5)
+        found = find_messages(text, schemes, 1e-12, shortlist=True)
         assert not found.hits
-        assert (targets[own], own) in found.shortlist
+        assert (schemes[own], own) in found.shortlist
 
 
 def test_a_purged_reply_is_unregistered_as_it_was_or_damaged(provenance):
@@ -228,9 +229,9 @@ def test_a_purged_reply_is_unregistered_as_it_was_or_damaged(provenance):
 
 @pytest.mark.parametrize("before", [700, 740, 780, 820])
 def test_a_reply_of_a_purged_scheme_is_noticed_wherever_it_lies_in_a_long_text(before):
-    targets = [Target(own.prf, own.tokenizer, Few([])) for own in schemes(20)]
-    reply = language().sample(Marker(targets[13].prf, 7), 200, random.Random(before))
-    found = find_messages(f"{human_text(before)}{reply} {human_text(400, 900)}", targets, 1e-6)
+    schemes = [SchemeSearch(own.prf, own.tokenizer, Few([])) for own in make_schemes(20)]
+    reply = language().sample(Marker(schemes[13].prf, 7), 200, random.Random(before))
+    found = find_messages(f"{human_text(before)}{reply} {human_text(400, 900)}", schemes, 1e-6)
     assert (found.presence_bound < 1e-6, found.extracted) == (True, (7, 64))
 
 
@@ -249,7 +250,7 @@ def test_records_with_odds_are_left_to_the_index_only_if_it_covers_them(
         def audit():
             assert registry.audit(human_text(60), alpha=1e-12, **options).matches == []
 
-        return calls(attribution._Search, "windows", audit)
+        return calls(attribution.WatermarkSearch, "_search_windows", audit)
 
     _, text = answer_with_odds(registry, tokens=40, seed=0)
     fill(6)
@@ -275,4 +276,4 @@ def test_finding_nothing_says_what_was_only_screened(provenance):
 @pytest.mark.parametrize("text", ["", " \n", "Yes.", "\ud83d\x00", "a" * 200, "\u200b"])
 def test_text_with_hardly_any_words_passes_through_the_screens(text):
     for profile in PROFILES:
-        assert find_messages(text, schemes(3, profile), 1e-6).hits == []
+        assert find_messages(text, make_schemes(3, profile), 1e-6).hits == []

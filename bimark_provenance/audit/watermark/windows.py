@@ -1,4 +1,4 @@
-"""A look: one stretch of one variant of the text, read under one scheme."""
+"""The text as tokens, and the windows of those tokens that a watermark is read from."""
 
 from __future__ import annotations
 
@@ -10,7 +10,8 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
-from bimark_provenance.audit.weights import surprise_weights
+from bimark_provenance.audit.watermark.schemes import SchemeSearch
+from bimark_provenance.audit.weights import Assist, Choices, LayerAssist, surprise_weights
 from bimark_provenance.text.mapped import MappedText
 from bimark_provenance.text.spans import Span
 from bimark_provenance.text.tokenizer import StoredTokenizer
@@ -19,13 +20,13 @@ from bimark_provenance.watermark.novelty import novelty_weights
 from bimark_provenance.watermark.votes import Ballots
 
 # Window lengths in tokens, each with the longest text that it is worth its cost on.
-_WINDOWS = ((64, 1500), (144, None), (384, None))
-_TILE = 200
+_WINDOW_LENGTHS = ((64, 1500), (144, None), (384, None))
+_ADJOINING_TOKENS = 200
 _OUTLINE_MARGIN = 64
 _GAP_NATS = 10.0
 
 
-class Tokenized:
+class TokenizedText:
     """One variant of the text under one tokenizer, with any weights that an assist gave it."""
 
     def __init__(self, variant: MappedText, tokenizer: StoredTokenizer) -> None:
@@ -37,58 +38,58 @@ class Tokenized:
         self.layer_weights: NDArray[np.int64] | None = None
         self._ballots: dict[tuple[Profile, int, int], Ballots] = {}
 
-    def by_surprise(self, log_probabilities: NDArray[np.float64]) -> Tokenized:
+    def weighted_by_surprise(self, log_probabilities: NDArray[np.float64]) -> TokenizedText:
         """A copy with one weight for each token, from what an ``Assist`` returned."""
-        weighed = copy.copy(self)
-        weighed.surprise, weighed._ballots = surprise_weights(log_probabilities, self.offsets), {}
-        return weighed
+        weighted = copy.copy(self)
+        weighted.surprise, weighted._ballots = surprise_weights(log_probabilities, self.offsets), {}
+        return weighted
 
-    def by_layer(self, weights: NDArray[np.int64]) -> Tokenized:
+    def weighted_by_layer(self, weights: NDArray[np.int64]) -> TokenizedText:
         """A copy with a weight for each vote, which serves only the key that they are for."""
-        weighed = copy.copy(self)
-        weighed.layer_weights = weights
-        return weighed
+        weighted = copy.copy(self)
+        weighted.layer_weights = weights
+        return weighted
 
     def ballots(self, profile: Profile, start: int, end: int) -> Ballots:
         """Read these tokens as if a completion began at the first. Every key shares the result."""
         if self.layer_weights is not None:
             return Ballots.read(profile, self.ids[start:end], None, self.layer_weights[start:end])
-        if (name := (profile, start, end)) not in self._ballots:
+        if (key := (profile, start, end)) not in self._ballots:
             ids, surprise = self.ids[start:end], self.surprise
             weights = novelty_weights(ids) if surprise is None else surprise[start:end]
-            self._ballots[name] = Ballots.read(profile, ids, weights)
-        return self._ballots[name]
+            self._ballots[key] = Ballots.read(profile, ids, weights)
+        return self._ballots[key]
 
-    def whole(self) -> Look:
-        """The look at all of it."""
-        return Look(self, 0, len(self.ids))
+    def whole(self) -> TextWindow:
+        """The window that holds every token."""
+        return TextWindow(self, 0, len(self.ids))
 
-    def windows(self) -> Iterator[Look]:
+    def sliding_windows(self) -> Iterator[TextWindow]:
         """Half-overlapping windows of several lengths."""
         total = len(self.ids)
-        for length, longest_text in _WINDOWS:
+        for length, longest_text in _WINDOW_LENGTHS:
             if length * 1.25 <= total <= (longest_text or total):
                 for start in (*range(0, total - length, length // 2), total - length):
-                    yield Look(self, start, start + length)
+                    yield TextWindow(self, start, start + length)
 
-    def tiles(self) -> Iterator[Look]:
-        """Equal stretches, each about as long as a reply, that cover the text once."""
-        count = max(1, round(len(self.ids) / _TILE))
+    def adjoining_windows(self) -> Iterator[TextWindow]:
+        """Equal windows, each about as long as a reply, that cover the text once."""
+        count = max(1, round(len(self.ids) / _ADJOINING_TOKENS))
         for start, end in pairwise(len(self.ids) * part // count for part in range(count + 1)):
-            yield Look(self, start, end)
+            yield TextWindow(self, start, end)
 
 
 @dataclass(frozen=True)
-class Look:
+class TextWindow:
     """The tokens from ``start`` up to ``end``."""
 
-    tokens: Tokenized
+    tokens: TokenizedText
     start: int
     end: int
 
     @property
     def span(self) -> Span:
-        """Where the look lies in the submitted text."""
+        """Where the window lies in the submitted text."""
         if self.start >= self.end:
             return 0, 0
         offsets = self.tokens.offsets
@@ -99,30 +100,72 @@ class Look:
         return self.tokens.ballots(profile, self.start, self.end)
 
     def votes(self, prf: Prf) -> Votes:
-        """Read the look as if a completion began at its first token."""
+        """Read the window as if a completion began at its first token."""
         return self.ballots(prf.profile).votes(prf)
 
     def outline(self, prf: Prf, message: int) -> list[Span]:
-        """The stretches in and around the look that vote for ``message``. They are approximate."""
+        """The stretches in and around the window that vote for ``message``, roughly."""
         start = max(0, self.start - _OUTLINE_MARGIN)
         end = min(len(self.tokens.ids), self.end + _OUTLINE_MARGIN)
-        votes = Look(self.tokens, start, end).votes(prf)
-        scores, heft = votes.token_scores(message), votes.weights.sum(axis=1)
+        votes = TextWindow(self.tokens, start, end).votes(prf)
+        scores, weights = votes.token_scores(message), votes.weights.sum(axis=1)
         # Unmarked tokens average 0, so charging each token half of what a marked one earns
         # makes the best run end where the mark does. The rate is guessed, then measured.
         rate = 0.2
         for _ in range(2):
-            first, last = _best_run(scores - rate / 2 * heft)
-            rate = scores[first:last].sum() / max(1, heft[first:last].sum())
+            first, last = _best_run(scores - rate / 2 * weights)
+            rate = scores[first:last].sum() / max(1, weights[first:last].sum())
         # A token adds about rate / variance x its gain to the log-odds of being marked.
-        per_nat = np.square(votes.weights).sum() / max(1.0, rate * heft.sum())
+        per_nat = np.square(votes.weights).sum() / max(1.0, rate * weights.sum())
         outline = []
-        for low, high in _without_gaps(scores - rate / 2 * heft, first, last, _GAP_NATS * per_nat):
+        for low, high in _without_gaps(
+            scores - rate / 2 * weights, first, last, _GAP_NATS * per_nat
+        ):
             # The tokens that seeded a run's first vote are part of the output too.
             lead = max(0, int(votes.positions[low]) - prf.profile.context_tokens)
             tail = int(votes.positions[high - 1]) + 1
-            outline.append(Look(self.tokens, start + lead, start + tail).span)
+            outline.append(TextWindow(self.tokens, start + lead, start + tail).span)
         return outline
+
+
+class TokenCache:
+    """Tokenizes each variant of one text once, and has any assist weigh it once."""
+
+    def __init__(self, assist: Assist | None) -> None:
+        self._assist = assist
+        self._log_probabilities: dict[str, NDArray[np.float64]] = {}
+        self._by_tokenizer: dict[tuple[str, str], tuple[TokenizedText, Choices | None]] = {}
+        self._by_key: dict[tuple[Prf, str], TokenizedText] = {}
+
+    def for_scheme(self, variant: MappedText, scheme: SchemeSearch) -> TokenizedText:
+        """A variant as one scheme reads it."""
+        tokens, choices = self.for_tokenizer(variant, scheme.tokenizer)
+        if choices is None:
+            return tokens
+        if (key := (scheme.prf, variant.text)) not in self._by_key:
+            weights = choices.layer_weights(scheme.prf, scheme.temperature)
+            self._by_key[key] = tokens.weighted_by_layer(weights)
+        return self._by_key[key]
+
+    def for_tokenizer(
+        self, variant: MappedText, tokenizer: StoredTokenizer
+    ) -> tuple[TokenizedText, Choices | None]:
+        """A variant as every key reads it, and the choices that each key weighs it by, if any."""
+        if (key := (tokenizer.digest, variant.text)) not in self._by_tokenizer:
+            self._by_tokenizer[key] = self._tokenize(variant, tokenizer)
+        return self._by_tokenizer[key]
+
+    def _tokenize(
+        self, variant: MappedText, tokenizer: StoredTokenizer
+    ) -> tuple[TokenizedText, Choices | None]:
+        tokens, assist = TokenizedText(variant, tokenizer), self._assist
+        if assist is None:
+            return tokens, None
+        if isinstance(assist, LayerAssist) and (choices := assist.choices(tokenizer, tokens.ids)):
+            return tokens, choices
+        if variant.text not in self._log_probabilities:
+            self._log_probabilities[variant.text] = assist(variant.text)
+        return tokens.weighted_by_surprise(self._log_probabilities[variant.text]), None
 
 
 def _without_gaps(
