@@ -8,10 +8,17 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
-from bimark_provenance.audit import procedure, signed
+from bimark_provenance.audit import signed
 from bimark_provenance.audit.lookup import MessageMatch, decode_message, lookup_message
 from bimark_provenance.audit.notes import Note, NoteCode
-from bimark_provenance.audit.procedure import MAX_CHARACTERS, Techniques
+from bimark_provenance.audit.options import (
+    MAX_CHARACTERS,
+    AuditOptions,
+    Techniques,
+    as_document,
+    check_arguments,
+)
+from bimark_provenance.audit.procedure import audit_text
 from bimark_provenance.audit.result import AuditResult
 from bimark_provenance.audit.weights import Assist, LayerAssist
 from bimark_provenance.documents.document import Document
@@ -55,37 +62,33 @@ class Auditor:
         logged: bool = True,
     ) -> AuditResult:
         """Audit a text. The assist is loaded only once the text and the registry are usable."""
-        document = procedure.as_document(text)
-        procedure.check_request(document.text, technique, alpha)
+        document = as_document(text)
+        check_arguments(document.text, technique, alpha)
         registry = self.registry.checked()
         assist = _with_request(load_assist(), request)
         if empty_filter := self.records.why_empty(where):
             warnings.warn(empty_filter, EmptyFilterWarning, stacklevel=3)
-        meaning = None
+        meaning_index = None
         if technique != "watermark":
-            meaning = load_embedder and MeaningIndex(registry, load_embedder())
-            with suppress(
-                RegistryError
-            ):  # As on a read-only copy. The result says what is missing.
-                self._update(meaning, progress, index_seconds)
+            meaning_index = load_embedder and MeaningIndex(registry, load_embedder())
+            # This fails on a read-only copy, and the result then says what is missing.
+            with suppress(RegistryError):
+                self._update(meaning_index, progress, index_seconds)
         elif load_embedder is not None:
             raise InputError("A search by meaning looks at wording, and this technique does not.")
-        with registry.database.read(
-            slow=meaning is not None or where != RecordFilter()
-        ) as connection:
-            result = procedure.audit_text(
-                connection,
-                registry,
-                document,
-                technique=technique,
-                alpha=alpha,
-                assist=assist,
-                where=where,
-                weak_leads=weak_leads,
-                meaning=meaning,
-                knows_request=request is not None,
-                empty_filter=empty_filter,
-            )
+        options = AuditOptions(
+            technique=technique,
+            alpha=alpha,
+            where=where,
+            weak_leads=weak_leads,
+            assist=assist,
+            knows_request=request is not None,
+            meaning_index=meaning_index,
+            empty_filter=empty_filter,
+        )
+        is_slow = meaning_index is not None or where != RecordFilter()
+        with registry.database.read(slow=is_slow) as connection:
+            result = audit_text(connection, registry, document, options)
         try:
             if logged:
                 self._log(result, document.text)

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import sqlalchemy as sa
 
-from bimark_provenance.audit.matching import MAX_SHARERS
-from bimark_provenance.audit.procedure import check_alpha
+from bimark_provenance.audit.matches import MAX_RECORDS_PER_MESSAGE
+from bimark_provenance.audit.options import check_alpha
 from bimark_provenance.errors import InputError
 from bimark_provenance.keys.messages import parse_message
 from bimark_provenance.registry.records.packed import decoded
@@ -56,17 +56,17 @@ def lookup_message(
     check_alpha(alpha)
     if wrong_bits is not None and not 0 <= wrong_bits <= MAX_WRONG_BITS:
         raise InputError(f"Allow from 0 to {MAX_WRONG_BITS} wrong bits, not {wrong_bits}.")
-    readings = parse_message(typed)
+    by_length = parse_message(typed)
     schemes = registry.schemes.of_tenant(connection, registry.tenant)
     indexes = {
         scheme: MessageIndex(connection, scheme_id)
         for scheme_id, scheme in schemes
-        if scheme.profile.message_bits in readings
+        if scheme.profile.message_bits in by_length
     }
     if schemes and not indexes:
         used = sorted({scheme.profile.message_bits for _, scheme in schemes})
         raise InputError(
-            f"The message has up to {max(readings)} bits, and this registry's have "
+            f"The message has up to {max(by_length)} bits, and this registry's have "
             f"{' or '.join(map(str, used))}. Give all of it, with leading zeros."
         )
 
@@ -80,14 +80,16 @@ def lookup_message(
         wrong_bits = max((n for n in range(MAX_WRONG_BITS + 1) if bound(n) <= alpha), default=0)
     matches = []
     for scheme, index in indexes.items():
-        message = readings[scheme.profile.message_bits]
+        message = by_length[scheme.profile.message_bits]
         candidates = index.candidates(_shortlists(scheme.profile, message, wrong_bits))
         close = candidates[np.bitwise_count(candidates ^ np.uint64(message)) <= wrong_bits]
         for found in np.unique(close).tolist():
             distance = (found ^ message).bit_count()
             chance = min(1.0, bound(distance))
             fields = decoded(connection, registry.keyring, scheme, found)
-            records = fetch(connection, registry, index.holding(found), limit=MAX_SHARERS)
+            records = fetch(
+                connection, registry, index.holding(found), limit=MAX_RECORDS_PER_MESSAGE
+            )
             matches += [
                 MessageMatch(stored.record, distance, chance, chance <= alpha, fields)
                 for stored in check_in_ledger(connection, registry.keyring, records)
@@ -99,11 +101,11 @@ def decode_message(
     connection: sa.Connection, registry: Registry, typed: str
 ) -> list[dict[str, Any]]:
     """What a message decodes to under each of the tenant's packed schemes of its length."""
-    readings = parse_message(typed)
+    by_length = parse_message(typed)
     return [
         fields
         for _, scheme in registry.schemes.of_tenant(connection, registry.tenant)
-        if (message := readings.get(scheme.profile.message_bits)) is not None
+        if (message := by_length.get(scheme.profile.message_bits)) is not None
         and (fields := decoded(connection, registry.keyring, scheme, message))
     ]
 

@@ -7,10 +7,10 @@ from collections.abc import Mapping
 from datetime import datetime
 from typing import Any, Literal, NamedTuple
 
-from bimark_provenance.audit.caveats import TOO_FEW_WORDS
 from bimark_provenance.audit.notes import NoteCode
 from bimark_provenance.audit.result import AuditResult
 from bimark_provenance.audit.signed import detector_id
+from bimark_provenance.audit.verdict import TOO_FEW_WORDS
 from bimark_provenance.base.canonical import timestamp, utf8
 from bimark_provenance.documents.document import Document
 from bimark_provenance.keys import Keyring

@@ -71,7 +71,7 @@ def audit(
     by_meaning: options.ByMeaning = False,
 ) -> None:
     """Find which record produced a text. Exits 0 whatever the verdict."""
-    from bimark_provenance.audit.procedure import check_alpha
+    from bimark_provenance.audit.options import check_alpha
     from bimark_provenance.base.periods import parse_zone
     from bimark_provenance.documents.batch import is_batch
 

@@ -48,7 +48,7 @@ def evaluate(
     ),
 ) -> None:
     """Measure how long your model's replies must be to trace, and how often audits err."""
-    from bimark_provenance.audit.procedure import check_alpha
+    from bimark_provenance.audit.options import check_alpha
     from bimark_provenance.backends.choose import choose_backend
     from bimark_provenance.evaluation import inputs
     from bimark_provenance.evaluation.measure import measure

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Sequence
 from datetime import UTC, datetime
 from typing import Any
 
-from bimark_provenance.audit.procedure import Techniques
+from bimark_provenance.audit.options import Techniques
 from bimark_provenance.audit.watermark.attribution import find_messages
 from bimark_provenance.audit.watermark.schemes import SchemeSearch
 from bimark_provenance.base.canonical import timestamp

@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from bimark_provenance.audit.passage.odds_bets import OddsBets
-from bimark_provenance.audit.watermark.schemes import SchemeSearch
+from bimark_provenance.audit.scope import AuditScope
 from bimark_provenance.audit.watermark.windows import TextWindow, TokenizedText
 from bimark_provenance.audit.weights import RewriteAssist
 from bimark_provenance.base.forks import cached_property
-from bimark_provenance.keys import Keyring
 from bimark_provenance.passages import bet
 from bimark_provenance.passages.bound import (
     AS_SUBMITTED,
@@ -53,59 +52,46 @@ class Bet:
 
 
 class Bets:
-    """One text. A record's wealth is shared among its bets, and the best of them counts.
+    """The bets on one text. A record's wealth is shared among its bets, and the best counts."""
 
-    Args:
-        keyring: Opens the draws.
-        text: The text as it was found.
-        odds: The bets on odds, for the same text.
-        targets: Each scheme, by its row number.
-        cost: Gives what turns a record's p-value into its bound.
-        assist: Reads the text against the records that :meth:`assist` is given.
-    """
-
-    def __init__(
-        self,
-        keyring: Keyring,
-        text: str,
-        odds: OddsBets,
-        targets: Mapping[int, SchemeSearch],
-        cost: Callable[[StoredRecord], float],
-        assist: RewriteAssist | None = None,
-    ) -> None:
-        self._keyring, self._text, self.odds = keyring, text, odds
-        self._targets, self._cost, self._assist = targets, cost, assist
-        self._read: dict[tuple[str, str], tuple[TokenizedText, Tracker]] = {}
-        self._settled: dict[str, Bet | None] = {}
+    def __init__(self, scope: AuditScope, text: str, odds: OddsBets) -> None:
+        self._scope, self._keyring, self._text = scope, scope.registry.keyring, text
+        self.odds = odds
+        assist = scope.options.assist
+        self._assist = assist if isinstance(assist, RewriteAssist) else None
+        self._tokenizers = {index.scheme_id: it.tokenizer for it, index in scope.indexes.items()}
+        self._trackers: dict[tuple[str, str], tuple[TokenizedText, Tracker]] = {}
+        self._outcomes: dict[str, Bet | None] = {}
 
     @property
     def is_assisted(self) -> bool:
-        """Whether there is an assist."""
+        """Whether there is an assist that can read a rewrite."""
         return self._assist is not None
 
     def on(self, stored: StoredRecord) -> Bet | None:
         """The outcome for a record, or None if it has neither draws nor odds."""
-        if stored.record.id not in self._settled:
-            self._settled[stored.record.id] = self._settle(stored)
-        return self._settled[stored.record.id]
+        if stored.record.id not in self._outcomes:
+            self._outcomes[stored.record.id] = self._play(stored)
+        return self._outcomes[stored.record.id]
 
-    def assist(self, stored: StoredRecord) -> None:
-        """Let the assist's bettors play too. :meth:`on` then gives the better outcome."""
+    def add_assisted_bet(self, stored: StoredRecord) -> None:
+        """Bet on a record with the assist too. :meth:`on` then gives the better outcome."""
         before = self.on(stored)
         if self._assist is None or before is None or not stored.record.has_odds:
             return
         bits = self.odds.assisted_bits(stored, self._assist)
         bits += math.log2(_share_alone(stored.record) * ASSISTED)
         if bits > before.bits:
-            self._settled[stored.record.id] = Bet(bits, self._bound(bits, [stored]), before.outline)
+            bound = self._bound(bits, [stored])
+            self._outcomes[stored.record.id] = Bet(bits, bound, before.outline)
 
-    def together(self, replies: Sequence[StoredRecord], carried: float) -> Bet:
-        """The outcome for a run of a conversation's replies, which have ``carried`` so much."""
+    def on_conversation(self, replies: Sequence[StoredRecord], carried_bits: float) -> Bet:
+        """The outcome for a run of a conversation's replies, from the sum of what each carried."""
         share = BESIDE_THE_OTHER * IN_CONVERSATION
-        bits = carried + math.log2(share) - self.odds.tiles.cost
+        bits = carried_bits + math.log2(share) - self.odds.tiles.cost
         return Bet(bits, self._bound(bits, replies), [])
 
-    def _settle(self, stored: StoredRecord) -> Bet | None:
+    def _play(self, stored: StoredRecord) -> Bet | None:
         record = stored.record
         if record.problems or not record.can_be_bet_on:
             return None
@@ -121,29 +107,29 @@ class Bets:
     def _bound(self, bits: float, replies: Sequence[StoredRecord]) -> float:
         marked = (it.scheme.profile for it in replies if it.scheme and it.record.message)
         profile = min(filter(has_margin, marked), key=lambda it: it.message_bits, default=None)
-        cost, is_a_servers = self._cost(replies[0]), any(it.record.server_check for it in replies)
-        return min(
-            1.0, p_value(bits, profile, len(replies)) * cost + same_seed(cost) * is_a_servers
-        )
+        cost = self._scope.costs.of(replies[0]) / self._scope.passage_share
+        bound = p_value(bits, profile, len(replies)) * cost
+        if any(stored.record.server_check for stored in replies):
+            bound += same_seed(cost)
+        return min(1.0, bound)
 
     def _on_draws(self, stored: StoredRecord) -> tuple[float, list[Span]]:
         draws = stored.draws(self._keyring)
         if draws is None:
             return 0.0, []
-        outcomes = []
+        tokenizer, outcomes = self._tokenizers[stored.row["scheme_id"]], []
         for variant, share in self._variants():
-            tokens, tracker = self._tracker(
-                self._targets[stored.row["scheme_id"]].tokenizer, variant
-            )
+            tokens, tracker = self._tracker(tokenizer, variant)
             guesses = list(tracker.follow(draws.codes))
-            outcomes.append((bet.evidence(draws, guesses) + math.log2(share), tokens, guesses))
-            if outcomes[-1][0] >= _PLENTY_OF_BITS:
+            bits = bet.evidence(draws, guesses) + math.log2(share)
+            outcomes.append((bits, tokens, guesses))
+            if bits >= _PLENTY_OF_BITS:
                 break
         bits, tokens, guesses = max(outcomes, key=lambda outcome: outcome[0])
         return bits, _outline(tokens, guesses)
 
     def _variants(self) -> Iterator[tuple[MappedText, float]]:
-        """Each reading of the text, with its share of the starting wealth."""
+        """The text as submitted and then its repairs, each with its share of the wealth."""
         yield self._plain, AS_SUBMITTED
         for variant in self._repairs:
             yield variant, (1 - AS_SUBMITTED) / len(self._repairs)
@@ -160,13 +146,14 @@ class Bets:
         self, tokenizer: StoredTokenizer, variant: MappedText
     ) -> tuple[TokenizedText, Tracker]:
         key = tokenizer.digest, variant.text
-        if key not in self._read:
+        if key not in self._trackers:
             tokens = TokenizedText(variant, tokenizer)
-            self._read[key] = tokens, Tracker(codes_of(tokenizer, tokens.ids))
-        return self._read[key]
+            self._trackers[key] = tokens, Tracker(codes_of(tokenizer, tokens.ids))
+        return self._trackers[key]
 
 
 def _share_alone(record: Record) -> float:
+    """The wealth that a record's odds have, less what goes to its conversation."""
     return BESIDE_THE_OTHER * (1 - IN_CONVERSATION * (record.conversation_id is not None))
 
 

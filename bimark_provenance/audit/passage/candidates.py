@@ -6,32 +6,32 @@ A bound counts every record, compared or not, so candidates may be chosen in any
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
-import sqlalchemy as sa
 
+from bimark_provenance.audit.matches import MatchCollector
+from bimark_provenance.audit.scope import AuditScope
+from bimark_provenance.audit.watermark.attribution import WatermarkFindings
 from bimark_provenance.passages.fingerprints import SURE_WORDS, index_hashes, whole_hash, winnow
 from bimark_provenance.registry.database.tables import records
 from bimark_provenance.registry.indexes.imported import live_holders
 from bimark_provenance.registry.records.passage_index import holders
-from bimark_provenance.registry.records.reader import StoredRecord, fetch, of_tenant
-from bimark_provenance.registry.registry import Registry
-from bimark_provenance.text.words import Words
+from bimark_provenance.registry.records.reader import StoredRecord
 
-#: Wording that more records hold than this is boilerplate, and points at none of them.
-MAX_HOLDERS = 5
+#: Wording that is in more records than this is boilerplate, and points at none of them.
+BOILERPLATE_LIMIT = 5
 MAX_CANDIDATES = 2000
 
 # A short output's one hash may not survive winnowing of a longer text, so short texts try all.
 _UNWINNOWED_WORDS = 2 * SURE_WORDS
 # Edits change which hashes winnowing keeps, so up to this length draws get the benefit of all.
 _EVERY_HASH_WORDS = 5000
-_HOLDERS_READ = 32
+_RECORDS_PER_HASH = 32
 _LIKELIEST = 12
 _WORDS_PER_EXTRA_RECORD = 40
-_SHORTLISTED = 50
+_RECORDS_PER_MESSAGE = 50
 
 
 @dataclass(frozen=True)
@@ -39,84 +39,89 @@ class Candidates:
     """The records to compare.
 
     Attributes:
-        holders: Enough of the records that hold each passage to tell whether it is boilerplate,
-            and any that the index proposed which fail their integrity check.
-        likeliest: Records to bet on, which hold the rarest wording or have the watermark's favour.
+        matching_records: Enough of the records that have each passage to tell whether it is
+            boilerplate, and any that the index proposed which fail their integrity check.
+        likeliest: Records to bet on, which have the rarest wording or a high watermark score.
         identical: The records whose output has just the text's words, unless there are many.
-        truncated: Whether there were too many ``holders`` to read, so that none were.
-        sharing: The row numbers of the ``holders`` and the ``identical``, had none been imported.
+        truncated: Whether there were too many ``matching_records`` to read, so that none were.
+        live_rows: The row numbers of the matching and identical records, had none been imported.
     """
 
-    holders: list[StoredRecord]
+    matching_records: list[StoredRecord]
     likeliest: list[StoredRecord]
     identical: list[StoredRecord]
     truncated: bool
-    sharing: set[int]
+    live_rows: set[int]
 
 
-def propose(
-    connection: sa.Connection,
-    registry: Registry,
-    words: Words,
-    shortlist: Sequence[sa.ColumnElement[bool]],
-    *,
-    settled: bool,
+class _Rows(NamedTuple):
+    """The row numbers behind the like-named fields of ``Candidates``."""
+
+    matching: set[int]
+    identical: set[int]
+    truncated: bool
+
+
+def find_candidates(
+    scope: AuditScope, collector: MatchCollector, marks: WatermarkFindings
 ) -> Candidates:
-    """Look the text's wording up under every key.
-
-    ``shortlist`` has a condition for each message that the watermark favours. If the text's source
-    is ``settled``, only the other holders of its passages are wanted, and no edited sources.
-    """
-    every_hash = len(words) <= _EVERY_HASH_WORDS and not settled
+    """Look the text's wording up under every key, and add what the watermark nearly named."""
+    connection, registry, words = scope.connection, scope.registry, collector.words
+    # If one record wrote all of the text, only copies are wanted, and no edited sources.
+    every_hash = len(words) <= _EVERY_HASH_WORDS and not collector.has_sole_source
     winnowed: set[int] = set()
-    asked, wholes = [], []
+    asked, whole_hashes = [], []
     for key in registry.keyring.keys:
         secret = key.subkey("passage", registry.tenant)
-        under_key = index_hashes(secret, words)
-        wholes.append(whole_hash(secret, words))
-        kept = under_key if len(words) <= _UNWINNOWED_WORDS else under_key[winnow(under_key)]
+        hashes = index_hashes(secret, words)
+        whole_hashes.append(whole_hash(secret, words))
+        kept = hashes if len(words) <= _UNWINNOWED_WORDS else hashes[winnow(hashes)]
         winnowed.update(kept.tolist())
-        asked.append(under_key if every_hash else kept)
-    proposed = holders(
-        connection, np.sort(np.concatenate([*asked, wholes])).tolist(), _HOLDERS_READ
-    )
-    live = live_holders(connection, registry, proposed, _HOLDERS_READ)
+        asked.append(hashes if every_hash else kept)
+    all_hashes = np.sort(np.concatenate([*asked, whole_hashes])).tolist()
+    rows_by_hash = holders(connection, all_hashes, _RECORDS_PER_HASH)
+    live_by_hash = live_holders(connection, registry, rows_by_hash, _RECORDS_PER_HASH)
 
-    holding, identical, truncated = _sharers(proposed, winnowed, wholes)
-    live_holding, live_identical, _ = _sharers(live, winnowed, wholes)
-    rarity = Counter[int]()
-    for seqs in live.values():
-        # Squared, so that one run which a record alone holds outweighs a page of boilerplate.
-        rarity.update(dict.fromkeys(seqs, (_HOLDERS_READ // len(seqs)) ** 2))
-    wanted = min(MAX_CANDIDATES, _LIKELIEST + len(words) // _WORDS_PER_EXTRA_RECORD)
-    rarest = {seq for seq, _ in rarity.most_common(wanted)}
-    rarest.update(seq for value in wholes for seq in live.get(value, ()))
+    rows = _select_rows(rows_by_hash, winnowed, whole_hashes)
+    live = _select_rows(live_by_hash, winnowed, whole_hashes)
+    rarest = _rarest_rows(live_by_hash, len(words))
+    rarest.update(seq for value in whole_hashes for seq in live_by_hash.get(value, ()))
 
-    ours = of_tenant(registry.tenant)
-    indexed = fetch(connection, registry, records.c.seq.in_(holding | identical | rarest), ours)
+    indexed = scope.fetch(records.c.seq.in_(rows.matching | rows.identical | rarest))
     likeliest = {stored.row["seq"]: stored for stored in indexed if stored.row["seq"] in rarest}
-    for condition in shortlist:
-        favoured = fetch(connection, registry, condition, ours, limit=_SHORTLISTED)
-        likeliest |= {stored.row["seq"]: stored for stored in favoured}
+    unproven = (*collector.near_misses, *collector.contradicted)
+    for scheme, message in [*marks.shortlist, *((hit.scheme, hit.message) for hit in unproven)]:
+        marked = scope.fetch(scope.indexes[scheme].holding(message), limit=_RECORDS_PER_MESSAGE)
+        likeliest |= {stored.row["seq"]: stored for stored in marked}
     return Candidates(
-        [stored for stored in indexed if stored.row["seq"] in holding or stored.record.problems],
-        [stored for stored in likeliest.values() if stored.record.can_be_bet_on],
-        [stored for stored in indexed if stored.row["seq"] in identical],
-        truncated,
-        live_holding | live_identical,
+        [it for it in indexed if it.row["seq"] in rows.matching or it.record.problems],
+        [it for it in likeliest.values() if it.record.can_be_bet_on],
+        [it for it in indexed if it.row["seq"] in rows.identical],
+        rows.truncated,
+        live.matching | live.identical,
     )
 
 
-def _sharers(
-    proposed: dict[int, list[int]], winnowed: set[int], wholes: list[int]
-) -> tuple[set[int], set[int], bool]:
-    """The row numbers behind ``holders`` and ``identical``, and ``truncated``."""
-    holding = {seq for value in winnowed for seq in proposed.get(value, [])[: MAX_HOLDERS + 1]}
-    identical = {seq for value in wholes for seq in proposed.get(value, ())}
-    truncated = len(holding) > MAX_CANDIDATES
+def _select_rows(
+    by_hash: dict[int, list[int]], winnowed: set[int], whole_hashes: list[int]
+) -> _Rows:
+    matching = {
+        seq for value in winnowed for seq in by_hash.get(value, [])[: BOILERPLATE_LIMIT + 1]
+    }
+    identical = {seq for value in whole_hashes for seq in by_hash.get(value, ())}
+    truncated = len(matching) > MAX_CANDIDATES
     # Checking only some could make a shared passage look unique.
-    return (
-        set() if truncated else holding,
-        set() if len(identical) > MAX_HOLDERS else identical,
+    return _Rows(
+        set() if truncated else matching,
+        set() if len(identical) > BOILERPLATE_LIMIT else identical,
         truncated,
     )
+
+
+def _rarest_rows(by_hash: dict[int, list[int]], word_count: int) -> set[int]:
+    rarity = Counter[int]()
+    for seqs in by_hash.values():
+        # Squared, so that one run which is in a single record outweighs a page of boilerplate.
+        rarity.update(dict.fromkeys(seqs, (_RECORDS_PER_HASH // len(seqs)) ** 2))
+    wanted = min(MAX_CANDIDATES, _LIKELIEST + word_count // _WORDS_PER_EXTRA_RECORD)
+    return {seq for seq, _ in rarity.most_common(wanted)}

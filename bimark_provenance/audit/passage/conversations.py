@@ -9,24 +9,22 @@ from __future__ import annotations
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 
-import sqlalchemy as sa
-
 from bimark_provenance.audit.passage.bets import Bet, Bets
+from bimark_provenance.audit.scope import AuditScope
 from bimark_provenance.passages.odds_bet import LEAST_CARRIED
 from bimark_provenance.registry.database.tables import records
 from bimark_provenance.registry.records.reader import StoredRecord, fetch, of_tenant
-from bimark_provenance.registry.registry import Registry
 
-#: So many replies are read on either side of one that the text resembles.
-NEIGHBOURS = 12
+# This many replies are read on either side of one that the text resembles.
+_NEIGHBOURS = 12
 
-_MOST_CONVERSATIONS = 4
+_MAX_CONVERSATIONS = 4
 # A reply with less than this may be in a run by chance, so the result does not name it.
 _NAMED_BITS = 5
 
 
 @dataclass(frozen=True)
-class Run:
+class ReplyRun:
     """The replies that a conversation's evidence rests on, in order, and that evidence."""
 
     replies: list[StoredRecord]
@@ -34,15 +32,14 @@ class Run:
 
 
 def best_runs(
-    connection: sa.Connection,
-    registry: Registry,
+    scope: AuditScope,
     candidates: Sequence[StoredRecord],
     bets: Bets,
     attributed: Collection[str],
-) -> Iterator[Run]:
+) -> Iterator[ReplyRun]:
     """The best run in each of the likeliest conversations.
 
-    A reply that is ``attributed`` by itself adds nothing, or it would carry its neighbours.
+    A reply that is ``attributed`` by itself adds nothing, lest its evidence name its neighbours.
     """
     seeds = [
         stored
@@ -51,41 +48,42 @@ def best_runs(
     ]
     seeds.sort(key=bets.odds.bits, reverse=True)
     read: set[str] = set()
-    for _ in range(_MOST_CONVERSATIONS + len(bets.odds.tiles.all) // 2):
+    for _ in range(_MAX_CONVERSATIONS + len(bets.odds.tiles.all) // 2):
         seed = next((stored for stored in seeds if stored.record.id not in read), None)
         if seed is None or bets.odds.bits(seed) < _NAMED_BITS - bets.odds.tiles.cost:
             return
-        replies = _around(connection, registry, seed)
+        replies = _neighbours(scope, seed)
         read.update(stored.record.id for stored in replies)
         if len(replies) < 2:
             continue
-        carried = bets.odds.carried(replies, bets.odds.reading(seed).tile)
+        carried = bets.odds.carried_bits(replies, bets.odds.compare(seed).tile)
         for place, stored in enumerate(replies):
             if stored.record.id in attributed:
                 carried[place] = min(0.0, carried[place])
-        if (run := _best(replies, carried, bets)) is not None:
+        if (run := _best_run(replies, carried, bets)) is not None:
             yield run
 
 
-def _around(
-    connection: sa.Connection, registry: Registry, seed: StoredRecord
-) -> list[StoredRecord]:
-    """Applications choose the ids, so those of two users may be the same."""
-    seq, user = seed.row["seq"], seed.row["user_seq"]
+def _neighbours(scope: AuditScope, seed: StoredRecord) -> list[StoredRecord]:
+    """A reply among those around it in its conversation, in order."""
+    connection, registry, seq = scope.connection, scope.registry, seed.row["seq"]
     same = (
         records.c.conversation_id == seed.record.conversation_id,
         of_tenant(registry.tenant),
-        records.c.user_seq.is_not_distinct_from(user),
+        # Applications choose the ids, so those of two users may be the same.
+        records.c.user_seq.is_not_distinct_from(seed.row["user_seq"]),
     )
     backwards = [records.c.seq.desc()]
     earlier = fetch(
-        connection, registry, *same, records.c.seq < seq, order=backwards, limit=NEIGHBOURS
+        connection, registry, *same, records.c.seq < seq, order=backwards, limit=_NEIGHBOURS
     )
-    later = fetch(connection, registry, *same, records.c.seq > seq, limit=NEIGHBOURS)
+    later = fetch(connection, registry, *same, records.c.seq > seq, limit=_NEIGHBOURS)
     return [*earlier[::-1], seed, *later]
 
 
-def _best(replies: Sequence[StoredRecord], carried: Sequence[float], bets: Bets) -> Run | None:
+def _best_run(
+    replies: Sequence[StoredRecord], carried: Sequence[float], bets: Bets
+) -> ReplyRun | None:
     runs = []
     for first in (place for place, bits in enumerate(carried) if bits >= _NAMED_BITS):
         total, named, messages = 0.0, [], set()
@@ -98,5 +96,7 @@ def _best(replies: Sequence[StoredRecord], carried: Sequence[float], bets: Bets)
             if bits >= _NAMED_BITS:
                 named.append(stored)
                 if len(named) > 1:
-                    runs.append(Run(named[:], bets.together(replies[first : last + 1], total)))
+                    runs.append(
+                        ReplyRun(named[:], bets.on_conversation(replies[first : last + 1], total))
+                    )
     return max(runs, key=lambda run: run.bet.bits, default=None)

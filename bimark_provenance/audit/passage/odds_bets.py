@@ -18,16 +18,16 @@ from bimark_provenance.registry.indexes.own_words import OwnWords
 from bimark_provenance.registry.records.reader import StoredRecord
 
 # Texts on different subjects share about this much, so less is not worth a bet.
-_UNRELATED = 0.08
+_MIN_SIMILARITY = 0.08
 _FEW_TERMS = 8
-_BETS_ON_A_TILE = 8
+_BETS_PER_TILE = 8
 
 
 @dataclass(frozen=True, repr=False)
-class Reading:
+class TileComparison:
     """A record's kept reply, with the tile of the text that it has most in common with."""
 
-    own: OwnWords
+    reply: OwnWords
     tile: Tile
     similarity: float
 
@@ -37,40 +37,42 @@ class OddsBets:
 
     def __init__(self, keyring: Keyring, tiles: Tiles) -> None:
         self._keyring, self.tiles = keyring, tiles
-        self._readings: dict[str, Reading] = {}
+        self._comparisons: dict[str, TileComparison] = {}
         self._bits: dict[str, float] = {}
-        self._passed_over: set[str] = set()
-        self._spared: Collection[str] = ()
+        self._skipped: set[str] = set()
+        self._always_bet: Collection[str] = ()
 
-    def reading(self, stored: StoredRecord) -> Reading:
-        """Of any record. One that keeps no wording has nothing in common with the text."""
-        if stored.record.id not in self._readings:
-            own = OwnWords(self._keyring, stored)
-            tile = self.tiles.likeliest(own.terms)
-            self._readings[stored.record.id] = Reading(own, tile, similarity(own.terms, tile.terms))
-        return self._readings[stored.record.id]
+    def compare(self, stored: StoredRecord) -> TileComparison:
+        """Find a record's tile. One that keeps no wording has nothing in common with any."""
+        if stored.record.id not in self._comparisons:
+            reply = OwnWords(self._keyring, stored)
+            tile = self.tiles.likeliest(reply.terms)
+            self._comparisons[stored.record.id] = TileComparison(
+                reply, tile, similarity(reply.terms, tile.terms)
+            )
+        return self._comparisons[stored.record.id]
 
-    def shortlist(self, records: Sequence[StoredRecord], spared: Collection[str]) -> None:
-        """A bet takes time, so only a few are made on each tile, and on the ``spared`` records."""
-        made, self._spared = Counter[Tile](), spared
+    def limit_bets(self, records: Sequence[StoredRecord], always_bet: Collection[str]) -> None:
+        """A bet takes time, so make only a few on each tile, and on the ids in ``always_bet``."""
+        made, self._always_bet = Counter[Tile](), always_bet
         with_odds = (stored for stored in records if stored.record.has_odds)
-        for stored in sorted(with_odds, key=lambda it: self.reading(it).similarity, reverse=True):
-            made[tile := self.reading(stored).tile] += 1
-            if made[tile] > _BETS_ON_A_TILE:
-                self._passed_over.add(stored.record.id)
+        for stored in sorted(with_odds, key=lambda it: self.compare(it).similarity, reverse=True):
+            made[tile := self.compare(stored).tile] += 1
+            if made[tile] > _BETS_PER_TILE:
+                self._skipped.add(stored.record.id)
 
-    def bits(self, stored: StoredRecord, *, however_unlike: bool = False) -> float:
-        """The evidence without an assist."""
+    def bits(self, stored: StoredRecord, *, force: bool = False) -> float:
+        """The evidence without an assist. A record that is skipped has 0, unless it is forced."""
         if stored.record.id not in self._bits:
             if not stored.record.has_odds or stored.record.problems:
                 return 0.0
-            reading = self.reading(stored)
-            few = min(len(reading.own.terms), len(reading.tile.terms)) < _FEW_TERMS
-            unlike = reading.similarity < _UNRELATED and not few
-            however_unlike |= stored.record.id in self._spared
-            if (unlike or stored.record.id in self._passed_over) and not however_unlike:
+            comparison = self.compare(stored)
+            few = min(len(comparison.reply.terms), len(comparison.tile.terms)) < _FEW_TERMS
+            unlike = comparison.similarity < _MIN_SIMILARITY and not few
+            force |= stored.record.id in self._always_bet
+            if (unlike or stored.record.id in self._skipped) and not force:
                 return 0.0
-            bits = odds_bet.evidence(self._steps(stored), reading.tile.letters)
+            bits = odds_bet.evidence(self._steps(stored), comparison.tile.letters)
             self._bits[stored.record.id] = bits - self.tiles.cost
         return self._bits[stored.record.id]
 
@@ -79,19 +81,22 @@ class OddsBets:
         return verbatim.evidence(self._steps(stored), self.tiles.all[0].letters)
 
     def assisted_bits(self, stored: StoredRecord, assist: RewriteAssist) -> float:
-        """The evidence with one, for a record that has odds."""
-        reading = self.reading(stored)
-        steps, share = odds_bet.likeliest_part(self._steps(stored), reading.tile.letters)
-        scores = assist.rewrite_scores(reading.tile.text, steps)
-        bits = odds_bet.wealth(describe(steps, reading.tile.letters), scores).max()
+        """The evidence with an assist, for a record that has odds."""
+        comparison = self.compare(stored)
+        steps, share = odds_bet.likeliest_part(self._steps(stored), comparison.tile.letters)
+        scores = assist.rewrite_scores(comparison.tile.text, steps)
+        bits = odds_bet.wealth(describe(steps, comparison.tile.letters), scores).max()
         return float(bits) + math.log2(share) - self.tiles.cost
 
-    def carried(self, replies: Sequence[StoredRecord], tile: Tile) -> list[float]:
-        """What each of a conversation's replies hands on. One that is not bet on hands on least."""
+    def carried_bits(self, replies: Sequence[StoredRecord], tile: Tile) -> list[float]:
+        """What each reply adds to its conversation's evidence. An unrelated one takes some away."""
         carried = []
         for stored in replies:
-            own, limit = self.reading(stored).own, stored.record.sampling.get("max_new_tokens")
-            related = len(own.terms) < _FEW_TERMS or similarity(own.terms, tile.terms) >= _UNRELATED
+            terms, limit = (
+                self.compare(stored).reply.terms,
+                stored.record.sampling.get("max_new_tokens"),
+            )
+            related = len(terms) < _FEW_TERMS or similarity(terms, tile.terms) >= _MIN_SIMILARITY
             steps = self._steps(stored) if related else ()
             carried.append(odds_bet.carried(steps, tile.letters, limit))
         return carried

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
-from bimark_provenance.audit.passage.candidates import MAX_HOLDERS, Candidates
+from bimark_provenance.audit.passage.candidates import BOILERPLATE_LIMIT, Candidates
 from bimark_provenance.audit.passage.wording import Wording
 from bimark_provenance.keys import Keyring
 from bimark_provenance.passages.fingerprints import SURE_WORDS
@@ -21,11 +21,11 @@ SHORTEST_OUTPUT = 10
 
 @dataclass(frozen=True)
 class PassageHit:
-    """A record that holds a passage, and how many records hold that passage."""
+    """A record whose output has a passage of the text, and how many records have it."""
 
     stored: StoredRecord
     wording: Wording
-    holders: int
+    record_count: int
 
 
 @dataclass
@@ -36,56 +36,58 @@ class PassageFindings:
         hits: The longest first.
         damaged: Records that the index proposed and that fail their integrity check.
         boilerplate: Whether some passage is held by too many records to name any.
-        outdone: How many records were left out because another holds their passage and more.
+        superseded: How many records were left out because another holds their passage and more.
         truncated: Whether there were more candidates than could be checked.
     """
 
     hits: list[PassageHit] = field(default_factory=list)
     damaged: list[StoredRecord] = field(default_factory=list)
     boilerplate: bool = False
-    outdone: int = 0
+    superseded: int = 0
     truncated: bool = False
 
 
 def find_passages(
     keyring: Keyring, candidates: Candidates, words: Words, attributed: Collection[str]
 ) -> PassageFindings:
-    """Confirm each candidate by its sketch, and count who else holds what.
+    """Confirm each candidate by its sketch, and count how many records have each passage.
 
     The records that are ``attributed`` already get no hit, and account for their own words.
     """
     found = PassageFindings(truncated=candidates.truncated)
     compared = []
-    held_by = np.zeros(len(words), dtype=np.intp)
-    for stored in candidates.holders:
+    records_per_word = np.zeros(len(words), dtype=np.intp)
+    for stored in candidates.matching_records:
         if stored.record.problems:
             found.damaged.append(stored)
         elif (wording := Wording.compare(keyring, stored, words)) is not None:
             compared.append((stored, wording))
-            held_by[wording.found] += 1
+            records_per_word[wording.found] += 1
     hits = [
         PassageHit(stored, wording, count)
         for stored, wording in compared
-        if (count := _fewest_holders(wording, held_by)) is not None
+        if (count := _record_count(wording, records_per_word)) is not None
     ]
-    found.boilerplate = any(hit.holders > MAX_HOLDERS for hit in hits)
-    hits = [hit for hit in hits if hit.holders <= MAX_HOLDERS]
+    found.boilerplate = any(hit.record_count > BOILERPLATE_LIMIT for hit in hits)
+    hits = [hit for hit in hits if hit.record_count <= BOILERPLATE_LIMIT]
 
     # Words that one record alone holds explain the text better than the words that it shares.
     singled_out = np.zeros(len(words), dtype=np.bool_)
     for hit in hits:
-        singled_out[hit.wording.found] |= hit.holders == 1 or hit.stored.record.id in attributed
+        singled_out[hit.wording.found] |= (
+            hit.record_count == 1 or hit.stored.record.id in attributed
+        )
     hits = [hit for hit in hits if hit.stored.record.id not in attributed]
     for hit in sorted(hits, key=lambda hit: -len(hit.wording.found)):
         rest = hit.wording.found[~singled_out[hit.wording.found]]
-        if hit.holders > 1 and words.worth[rest].sum() < SHORTEST_OUTPUT:
-            found.outdone += 1
+        if hit.record_count > 1 and words.worth[rest].sum() < SHORTEST_OUTPUT:
+            found.superseded += 1
         else:
             found.hits.append(hit)
     return found
 
 
-def _fewest_holders(wording: Wording, held_by: NDArray[np.intp]) -> int | None:
+def _record_count(wording: Wording, records_per_word: NDArray[np.intp]) -> int | None:
     """The least n for which a passage has enough words that at most n records hold."""
     worth = wording.words.worth
     needed = SURE_WORDS
@@ -93,9 +95,9 @@ def _fewest_holders(wording: Wording, held_by: NDArray[np.intp]) -> int | None:
         needed = SHORTEST_OUTPUT
     counts = []
     for passage in wording.passages:
-        written = wording.written(passage)
+        written = wording.not_echoed(passage)
         # Rounding keeps fractional worths from falling just short of a whole number.
-        enough = np.bincount(held_by[written], worth[written]).cumsum().round(6) >= needed
+        enough = np.bincount(records_per_word[written], worth[written]).cumsum().round(6) >= needed
         if enough.any():
             counts.append(int(enough.argmax()))
     return min(counts, default=None)

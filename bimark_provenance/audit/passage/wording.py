@@ -72,7 +72,7 @@ class Wording:
         runs = [np.arange(run.first, run.last) for runs in self.passages for run in runs]
         return np.unique(np.concatenate([np.empty(0, dtype=np.intp), *runs]))
 
-    def written(self, passage: Sequence[Run]) -> NDArray[np.intp]:
+    def not_echoed(self, passage: Sequence[Run]) -> NDArray[np.intp]:
         """The positions of a passage's words that the model did not just echo from its prompt."""
         inside = [
             run.first + np.flatnonzero(~self.echoed[run.source : run.source + run.last - run.first])
