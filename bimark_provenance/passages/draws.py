@@ -19,6 +19,7 @@ from numpy.typing import NDArray
 
 from bimark_provenance.keys import Secret
 from bimark_provenance.passages.codes import BLANK, CODE_BITS, Codes, holders_of
+from bimark_provenance.passages.odds import Likely
 
 #: A step is sure if one code has this much of the probability, whichever is then drawn.
 SURE = 0.9
@@ -50,7 +51,9 @@ def note_draw(weights: NDArray[np.float64], codes: Codes, chosen: int) -> int:
     return _pack(code, masses[code], total, sure=masses.max() >= SURE * total)
 
 
-def note_vocabulary_draw(weights: NDArray[np.float64], codes: Codes, chosen: int) -> int:
+def note_vocabulary_draw(
+    weights: NDArray[np.float64], codes: Codes, chosen: int, likely: Likely
+) -> int:
     """:func:`note_draw` over a whole vocabulary, whose ``codes`` are one array at every step.
 
     A few sums usually show whether the step is sure, which saves the mass of every other code.
@@ -59,8 +62,9 @@ def note_vocabulary_draw(weights: NDArray[np.float64], codes: Codes, chosen: int
     if code == BLANK:
         return 0
     holders = holders_of(codes)
-    blank, same_code = weights.take(holders[BLANK]).sum(), weights.take(holders[code]).sum()
-    total = weights.sum() - blank
+    blank = float(np.add.reduce(weights.take(holders[BLANK])))
+    same_code = float(np.add.reduce(weights.take(holders[code])))
+    total = likely.total - blank
     if total > blank:  # Otherwise that subtraction may have lost its precision.
         if same_code > (SURE + _CLEAR) * total:
             return _pack(code, same_code, total, sure=True)
@@ -68,18 +72,17 @@ def note_vocabulary_draw(weights: NDArray[np.float64], codes: Codes, chosen: int
         outside = (1 - SURE + _CLEAR) * total
         if (
             min(same_code, total - same_code) > outside
-            or _outside_any_code(weights, codes) > outside
+            or _outside_any_code(likely, codes) > outside
         ):
             return _pack(code, same_code, total, sure=False)
     return note_draw(weights, codes, chosen)
 
 
-def _outside_any_code(weights: NDArray[np.float64], codes: Codes) -> float:
-    """A lower bound on the weight of all codes but one, from the first and commonest tokens."""
-    first = len(codes) // 4
-    masses = np.bincount(codes[:first], weights[:first], 1 << CODE_BITS)
+def _outside_any_code(likely: Likely, codes: Codes) -> float:
+    """A lower bound on the weight of all codes but one, from the likely tokens alone."""
+    masses = np.bincount(codes[likely.places], likely.weights, 1 << CODE_BITS)
     masses[BLANK] = 0
-    return float(masses.sum() - masses.max())
+    return float(np.add.reduce(masses)) - masses.item(masses.argmax())
 
 
 def _pack(code: int, mass: float, total: float, *, sure: bool) -> int:

@@ -81,17 +81,34 @@ def limits(levels: NDArray[np.uint8]) -> tuple[NDArray[np.float64], NDArray[np.f
     return np.square(exact / _LEVELS), np.square((exact + 1) / _LEVELS)
 
 
-def note_odds(weights: NDArray[np.float64], tokens: NDArray[np.int64] | None) -> TokenOdds:
+class Likely(NamedTuple):
+    """The candidates that reach ``LEAST_PROBABILITY``, their weights, and the weight of all."""
+
+    places: NDArray[np.intp]
+    weights: NDArray[np.float64]
+    total: float
+
+    @classmethod
+    def among(cls, weights: NDArray[np.float64]) -> Likely:
+        """Find them. Over a whole vocabulary, the draw and the odds share this one search."""
+        total = float(np.add.reduce(weights))
+        [places] = (weights >= LEAST_PROBABILITY * total).nonzero()
+        return cls(places, weights[places], total)
+
+
+def note_odds(
+    weights: NDArray[np.float64], tokens: NDArray[np.int64] | None, likely: Likely | None = None
+) -> TokenOdds:
     """The odds of one step.
 
     Args:
         weights: ``[candidates]``, proportional to their probabilities before the mark.
         tokens: Their ids, or None if the weights span the vocabulary.
+        likely: The likely ones, if they have been found already.
     """
-    total = float(weights.sum())
-    [likely] = (weights >= LEAST_PROBABILITY * total).nonzero()
-    ids = likely if tokens is None else tokens[likely]
-    return keep_likeliest(ids.tolist(), weights[likely].tolist(), total)
+    likely = likely or Likely.among(weights)
+    ids = likely.places if tokens is None else tokens[likely.places]
+    return keep_likeliest(ids.tolist(), likely.weights.tolist(), likely.total)
 
 
 def keep_likeliest(tokens: Sequence[int], weights: Sequence[float], total: float) -> TokenOdds:

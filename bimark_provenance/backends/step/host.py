@@ -15,7 +15,7 @@ from bimark_provenance.backends.step.candidates import Candidates
 from bimark_provenance.backends.step.shaping import Shaping
 from bimark_provenance.passages.codes import Codes
 from bimark_provenance.passages.draws import note_draw, note_vocabulary_draw
-from bimark_provenance.passages.odds import TokenOdds, note_odds
+from bimark_provenance.passages.odds import Likely, TokenOdds, note_odds
 from bimark_provenance.watermark import Marker, Prf
 from bimark_provenance.watermark.reweight import Floats, reweight, reweight_runs, run_groups
 from bimark_provenance.watermark.vocabulary import Groups, pick
@@ -68,10 +68,11 @@ class HostChoice(NamedTuple):
         chosen = pick(self.before if self.after is None else self.after, uniform)
         if self.left is not None:
             chosen = self.left.item(chosen)
-        tokens = self.candidates.tokens
+        if (tokens := self.candidates.tokens) is None:
+            likely = Likely.among(self.before)
+            odds = note_odds(self.before, None, likely) if with_odds else None
+            return Drawn(chosen, note_vocabulary_draw(self.before, codes, chosen, likely), odds)
         odds = note_odds(self.before, tokens) if with_odds else None
-        if tokens is None:
-            return Drawn(chosen, note_vocabulary_draw(self.before, codes, chosen), odds)
         return Drawn(tokens.item(chosen), note_draw(self.before, codes[tokens], chosen), odds)
 
     def marked(self) -> Candidates:

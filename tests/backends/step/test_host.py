@@ -14,6 +14,7 @@ from bimark_provenance.backends.step.logits import draw_tokens, mark_logits
 from bimark_provenance.backends.step.shaping import Shaping
 from bimark_provenance.backends.transformers.processor import BiMarkConfig
 from bimark_provenance.passages.draws import note_draw, note_vocabulary_draw
+from bimark_provenance.passages.odds import Likely
 from bimark_provenance.watermark import Marker, Prf, Profile
 from bimark_provenance.watermark.vocabulary import Groups, pick
 from tests.support.crossings import Crossings, scattered
@@ -97,6 +98,7 @@ def test_the_tokens_that_a_vocabulary_drops_early_are_those_that_end_with_nothin
         coins, marked = prf.coins((context,), 1), np.zeros(SIZE)
         left, after = Groups.of(prf, SIZE).reweight(weights / weights.sum(), coins, profile.delta)
         marked[left] = after
+        assert (np.diff(left) > 0).all()
         expected = plainly_marked(weights, prf, 1, (context,))
         np.testing.assert_allclose(marked, expected, rtol=1e-7, atol=1e-13)
         sizes.append(len(left))
@@ -122,7 +124,7 @@ def test_the_shortcuts_to_a_draw_give_what_summing_every_code_does():
         weights[heavy] *= share / (1 - share) * weights[~heavy].sum() / weights[heavy].sum()
         for chosen in (0, weights.argmax(), *rng.integers(2000, size=3)):
             draw = note_draw(weights, codes, chosen)
-            assert note_vocabulary_draw(weights, codes, chosen) == draw
+            assert note_vocabulary_draw(weights, codes, chosen, Likely.among(weights)) == draw
             kinds.add(draw and (draw & 128 > 0, draw & 127 < 20))
         del codes
     assert kinds == {0, (True, True), (True, False), (False, True), (False, False)}
