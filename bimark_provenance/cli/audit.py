@@ -112,7 +112,7 @@ def audit(
     if out is not None and (not is_many or any(map(out.resolve().is_relative_to, taken))):
         raise InputError("--out takes a batch, and writes to a file outside what is audited.")
     if is_many:
-        with terminal.output(out) if out else nullcontext() as sheet:
+        with terminal.output(out, "csv") if out else nullcontext() as sheet:
             items = _items(paths, column, encoding)
             failed = _audit_batch(items, run, as_json, sheet, parse_zone(time_zone))
         if failed:  # Only now, or the results of the others would not be kept.
@@ -126,10 +126,10 @@ def audit(
         bars.add_task("Auditing", total=None)
         result = run(document, index_bars(bars))
     if sign is not None:
-        with terminal.output(sign) as written:
+        with terminal.output(sign, "jws") as written:
             written.write(f"{provenance.sign_result(result)}\n".encode())
     if exhibit is not None:
-        with terminal.output(exhibit) as written:
+        with terminal.output(exhibit, "html") as written:
             name = "Standard input" if str(file) == "-" else file.name
             written.write(provenance.exhibit(result, document, name=name))
     if as_json:
