@@ -210,9 +210,7 @@ def _parsed(function: Json) -> Json:
 
 
 def _finished(output: Output, calls: Sequence[Call | BrokenCall]) -> Finished:
-    reason = output.finish_reason
-    cut_short = reason == "length" and calls and isinstance(calls[-1], BrokenCall)
-    if calls and not (cut_short or output.shortened):
-        reason = "tool_calls"
+    """The reply, with ``calls`` as they were checked in place of those that the model wrote."""
+    output = replace(output, reply=replace(output.reply, calls=tuple(calls)))
     usage = Usage(output.prompt_tokens, output.completion_tokens, output.reasoning_tokens)
-    return Finished(replace(output.reply, calls=tuple(calls)), reason, usage, output.provenance)
+    return Finished(output.reply, output.client_finish_reason, usage, output.provenance)
