@@ -16,14 +16,14 @@ from starlette.types import Message, Receive, Scope, Send
 
 from bimark_provenance.gateway.callers import Callers
 from bimark_provenance.gateway.dispatch import PROTOCOLS, Dispatcher
+from bimark_provenance.gateway.errors import log
+from bimark_provenance.gateway.in_flight import InFlightRequests
 from bimark_provenance.gateway.metrics import Metrics
 from bimark_provenance.gateway.readiness import Readiness
-from bimark_provenance.gateway.refusals import log
 from bimark_provenance.gateway.relay.unrecorded import WITHOUT_TEXT
 from bimark_provenance.gateway.responding import json_response, refusal
 from bimark_provenance.gateway.routing import Routing, Source
 from bimark_provenance.gateway.upstream import Upstream
-from bimark_provenance.gateway.work import Work
 from bimark_provenance.recording import saver
 
 _NAMED_ROUTES = {f"/v1/{route}" for route in (*PROTOCOLS, *WITHOUT_TEXT, "models")}
@@ -36,11 +36,12 @@ class Gateway:
     def __init__(self, sources: Sequence[Source], callers: Callers, grace_seconds: float) -> None:
         self._routing, self._callers, self._grace = Routing(sources), callers, grace_seconds
         metrics = self._metrics = Metrics()
-        work = self._work = {it: Work(metrics, it.limits.open_replies) for it in sources}
-        metrics.open_replies.set_function(lambda: sum(it.open_replies for it in work.values()))
-        metrics.unwritten.set_function(lambda: sum(len(it.unwritten()) for it in work.values()))
+        self._in_flight = {it: InFlightRequests(metrics, it.limits.open_replies) for it in sources}
+        per_source = self._in_flight.values()
+        metrics.open_replies.set_function(lambda: sum(it.open_replies for it in per_source))
+        metrics.unwritten.set_function(lambda: sum(len(it.unwritten()) for it in per_source))
         self._readiness = Readiness(callers.provenance, sources, metrics)
-        dispatcher = Dispatcher(self._routing, callers, work, metrics)
+        dispatcher = Dispatcher(self._routing, callers, self._in_flight, metrics)
         routes = [
             *(
                 Route(f"/v1/{route}", partial(dispatcher.replies, route), methods=["POST"])
@@ -59,9 +60,9 @@ class Gateway:
         self._router = Router(routes=routes, redirect_slashes=False, lifespan=self._lifespan)
 
     def stop_soon(self) -> None:
-        """Give the replies in hand their time to end. Call it in the event loop."""
-        for work in self._work.values():
-            asyncio.get_running_loop().call_later(self._grace, work.interrupt)
+        """Start the grace period, after which replies are cut short. Call it in the event loop."""
+        for in_flight in self._in_flight.values():
+            asyncio.get_running_loop().call_later(self._grace, in_flight.interrupt)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http":
@@ -90,10 +91,10 @@ class Gateway:
     async def _lifespan(self, app: object) -> AsyncIterator[None]:
         yield
         # uvicorn then raises the signal that stopped it again, so no exit handler runs.
-        await asyncio.gather(*(work.wind_down() for work in self._work.values()))
+        await asyncio.gather(*(in_flight.shut_down() for in_flight in self._in_flight.values()))
         await asyncio.to_thread(saver.flush)
-        for source, work in self._work.items():
-            work.log_unwritten()
+        for source, in_flight in self._in_flight.items():
+            in_flight.log_unwritten()
             await source.backend.close()
         await asyncio.to_thread(self._callers.provenance.close)
 

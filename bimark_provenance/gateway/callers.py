@@ -9,9 +9,9 @@ from starlette.datastructures import Headers
 
 from bimark_provenance.base.json_objects import Json
 from bimark_provenance.errors import InputError
+from bimark_provenance.gateway.errors import RequestError, invalid
 from bimark_provenance.gateway.front_end_tasks import task_of
 from bimark_provenance.gateway.protocol.bodies import Identity
-from bimark_provenance.gateway.refusals import RequestError, invalid
 from bimark_provenance.generation.caller import Caller, MissingUserPolicy
 from bimark_provenance.provenance import Provenance
 from bimark_provenance.recording.protocol import conversation_name

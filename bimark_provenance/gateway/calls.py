@@ -15,7 +15,7 @@ from jsonschema import Draft202012Validator, FormatChecker, SchemaError, Validat
 from referencing import Registry
 
 from bimark_provenance.base.json_objects import Json
-from bimark_provenance.gateway.refusals import invalid, unsupported
+from bimark_provenance.gateway.errors import invalid, unsupported
 from bimark_provenance.replies.parts import BrokenCall, Call
 
 _MATCH_SECONDS = 0.05

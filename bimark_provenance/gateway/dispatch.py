@@ -16,10 +16,11 @@ from bimark_provenance.capture.chat import MOST_REPLIES
 from bimark_provenance.capture.requests import replies_asked_for
 from bimark_provenance.errors import KeyringError, RegistryError
 from bimark_provenance.gateway.callers import Callers
+from bimark_provenance.gateway.errors import RequestError, invalid
+from bimark_provenance.gateway.in_flight import InFlightRequests
 from bimark_provenance.gateway.marked import MarkedModel
 from bimark_provenance.gateway.metrics import Metrics
 from bimark_provenance.gateway.protocol import bodies, chat, completions, responses
-from bimark_provenance.gateway.refusals import RequestError, invalid
 from bimark_provenance.gateway.relay import changes, headers, unrecorded
 from bimark_provenance.gateway.relay.recorded import RecordedRelay, ReplyRequest
 from bimark_provenance.gateway.relay.stored import StoredIds
@@ -28,9 +29,8 @@ from bimark_provenance.gateway.relay.uploads import Upload
 from bimark_provenance.gateway.responding import ExchangeResponse
 from bimark_provenance.gateway.routing import Routing, Source
 from bimark_provenance.gateway.upstream import Upstream
-from bimark_provenance.gateway.work import Work, off_the_loop
 from bimark_provenance.registry.access.tokens import Token
-from bimark_provenance.web.bodies import read_body, require_size
+from bimark_provenance.web.bodies import offload_if_large, read_body, require_size
 
 #: The routes that give replies, each with what checks a request for a marked model.
 PROTOCOLS = {
@@ -44,27 +44,36 @@ class Dispatcher:
     """Nothing in a request for an upstream is checked but what the gateway itself acts on."""
 
     def __init__(
-        self, routing: Routing, callers: Callers, work: Mapping[Source, Work], metrics: Metrics
+        self,
+        routing: Routing,
+        callers: Callers,
+        in_flight: Mapping[Source, InFlightRequests],
+        metrics: Metrics,
     ) -> None:
-        self._routing, self._callers, self._work, self._metrics = routing, callers, work, metrics
+        self._routing, self._callers, self._in_flight, self._metrics = (
+            routing,
+            callers,
+            in_flight,
+            metrics,
+        )
 
     async def replies(self, route: str, request: Request) -> Response:
         """A request on one of ``PROTOCOLS``."""
         app, data = await self._admit(request)
-        body = await off_the_loop(bodies.parse, data)
+        body = await offload_if_large(data, partial(bodies.parse, data))
         source, model = self._routing.find(app.tenant, bodies.Named.read(body).model)
         require_size(len(data), source.limits.body_bytes)
-        backend, work = source.backend, self._work[source]
+        backend, in_flight = source.backend, self._in_flight[source]
         if isinstance(backend, MarkedModel):
-            task, writer = await off_the_loop(lambda _: PROTOCOLS[route](body), data)
+            task, writer = await offload_if_large(data, partial(PROTOCOLS[route], body))
             _require_limits(source, {task.limit_name: task.max_tokens}, task.choices)
             caller = self._callers.caller(app, request.headers, body)
-            return ExchangeResponse(backend, task, caller, writer, work)
+            return ExchangeResponse(backend, task, caller, writer, in_flight)
 
         changes.require_plain_names(body)
         replies = 1 if route == "responses" else replies_asked_for(body)
         _require_limits(source, {name: body.get(name) for name in changes.LIMITS}, replies)
-        work.require_room(replies)
+        in_flight.require_room(replies)
         caller = self._callers.caller(app, request.headers, body)
         stored = StoredIds(self._callers.provenance, app.tenant, backend)
         if route == "responses":
@@ -81,7 +90,7 @@ class Dispatcher:
             caller=caller,
             stored=stored,
         )
-        return await off_the_loop(lambda _: RecordedRelay(backend, relayed, work), data)
+        return await offload_if_large(data, partial(RecordedRelay, backend, relayed, in_flight))
 
     async def other(self, request: Request) -> Response:
         """A request on any other route, which only an upstream can have."""
@@ -93,9 +102,10 @@ class Dispatcher:
             raise HTTPException(404)
         kind, upload, body = request.headers.get("content-type", ""), None, dict[str, object]()
         if kind.lower().startswith("multipart/form-data"):
-            upload = await off_the_loop(partial(Upload, kind), data)
+            upload = await offload_if_large(data, partial(Upload, kind, data))
         elif data:
-            changes.require_plain_names(body := await off_the_loop(bodies.parse, data))
+            body = await offload_if_large(data, partial(bodies.parse, data))
+            changes.require_plain_names(body)
         named = upload.model if upload else None
         if body.get("model") is not None:
             named = bodies.Named.read(body).model
@@ -117,7 +127,9 @@ class Dispatcher:
         if upload is not None:
             data = upload.for_upstream(model)
         elif data:
-            data = await off_the_loop(partial(_written_for_upstream, body, model, route), data)
+            data = await offload_if_large(
+                data, partial(_body_for_upstream, body, model, route, data)
+            )
         relayed = OtherRequest(
             method=request.method,
             target=route + (request.url.query and f"?{request.url.query}"),
@@ -127,7 +139,7 @@ class Dispatcher:
             stored=stored,
         )
         self._metrics.unrecorded.labels(name).inc()
-        return UnrecordedRelay(upstream, relayed, self._work[source])
+        return UnrecordedRelay(upstream, relayed, self._in_flight[source])
 
     async def _admit(self, request: Request) -> tuple[Token, bytes]:
         """The app and the body, which is not read if no source of the app's has room."""
@@ -138,8 +150,10 @@ class Dispatcher:
             raise
         if not (sources := self._routing.open_to(app.tenant)):
             raise RequestError(404, "This gateway serves no model to you.", "model_not_found")
-        freest = max(sources, key=lambda it: it.limits.open_replies - self._work[it].open_replies)
-        self._work[freest].require_room()
+        freest = max(
+            sources, key=lambda it: it.limits.open_replies - self._in_flight[it].open_replies
+        )
+        self._in_flight[freest].require_room()
         limit = max(source.limits.body_bytes for source in sources)
         return app, bytes(await read_body(request, request.receive, limit))
 
@@ -167,7 +181,7 @@ class Dispatcher:
         return next(having, next(iter(upstreams))), None
 
 
-def _written_for_upstream(body: Json, model: str | None, route: str, data: bytes) -> bytes:
+def _body_for_upstream(body: Json, model: str | None, route: str, data: bytes) -> bytes:
     sent = changes.for_upstream(body, model)
     if route.startswith("conversations") and "metadata" in body:  # It is what they store.
         sent["metadata"] = body["metadata"]

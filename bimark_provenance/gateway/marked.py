@@ -12,8 +12,8 @@ from typing import Any
 
 from bimark_provenance.base.json_objects import Json
 from bimark_provenance.gateway.calls import CallRules
+from bimark_provenance.gateway.errors import invalid, unsupported
 from bimark_provenance.gateway.exchange import Exchange
-from bimark_provenance.gateway.refusals import invalid, unsupported
 from bimark_provenance.gateway.task import Finished, Task, Usage
 from bimark_provenance.generation.background import in_background
 from bimark_provenance.generation.caller import Caller

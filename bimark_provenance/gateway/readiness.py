@@ -7,8 +7,8 @@ import time
 from collections.abc import Sequence
 
 from bimark_provenance.errors import BiMarkError
+from bimark_provenance.gateway.errors import RequestError, log
 from bimark_provenance.gateway.metrics import Metrics
-from bimark_provenance.gateway.refusals import RequestError, log
 from bimark_provenance.gateway.routing import Source
 from bimark_provenance.provenance import Provenance
 

@@ -11,12 +11,12 @@ from starlette.types import Receive, Scope, Send
 
 from bimark_provenance.base.json_objects import Json
 from bimark_provenance.base.sse import KEEP_ALIVE
+from bimark_provenance.gateway.errors import client_gone, to_request_error
 from bimark_provenance.gateway.exchange import Exchange, News
+from bimark_provenance.gateway.in_flight import InFlightRequests
 from bimark_provenance.gateway.marked import MarkedModel
 from bimark_provenance.gateway.protocol.writer import Writer
-from bimark_provenance.gateway.refusals import client_gone, explain
 from bimark_provenance.gateway.task import Finished, Task
-from bimark_provenance.gateway.work import Work
 from bimark_provenance.generation.caller import Caller
 
 RECORD_HEADER, STATUS_HEADER = "x-bimark-record-id", "x-bimark-status"
@@ -36,7 +36,7 @@ def json_response(body: Json, status: int = 200, headers: Mapping[str, str] = {}
 
 def refusal(error: BaseException) -> Response:
     """An error in OpenAI's shape."""
-    told = explain(error)
+    told = to_request_error(error)
     return json_response({"error": told.to_dict()}, told.status, told.headers)
 
 
@@ -44,9 +44,14 @@ class ExchangeResponse(Response):
     """It starts with the first text or keep-alive, so that a failure until then has a status."""
 
     def __init__(
-        self, model: MarkedModel, task: Task, caller: Caller, writer: Writer, work: Work
+        self,
+        model: MarkedModel,
+        task: Task,
+        caller: Caller,
+        writer: Writer,
+        in_flight: InFlightRequests,
     ) -> None:
-        self._model, self._caller, self._writer, self._work = model, caller, writer, work
+        self._model, self._caller, self._writer, self._in_flight = model, caller, writer, in_flight
         self._exchange = Exchange(task)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
@@ -59,14 +64,14 @@ class ExchangeResponse(Response):
         exchange = self._exchange
         results: Sequence[Finished | Exception]
         try:
-            with self._work.holding(exchange.end, exchange.task.choices):
+            with self._in_flight.track(exchange.end, exchange.task.choices):
                 results = await self._model.generate(exchange.task, self._caller, exchange)
         except Exception as error:
             results = [error]
         finished = [result for result in results if isinstance(result, Finished)]
-        errors = [explain(result) for result in results if isinstance(result, Exception)]
+        errors = [to_request_error(result) for result in results if isinstance(result, Exception)]
         recordings = list(exchange.recordings.values())
-        self._work.count([item.provenance for item in finished], recordings, errors)
+        self._in_flight.record_metrics([item.provenance for item in finished], recordings, errors)
         exchange.end(errors[0] if errors else finished)
 
     async def _respond(self, scope: Scope, receive: Receive, send: Send) -> None:
@@ -122,7 +127,7 @@ class ExchangeResponse(Response):
             return self._writer.part(*news)
         if isinstance(news, list):
             return self._writer.closing(news)
-        return self._writer.failure(explain(news))
+        return self._writer.failure(to_request_error(news))
 
 
 def record_headers(records: Sequence[Json]) -> dict[str, str]:

@@ -1,6 +1,8 @@
 """Read requests' bodies, within limits on their size and on the memory that they take together."""
 
+import asyncio
 from collections.abc import Callable
+from typing import TypeVar
 
 from starlette.exceptions import HTTPException
 from starlette.requests import Request
@@ -9,6 +11,8 @@ from starlette.types import Receive
 from bimark_provenance.web.limits import Allowance
 
 CHUNK = 2**16
+
+_T = TypeVar("_T")
 
 
 def require_size(size: int, limit: int) -> None:
@@ -36,6 +40,11 @@ async def read_body(
         require_size(len(body), limit)  # A chunked body declares no length.
         on_growth(len(body))
     return body
+
+
+async def offload_if_large(body: bytes, process: Callable[[], _T]) -> _T:
+    """Process a large body in a thread, since in the event loop it would hold up every stream."""
+    return process() if len(body) <= CHUNK else await asyncio.to_thread(process)
 
 
 class BodyReader:

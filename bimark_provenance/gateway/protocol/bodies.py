@@ -9,7 +9,7 @@ from typing import Annotated, Any, Self, TypeVar
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
 from bimark_provenance.base.json_objects import Json
-from bimark_provenance.gateway.refusals import RequestError, invalid, unsupported
+from bimark_provenance.gateway.errors import RequestError, invalid, unsupported
 
 _T = TypeVar("_T")
 

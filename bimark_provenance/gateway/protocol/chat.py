@@ -8,11 +8,11 @@ from typing import Annotated, Any, Literal
 from pydantic import Field, PositiveInt
 
 from bimark_provenance.base.json_objects import Json
+from bimark_provenance.gateway.errors import invalid, unsupported
 from bimark_provenance.gateway.protocol import forms
 from bimark_provenance.gateway.protocol.bodies import Body, Echoed, Strict, text_of
 from bimark_provenance.gateway.protocol.choices import ChoicesWriter, StreamOptions
 from bimark_provenance.gateway.protocol.writer import Writer
-from bimark_provenance.gateway.refusals import invalid, unsupported
 from bimark_provenance.gateway.task import Task, arguments_of
 from bimark_provenance.replies.history import REASONING
 from bimark_provenance.replies.parts import BrokenCall, Call, Part, Reasoning, Reply

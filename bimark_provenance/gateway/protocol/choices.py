@@ -9,8 +9,8 @@ from typing import ClassVar
 
 from bimark_provenance.base.json_objects import Json
 from bimark_provenance.base.sse import format_event
+from bimark_provenance.gateway.errors import RequestError
 from bimark_provenance.gateway.protocol.bodies import Strict
-from bimark_provenance.gateway.refusals import RequestError
 from bimark_provenance.gateway.task import Finished, Task, total_usage
 from bimark_provenance.replies.parts import Part, Reply
 

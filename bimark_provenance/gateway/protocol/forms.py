@@ -7,8 +7,8 @@ from typing import Annotated, Any, Literal
 from pydantic import AfterValidator, Field
 
 from bimark_provenance.base.json_objects import Json
+from bimark_provenance.gateway.errors import invalid, unsupported
 from bimark_provenance.gateway.protocol.bodies import Strict
-from bimark_provenance.gateway.refusals import invalid, unsupported
 
 Effort = Literal["none", "minimal", "low", "medium", "high", "xhigh", "max"]
 Name = Annotated[str, Field(min_length=1, max_length=256)]

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from bimark_provenance.base.json_objects import Json
 from bimark_provenance.base.sse import format_event
-from bimark_provenance.gateway.refusals import RequestError
+from bimark_provenance.gateway.errors import RequestError
 from bimark_provenance.gateway.task import Finished, Task, arguments_of
 from bimark_provenance.replies.parts import BrokenCall, Call, Part, Reasoning
 

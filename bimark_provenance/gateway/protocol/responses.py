@@ -8,12 +8,12 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, Field, PositiveInt
 
 from bimark_provenance.base.json_objects import Json
+from bimark_provenance.gateway.errors import unsupported
 from bimark_provenance.gateway.protocol import forms
 from bimark_provenance.gateway.protocol.bodies import Body, Echoed, Strict, text_of
 from bimark_provenance.gateway.protocol.choices import StreamOptions
 from bimark_provenance.gateway.protocol.response_items import ResponseWriter
 from bimark_provenance.gateway.protocol.writer import Writer
-from bimark_provenance.gateway.refusals import unsupported
 from bimark_provenance.gateway.task import Task
 from bimark_provenance.replies.history import REASONING
 

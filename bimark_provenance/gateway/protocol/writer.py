@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from typing import Protocol
 
 from bimark_provenance.base.json_objects import Json
-from bimark_provenance.gateway.refusals import RequestError
+from bimark_provenance.gateway.errors import RequestError
 from bimark_provenance.gateway.task import Finished
 from bimark_provenance.replies.parts import Part
 

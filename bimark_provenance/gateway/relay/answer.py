@@ -11,11 +11,11 @@ import aiohttp
 
 from bimark_provenance.base.json_objects import json_object
 from bimark_provenance.base.sse import Event, EventSplitter, is_event_stream
-from bimark_provenance.gateway.refusals import log
+from bimark_provenance.gateway.errors import log
 from bimark_provenance.gateway.relay import headers
 from bimark_provenance.gateway.upstream import Upstream
-from bimark_provenance.gateway.work import off_the_loop
 from bimark_provenance.logprobs.clients import MOST_BYTES
+from bimark_provenance.web.bodies import offload_if_large
 
 # Until a server has kept us waiting this long, its keep-alives tell the client nothing.
 PATIENCE_SECONDS = 2.0
@@ -128,6 +128,6 @@ class Answer:
             self._body += data
         else:
             body = bytes(self._body)
-            value = await off_the_loop(json_object, body)
+            value = await offload_if_large(body, lambda: json_object(body))
             return [Event("unreadable", body, {}) if value is None else Event("json", body, value)]
         return []

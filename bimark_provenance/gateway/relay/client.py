@@ -9,7 +9,7 @@ from contextlib import asynccontextmanager
 
 from starlette.types import Receive, Send
 
-from bimark_provenance.gateway.refusals import RequestError, client_gone
+from bimark_provenance.gateway.errors import RequestError, client_gone
 from bimark_provenance.gateway.relay.headers import HeaderList
 from bimark_provenance.gateway.responding import UNCACHED
 from bimark_provenance.gateway.upstream import Upstream

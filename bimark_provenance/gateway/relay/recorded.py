@@ -13,7 +13,8 @@ from starlette.types import Receive, Scope, Send
 from bimark_provenance.base.json_objects import Json
 from bimark_provenance.base.sse import Event
 from bimark_provenance.errors import BackendError
-from bimark_provenance.gateway.refusals import RequestError, explain
+from bimark_provenance.gateway.errors import RequestError, to_request_error
+from bimark_provenance.gateway.in_flight import InFlightRequests
 from bimark_provenance.gateway.relay import changes
 from bimark_provenance.gateway.relay.answer import Answer
 from bimark_provenance.gateway.relay.asking import CHAT, RESPONSES, Asker
@@ -24,7 +25,6 @@ from bimark_provenance.gateway.relay.via_chat import ViaChat
 from bimark_provenance.gateway.relay.views import ChatView, ResponsesView, View
 from bimark_provenance.gateway.responding import UNBUFFERED, record_headers
 from bimark_provenance.gateway.upstream import Upstream
-from bimark_provenance.gateway.work import Work
 from bimark_provenance.generation.caller import Caller
 from bimark_provenance.generation.captured import CapturedRecords
 from bimark_provenance.logprobs.call import is_error
@@ -61,8 +61,10 @@ class ReplyRequest:
 class RecordedRelay(Response):
     """Its records are committed before the upstream is asked, and finished however it ends."""
 
-    def __init__(self, upstream: Upstream, request: ReplyRequest, work: Work) -> None:
-        self._upstream, self._request, self._work = upstream, request, work
+    def __init__(
+        self, upstream: Upstream, request: ReplyRequest, in_flight: InFlightRequests
+    ) -> None:
+        self._upstream, self._request, self._in_flight = upstream, request, in_flight
         self._habits, body = upstream.habits_of(request.model), request.body
         sent = changes.for_upstream(body, request.model)
         self._sent = changes.with_defaults(sent, request.route, upstream)
@@ -86,7 +88,7 @@ class RecordedRelay(Response):
         client, request, records = Client(receive, send), self._request, self._records
         asker = Asker(self._upstream, self._habits, request.headers, request.query, records)
         with closing(asker):
-            with self._work.holding(client.stop, request.replies):
+            with self._in_flight.track(client.stop, request.replies):
                 failure = await self._relay(asker, client)
                 summaries, error = await self._finish_records(failure, client)
             await self._respond(client, summaries, error)
@@ -192,18 +194,18 @@ class RecordedRelay(Response):
     async def _finish_records(
         self, failure: Exception | None, client: Client
     ) -> tuple[list[Json], RequestError | None]:
-        records, error = self._records, None if failure is None else explain(failure)
+        records, error = self._records, None if failure is None else to_request_error(failure)
         was_stopped = failure is not None and failure is client.stopped_by
         try:
             summaries = await records.end(asyncio.CancelledError() if was_stopped else failure)
         except Exception as cause:
-            summaries, error = [], explain(cause)
+            summaries, error = [], to_request_error(cause)
         delivered = [
             summary
             for index, summary in enumerate(summaries)
             if was_stopped or not (failure or records.has_failed(index))
         ]
-        self._work.count(delivered, records.recordings, [error] if error else [])
+        self._in_flight.record_metrics(delivered, records.recordings, [error] if error else [])
         return summaries, error
 
     async def _respond(

@@ -10,12 +10,12 @@ from dataclasses import dataclass
 from starlette.responses import Response
 from starlette.types import Receive, Scope, Send
 
-from bimark_provenance.gateway.refusals import explain
+from bimark_provenance.gateway.errors import to_request_error
+from bimark_provenance.gateway.in_flight import InFlightRequests
 from bimark_provenance.gateway.relay.answer import Answer
 from bimark_provenance.gateway.relay.client import Client
 from bimark_provenance.gateway.relay.stored import StoredIds
 from bimark_provenance.gateway.upstream import Upstream
-from bimark_provenance.gateway.work import Work
 
 #: These give vectors, scores, sound, pictures, or the words that someone spoke.
 WITHOUT_TEXT = (
@@ -70,19 +70,21 @@ class OtherRequest:
 class UnrecordedRelay(Response):
     """Its answer is passed on as it arrives."""
 
-    def __init__(self, upstream: Upstream, request: OtherRequest, work: Work) -> None:
-        self._upstream, self._request, self._work = upstream, request, work
+    def __init__(
+        self, upstream: Upstream, request: OtherRequest, in_flight: InFlightRequests
+    ) -> None:
+        self._upstream, self._request, self._in_flight = upstream, request, in_flight
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         client = Client(receive, send)
         try:
-            with self._work.holding(client.stop):
+            with self._in_flight.track(client.stop):
                 async with client.waiting_for(self._upstream):
                     status, headers, rest = await self._relay(client)
         except Exception as error:
             if client.has_begun:  # Only a broken connection can say that the body is not whole.
-                raise explain(error) from None
-            await client.refuse(explain(error), [])
+                raise to_request_error(error) from None
+            await client.refuse(to_request_error(error), [])
         else:
             await client.end(status, headers, rest)
 

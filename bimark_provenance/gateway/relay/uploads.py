@@ -5,7 +5,7 @@ from __future__ import annotations
 from email.message import Message
 from email.parser import BytesHeaderParser
 
-from bimark_provenance.gateway.refusals import RequestError, invalid
+from bimark_provenance.gateway.errors import RequestError, invalid
 from bimark_provenance.gateway.relay.changes import IDENTITY
 
 _MOST_PARTS, _LONGEST_HEAD = 1000, 2**14

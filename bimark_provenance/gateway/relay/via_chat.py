@@ -9,8 +9,8 @@ from bimark_provenance.base.json_objects import Json
 from bimark_provenance.base.sse import KEEP_ALIVE, Event
 from bimark_provenance.capture.chat import ChatCapture
 from bimark_provenance.capture.reply import CapturedCall
+from bimark_provenance.gateway.errors import RequestError
 from bimark_provenance.gateway.protocol import responses
-from bimark_provenance.gateway.refusals import RequestError
 from bimark_provenance.gateway.relay.views import View
 from bimark_provenance.gateway.task import Finished, Usage
 from bimark_provenance.recording import ERROR

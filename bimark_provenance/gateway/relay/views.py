@@ -12,7 +12,7 @@ from bimark_provenance.base.sse import Event, format_event
 from bimark_provenance.capture.chat import ChatCapture, reasoning_of
 from bimark_provenance.capture.reply import Capture
 from bimark_provenance.capture.responses import ResponsesCapture
-from bimark_provenance.gateway.refusals import RequestError
+from bimark_provenance.gateway.errors import RequestError
 from bimark_provenance.gateway.upstream import Habits
 from bimark_provenance.replies.history import REASONING
 

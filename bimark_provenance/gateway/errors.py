@@ -18,8 +18,8 @@ from bimark_provenance.errors import (
     RegistryError,
 )
 
-UNRECORDABLE = "registry_unavailable"
-TOO_LONG = "context_length_exceeded"
+REGISTRY_UNAVAILABLE = "registry_unavailable"
+_TOO_LONG = "context_length_exceeded"
 
 log = logging.getLogger("bimark_provenance.gateway")
 
@@ -61,23 +61,18 @@ def unsupported(param: str, why: str = "") -> RequestError:
     return RequestError(400, message, "unsupported_parameter", param)
 
 
-def too_long(message: str) -> RequestError:
-    """LangChain trims a conversation only if it finds the code in the message."""
-    return RequestError(400, f"{message.removesuffix(f' ({TOO_LONG})')} ({TOO_LONG})", TOO_LONG)
-
-
-def stopping() -> RequestError:
+def shutting_down() -> RequestError:
     """For a reply that is cut short because the gateway is being stopped."""
     message = "The gateway is shutting down. Send the request again."
     return RequestError(503, message, "shutting_down", headers={"retry-after": "1"})
 
 
 def client_gone() -> RequestError:
-    """Nobody is told this. Its status is the one that nginx logs."""
+    """For a client that has disconnected. Its status is the one that nginx logs for that."""
     return RequestError(499, "The client closed the connection.")
 
 
-def explain(error: BaseException) -> RequestError:
+def to_request_error(error: BaseException) -> RequestError:
     """What to tell the client. Causes that name paths or hosts go to the log instead."""
     if isinstance(error, RequestError):
         return error
@@ -85,16 +80,18 @@ def explain(error: BaseException) -> RequestError:
         code = "request_too_large" if error.status_code == 413 else None
         return RequestError(error.status_code, error.detail, code, headers=error.headers)
     if isinstance(error, PromptTooLongError):
-        return too_long(str(error))
+        # LangChain trims a conversation only if it finds the code in the message.
+        suffix = f" ({_TOO_LONG})"
+        return RequestError(400, str(error).removesuffix(suffix) + suffix, _TOO_LONG)
     if isinstance(error, InputError | PolicyError):
         return invalid(None, str(error))
     if not isinstance(error, BiMarkError):
-        # Its message could quote a prompt, so only its place is logged.
+        # Its message could quote a prompt, so only its traceback is logged.
         log.error("%s\n%s", type(error).__name__, "".join(traceback.format_tb(error.__traceback__)))
         return RequestError(500, "Something went wrong on the gateway.", "internal_error")
     log.error("%s", error)
     if isinstance(error, RegistryError | KeyringError):
         message = "The reply cannot be recorded right now. The gateway's log has the cause."
-        return RequestError(503, message, UNRECORDABLE)
+        return RequestError(503, message, REGISTRY_UNAVAILABLE)
     message = "The model could not write the reply. The gateway's log has the cause."
     return RequestError(502, message, "model_failed")
