@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import json
 import time
 from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager
@@ -14,14 +15,15 @@ from starlette.responses import Response
 from starlette.routing import Route, Router
 from starlette.types import Message, Receive, Scope, Send
 
+from bimark_provenance.base.json_objects import Json
 from bimark_provenance.gateway.callers import Callers
+from bimark_provenance.gateway.client import UNCACHED, ClientConnection
 from bimark_provenance.gateway.dispatch import PROTOCOLS, Dispatcher
-from bimark_provenance.gateway.errors import log
+from bimark_provenance.gateway.errors import log, to_request_error
 from bimark_provenance.gateway.in_flight import InFlightRequests
 from bimark_provenance.gateway.metrics import Metrics
 from bimark_provenance.gateway.readiness import Readiness
 from bimark_provenance.gateway.relay.unrecorded import WITHOUT_TEXT
-from bimark_provenance.gateway.responding import json_response, refusal
 from bimark_provenance.gateway.routing import Routing, Source
 from bimark_provenance.gateway.upstream import Upstream
 from bimark_provenance.recording import saver
@@ -70,18 +72,18 @@ class Gateway:
             return
         began, status = time.monotonic(), 0
 
-        async def noting_status(message: Message) -> None:
+        async def send_and_note_status(message: Message) -> None:
             nonlocal status
             status = message.get("status", status)
             await send(message)
 
         try:
             # With an app in its scope, the router raises for an unknown route or method.
-            await self._router({**scope, "app": self}, receive, noting_status)
+            await self._router({**scope, "app": self}, receive, send_and_note_status)
         except Exception as error:
-            response = refusal(error)
+            request_error = to_request_error(error)  # It logs the cause, also in mid-response.
             if not status:
-                await response(scope, receive, noting_status)
+                await ClientConnection(receive, send_and_note_status).send_error(request_error)
         route = scope["path"] if scope["path"] in _NAMED_ROUTES else "other"
         self._metrics.requests.labels(route, status).inc()
         self._metrics.seconds.labels(route).observe(time.monotonic() - began)
@@ -100,19 +102,23 @@ class Gateway:
 
     async def _models(self, request: Request) -> Response:
         app = await self._callers.app_of(request.headers)
-        return json_response({"object": "list", "data": await self._routing.listed(app.tenant)})
+        return _json_response({"object": "list", "data": await self._routing.listed(app.tenant)})
 
     async def _model(self, request: Request) -> Response:
         app = await self._callers.app_of(request.headers)
-        return json_response(await self._routing.describe(app.tenant, request.path_params["name"]))
+        return _json_response(await self._routing.describe(app.tenant, request.path_params["name"]))
 
     async def _health(self, request: Request) -> Response:
-        return json_response({"status": "ok"})
+        return _json_response({"status": "ok"})
 
     async def _ready(self, request: Request) -> Response:
         down = await self._readiness.require()
-        return json_response({"status": "ready"} | ({"down": down} if down else {}))
+        return _json_response({"status": "ready"} | ({"down": down} if down else {}))
 
     async def _prometheus(self, request: Request) -> Response:
         """It takes no token, because none can be checked when the registry is down."""
         return Response(generate_latest(self._metrics.registry), media_type=CONTENT_TYPE_LATEST)
+
+
+def _json_response(body: Json) -> Response:
+    return Response(json.dumps(body), headers=dict([UNCACHED]), media_type="application/json")

@@ -12,7 +12,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 
 from bimark_provenance.errors import BackendError, InputError
 from bimark_provenance.gateway.errors import log
-from bimark_provenance.gateway.marked import MarkedModel
+from bimark_provenance.gateway.marked.model import MarkedModel
 from bimark_provenance.gateway.relay.headers import NEVER_SENT_ON
 from bimark_provenance.gateway.routing import Limits, Source
 from bimark_provenance.gateway.upstream import Upstream

@@ -18,7 +18,8 @@ from bimark_provenance.errors import KeyringError, RegistryError
 from bimark_provenance.gateway.callers import Callers
 from bimark_provenance.gateway.errors import RequestError, invalid
 from bimark_provenance.gateway.in_flight import InFlightRequests
-from bimark_provenance.gateway.marked import MarkedModel
+from bimark_provenance.gateway.marked.model import MarkedModel
+from bimark_provenance.gateway.marked.response import MarkedResponse
 from bimark_provenance.gateway.metrics import Metrics
 from bimark_provenance.gateway.protocol import bodies, chat, completions, responses
 from bimark_provenance.gateway.relay import changes, headers, unrecorded
@@ -26,7 +27,6 @@ from bimark_provenance.gateway.relay.recorded import RecordedRelay, ReplyRequest
 from bimark_provenance.gateway.relay.stored import StoredIds
 from bimark_provenance.gateway.relay.unrecorded import OtherRequest, UnrecordedRelay
 from bimark_provenance.gateway.relay.uploads import Upload
-from bimark_provenance.gateway.responding import ExchangeResponse
 from bimark_provenance.gateway.routing import Routing, Source
 from bimark_provenance.gateway.upstream import Upstream
 from bimark_provenance.registry.access.tokens import Token
@@ -68,7 +68,7 @@ class Dispatcher:
             task, writer = await offload_if_large(data, partial(PROTOCOLS[route], body))
             _require_limits(source, {task.limit_name: task.max_tokens}, task.choices)
             caller = self._callers.caller(app, request.headers, body)
-            return ExchangeResponse(backend, task, caller, writer, in_flight)
+            return MarkedResponse(backend, task, caller, writer, in_flight)
 
         changes.require_plain_names(body)
         replies = 1 if route == "responses" else replies_asked_for(body)

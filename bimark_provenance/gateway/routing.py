@@ -11,7 +11,7 @@ from itertools import combinations
 from bimark_provenance.base.json_objects import Json
 from bimark_provenance.errors import BiMarkError, InputError
 from bimark_provenance.gateway.errors import RequestError, log
-from bimark_provenance.gateway.marked import MarkedModel
+from bimark_provenance.gateway.marked.model import MarkedModel
 from bimark_provenance.gateway.upstream import Upstream
 
 _NAMES_SHOWN = 10

@@ -128,6 +128,10 @@ class Upstream:
         """An error for the log."""
         return BackendError(self.without_key(f"The upstream server at {self.address} {what}."))
 
+    def timeout_error(self) -> BackendError:
+        """The error for a reply that took longer than ``timeout``."""
+        return self.failure(f"took more than {self.timeout} s")
+
     def without_key(self, said: str) -> str:
         """Something that the server said, which may quote its key."""
         return masked(said, self._secrets)

@@ -4,7 +4,7 @@ from contextlib import ExitStack
 import pytest
 
 from bimark_provenance.backends.choose import choose_backend
-from bimark_provenance.gateway.marked import MarkedModel
+from bimark_provenance.gateway.marked.model import MarkedModel
 from bimark_provenance.gateway.upstream import Upstream
 from bimark_provenance.generation.batching import BatchingBackend
 from bimark_provenance.generation.runner import Runner

@@ -249,7 +249,7 @@ def test_sigterm_finishes_the_record_of_a_marked_stream(provenance, tiny, tmp_pa
 
 @pytest.mark.parametrize("steps", [0, 5])
 def test_a_stream_is_kept_alive_while_the_model_is_silent(serve, gate, monkeypatch, steps):
-    monkeypatch.setattr("bimark_provenance.gateway.responding.KEEP_ALIVE_SECONDS", 0.05)
+    monkeypatch.setattr("bimark_provenance.gateway.marked.response.KEEP_ALIVE_SECONDS", 0.05)
     gateway = serve(held := gate(steps))
     body = {"model": "tiny", "prompt": "Hi", "stream": True}
     with gateway.http.stream("POST", "/v1/completions", json=body, timeout=30) as response:

@@ -11,6 +11,7 @@ import aiohttp
 
 from bimark_provenance.base.json_objects import json_object
 from bimark_provenance.base.sse import Event, EventSplitter, is_event_stream
+from bimark_provenance.gateway.client import HeaderList
 from bimark_provenance.gateway.errors import log
 from bimark_provenance.gateway.relay import headers
 from bimark_provenance.gateway.upstream import Upstream
@@ -52,7 +53,7 @@ class Answer:
         return self.status < 300
 
     @property
-    def headers(self) -> headers.HeaderList:
+    def headers(self) -> HeaderList:
         """Those that the client is to get."""
         return headers.for_client(self._response.raw_headers, self._upstream)
 

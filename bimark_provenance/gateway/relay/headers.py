@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 
+from bimark_provenance.gateway.client import HeaderList
 from bimark_provenance.gateway.upstream import Upstream
 
 # Any other header may name the user, or steer a cache or a router that tenants share.
@@ -21,8 +22,6 @@ _KEPT_BACK = NEVER_SENT_ON | {
     *("cache-control", "etag", "expires", "content-md5", "content-digest"),
 }
 _KEPT_BACK_STARTS = ("access-control-", "x-bimark-")
-
-HeaderList = list[tuple[str, str]]
 
 
 def for_upstream(given: Mapping[str, str], upstream: Upstream) -> dict[str, str]:

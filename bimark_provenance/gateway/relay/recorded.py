@@ -13,17 +13,20 @@ from starlette.types import Receive, Scope, Send
 from bimark_provenance.base.json_objects import Json
 from bimark_provenance.base.sse import Event
 from bimark_provenance.errors import BackendError
+from bimark_provenance.gateway.client import (
+    UNBUFFERED,
+    ClientConnection,
+    HeaderList,
+    record_headers,
+)
 from bimark_provenance.gateway.errors import RequestError, to_request_error
 from bimark_provenance.gateway.in_flight import InFlightRequests
 from bimark_provenance.gateway.relay import changes
 from bimark_provenance.gateway.relay.answer import Answer
 from bimark_provenance.gateway.relay.asking import CHAT, RESPONSES, Asker
-from bimark_provenance.gateway.relay.client import Client
-from bimark_provenance.gateway.relay.headers import HeaderList
 from bimark_provenance.gateway.relay.stored import StoredIds
 from bimark_provenance.gateway.relay.via_chat import ViaChat
 from bimark_provenance.gateway.relay.views import ChatView, ResponsesView, View
-from bimark_provenance.gateway.responding import UNBUFFERED, record_headers
 from bimark_provenance.gateway.upstream import Upstream
 from bimark_provenance.generation.caller import Caller
 from bimark_provenance.generation.captured import CapturedRecords
@@ -85,7 +88,7 @@ class RecordedRelay(Response):
         self._held: list[Event] = []
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        client, request, records = Client(receive, send), self._request, self._records
+        client, request, records = ClientConnection(receive, send), self._request, self._records
         asker = Asker(self._upstream, self._habits, request.headers, request.query, records)
         with closing(asker):
             with self._in_flight.track(client.stop, request.replies):
@@ -95,10 +98,10 @@ class RecordedRelay(Response):
             if self._answer is not None and error is None:
                 await self._answer.drain()
 
-    async def _relay(self, asker: Asker, client: Client) -> Exception | None:
+    async def _relay(self, asker: Asker, client: ClientConnection) -> Exception | None:
         try:
             await self._records.start(self._request.replies)
-            async with client.waiting_for(self._upstream):
+            async with client.interruptible(self._upstream.timeout, self._upstream.timeout_error):
                 self._answer = answer = await self._ask(asker)
                 await (self._stream if answer.is_stream else self._whole)(answer, client)
         except Exception as error:
@@ -127,16 +130,16 @@ class RecordedRelay(Response):
             self._habits.speaks_responses = False
         return answer
 
-    async def _whole(self, answer: Answer, client: Client) -> None:
+    async def _whole(self, answer: Answer, client: ClientConnection) -> None:
         while (event := (await answer.read())[0]).kind == "filler":
-            await client.begin(answer.status, self._headers_for(self._started()))
+            await client.start(answer.status, self._headers_for(self._started()))
             await client.write(event.raw)
         await self._take(event, answer)
         self._held.append(event)
 
-    async def _stream(self, answer: Answer, client: Client) -> None:
+    async def _stream(self, answer: Answer, client: ClientConnection) -> None:
         capture = self._view.capture
-        await client.begin(answer.status, self._headers_for(self._started()))
+        await client.start(answer.status, self._headers_for(self._started()))
         while True:
             try:
                 async with asyncio.timeout(_LAST_EVENTS_SECONDS if self._held else None):
@@ -153,7 +156,9 @@ class RecordedRelay(Response):
             if await self._take_all(events, answer, client):
                 return
 
-    async def _take_all(self, events: list[Event], answer: Answer, client: Client) -> bool:
+    async def _take_all(
+        self, events: list[Event], answer: Answer, client: ClientConnection
+    ) -> bool:
         """Pass on those that need not wait, and say whether the stream has ended."""
         capture, ready = self._view.capture, 0
         for at, event in enumerate(events):
@@ -185,14 +190,14 @@ class RecordedRelay(Response):
             if isinstance(self._view, ResponsesView):
                 await self._request.stored.add_from(event.value)
 
-    async def _pass_on(self, count: int, client: Client) -> None:
+    async def _pass_on(self, count: int, client: ClientConnection) -> None:
         if count:
             events, self._held = self._held[:count], self._held[count:]
             self._records.delivering()
             await client.write(self._view.stream(events, self._started(), last=False))
 
     async def _finish_records(
-        self, failure: Exception | None, client: Client
+        self, failure: Exception | None, client: ClientConnection
     ) -> tuple[list[Json], RequestError | None]:
         records, error = self._records, None if failure is None else to_request_error(failure)
         was_stopped = failure is not None and failure is client.stopped_by
@@ -209,19 +214,19 @@ class RecordedRelay(Response):
         return summaries, error
 
     async def _respond(
-        self, client: Client, summaries: list[Json], error: RequestError | None
+        self, client: ClientConnection, summaries: list[Json], error: RequestError | None
     ) -> None:
         answer, view = self._answer, self._view
-        if error is not None and client.has_begun and answer is not None and answer.is_stream:
-            await client.end(200, [], view.failure(error))
+        if error is not None and client.has_started and answer is not None and answer.is_stream:
+            await client.end(view.failure(error))
         elif error is not None:
-            await client.refuse(error, list(record_headers(self._started()).items()))
+            await client.send_error(error, record_headers(self._started()))
         elif answer is not None and answer.is_stream:
-            await client.end(200, [], view.stream(self._held, summaries, last=True))
+            await client.end(view.stream(self._held, summaries, last=True))
         elif answer is not None:
             [event] = self._held
             body = view.whole(event, summaries) if answer.is_success else event.raw
-            await client.end(answer.status, self._headers_for(summaries), body)
+            await client.send(answer.status, self._headers_for(summaries), body)
 
     def _started(self) -> list[Json]:
         recordings = self._records.recordings
@@ -229,5 +234,5 @@ class RecordedRelay(Response):
 
     def _headers_for(self, records: list[Json]) -> HeaderList:
         assert self._answer is not None
-        own = record_headers(records) | (UNBUFFERED if self._answer.is_stream else {})
+        own = dict([*record_headers(records), *([UNBUFFERED] if self._answer.is_stream else [])])
         return [*(it for it in self._answer.headers if it[0] not in own), *own.items()]

@@ -10,10 +10,10 @@ from dataclasses import dataclass
 from starlette.responses import Response
 from starlette.types import Receive, Scope, Send
 
+from bimark_provenance.gateway.client import ClientConnection, HeaderList
 from bimark_provenance.gateway.errors import to_request_error
 from bimark_provenance.gateway.in_flight import InFlightRequests
 from bimark_provenance.gateway.relay.answer import Answer
-from bimark_provenance.gateway.relay.client import Client
 from bimark_provenance.gateway.relay.stored import StoredIds
 from bimark_provenance.gateway.upstream import Upstream
 
@@ -76,26 +76,29 @@ class UnrecordedRelay(Response):
         self._upstream, self._request, self._in_flight = upstream, request, in_flight
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        client = Client(receive, send)
+        client = ClientConnection(receive, send)
         try:
             with self._in_flight.track(client.stop):
-                async with client.waiting_for(self._upstream):
+                async with client.interruptible(
+                    self._upstream.timeout, self._upstream.timeout_error
+                ):
                     status, headers, rest = await self._relay(client)
         except Exception as error:
-            if client.has_begun:  # Only a broken connection can say that the body is not whole.
+            if client.has_started:  # Only a broken connection can say that the body is not whole.
                 raise to_request_error(error) from None
-            await client.refuse(to_request_error(error), [])
+            await client.send_error(to_request_error(error))
         else:
-            await client.end(status, headers, rest)
+            await client.send(status, headers, rest)
 
-    async def _relay(self, client: Client) -> tuple[int, list[tuple[str, str]], bytes]:
+    async def _relay(self, client: ClientConnection) -> tuple[int, HeaderList, bytes]:
+        """The status, the headers, and whatever of the body has not been sent yet."""
         request, upstream = self._request, self._upstream
         response = await upstream.send(
             request.method, request.target, request.headers, request.body
         )
         with closing(Answer(upstream, response, asked_for_stream=False)) as answer:
             if answer.is_stream or (answer.is_success and request.stored is None):
-                await client.begin(answer.status, answer.headers)
+                await client.start(answer.status, answer.headers)
                 await answer.pipe(client.write)
                 return answer.status, [], b""
             while (event := (await answer.read())[0]).kind == "filler":

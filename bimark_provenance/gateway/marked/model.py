@@ -11,9 +11,9 @@ from itertools import takewhile
 from typing import Any
 
 from bimark_provenance.base.json_objects import Json
-from bimark_provenance.gateway.calls import CallRules
 from bimark_provenance.gateway.errors import invalid, unsupported
-from bimark_provenance.gateway.exchange import Exchange
+from bimark_provenance.gateway.marked.call_rules import CallRules
+from bimark_provenance.gateway.marked.events import EventQueue
 from bimark_provenance.gateway.task import Finished, Task, Usage
 from bimark_provenance.generation.background import in_background
 from bimark_provenance.generation.caller import Caller
@@ -25,8 +25,8 @@ from bimark_provenance.replies.template import ChatTemplate, Prompt
 
 # As at OpenAI, a model samples from all of its tokens unless it is told otherwise.
 _OPENAI_DEFAULTS = {"do_sample": True, "top_k": 0}
-_EFFORT, _SWITCH = "reasoning_effort", "enable_thinking"
-_NO_TOOLS = (
+_EFFORT, _THINKING = "reasoning_effort", "enable_thinking"
+_NO_TOOLS_MESSAGE = (
     "This model's chat template has no tool support. Send no tools, or have the gateway started "
     "with --chat-template. In Open WebUI, untick the model's 'Builtin Tools'."
 )
@@ -84,38 +84,36 @@ class MarkedModel:
             await asyncio.to_thread(self._probe)
 
     async def generate(
-        self, task: Task, caller: Caller, exchange: Exchange
+        self, task: Task, caller: Caller, queue: EventQueue
     ) -> Sequence[Finished | Exception]:
         """Write the task's replies. It returns only when it has tried to finish every record."""
-        stopper = Request(caller=caller, prompt="", cancelled=exchange.cancelled)
-        work = partial(self._generate, task, stopper, exchange)
-        return await asyncio.wrap_future(in_background(work, [stopper]))
+        base = Request(caller=caller, prompt="", cancelled=queue.cancelled)
+        work = partial(self._generate, task, base, queue)
+        return await asyncio.wrap_future(in_background(work, [base]))
 
     async def close(self) -> None:
-        """The backend's connections go with the process."""
+        """Do nothing: the backend's connections are closed when the process ends."""
 
-    def _generate(
-        self, task: Task, blank: Request, exchange: Exchange
-    ) -> list[Finished | Exception]:
+    def _generate(self, task: Task, base: Request, queue: EventQueue) -> list[Finished | Exception]:
         prompts: Sequence[str | Prompt] = task.prompts or [self._prompt(task)]
         settings, rules = self._settings(task), CallRules(task.form)
         calls: list[list[Call | BrokenCall]] = [[] for _ in range(task.choices)]
 
         def on_part(index: int, part: Part) -> None:
             if isinstance(part, Call | BrokenCall):
-                if calls[index] and not rules.several:
+                if calls[index] and not rules.allows_parallel:
                     return
-                calls[index].append(part := rules.vet(part))
-            exchange.offer(index, part)
+                calls[index].append(part := rules.check(part))
+            queue.emit(index, part)
 
         requests = [
             replace(
-                blank,
+                base,
                 prompt=prompts[index // task.n],
                 settings=settings,
                 stop=task.stop,
                 timeout=self._timeout,
-                on_start=partial(exchange.started, index),
+                on_start=partial(queue.add_record, index),
                 on_part=partial(on_part, index),
                 buffered=not task.stream,
             )
@@ -123,8 +121,8 @@ class MarkedModel:
         ]
         results = zip(self._runner.batch(requests), calls, strict=True)
         return [
-            _finished(result, made) if isinstance(result, Output) else result
-            for result, made in results
+            _finished_reply(result, checked_calls) if isinstance(result, Output) else result
+            for result, checked_calls in results
         ]
 
     def _settings(self, task: Task) -> Json:
@@ -150,10 +148,10 @@ class MarkedModel:
             why = "This model's chat template does not use it."
             raise unsupported(f"chat_template_kwargs.{unused[0]:.100}", why)
         if (effort := form.get(_EFFORT)) is not None:
-            variables = _asking_for(effort, plain) | variables
+            variables = _effort_variables(effort, plain) | variables
         template = self._template(variables) if variables else plain
         if "tools" in form and form.get("tool_choice") != "none" and not template.dialect.has_tools:
-            raise unsupported("tools", _NO_TOOLS)
+            raise unsupported("tools", _NO_TOOLS_MESSAGE)
         names = ("tools", "tool_choice", "parallel_tool_calls", "response_format")
         reply_options = ReplyOptions.of(*(form.get(name) for name in names))
         named = form.get("response_format", {}).get("json_schema", {})
@@ -163,7 +161,7 @@ class MarkedModel:
             reply_options = replace(
                 reply_options, answer={**reply_options.answer, "description": purpose}
             )
-        prompt = template.prompt(_turns(task.messages or ()), reply_options)
+        prompt = template.prompt(_template_turns(task.messages or ()), reply_options)
         if prompt.unenforced and named.get("strict"):
             why = f"It is strict, and part of it cannot be enforced: {prompt.unenforced[0]:.200}"
             raise unsupported("response_format", why)
@@ -174,10 +172,10 @@ class MarkedModel:
         return ChatTemplate(tokenizer, self._chat_template, variables)
 
 
-def _asking_for(effort: str, template: ChatTemplate) -> Json:
+def _effort_variables(effort: str, template: ChatTemplate) -> Json:
     """The template's variables for a ``reasoning_effort``."""
     off = effort == "none"
-    variables: Json = {_SWITCH: not off} if template.uses(_SWITCH) else {}
+    variables: Json = {_THINKING: not off} if template.uses(_THINKING) else {}
     if template.uses(_EFFORT) and not off:
         variables[_EFFORT] = effort
     if not variables and (not off or template.dialect.framing.thought is not None):
@@ -185,7 +183,7 @@ def _asking_for(effort: str, template: ChatTemplate) -> Json:
     return variables
 
 
-def _turns(messages: Sequence[Json]) -> list[Turn]:
+def _template_turns(messages: Sequence[Json]) -> list[Turn]:
     """The system messages at the start are joined, because many templates take only one."""
     system = [
         turn["content"] for turn in takewhile(lambda turn: turn["role"] == "system", messages)
@@ -195,12 +193,12 @@ def _turns(messages: Sequence[Json]) -> list[Turn]:
         turns.append(dict(message))
         if calls := message.get("tool_calls"):
             turns[-1]["tool_calls"] = [
-                call | {"function": _parsed(call["function"])} for call in calls
+                call | {"function": _with_parsed_arguments(call["function"])} for call in calls
             ]
     return turns
 
 
-def _parsed(function: Json) -> Json:
+def _with_parsed_arguments(function: Json) -> Json:
     """An agent answers a malformed call with an error, so that call has to render too."""
     try:
         arguments = json.loads(function["arguments"])
@@ -209,7 +207,7 @@ def _parsed(function: Json) -> Json:
     return function | {"arguments": arguments if isinstance(arguments, dict) else {}}
 
 
-def _finished(output: Output, calls: Sequence[Call | BrokenCall]) -> Finished:
+def _finished_reply(output: Output, calls: Sequence[Call | BrokenCall]) -> Finished:
     """The reply, with ``calls`` as they were checked in place of those that the model wrote."""
     output = replace(output, reply=replace(output.reply, calls=tuple(calls)))
     usage = Usage(output.prompt_tokens, output.completion_tokens, output.reasoning_tokens)

@@ -21,31 +21,33 @@ from bimark_provenance.replies.parts import BrokenCall, Call
 _MATCH_SECONDS = 0.05
 
 
-def _pattern(validator: Any, pattern: str, value: Any, schema: Any) -> Iterator[ValidationError]:
+def _match_pattern(
+    validator: Any, pattern: str, value: Any, schema: Any
+) -> Iterator[ValidationError]:
     """``re`` has no time limit, and would stop every thread while it backtracks."""
     if isinstance(value, str) and not regex.search(pattern, value, timeout=_MATCH_SECONDS):
         yield ValidationError("The pattern does not match.")
 
 
-_Validator = validators.extend(Draft202012Validator, {"pattern": _pattern})  # type: ignore[no-untyped-call]
+_Validator = validators.extend(Draft202012Validator, {"pattern": _match_pattern})  # type: ignore[no-untyped-call]
 
 
 class CallRules:
     """The rules in one task's ``form``.
 
     Attributes:
-        several: Whether a reply may make more than one call.
+        allows_parallel: Whether a reply may make more than one call.
     """
 
     def __init__(self, form: Mapping[str, Any]) -> None:
-        self.several: bool = form.get("parallel_tool_calls", True)
+        self.allows_parallel: bool = form.get("parallel_tool_calls", True)
         self._strict = {
-            function["name"]: _validator(function["parameters"], f"tools[{index}]")
+            function["name"]: _strict_validator(function["parameters"], f"tools[{index}]")
             for index, function in enumerate(tool["function"] for tool in form.get("tools", ()))
             if function.get("strict") and "parameters" in function
         }
 
-    def vet(self, call: Call | BrokenCall) -> Call | BrokenCall:
+    def check(self, call: Call | BrokenCall) -> Call | BrokenCall:
         """The call, as a broken one unless it is shown to fit a strict tool's schema."""
         if isinstance(call, BrokenCall) or call.name not in self._strict:
             return call
@@ -56,15 +58,15 @@ class CallRules:
         return BrokenCall(call.name, text, "The arguments do not fit the schema.", call.id)
 
 
-def _validator(parameters: Json, where: str) -> Any:
-    def kept_from_re(part: Json) -> Json:
+def _strict_validator(parameters: Json, where: str) -> Any:
+    def without_stdlib_regex(part: Json) -> Json:
         if "patternProperties" in part:
             raise unsupported(where, "A strict tool cannot have 'patternProperties'.")
         if isinstance(part.get("$schema"), str):  # It would bring the standard validator back.
             del part["$schema"]
         return part
 
-    schema = json.loads(json.dumps(parameters), object_hook=kept_from_re)
+    schema = json.loads(json.dumps(parameters), object_hook=without_stdlib_regex)
     try:
         Draft202012Validator.check_schema(schema, format_checker=FormatChecker(formats=()))
     except SchemaError as error:
