@@ -61,12 +61,12 @@ class Dispatcher:
         """A request on one of ``PROTOCOLS``."""
         app, data = await self._admit(request)
         body = await offload_if_large(data, partial(bodies.parse, data))
-        source, model = self._routing.find(app.tenant, bodies.Named.read(body).model)
+        source, model = self._routing.find(app.tenant, bodies.ModelField.read(body).model)
         require_size(len(data), source.limits.body_bytes)
         backend, in_flight = source.backend, self._in_flight[source]
         if isinstance(backend, MarkedModel):
             task, writer = await offload_if_large(data, partial(PROTOCOLS[route], body))
-            _require_limits(source, {task.limit_name: task.max_tokens}, task.choices)
+            _require_limits(source, {task.max_tokens_field: task.max_tokens}, task.reply_count)
             caller = self._callers.caller(app, request.headers, body)
             return MarkedResponse(backend, task, caller, writer, in_flight)
 
@@ -108,7 +108,7 @@ class Dispatcher:
             changes.require_plain_names(body)
         named = upload.model if upload else None
         if body.get("model") is not None:
-            named = bodies.Named.read(body).model
+            named = bodies.ModelField.read(body).model
         source, model = await self._source_for(app, request.method, route, named)
         if not isinstance(upstream := source.backend, Upstream):
             raise RequestError(

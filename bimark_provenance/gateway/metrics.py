@@ -6,7 +6,7 @@ from typing import get_args
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram
 
-from bimark_provenance.gateway.task import Status
+from bimark_provenance.gateway.protocol.task import Status
 from bimark_provenance.recording.server_check import Unbounded
 
 FAILED = "failed"

@@ -33,17 +33,17 @@ _Validator = validators.extend(Draft202012Validator, {"pattern": _match_pattern}
 
 
 class CallRules:
-    """The rules in one task's ``form``.
+    """The rules in one task's ``output_options``.
 
     Attributes:
         allows_parallel: Whether a reply may make more than one call.
     """
 
-    def __init__(self, form: Mapping[str, Any]) -> None:
-        self.allows_parallel: bool = form.get("parallel_tool_calls", True)
+    def __init__(self, options: Mapping[str, Any]) -> None:
+        self.allows_parallel: bool = options.get("parallel_tool_calls", True)
         self._strict = {
             function["name"]: _strict_validator(function["parameters"], f"tools[{index}]")
-            for index, function in enumerate(tool["function"] for tool in form.get("tools", ()))
+            for index, function in enumerate(tool["function"] for tool in options.get("tools", ()))
             if function.get("strict") and "parameters" in function
         }
 

@@ -9,7 +9,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from bimark_provenance.gateway.errors import RequestError
-from bimark_provenance.gateway.task import Finished, Task
+from bimark_provenance.gateway.protocol.task import FinishedReply, GenerationTask
 from bimark_provenance.recording import Recording
 from bimark_provenance.replies.parts import Part
 
@@ -26,7 +26,7 @@ class PartEvent:
 class FinishedEvent:
     """Every reply is whole, and its record is finished."""
 
-    replies: Sequence[Finished]
+    replies: Sequence[FinishedReply]
 
 
 @dataclass(repr=False, slots=True)
@@ -49,7 +49,7 @@ class EventQueue:
         cancelled: Tells the model's threads to stop.
     """
 
-    def __init__(self, task: Task) -> None:
+    def __init__(self, task: GenerationTask) -> None:
         self.recordings: dict[int, Recording] = {}
         self.cancelled = threading.Event()
         self._task, self._loop = task, asyncio.get_running_loop()
@@ -58,7 +58,7 @@ class EventQueue:
     @property
     def has_all_records(self) -> bool:
         """Whether every reply's record has been committed."""
-        return len(self.recordings) == self._task.choices
+        return len(self.recordings) == self._task.reply_count
 
     def add_record(self, index: int, recording: Recording) -> None:
         """Note a committed record. Any thread may call this."""
@@ -72,7 +72,7 @@ class EventQueue:
             with suppress(RuntimeError):  # The loop has closed.
                 self._loop.call_soon_threadsafe(self._events.put_nowait, PartEvent(index, part))
 
-    def finish(self, replies: Sequence[Finished]) -> None:
+    def finish(self, replies: Sequence[FinishedReply]) -> None:
         """End the response with its replies."""
         self._end(FinishedEvent(replies))
 

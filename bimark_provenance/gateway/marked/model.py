@@ -14,7 +14,7 @@ from bimark_provenance.base.json_objects import Json
 from bimark_provenance.gateway.errors import invalid, unsupported
 from bimark_provenance.gateway.marked.call_rules import CallRules
 from bimark_provenance.gateway.marked.events import EventQueue
-from bimark_provenance.gateway.task import Finished, Task, Usage
+from bimark_provenance.gateway.protocol.task import FinishedReply, GenerationTask, Usage
 from bimark_provenance.generation.background import in_background
 from bimark_provenance.generation.caller import Caller
 from bimark_provenance.generation.runner import Output, Request, Runner
@@ -84,8 +84,8 @@ class MarkedModel:
             await asyncio.to_thread(self._probe)
 
     async def generate(
-        self, task: Task, caller: Caller, queue: EventQueue
-    ) -> Sequence[Finished | Exception]:
+        self, task: GenerationTask, caller: Caller, queue: EventQueue
+    ) -> Sequence[FinishedReply | Exception]:
         """Write the task's replies. It returns only when it has tried to finish every record."""
         base = Request(caller=caller, prompt="", cancelled=queue.cancelled)
         work = partial(self._generate, task, base, queue)
@@ -94,10 +94,12 @@ class MarkedModel:
     async def close(self) -> None:
         """Do nothing: the backend's connections are closed when the process ends."""
 
-    def _generate(self, task: Task, base: Request, queue: EventQueue) -> list[Finished | Exception]:
+    def _generate(
+        self, task: GenerationTask, base: Request, queue: EventQueue
+    ) -> list[FinishedReply | Exception]:
         prompts: Sequence[str | Prompt] = task.prompts or [self._prompt(task)]
-        settings, rules = self._settings(task), CallRules(task.form)
-        calls: list[list[Call | BrokenCall]] = [[] for _ in range(task.choices)]
+        settings, rules = self._settings(task), CallRules(task.output_options)
+        calls: list[list[Call | BrokenCall]] = [[] for _ in range(task.reply_count)]
 
         def on_part(index: int, part: Part) -> None:
             if isinstance(part, Call | BrokenCall):
@@ -117,7 +119,7 @@ class MarkedModel:
                 on_part=partial(on_part, index),
                 buffered=not task.stream,
             )
-            for index in range(task.choices)
+            for index in range(task.reply_count)
         ]
         results = zip(self._runner.batch(requests), calls, strict=True)
         return [
@@ -125,7 +127,7 @@ class MarkedModel:
             for result, checked_calls in results
         ]
 
-    def _settings(self, task: Task) -> Json:
+    def _settings(self, task: GenerationTask) -> Json:
         settings = {**self._defaults, **task.sampling}
         settings["max_tokens"] = task.max_tokens or settings["max_tokens"]
         if settings.get("min_tokens", 0) > settings["max_tokens"]:
@@ -141,20 +143,24 @@ class MarkedModel:
                 raise invalid("logit_bias", f"The token ids in 'logit_bias' must be below {size}.")
         return settings
 
-    def _prompt(self, task: Task) -> Prompt:
-        form, plain = task.form, self._template({})
-        variables = dict(form.get("chat_template_kwargs", {}))
+    def _prompt(self, task: GenerationTask) -> Prompt:
+        options, plain = task.output_options, self._template({})
+        variables = dict(options.get("chat_template_kwargs", {}))
         if unused := [name for name in variables if not plain.uses(name)]:
             why = "This model's chat template does not use it."
             raise unsupported(f"chat_template_kwargs.{unused[0]:.100}", why)
-        if (effort := form.get(_EFFORT)) is not None:
+        if (effort := options.get(_EFFORT)) is not None:
             variables = _effort_variables(effort, plain) | variables
         template = self._template(variables) if variables else plain
-        if "tools" in form and form.get("tool_choice") != "none" and not template.dialect.has_tools:
+        if (
+            "tools" in options
+            and options.get("tool_choice") != "none"
+            and not template.dialect.has_tools
+        ):
             raise unsupported("tools", _NO_TOOLS_MESSAGE)
         names = ("tools", "tool_choice", "parallel_tool_calls", "response_format")
-        reply_options = ReplyOptions.of(*(form.get(name) for name in names))
-        named = form.get("response_format", {}).get("json_schema", {})
+        reply_options = ReplyOptions.of(*(options.get(name) for name in names))
+        named = options.get("response_format", {}).get("json_schema", {})
         if reply_options.answer is not None and "description" in named:
             described = [named["description"], reply_options.answer.get("description")]
             purpose = " ".join(dict.fromkeys(item for item in described if isinstance(item, str)))
@@ -207,8 +213,8 @@ def _with_parsed_arguments(function: Json) -> Json:
     return function | {"arguments": arguments if isinstance(arguments, dict) else {}}
 
 
-def _finished_reply(output: Output, calls: Sequence[Call | BrokenCall]) -> Finished:
+def _finished_reply(output: Output, calls: Sequence[Call | BrokenCall]) -> FinishedReply:
     """The reply, with ``calls`` as they were checked in place of those that the model wrote."""
     output = replace(output, reply=replace(output.reply, calls=tuple(calls)))
     usage = Usage(output.prompt_tokens, output.completion_tokens, output.reasoning_tokens)
-    return Finished(output.reply, output.client_finish_reason, usage, output.provenance)
+    return FinishedReply(output.reply, output.client_finish_reason, usage, output.provenance)

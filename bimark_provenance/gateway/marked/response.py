@@ -21,8 +21,7 @@ from bimark_provenance.gateway.marked.events import (
     PartEvent,
 )
 from bimark_provenance.gateway.marked.model import MarkedModel
-from bimark_provenance.gateway.protocol.writer import Writer
-from bimark_provenance.gateway.task import Finished, Task
+from bimark_provenance.gateway.protocol.task import FinishedReply, GenerationTask, ResponseWriter
 from bimark_provenance.generation.caller import Caller
 
 KEEP_ALIVE_SECONDS = 10.0
@@ -38,9 +37,9 @@ class MarkedResponse(Response):
     def __init__(
         self,
         model: MarkedModel,
-        task: Task,
+        task: GenerationTask,
         caller: Caller,
-        writer: Writer,
+        writer: ResponseWriter,
         in_flight: InFlightRequests,
     ) -> None:
         self._model, self._task, self._caller = model, task, caller
@@ -59,13 +58,13 @@ class MarkedResponse(Response):
 
     async def _generate(self) -> None:
         queue = self._queue
-        results: Sequence[Finished | Exception]
+        results: Sequence[FinishedReply | Exception]
         try:
-            with self._in_flight.track(queue.fail, self._task.choices):
+            with self._in_flight.track(queue.fail, self._task.reply_count):
                 results = await self._model.generate(self._task, self._caller, queue)
         except Exception as error:
             results = [error]
-        replies = [result for result in results if isinstance(result, Finished)]
+        replies = [result for result in results if isinstance(result, FinishedReply)]
         errors = [to_request_error(result) for result in results if isinstance(result, Exception)]
         recordings = list(queue.recordings.values())
         self._in_flight.record_metrics([reply.provenance for reply in replies], recordings, errors)

@@ -1,4 +1,4 @@
-"""What the bodies of all three protocols share, and how a fault in one is named."""
+"""Parse and validate what the request bodies of all three protocols share."""
 
 from __future__ import annotations
 
@@ -14,8 +14,10 @@ from bimark_provenance.gateway.errors import RequestError, invalid, unsupported
 _T = TypeVar("_T")
 
 #: A list, for which one string may stand.
-OneOrMore = Annotated[list[_T], BeforeValidator(lambda own: [own] if isinstance(own, str) else own)]
-_User = Annotated[str, BeforeValidator(lambda own: str(own) if type(own) is int else own)]
+OneOrMore = Annotated[
+    list[_T], BeforeValidator(lambda value: [value] if isinstance(value, str) else value)
+]
+_User = Annotated[str, BeforeValidator(lambda value: str(value) if type(value) is int else value)]
 _Penalty = Annotated[float, Field(ge=-2, le=2)]
 _TokenId = Annotated[str, Field(pattern=r"^[0-9]{1,9}$")]
 
@@ -24,11 +26,11 @@ _SAMPLING = {"temperature", "top_p", "top_k", "min_p", "repetition_penalty", "mi
 _HINTS = {"prompt_cache_key", "prompt_cache_retention", "prompt_cache_options", "cache_control"}
 _HINTS |= {"cache_prompt", "cache_salt", "keep_alive", "prediction", "service_tier", "priority"}
 _HINTS |= {"client_metadata"}
-_DEEPEST = 64
+_MAX_DEPTH = 64
 
 
-class Strict(BaseModel):
-    """A field that is not declared is refused. One that is null is as good as absent.
+class StrictModel(BaseModel):
+    """A field that is not declared is refused. One that is null counts as absent.
 
     A parameter that cannot be honoured is declared only if it has a value that asks for nothing,
     and then as a ``Literal`` of that value.
@@ -62,27 +64,27 @@ class Strict(BaseModel):
         raise invalid(param, f"{param!r} is not valid: {cause}.")
 
 
-class Echoed(Strict):
-    """A part of the conversation. Clients send earlier replies back with all that they added."""
+class LenientModel(StrictModel):
+    """Ignores unknown fields, since clients send earlier replies back with their own additions."""
 
     model_config = ConfigDict(extra="ignore")
 
 
-class Named(Echoed):
+class ModelField(LenientModel):
     """All that is read of a request in order to route it."""
 
     model: Annotated[str, Field(min_length=1)]
 
 
-class Identity(Echoed):
-    """What any request says of its user, and its own labels for the record."""
+class Identity(LenientModel):
+    """What any request says of its user, and its own tags for the record."""
 
     safety_identifier: _User = ""
     user: _User = ""
     metadata: Json = Field({})
 
 
-class Body(Strict):
+class CommonFields(StrictModel):
     """The fields of every request. From ``top_k`` on, they are vLLM's additions."""
 
     model: str
@@ -107,8 +109,8 @@ class Body(Strict):
     def _without_hints(cls, given: Any) -> Any:
         return {name: value for name, value in given.items() if name not in _HINTS}
 
-    def shared(self) -> Json:
-        """These fields, as arguments for a ``Task``."""
+    def task_fields(self) -> Json:
+        """These fields, as arguments for a ``GenerationTask``."""
         # Front ends send penalties of 0 with every request, and some servers refuse even those.
         penalties = {"presence_penalty", "frequency_penalty", "logit_bias"}
         return {
@@ -130,7 +132,10 @@ def parse(data: bytes) -> Json:
 
     try:
         body = json.loads(
-            data, parse_constant=finite, parse_float=finite, object_pairs_hook=_once_each
+            data,
+            parse_constant=finite,
+            parse_float=finite,
+            object_pairs_hook=_reject_duplicate_keys,
         )
     except (ValueError, RecursionError) as error:
         cause = "it nests too deeply" if isinstance(error, RecursionError) else error
@@ -138,11 +143,11 @@ def parse(data: bytes) -> Json:
     if not isinstance(body, dict):
         raise RequestError(400, "The body must be a JSON object.", "invalid_json")
     level: list[Any] = [body]
-    for _ in range(_DEEPEST):
+    for _ in range(_MAX_DEPTH):
         inside = (item.values() if isinstance(item, dict) else item for item in level)
         level = [value for values in inside for value in values if isinstance(value, dict | list)]
     if level:
-        raise RequestError(400, f"The body nests deeper than {_DEEPEST} levels.", "invalid_json")
+        raise RequestError(400, f"The body nests deeper than {_MAX_DEPTH} levels.", "invalid_json")
     return body
 
 
@@ -165,7 +170,7 @@ def text_of(content: Any, where: str, kinds: tuple[str, ...]) -> str:
     return "\n".join(texts)
 
 
-def _once_each(pairs: list[tuple[str, Any]]) -> Json:
+def _reject_duplicate_keys(pairs: list[tuple[str, Any]]) -> Json:
     """With two ``user`` fields, a proxy in front might check one and the record name the other."""
     if len(found := dict(pairs)) < len(pairs):
         raise ValueError("an object has the same key twice")

@@ -9,27 +9,31 @@ from pydantic import Field, PositiveInt
 
 from bimark_provenance.base.json_objects import Json
 from bimark_provenance.gateway.errors import invalid, unsupported
-from bimark_provenance.gateway.protocol import forms
-from bimark_provenance.gateway.protocol.bodies import Body, Echoed, Strict, text_of
+from bimark_provenance.gateway.protocol import output_options
+from bimark_provenance.gateway.protocol.bodies import (
+    CommonFields,
+    LenientModel,
+    StrictModel,
+    text_of,
+)
 from bimark_provenance.gateway.protocol.choices import ChoicesWriter, StreamOptions
-from bimark_provenance.gateway.protocol.writer import Writer
-from bimark_provenance.gateway.task import Task, arguments_of
+from bimark_provenance.gateway.protocol.task import GenerationTask, ResponseWriter, arguments_text
 from bimark_provenance.replies.history import REASONING
 from bimark_provenance.replies.parts import BrokenCall, Call, Part, Reasoning, Reply
 
 
-class _Called(Echoed):
+class _FunctionCall(LenientModel):
     name: str
     arguments: str = ""
 
 
-class _ToolCall(Echoed):
+class _ToolCall(LenientModel):
     id: str
     type: Literal["function"] = "function"
-    function: _Called
+    function: _FunctionCall
 
 
-class _Message(Echoed):
+class _Message(LenientModel):
     role: Literal["system", "developer", "user", "assistant", "tool"]
     content: Any = None
     name: str = ""
@@ -42,18 +46,18 @@ class _Message(Echoed):
     function_call: Any = None
 
 
-class _Tool(Strict):
+class _Tool(StrictModel):
     type: Literal["function"]
-    function: forms.Function
+    function: output_options.Function
     cache_control: Any = None
 
 
-class _Format(Strict):
+class _Format(StrictModel):
     type: Literal["text", "json_object", "json_schema"]
-    json_schema: forms.NamedSchema | None = None
+    json_schema: output_options.NamedSchema | None = None
 
 
-class _Chat(Body):
+class _ChatRequest(CommonFields):
     messages: Annotated[list[_Message], Field(min_length=1)]
     n: PositiveInt = 1
     max_tokens: PositiveInt | None = None
@@ -63,7 +67,7 @@ class _Chat(Body):
     tool_choice: Any = None
     parallel_tool_calls: bool | None = None
     response_format: _Format = _Format(type="text")
-    reasoning_effort: forms.Effort | None = None
+    reasoning_effort: output_options.Effort | None = None
     chat_template_kwargs: Json = Field({})
     logprobs: Literal[False] = False
     top_logprobs: Literal[0] = 0
@@ -75,7 +79,7 @@ class _Chat(Body):
 class _ChatWriter(ChoicesWriter):
     prefix, whole_object, chunk_object = "chatcmpl", "chat.completion", "chat.completion.chunk"
 
-    def __init__(self, task: Task, options: StreamOptions) -> None:
+    def __init__(self, task: GenerationTask, options: StreamOptions) -> None:
         super().__init__(task, options)
         self._calls: Counter[int] = Counter()
 
@@ -85,7 +89,7 @@ class _ChatWriter(ChoicesWriter):
         if reply.reasoning:
             message[REASONING] = reply.reasoning
         if reply.calls:
-            message["tool_calls"] = [_call(call) for call in reply.calls]
+            message["tool_calls"] = [_tool_call(call) for call in reply.calls]
         return {"message": message}
 
     def fields_of_part(self, index: int, part: Part | None, *, first: bool = False) -> Json:
@@ -96,30 +100,35 @@ class _ChatWriter(ChoicesWriter):
         if isinstance(part, Reasoning):
             return {"delta": {REASONING: part.text}}
         self._calls[index] += 1
-        return {"delta": {"tool_calls": [{"index": self._calls[index] - 1, **_call(part)}]}}
+        return {"delta": {"tool_calls": [{"index": self._calls[index] - 1, **_tool_call(part)}]}}
 
 
-def read(given: Json) -> tuple[Task, Writer]:
+def read(given: Json) -> tuple[GenerationTask, ResponseWriter]:
     """Check a request."""
-    body = _Chat.read(given)
-    tools, wanted = [forms.tool(tool.function) for tool in body.tools], body.response_format
-    if (wanted.type == "json_schema") != (wanted.json_schema is not None):
+    body = _ChatRequest.read(given)
+    tools, response_format = (
+        [output_options.tool(tool.function) for tool in body.tools],
+        body.response_format,
+    )
+    if (response_format.type == "json_schema") != (response_format.json_schema is not None):
         message = "'response_format' needs a 'json_schema' if that is its type, and only then."
         raise invalid("response_format", message)
     function = body.tool_choice.get("function") if isinstance(body.tool_choice, dict) else None
     name = function.get("name") if isinstance(function, dict) else None
     limit = min(filter(None, [body.max_tokens, body.max_completion_tokens]), default=None)
-    task = Task(
-        **body.shared(),
+    task = GenerationTask(
+        **body.task_fields(),
         messages=[_message(message, f"messages[{at}]") for at, message in enumerate(body.messages)],
         n=body.n,
         max_tokens=limit,
-        limit_name="max_tokens" if limit == body.max_tokens else "max_completion_tokens",
-        form=forms.form(
+        max_tokens_field="max_tokens" if limit == body.max_tokens else "max_completion_tokens",
+        output_options=output_options.combine(
             tools,
             body.parallel_tool_calls,
-            tool_choice=forms.tool_choice(body.tool_choice, name, tools),
-            response_format=forms.response_format(wanted.type, wanted.json_schema),
+            tool_choice=output_options.tool_choice(body.tool_choice, name, tools),
+            response_format=output_options.response_format(
+                response_format.type, response_format.json_schema
+            ),
             reasoning_effort=body.reasoning_effort,
             chat_template_kwargs=body.chat_template_kwargs,
         ),
@@ -147,6 +156,6 @@ def _message(given: _Message, where: str) -> Json:
     }
 
 
-def _call(call: Call | BrokenCall) -> Json:
-    function = {"name": call.name or "unknown", "arguments": arguments_of(call)}
+def _tool_call(call: Call | BrokenCall) -> Json:
+    function = {"name": call.name or "unknown", "arguments": arguments_text(call)}
     return {"id": call.id, "type": "function", "function": function}

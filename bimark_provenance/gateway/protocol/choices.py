@@ -10,12 +10,12 @@ from typing import ClassVar
 from bimark_provenance.base.json_objects import Json
 from bimark_provenance.base.sse import format_event
 from bimark_provenance.gateway.errors import RequestError
-from bimark_provenance.gateway.protocol.bodies import Strict
-from bimark_provenance.gateway.task import Finished, Task, total_usage
+from bimark_provenance.gateway.protocol.bodies import StrictModel
+from bimark_provenance.gateway.protocol.task import FinishedReply, GenerationTask, total_usage
 from bimark_provenance.replies.parts import Part, Reply
 
 
-class StreamOptions(Strict):
+class StreamOptions(StrictModel):
     """``stream_options``."""
 
     include_usage: bool = False
@@ -29,9 +29,9 @@ class ChoicesWriter(ABC):
     whole_object: ClassVar[str]
     chunk_object: ClassVar[str]
 
-    def __init__(self, task: Task, options: StreamOptions) -> None:
+    def __init__(self, task: GenerationTask, options: StreamOptions) -> None:
         self._task, self._options = task, options
-        self._head: Json = {}
+        self._envelope: Json = {}
 
     @abstractmethod
     def fields_of_reply(self, reply: Reply) -> Json:
@@ -41,40 +41,42 @@ class ChoicesWriter(ABC):
     def fields_of_part(self, index: int, part: Part | None, *, first: bool = False) -> Json:
         """What a choice holds of one part, or in a chunk that has none."""
 
-    def whole(self, finished: Sequence[Finished]) -> Json:
+    def whole(self, finished: Sequence[FinishedReply]) -> Json:
         choices = [
             _choice(index, self.fields_of_reply(item.reply), item)
             for index, item in enumerate(finished)
         ]
-        return self._head_for(finished[0].provenance, self.whole_object) | {
+        return self._envelope_for(finished[0].provenance, self.whole_object) | {
             "choices": choices,
             "usage": self._usage(finished),
             "provenance": finished[0].provenance,
         }
 
     def opening(self, records: Sequence[Json]) -> Iterator[str]:
-        self._head = self._head_for(records[0], self.chunk_object)
+        self._envelope = self._envelope_for(records[0], self.chunk_object)
         for index, record in enumerate(records):
             choice = _choice(index, self.fields_of_part(index, None, first=True))
-            yield format_event(self._head | {"choices": [choice], "provenance": record})
+            yield format_event(self._envelope | {"choices": [choice], "provenance": record})
 
     def part(self, index: int, part: Part) -> Iterator[str]:
         yield format_event(
-            self._head | {"choices": [_choice(index, self.fields_of_part(index, part))]}
+            self._envelope | {"choices": [_choice(index, self.fields_of_part(index, part))]}
         )
 
-    def closing(self, finished: Sequence[Finished]) -> Iterator[str]:
+    def closing(self, finished: Sequence[FinishedReply]) -> Iterator[str]:
         for index, output in enumerate(finished):
             choice = _choice(index, self.fields_of_part(index, None), output)
-            yield format_event(self._head | {"choices": [choice], "provenance": output.provenance})
+            yield format_event(
+                self._envelope | {"choices": [choice], "provenance": output.provenance}
+            )
         if self._options.include_usage:
-            yield format_event(self._head | {"choices": [], "usage": self._usage(finished)})
+            yield format_event(self._envelope | {"choices": [], "usage": self._usage(finished)})
         yield "data: [DONE]\n\n"
 
     def failure(self, error: RequestError) -> Iterator[str]:
         yield format_event({"error": error.to_dict()})
 
-    def _head_for(self, record: Json, kind: str) -> Json:
+    def _envelope_for(self, record: Json, kind: str) -> Json:
         return {
             "id": f"{self.prefix}-{record['record_id']}",
             "object": kind,
@@ -82,7 +84,7 @@ class ChoicesWriter(ABC):
             "model": self._task.model,
         }
 
-    def _usage(self, finished: Sequence[Finished]) -> Json | None:
+    def _usage(self, finished: Sequence[FinishedReply]) -> Json | None:
         if (usage := total_usage(finished, self._task.n)) is None:
             return None
         return {
@@ -93,7 +95,7 @@ class ChoicesWriter(ABC):
         }
 
 
-def _choice(index: int, fields: Json, finished: Finished | None = None) -> Json:
+def _choice(index: int, fields: Json, finished: FinishedReply | None = None) -> Json:
     choice = {"index": index, **fields, "logprobs": None, "finish_reason": None}
     if finished is not None:
         choice |= {"finish_reason": finished.finish_reason, "provenance": finished.provenance}

@@ -7,14 +7,13 @@ from typing import Annotated, Literal
 from pydantic import Field, PositiveInt
 
 from bimark_provenance.base.json_objects import Json
-from bimark_provenance.gateway.protocol.bodies import Body, OneOrMore
+from bimark_provenance.gateway.protocol.bodies import CommonFields, OneOrMore
 from bimark_provenance.gateway.protocol.choices import ChoicesWriter, StreamOptions
-from bimark_provenance.gateway.protocol.writer import Writer
-from bimark_provenance.gateway.task import Task
+from bimark_provenance.gateway.protocol.task import GenerationTask, ResponseWriter
 from bimark_provenance.replies.parts import Part, Reply
 
 
-class _Completion(Body):
+class _CompletionRequest(CommonFields):
     prompt: Annotated[OneOrMore[Annotated[str, Field(min_length=1)]], Field(min_length=1)]
     n: PositiveInt = 1
     max_tokens: PositiveInt = 16  # As at OpenAI.
@@ -35,8 +34,10 @@ class _TextWriter(ChoicesWriter):
         return {"text": part if isinstance(part, str) else ""}
 
 
-def read(given: Json) -> tuple[Task, Writer]:
+def read(given: Json) -> tuple[GenerationTask, ResponseWriter]:
     """Check a request."""
-    body = _Completion.read(given)
-    task = Task(**body.shared(), prompts=body.prompt, n=body.n, max_tokens=body.max_tokens)
+    body = _CompletionRequest.read(given)
+    task = GenerationTask(
+        **body.task_fields(), prompts=body.prompt, n=body.n, max_tokens=body.max_tokens
+    )
     return task, _TextWriter(task, body.stream_options)

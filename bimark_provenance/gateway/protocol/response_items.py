@@ -10,13 +10,13 @@ from typing import Any, NamedTuple
 from bimark_provenance.base.json_objects import Json
 from bimark_provenance.base.sse import format_event
 from bimark_provenance.gateway.errors import RequestError
-from bimark_provenance.gateway.task import Finished, Task, arguments_of
+from bimark_provenance.gateway.protocol.task import FinishedReply, GenerationTask, arguments_text
 from bimark_provenance.replies.parts import BrokenCall, Call, Part, Reasoning
 
-_INCOMPLETE = {"length": "max_output_tokens"}
+_INCOMPLETE_REASONS = {"length": "max_output_tokens"}
 
 
-class _Text(NamedTuple):
+class _TextKind(NamedTuple):
     """An item that holds text: its type, the list and part that have it, and their events."""
 
     item: str
@@ -26,14 +26,14 @@ class _Text(NamedTuple):
     text_event: str
 
 
-_ANSWER = _Text("message", "content", "output_text", "content_part", "output_text")
-_REASONING = _Text("reasoning", "content", "reasoning_text", "content_part", "reasoning_text")
-_SUMMARY = _Text(
+_ANSWER = _TextKind("message", "content", "output_text", "content_part", "output_text")
+_REASONING = _TextKind("reasoning", "content", "reasoning_text", "content_part", "reasoning_text")
+_SUMMARY = _TextKind(
     "reasoning", "summary", "summary_text", "reasoning_summary_part", "reasoning_summary_text"
 )
 
 
-class ResponseWriter:
+class OutputItemsWriter:
     """Builds one response.
 
     Args:
@@ -43,13 +43,15 @@ class ResponseWriter:
         as_summary: Whether the client looks for reasoning in an item's summary.
     """
 
-    def __init__(self, task: Task, settings: Json, names: Json, *, as_summary: bool) -> None:
+    def __init__(
+        self, task: GenerationTask, settings: Json, names: Json, *, as_summary: bool
+    ) -> None:
         self._names = names
         self._reasoning = _SUMMARY if as_summary else _REASONING
         self._items: list[Json] = []
-        self._open: _Text | None = None
+        self._open: _TextKind | None = None
         self._pieces: list[str] = []
-        self._numbers = count()
+        self._sequence_numbers = count()
         self._response: Json = settings | {
             "object": "response",
             "created_at": int(time.time()),
@@ -59,7 +61,7 @@ class ResponseWriter:
             **dict.fromkeys(("error", "incomplete_details", "usage")),
         }
 
-    def whole(self, finished: Sequence[Finished]) -> Json:
+    def whole(self, finished: Sequence[FinishedReply]) -> Json:
         """The response that the events of the same reply would build."""
         reply = finished[0].reply
         parts: list[Part] = [Reasoning(reply.reasoning)] if reply.reasoning else []
@@ -86,10 +88,10 @@ class ResponseWriter:
         self._pieces.append(text)
         yield self._text_event(kind, "delta", delta=text)
 
-    def closing(self, finished: Sequence[Finished]) -> Iterator[str]:
+    def closing(self, finished: Sequence[FinishedReply]) -> Iterator[str]:
         [output] = finished
         ended = output.finish_reason
-        reason = None if ended in ("stop", "tool_calls") else _INCOMPLETE.get(ended, ended)
+        reason = None if ended in ("stop", "tool_calls") else _INCOMPLETE_REASONS.get(ended, ended)
         status = "incomplete" if reason else "completed"
         if not self._items:
             yield from self._open_text(_ANSWER)
@@ -110,29 +112,26 @@ class ResponseWriter:
         yield self._event(status, response=self._response)
 
     def failure(self, error: RequestError) -> Iterator[str]:
-        # The openai package raises only at an event that has an "error" field.
-        told = error.to_dict()
-        fields = {"type": "error", "sequence_number": next(self._numbers), "error": told}
-        yield format_event(told | fields, "error")
+        yield error_event(error, next(self._sequence_numbers))
         cause = {"code": "server_error", "message": str(error)}
         yield self._event("failed", response=self._response | {"status": "failed", "error": cause})
 
     def _call(self, call: Call | BrokenCall) -> Iterator[str]:
         named = self._names.get(call.name or "", {"name": call.name or "unknown"})
-        name, arguments = named["name"], arguments_of(call)
-        yield self._add("fc", type="function_call", call_id=call.id, **named, arguments="")
+        name, arguments = named["name"], arguments_text(call)
+        yield self._add_item("fc", type="function_call", call_id=call.id, **named, arguments="")
         yield self._item_event("function_call_arguments.delta", delta=arguments)
         yield self._item_event("function_call_arguments.done", arguments=arguments, name=name)
-        yield self._done(
+        yield self._finish_item(
             "completed" if isinstance(call, Call) else "incomplete", arguments=arguments
         )
 
-    def _open_text(self, kind: _Text) -> Iterator[str]:
+    def _open_text(self, kind: _TextKind) -> Iterator[str]:
         self._open, self._pieces = kind, []
         if kind is _ANSWER:
-            yield self._add("msg", type=kind.item, role="assistant", content=[])
+            yield self._add_item("msg", type=kind.item, role="assistant", content=[])
         else:
-            yield self._add("rs", **{"type": kind.item, "summary": [], kind.field: []})
+            yield self._add_item("rs", **{"type": kind.item, "summary": [], kind.field: []})
         yield self._part_event(kind, "added", "")
 
     def _close_text(self, status: str = "completed") -> Iterator[str]:
@@ -141,24 +140,24 @@ class ResponseWriter:
         text, self._open = "".join(self._pieces), None
         yield self._text_event(kind, "done", text=text)
         yield self._part_event(kind, "done", text)
-        yield self._done(status, **{kind.field: [_part(kind, text)]})
+        yield self._finish_item(status, **{kind.field: [_part(kind, text)]})
 
-    def _add(self, prefix: str, **fields: Any) -> str:
-        own_id = f"{prefix}_{self._response['provenance']['record_id']}_{len(self._items)}"
-        item = {"id": own_id, "status": "in_progress", **fields}
+    def _add_item(self, prefix: str, **fields: Any) -> str:
+        item_id = f"{prefix}_{self._response['provenance']['record_id']}_{len(self._items)}"
+        item = {"id": item_id, "status": "in_progress", **fields}
         self._items.append(item)
         return self._event("output_item.added", output_index=len(self._items) - 1, item=item)
 
-    def _done(self, status: str, **fields: Any) -> str:
+    def _finish_item(self, status: str, **fields: Any) -> str:
         item = self._items[-1]
         item |= {"status": status, **fields}
         return self._event("output_item.done", output_index=len(self._items) - 1, item=item)
 
-    def _part_event(self, kind: _Text, step: str, text: str) -> str:
+    def _part_event(self, kind: _TextKind, step: str, text: str) -> str:
         fields = {f"{kind.field}_index": 0, "part": _part(kind, text)}
         return self._item_event(f"{kind.part_event}.{step}", **fields)
 
-    def _text_event(self, kind: _Text, step: str, **fields: Any) -> str:
+    def _text_event(self, kind: _TextKind, step: str, **fields: Any) -> str:
         fields |= {f"{kind.field}_index": 0} | ({"logprobs": []} if kind is _ANSWER else {})
         return self._item_event(f"{kind.text_event}.{step}", **fields)
 
@@ -168,8 +167,17 @@ class ResponseWriter:
 
     def _event(self, kind: str, /, **fields: Any) -> str:
         kind = f"response.{kind}"
-        return format_event({"type": kind, "sequence_number": next(self._numbers), **fields}, kind)
+        return format_event(
+            {"type": kind, "sequence_number": next(self._sequence_numbers), **fields}, kind
+        )
 
 
-def _part(kind: _Text, text: str) -> Json:
+def error_event(error: RequestError, sequence_number: int) -> str:
+    """A stream's error. The openai package raises only at an event that has an ``error`` field."""
+    details = error.to_dict()
+    fields = {"type": "error", "sequence_number": sequence_number, "error": details}
+    return format_event(details | fields, "error")
+
+
+def _part(kind: _TextKind, text: str) -> Json:
     return {"type": kind.part, "text": text} | ({"annotations": []} if kind is _ANSWER else {})

@@ -9,21 +9,27 @@ from pydantic import BeforeValidator, Field, PositiveInt
 
 from bimark_provenance.base.json_objects import Json
 from bimark_provenance.gateway.errors import unsupported
-from bimark_provenance.gateway.protocol import forms
-from bimark_provenance.gateway.protocol.bodies import Body, Echoed, Strict, text_of
+from bimark_provenance.gateway.protocol import output_options
+from bimark_provenance.gateway.protocol.bodies import (
+    CommonFields,
+    LenientModel,
+    StrictModel,
+    text_of,
+)
 from bimark_provenance.gateway.protocol.choices import StreamOptions
-from bimark_provenance.gateway.protocol.response_items import ResponseWriter
-from bimark_provenance.gateway.protocol.writer import Writer
-from bimark_provenance.gateway.task import Task
+from bimark_provenance.gateway.protocol.response_items import OutputItemsWriter
+from bimark_provenance.gateway.protocol.task import GenerationTask, ResponseWriter
 from bimark_provenance.replies.history import REASONING
 
-_TEXT = ("input_text", "output_text", "text", "refusal")
-SEND_IT_ALL = (
+_TEXT_TYPES = ("input_text", "output_text", "text", "refusal")
+STORE_FALSE_ADVICE = (
     "Set 'store' to false, so that your client sends the whole conversation in 'input'. In the "
     "Vercel AI SDK, that is providerOptions: { openai: { store: false } }."
 )
-_STATELESS = f"No replies are stored here. {SEND_IT_ALL}"
-_NO_SEARCH = 'It has no web search. In Codex CLI, set web_search = "disabled" in config.toml.'
+_NOT_STORED_MESSAGE = f"No replies are stored here. {STORE_FALSE_ADVICE}"
+_NO_SEARCH_MESSAGE = (
+    'It has no web search. In Codex CLI, set web_search = "disabled" in config.toml.'
+)
 _LOGPROBS = "message.output_text.logprobs"
 #: For each of a request's parts that holds no text, its type in chat and the fields that it takes.
 _MEDIA = {
@@ -36,55 +42,55 @@ def _as_items(given: Any) -> Any:
     return [{"role": "user", "content": given}] if isinstance(given, str) else given
 
 
-class _Message(Echoed):
+class _Message(LenientModel):
     role: Literal["system", "developer", "user", "assistant"]
     content: Any
 
 
-class _Call(Echoed):
+class _Call(LenientModel):
     call_id: str
     name: str
     namespace: str = ""
     arguments: str = ""
 
 
-class _Result(Echoed):
+class _CallOutput(LenientModel):
     call_id: str
     output: Any
 
 
-class _Kind(Strict):
+class _FunctionType(StrictModel):
     """It is a base class so that a wrong type is the first fault to be named."""
 
     type: Literal["function"]
 
 
-class _Tool(forms.Function, _Kind):
+class _Tool(output_options.Function, _FunctionType):
     pass
 
 
-class _Namespace(Strict):
+class _Namespace(StrictModel):
     type: Literal["namespace"]
-    name: forms.Name
+    name: output_options.Name
     description: str = ""
     tools: list[_Tool]
 
 
-class _Text(Strict):
+class _Text(StrictModel):
     format: Json = Field({"type": "text"})
     verbosity: Literal["medium"] = "medium"
 
 
-class _PlainFormat(Strict):
+class _PlainFormat(StrictModel):
     type: Literal["text", "json_object"]
 
 
-class _Reasoning(Strict):
-    effort: forms.Effort | None = None
+class _Reasoning(StrictModel):
+    effort: output_options.Effort | None = None
     summary: Literal["auto", "detailed"] | None = None
 
 
-class _Response(Body):
+class _ResponsesRequest(CommonFields):
     input: Annotated[list[Json], BeforeValidator(_as_items), Field(min_length=1)]
     instructions: str | None = None
     max_output_tokens: PositiveInt | None = None
@@ -102,29 +108,29 @@ class _Response(Body):
     truncation: Literal["disabled"] = "disabled"
 
 
-def read(given: Json, *, with_media: bool = False) -> tuple[Task, Writer]:
+def read(given: Json, *, with_media: bool = False) -> tuple[GenerationTask, ResponseWriter]:
     """Check a request. ``with_media`` keeps its pictures, files and audio, as chat spells them."""
     for name in ("previous_response_id", "conversation"):
         if given.get(name) is not None:
-            raise unsupported(name, _STATELESS)
+            raise unsupported(name, _NOT_STORED_MESSAGE)
     if given.get("store") is True:
-        raise unsupported("store", _STATELESS)
-    body = _Response.read(given)
+        raise unsupported("store", _NOT_STORED_MESSAGE)
+    body = _ResponsesRequest.read(given)
     if _LOGPROBS in body.include:  # The others ask for parts that no reply here has.
         raise unsupported("include", f"Leave {_LOGPROBS!r} out.")
     functions = list(_functions(body.tools))
-    tools = [forms.tool(function) for function, _ in functions]
+    tools = [output_options.tool(function) for function, _ in functions]
     chosen = body.tool_choice.get("name") if isinstance(body.tool_choice, dict) else None
     system = [{"role": "system", "content": body.instructions}] if body.instructions else []
-    task = Task(
-        **body.shared(),
+    task = GenerationTask(
+        **body.task_fields(),
         messages=[*system, *_messages(body.input, with_media)],
         max_tokens=body.max_output_tokens,
-        limit_name="max_output_tokens",
-        form=forms.form(
+        max_tokens_field="max_output_tokens",
+        output_options=output_options.combine(
             tools,
             body.parallel_tool_calls,
-            tool_choice=forms.tool_choice(body.tool_choice, chosen, tools),
+            tool_choice=output_options.tool_choice(body.tool_choice, chosen, tools),
             response_format=_format(body.text.format),
             reasoning_effort=body.reasoning.effort,
             chat_template_kwargs=body.chat_template_kwargs,
@@ -137,23 +143,23 @@ def read(given: Json, *, with_media: bool = False) -> tuple[Task, Writer]:
         "parallel_tool_calls": body.parallel_tool_calls is not False,
     }
     settings["tools"] = [{"parameters": None, "strict": None} | tool for tool in body.tools]
-    names = {function.name: own for function, own in functions}
+    names = {function.name: call_fields for function, call_fields in functions}
     as_summary = body.reasoning.summary is not None
-    return task, ResponseWriter(task, settings, names, as_summary=as_summary)
+    return task, OutputItemsWriter(task, settings, names, as_summary=as_summary)
 
 
-def _functions(tools: list[Json]) -> Iterator[tuple[forms.Function, Json]]:
+def _functions(tools: list[Json]) -> Iterator[tuple[output_options.Function, Json]]:
     """Each with the fields that name it in a call, since chat templates have no namespaces."""
     for index, given in enumerate(tools):
         where, kind = f"tools[{index}]", given.get("type")
         if str(kind).startswith("web_search"):
-            raise unsupported(f"{where}.type", _NO_SEARCH)
+            raise unsupported(f"{where}.type", _NO_SEARCH_MESSAGE)
         group = _Namespace.read(given, where) if kind == "namespace" else None
         for tool in group.tools if group else [_Tool.read(given, where)]:
             fields = tool.model_dump(exclude={"type"})
             name = _full_name(group.name if group else "", tool.name)
-            own = {"name": tool.name} | ({"namespace": group.name} if group else {})
-            yield forms.Function.read(fields | {"name": name}, where), own
+            call_fields = {"name": tool.name} | ({"namespace": group.name} if group else {})
+            yield output_options.Function.read(fields | {"name": name}, where), call_fields
 
 
 def _full_name(namespace: str, name: str) -> str:
@@ -162,14 +168,16 @@ def _full_name(namespace: str, name: str) -> str:
 
 def _format(given: Json) -> Json | None:
     if given.get("type") != "json_schema":
-        return forms.response_format(_PlainFormat.read(given, "text.format").type, None)
+        return output_options.response_format(_PlainFormat.read(given, "text.format").type, None)
     described = {name: value for name, value in given.items() if name != "type"}
-    return forms.response_format("json_schema", forms.NamedSchema.read(described, "text.format"))
+    return output_options.response_format(
+        "json_schema", output_options.NamedSchema.read(described, "text.format")
+    )
 
 
 def _with_media(content: list[Any], where: str) -> str | list[Json]:
     parts = [
-        _media(part) or {"type": "text", "text": text_of([part], f"{where}.content", _TEXT)}
+        _media(part) or {"type": "text", "text": text_of([part], f"{where}.content", _TEXT_TYPES)}
         for part in content
     ]
     is_text = all(part["type"] == "text" for part in parts)
@@ -182,9 +190,11 @@ def _media(part: Any) -> Json | None:
         return dict(part)
     if not isinstance(kind, str) or kind not in _MEDIA:
         return None
-    own, names = _MEDIA[kind]
+    chat_type, names = _MEDIA[kind]
     fields = {names[name]: part[name] for name in names if part.get(name) is not None}
-    return {"type": own, own: fields} if fields.keys() - {"detail", "filename"} else None
+    return (
+        {"type": chat_type, chat_type: fields} if fields.keys() - {"detail", "filename"} else None
+    )
 
 
 def _messages(items: list[Json], with_media: bool) -> list[Json]:
@@ -203,7 +213,7 @@ def _messages(items: list[Json], with_media: bool) -> list[Json]:
             if with_media and message.role == "user" and isinstance(message.content, list):
                 messages.append({"role": "user", "content": _with_media(message.content, where)})
                 continue
-            text = text_of(message.content, f"{where}.content", _TEXT)
+            text = text_of(message.content, f"{where}.content", _TEXT_TYPES)
             if message.role == "assistant":
                 assistant()["content"] += ("\n" if assistant()["content"] else "") + text
             else:
@@ -212,11 +222,11 @@ def _messages(items: list[Json], with_media: bool) -> list[Json]:
         elif kind == "function_call":
             call = _Call.read(item, where)
             function = {"name": _full_name(call.namespace, call.name), "arguments": call.arguments}
-            made = {"id": call.call_id, "type": "function", "function": function}
-            assistant().setdefault("tool_calls", []).append(made)
+            tool_call = {"id": call.call_id, "type": "function", "function": function}
+            assistant().setdefault("tool_calls", []).append(tool_call)
         elif kind == "function_call_output":
-            result = _Result.read(item, where)
-            text = text_of(result.output, f"{where}.output", _TEXT)
+            result = _CallOutput.read(item, where)
+            text = text_of(result.output, f"{where}.output", _TEXT_TYPES)
             messages.append({"role": "tool", "content": text, "tool_call_id": result.call_id})
         elif kind == "reasoning":
             field = "content" if item.get("content") else "summary"
@@ -224,6 +234,8 @@ def _messages(items: list[Json], with_media: bool) -> list[Json]:
             if text := text_of(item.get(field), f"{where}.{field}", kinds):
                 assistant()[REASONING] = assistant().get(REASONING, "") + text
         else:
-            why = _STATELESS if kind == "item_reference" else f"It is of type {kind!r:.40}."
+            why = (
+                _NOT_STORED_MESSAGE if kind == "item_reference" else f"It is of type {kind!r:.40}."
+            )
             raise unsupported(where, why)
     return messages

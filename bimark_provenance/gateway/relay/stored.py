@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 from bimark_provenance.base.json_objects import Json
 from bimark_provenance.gateway.errors import RequestError, invalid
-from bimark_provenance.gateway.protocol.responses import SEND_IT_ALL
+from bimark_provenance.gateway.protocol.responses import STORE_FALSE_ADVICE
 from bimark_provenance.gateway.upstream import Upstream
 from bimark_provenance.provenance import Provenance
 from bimark_provenance.registry.access.upstream_ids import Owner
@@ -32,7 +32,9 @@ class StoredIds:
         for param, own_id, is_reference in named:
             there = {it for it in owners[own_id] if it.server == self._owner.server}
             if self._owner not in there and (is_reference or there):
-                message = f"Nothing is stored for you under the id in {param!r}. {SEND_IT_ALL}"
+                message = (
+                    f"Nothing is stored for you under the id in {param!r}. {STORE_FALSE_ADVICE}"
+                )
                 code = "previous_response_not_found" if "previous" in param else "not_found"
                 raise RequestError(400, message, code, param)
 

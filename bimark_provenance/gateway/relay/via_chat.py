@@ -11,8 +11,8 @@ from bimark_provenance.capture.chat import ChatCapture
 from bimark_provenance.capture.reply import CapturedCall
 from bimark_provenance.gateway.errors import RequestError
 from bimark_provenance.gateway.protocol import responses
+from bimark_provenance.gateway.protocol.task import FinishedReply, Usage
 from bimark_provenance.gateway.relay.views import View
-from bimark_provenance.gateway.task import Finished, Usage
 from bimark_provenance.recording import ERROR
 from bimark_provenance.replies.parts import BrokenCall, Call, Part, Reply, new_call_id
 
@@ -37,7 +37,12 @@ class ViaChat(View):
             "stream": task.stream,
         }
         optional["stream_options"] = {"include_usage": True} if task.stream else None
-        self.request = {"model": model, **task.sampling, **task.form, "messages": messages}
+        self.request = {
+            "model": model,
+            **task.sampling,
+            **task.output_options,
+            "messages": messages,
+        }
         self.request |= {name: value for name, value in optional.items() if value}
 
     def stream(self, events: Sequence[Event], records: Sequence[Json], *, last: bool) -> bytes:
@@ -74,13 +79,13 @@ class ViaChat(View):
         said = given.get("message") if isinstance(given, dict) else given
         return RequestError(502, str(said or "The model gave no whole reply."), "model_failed")
 
-    def _finished(self, provenance: Json) -> Finished:
+    def _finished(self, provenance: Json) -> FinishedReply:
         reply = self.capture.replies[0]
         is_whole = (reply.reason or "stop").lower() in _WHOLE
         calls = [_call(it, is_cut=not is_whole and it is reply.calls[-1]) for it in reply.calls]
         reason = "stop" if is_whole else reply.reason
         whole = Reply.of([*self._parts, *calls])
-        return Finished(whole, reason, _usage(self.capture.usage), provenance)
+        return FinishedReply(whole, reason, _usage(self.capture.usage), provenance)
 
 
 def _without_empty_content(message: Json) -> Json:

@@ -13,6 +13,7 @@ from bimark_provenance.capture.chat import ChatCapture, reasoning_of
 from bimark_provenance.capture.reply import Capture
 from bimark_provenance.capture.responses import ResponsesCapture
 from bimark_provenance.gateway.errors import RequestError
+from bimark_provenance.gateway.protocol.response_items import error_event
 from bimark_provenance.gateway.upstream import Habits
 from bimark_provenance.replies.history import REASONING
 
@@ -86,10 +87,7 @@ class ResponsesView(View):
         self.capture, self._echoed, self._count = ResponsesCapture(), echoed, 0
 
     def failure(self, error: RequestError) -> bytes:
-        # The openai package raises only at an event that has an "error" field.
-        told = error.to_dict()
-        fields = {"type": "error", "sequence_number": self._count, "error": told}
-        return f"\n{format_event(told | fields, 'error')}".encode()
+        return f"\n{error_event(error, self._count)}".encode()
 
     def _add_to(self, events: list[Event], records: Sequence[Json], *, last: bool) -> None:
         self._count += len(events)

@@ -1,4 +1,4 @@
-"""Tools and response formats, as chat completions spell them."""
+"""Tools and response formats, converted to the shape that chat completions give them."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from pydantic import AfterValidator, Field
 
 from bimark_provenance.base.json_objects import Json
 from bimark_provenance.gateway.errors import invalid, unsupported
-from bimark_provenance.gateway.protocol.bodies import Strict
+from bimark_provenance.gateway.protocol.bodies import StrictModel
 
 Effort = Literal["none", "minimal", "low", "medium", "high", "xhigh", "max"]
 Name = Annotated[str, Field(min_length=1, max_length=256)]
@@ -20,7 +20,7 @@ def _with_named_properties(schema: Json) -> Json:
     return schema
 
 
-class Function(Strict):
+class Function(StrictModel):
     """A tool."""
 
     name: Name
@@ -29,7 +29,7 @@ class Function(Strict):
     strict: bool | None = None
 
 
-class NamedSchema(Strict):
+class NamedSchema(StrictModel):
     """What an answer must fit. If it is ``strict``, all of it must be enforceable."""
 
     name: str = "response"
@@ -64,8 +64,8 @@ def response_format(kind: str, schema: NamedSchema | None) -> Json | None:
     return None if kind == "text" else {"type": kind}
 
 
-def form(tools: list[Json], parallel_tool_calls: bool | None, **others: Any) -> Json:
-    """A task's ``form``, without what is unset."""
+def combine(tools: list[Json], parallel_tool_calls: bool | None, **others: Any) -> Json:
+    """A task's ``output_options``, without what is unset."""
     if tools:
         others |= {"tools": tools, "parallel_tool_calls": parallel_tool_calls}
     return {name: value for name, value in others.items() if value not in (None, {})}

@@ -1,21 +1,22 @@
-"""What a request asks for and what comes of it, whichever route it took."""
+"""What the three protocols have in common: a checked request, its replies, and their writer."""
 
 from __future__ import annotations
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, Protocol
 
 from bimark_provenance.base.json_objects import Json
-from bimark_provenance.replies.parts import BrokenCall, Call, Reply
+from bimark_provenance.gateway.errors import RequestError
+from bimark_provenance.replies.parts import BrokenCall, Call, Part, Reply
 
 #: A ``faint`` reply is marked, but could not be attributed even as it was written.
 Status = Literal["marked", "faint", "unmarked"]
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class Task:
+class GenerationTask:
     """A checked request, in the words of OpenAI's chat completions.
 
     Attributes:
@@ -24,11 +25,11 @@ class Task:
         prompts: Texts to continue, if there is no conversation.
         n: How many replies to write to the conversation, or to each prompt.
         max_tokens: The most tokens in each reply, if the client said.
-        limit_name: The field in which it said so.
+        max_tokens_field: The field in which it said so.
         sampling: Temperature, penalties and so on.
         stop: Strings that end a reply.
-        form: Any ``tools``, ``tool_choice``, ``parallel_tool_calls``, ``response_format``,
-            ``reasoning_effort`` and ``chat_template_kwargs``.
+        output_options: Any ``tools``, ``tool_choice``, ``parallel_tool_calls``,
+            ``response_format``, ``reasoning_effort`` and ``chat_template_kwargs``.
         stream: Whether the client wants events as they happen.
     """
 
@@ -37,14 +38,14 @@ class Task:
     prompts: Sequence[str] = ()
     n: int = 1
     max_tokens: int | None = None
-    limit_name: str = "max_tokens"
+    max_tokens_field: str = "max_tokens"
     sampling: Mapping[str, Any] = field(default_factory=dict)
     stop: Sequence[str] = ()
-    form: Mapping[str, Any] = field(default_factory=dict)
+    output_options: Mapping[str, Any] = field(default_factory=dict)
     stream: bool = False
 
     @property
-    def choices(self) -> int:
+    def reply_count(self) -> int:
         """How many replies there will be, each with a record of its own."""
         return self.n * (1 if self.messages is not None else len(self.prompts))
 
@@ -58,7 +59,7 @@ class Usage(NamedTuple):
 
 
 @dataclass(frozen=True, repr=False)
-class Finished:
+class FinishedReply:
     """One reply whose record is committed. Another server may not report its ``usage``."""
 
     reply: Reply
@@ -79,19 +80,41 @@ class Finished:
         return {**self.summary, "status": self.status}
 
 
-def total_usage(finished: Sequence[Finished], n: int) -> Usage | None:
+class ResponseWriter(Protocol):
+    """Writes one response: either :meth:`whole`, or the events of the other methods in order.
+
+    ``records`` has, for each reply, what is known of its record when it starts.
+    """
+
+    def whole(self, finished: Sequence[FinishedReply]) -> Json:
+        """The body of a response that is not streamed."""
+
+    def opening(self, records: Sequence[Json]) -> Iterator[str]:
+        """What precedes the first part."""
+
+    def part(self, index: int, part: Part) -> Iterator[str]:
+        """The next part of one reply."""
+
+    def closing(self, finished: Sequence[FinishedReply]) -> Iterator[str]:
+        """The end of every reply."""
+
+    def failure(self, error: RequestError) -> Iterator[str]:
+        """The end of a stream that has failed."""
+
+
+def total_usage(finished: Sequence[FinishedReply], n: int) -> Usage | None:
     """The sum over a request's replies, with each prompt counted once."""
-    known = [item.usage for item in finished if item.usage is not None]
-    if len(known) < len(finished):
+    counted = [item.usage for item in finished if item.usage is not None]
+    if len(counted) < len(finished):
         return None
     return Usage(
-        sum(item.prompt for item in known[::n]),
-        sum(item.completion for item in known),
-        sum(item.reasoning for item in known),
+        sum(item.prompt for item in counted[::n]),
+        sum(item.completion for item in counted),
+        sum(item.reasoning for item in counted),
     )
 
 
-def arguments_of(call: Call | BrokenCall) -> str:
+def arguments_text(call: Call | BrokenCall) -> str:
     """A call's arguments as text. Those of a broken call are no JSON, so that no client runs it."""
     if isinstance(call, Call):
         return json.dumps(call.arguments, ensure_ascii=False)
