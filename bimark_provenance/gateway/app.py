@@ -101,11 +101,11 @@ class Gateway:
         await asyncio.to_thread(self._callers.provenance.close)
 
     async def _models(self, request: Request) -> Response:
-        app = await self._callers.app_of(request.headers)
+        app = await self._callers.authenticate(request.headers)
         return _json_response({"object": "list", "data": await self._routing.listed(app.tenant)})
 
     async def _model(self, request: Request) -> Response:
-        app = await self._callers.app_of(request.headers)
+        app = await self._callers.authenticate(request.headers)
         return _json_response(await self._routing.describe(app.tenant, request.path_params["name"]))
 
     async def _health(self, request: Request) -> Response:

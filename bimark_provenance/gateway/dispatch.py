@@ -144,7 +144,7 @@ class Dispatcher:
     async def _admit(self, request: Request) -> tuple[Token, bytes]:
         """The app and the body, which is not read if no source of the app's has room."""
         try:
-            app = await self._callers.app_of(request.headers)
+            app = await self._callers.authenticate(request.headers)
         except (RegistryError, KeyringError, HTTPException):
             self._metrics.recording_failures.inc()
             raise
