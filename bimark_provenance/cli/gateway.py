@@ -16,8 +16,8 @@ from bimark_provenance.errors import InputError
 if TYPE_CHECKING:
     from bimark_provenance.gateway.routing import Source
 
-_OF_MARKED_MODELS = {"base_url", "chat_template", "engine", "model_kwargs"}
-_OF_UPSTREAMS = {"allow_routes", "chat_only"}
+_MARKED_OPTIONS = {"base_url", "chat_template", "engine", "model_kwargs"}
+_UPSTREAM_OPTIONS = {"allow_routes", "chat_only"}
 
 
 def gateway(
@@ -99,7 +99,7 @@ def gateway(
     if (user_header or "").lower() == "authorization":
         raise InputError("--user-header cannot name the header that holds the app's token.")
     loading = options.json_object("--model-kwargs", model_kwargs, '{"n_ctx": 32768}')
-    of_one_source = {
+    source_options = {
         "upstream": _last("--upstream", upstream),
         "model": _last("--model", model),
         "model_id": model_id,
@@ -110,7 +110,7 @@ def gateway(
         "allow_routes": allow_route or None,
         "chat_only": chat_only or None,
     }
-    of_each_source = {
+    shared_options = {
         "temperature": temperature,
         "top_k": top_k,
         "top_p": top_p,
@@ -121,7 +121,7 @@ def gateway(
         "on_greedy": on_greedy,
         "batch_size": batch_size,
     }
-    given, shared = _without_none(of_one_source), _without_none(of_each_source)
+    given, shared = _without_none(source_options), _without_none(shared_options)
     if config is not None and given:
         flag = next(iter(given)).replace("_", "-").replace("routes", "route")
         raise InputError(f"--config cannot go with --{flag}. Put that into the file.")
@@ -135,7 +135,7 @@ def gateway(
         with terminal.working("Loading the model"):
             load_models(sources)
 
-    terminal.say(f"Serving {', '.join(map(_served_by, sources))} on {url}/v1")
+    terminal.say(f"Serving {', '.join(map(_describe_models, sources))} on {url}/v1")
     for source in upstreams:
         whose = f"The replies of {source.name!r}" if config else "Its replies"
         terminal.say(f"{whose} are recorded, and carry no watermark.")
@@ -168,13 +168,13 @@ def _source_of(given: dict[str, Any]) -> Source:
     variable = "VLLM_API_KEY" if url is None else options.UPSTREAM_KEY
     given["api_key_env"] = variable if os.environ.get(variable, "").strip() else None
     if url is None:
-        if given.keys() & _OF_UPSTREAMS:
+        if given.keys() & _UPSTREAM_OPTIONS:
             raise InputError("--allow-route and --chat-only need --upstream.")
         name = model_id or given.setdefault("model", "demo")
         return MarkedEntry.model_construct(**{"model": "demo", "name": name} | given).source(
             model_id
         )
-    if given.keys() & _OF_MARKED_MODELS:
+    if given.keys() & _MARKED_OPTIONS:
         raise InputError(
             "--upstream cannot go with --base-url, --chat-template, --engine or --model-kwargs."
         )
@@ -184,7 +184,7 @@ def _source_of(given: dict[str, Any]) -> Source:
     return UpstreamEntry.model_construct(name="upstream", url=url, models=models, **given).source()
 
 
-def _served_by(source: Source) -> str:
+def _describe_models(source: Source) -> str:
     if source.models is None:
         return "every model of " + (
             "the upstream" if source.name == "upstream" else repr(source.name)

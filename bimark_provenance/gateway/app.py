@@ -23,12 +23,12 @@ from bimark_provenance.gateway.errors import log, to_request_error
 from bimark_provenance.gateway.in_flight import InFlightRequests
 from bimark_provenance.gateway.metrics import Metrics
 from bimark_provenance.gateway.readiness import Readiness
-from bimark_provenance.gateway.relay.unrecorded import WITHOUT_TEXT
+from bimark_provenance.gateway.relay.unrecorded import ROUTES_WITHOUT_TEXT
 from bimark_provenance.gateway.routing import Routing, Source
 from bimark_provenance.gateway.upstream import Upstream
 from bimark_provenance.recording import saver
 
-_NAMED_ROUTES = {f"/v1/{route}" for route in (*PROTOCOLS, *WITHOUT_TEXT, "models")}
+_NAMED_ROUTES = {f"/v1/{route}" for route in (*PROTOCOLS, *ROUTES_WITHOUT_TEXT, "models")}
 _NAMED_ROUTES |= {"/health", "/live", "/ready", "/metrics"}
 
 
@@ -46,7 +46,7 @@ class Gateway:
         dispatcher = Dispatcher(self._routing, callers, self._in_flight, metrics)
         routes = [
             *(
-                Route(f"/v1/{route}", partial(dispatcher.replies, route), methods=["POST"])
+                Route(f"/v1/{route}", partial(dispatcher.handle_replies, route), methods=["POST"])
                 for route in PROTOCOLS
             ),
             Route("/v1/models", self._models),
@@ -58,7 +58,7 @@ class Gateway:
         ]
         if any(isinstance(source.backend, Upstream) for source in sources):
             methods = ["GET", "POST", "DELETE"]
-            routes.append(Route("/v1/{route:path}", dispatcher.other, methods=methods))
+            routes.append(Route("/v1/{route:path}", dispatcher.handle_other, methods=methods))
         self._router = Router(routes=routes, redirect_slashes=False, lifespan=self._lifespan)
 
     def stop_soon(self) -> None:
@@ -102,7 +102,9 @@ class Gateway:
 
     async def _models(self, request: Request) -> Response:
         app = await self._callers.authenticate(request.headers)
-        return _json_response({"object": "list", "data": await self._routing.listed(app.tenant)})
+        return _json_response(
+            {"object": "list", "data": await self._routing.list_models(app.tenant)}
+        )
 
     async def _model(self, request: Request) -> Response:
         app = await self._callers.authenticate(request.headers)

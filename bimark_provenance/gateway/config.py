@@ -13,7 +13,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 from bimark_provenance.errors import BackendError, InputError
 from bimark_provenance.gateway.errors import log
 from bimark_provenance.gateway.marked.model import MarkedModel
-from bimark_provenance.gateway.relay.headers import NEVER_SENT_ON
+from bimark_provenance.gateway.relay.headers import NEVER_FORWARDED
 from bimark_provenance.gateway.routing import Limits, Source
 from bimark_provenance.gateway.upstream import Upstream
 from bimark_provenance.generation.caller import GreedyPolicy
@@ -22,7 +22,7 @@ from bimark_provenance.web.config_files import Name, Tenant, explained, read_tom
 _Variable = Annotated[str, Field(pattern=r"^[A-Za-z_][A-Za-z0-9_]*$")]
 
 
-def _by_name(given: Any) -> Any:
+def _list_as_mapping(given: Any) -> Any:
     if not isinstance(given, list) or not all(isinstance(name, str) for name in given):
         return given
     if repeated := [name for name in given if given.count(name) > 1]:
@@ -73,9 +73,9 @@ class UpstreamEntry(_Entry):
     """An ``[[upstream]]``."""
 
     url: str = Field(repr=False)
-    models: Annotated[dict[Name, Name], BeforeValidator(_by_name), Field(min_length=1)] | None = (
-        None
-    )
+    models: (
+        Annotated[dict[Name, Name], BeforeValidator(_list_as_mapping), Field(min_length=1)] | None
+    ) = None
     prefix: str = ""
     chat_only: bool = False
     pass_headers: list[Name] = []
@@ -87,8 +87,10 @@ class UpstreamEntry(_Entry):
         """It makes no request."""
         if self.prefix and self.models:
             raise InputError("It has both 'prefix' and 'models'. Give the whole names in 'models'.")
-        if own := NEVER_SENT_ON.intersection(map(str.lower, self.pass_headers)):
-            raise InputError(f"The header {min(own)!r} is the gateway's own, and cannot be passed.")
+        if reserved := NEVER_FORWARDED.intersection(map(str.lower, self.pass_headers)):
+            raise InputError(
+                f"The header {min(reserved)!r} is the gateway's own, and cannot be passed."
+            )
         upstream = Upstream(
             self.url,
             self._key(),
@@ -134,8 +136,10 @@ class MarkedEntry(_Entry):
             timeout=self.timeout,
         )
         # vLLM and llama.cpp batch by themselves, and take newcomers into a running batch.
-        gathers = not (self.base_url or self.engine != "transformers" or is_ollamas(self.model))
-        batching = BatchingBackend(backend, self.batch_size) if gathers else backend
+        needs_batching = not (
+            self.base_url or self.engine != "transformers" or is_ollamas(self.model)
+        )
+        batching = BatchingBackend(backend, self.batch_size) if needs_batching else backend
         probe = getattr(backend, "check", None)
         model = MarkedModel(
             Runner(batching, self.on_greedy), self._defaults(), self.timeout, template, probe
@@ -160,19 +164,21 @@ def read_config(path: Path, shared: Mapping[str, Any] | None = None) -> list[Sou
         if kind not in _KINDS or not is_list:
             mistakes.append(f"{kind[:80]!r}: Start each entry with [[upstream]] or [[marked]].")
             continue
-        usual = {k: v for k, v in (shared or {}).items() if k in _KINDS[kind].model_fields}
+        inherited = {k: v for k, v in (shared or {}).items() if k in _KINDS[kind].model_fields}
         for number, fields in enumerate(entries, 1):
             name = fields.get("name")
             where = f"[[{kind}]] {repr(name[:80]) if isinstance(name, str) else f'number {number}'}"
             try:
-                sources.append(_source_of(_KINDS[kind].model_validate(usual | fields), path.parent))
+                sources.append(
+                    _source_of(_KINDS[kind].model_validate(inherited | fields), path.parent)
+                )
             except ValidationError as error:
-                mistakes += (f"{where}: {_explained(it, kind)}" for it in error.errors())
+                mistakes += (f"{where}: {_describe_error(it, kind)}" for it in error.errors())
             except (InputError, BackendError) as error:
                 mistakes.append(f"{where}: {error}")
     if mistakes or not sources:
-        said = "\n".join(dict.fromkeys(mistakes)) or "It has no [[upstream]] and no [[marked]]."
-        raise InputError(f"{path} cannot be used.\n{said}")
+        details = "\n".join(dict.fromkeys(mistakes)) or "It has no [[upstream]] and no [[marked]]."
+        raise InputError(f"{path} cannot be used.\n{details}")
     return sources
 
 
@@ -201,7 +207,7 @@ def _source_of(entry: UpstreamEntry | MarkedEntry, folder: Path) -> Source:
     return entry.source(entry.name)
 
 
-def _explained(error: Any, kind: str) -> str:
+def _describe_error(error: Any, kind: str) -> str:
     if (field := error["loc"][0]) == "api_key_env":
         return "'api_key_env' must be the name of an environment variable, and not the key."
     return explained(error, field, _KINDS[kind].model_fields)

@@ -1,4 +1,4 @@
-"""Take a request as far as its model's name, and hand it to that model's source."""
+"""Read a request as far as its model's name, and hand it to a marked model or to the relay."""
 
 from __future__ import annotations
 
@@ -16,16 +16,16 @@ from bimark_provenance.capture.chat import MOST_REPLIES
 from bimark_provenance.capture.requests import replies_asked_for
 from bimark_provenance.errors import KeyringError, RegistryError
 from bimark_provenance.gateway.callers import Callers
-from bimark_provenance.gateway.errors import RequestError, invalid
+from bimark_provenance.gateway.errors import RequestError, invalid, model_not_found
 from bimark_provenance.gateway.in_flight import InFlightRequests
 from bimark_provenance.gateway.marked.model import MarkedModel
 from bimark_provenance.gateway.marked.response import MarkedResponse
 from bimark_provenance.gateway.metrics import Metrics
 from bimark_provenance.gateway.protocol import bodies, chat, completions, responses
-from bimark_provenance.gateway.relay import changes, headers, unrecorded
-from bimark_provenance.gateway.relay.recorded import RecordedRelay, ReplyRequest
-from bimark_provenance.gateway.relay.stored import StoredIds
-from bimark_provenance.gateway.relay.unrecorded import OtherRequest, UnrecordedRelay
+from bimark_provenance.gateway.relay import headers, request_changes, unrecorded
+from bimark_provenance.gateway.relay.recorded import RecordedRelay, RecordedRequest
+from bimark_provenance.gateway.relay.stored_ids import StoredIds
+from bimark_provenance.gateway.relay.unrecorded import UnrecordedRelay, UnrecordedRequest
 from bimark_provenance.gateway.relay.uploads import Upload
 from bimark_provenance.gateway.routing import Routing, Source
 from bimark_provenance.gateway.upstream import Upstream
@@ -41,7 +41,7 @@ PROTOCOLS = {
 
 
 class Dispatcher:
-    """Nothing in a request for an upstream is checked but what the gateway itself acts on."""
+    """Authenticates a request, applies its source's limits, and chooses the response for it."""
 
     def __init__(
         self,
@@ -50,37 +50,36 @@ class Dispatcher:
         in_flight: Mapping[Source, InFlightRequests],
         metrics: Metrics,
     ) -> None:
-        self._routing, self._callers, self._in_flight, self._metrics = (
-            routing,
-            callers,
-            in_flight,
-            metrics,
-        )
+        self._routing, self._callers = routing, callers
+        self._in_flight, self._metrics = in_flight, metrics
 
-    async def replies(self, route: str, request: Request) -> Response:
-        """A request on one of ``PROTOCOLS``."""
+    async def handle_replies(self, route: str, request: Request) -> Response:
+        """A request on one of ``PROTOCOLS``, for a marked model or for an upstream."""
         app, data = await self._admit(request)
         body = await offload_if_large(data, partial(bodies.parse, data))
         source, model = self._routing.find(app.tenant, bodies.ModelField.read(body).model)
         require_size(len(data), source.limits.body_bytes)
         backend, in_flight = source.backend, self._in_flight[source]
+
         if isinstance(backend, MarkedModel):
             task, writer = await offload_if_large(data, partial(PROTOCOLS[route], body))
             _require_limits(source, {task.max_tokens_field: task.max_tokens}, task.reply_count)
             caller = self._callers.caller(app, request.headers, body)
             return MarkedResponse(backend, task, caller, writer, in_flight)
 
-        changes.require_plain_names(body)
+        # Of a request for an upstream, only what the gateway itself acts on is checked.
+        request_changes.require_exact_case(body)
         replies = 1 if route == "responses" else replies_asked_for(body)
-        _require_limits(source, {name: body.get(name) for name in changes.LIMITS}, replies)
+        token_limits = {name: body.get(name) for name in request_changes.TOKEN_LIMIT_FIELDS}
+        _require_limits(source, token_limits, replies)
         in_flight.require_room(replies)
         caller = self._callers.caller(app, request.headers, body)
         stored = StoredIds(self._callers.provenance, app.tenant, backend)
         if route == "responses":
             if body.get("background") and unrecorded.BACKGROUND not in backend.allowed_routes:
                 raise _not_recorded("A response in the background", unrecorded.BACKGROUND)
-            await stored.require_own(body)
-        relayed = ReplyRequest(
+            await stored.require_owned(body)
+        relayed = RecordedRequest(
             route=route,
             query=request.url.query,
             headers=headers.for_upstream(request.headers, backend),
@@ -92,29 +91,27 @@ class Dispatcher:
         )
         return await offload_if_large(data, partial(RecordedRelay, backend, relayed, in_flight))
 
-    async def other(self, request: Request) -> Response:
+    async def handle_other(self, request: Request) -> Response:
         """A request on any other route, which only an upstream can have."""
         route = request.path_params["route"]
         if route in PROTOCOLS or route.partition("/")[0] == "models":
             raise HTTPException(405)
         app, data = await self._admit(request)
-        if not unrecorded.is_plain(route):
+        if not unrecorded.is_canonical(route):
             raise HTTPException(404)
         kind, upload, body = request.headers.get("content-type", ""), None, dict[str, object]()
         if kind.lower().startswith("multipart/form-data"):
             upload = await offload_if_large(data, partial(Upload, kind, data))
         elif data:
             body = await offload_if_large(data, partial(bodies.parse, data))
-            changes.require_plain_names(body)
+            request_changes.require_exact_case(body)
         named = upload.model if upload else None
         if body.get("model") is not None:
             named = bodies.ModelField.read(body).model
         source, model = await self._source_for(app, request.method, route, named)
         if not isinstance(upstream := source.backend, Upstream):
-            raise RequestError(
-                404, f"{source.name!r} only writes text.", "model_not_found", "model"
-            )
-        if (name := unrecorded.name_of(request.method, route, upstream)) is None:
+            raise model_not_found(f"{source.name!r} only writes text.")
+        if (name := unrecorded.allowed_name(request.method, route, upstream)) is None:
             raise _not_recorded(f"The route /v1/{route[:200]}", route.partition("/")[0][:200])
         require_size(len(data), source.limits.body_bytes)
 
@@ -123,14 +120,13 @@ class Dispatcher:
             if upload is not None:
                 raise RequestError(400, "The body must be a JSON object.", "invalid_json")
             stored = StoredIds(self._callers.provenance, app.tenant, upstream)
-            await stored.require_own(body)
+            await stored.require_owned(body)
         if upload is not None:
             data = upload.for_upstream(model)
         elif data:
-            data = await offload_if_large(
-                data, partial(_body_for_upstream, body, model, route, data)
-            )
-        relayed = OtherRequest(
+            rewrite = partial(_body_for_upstream, body, model, route, data)
+            data = await offload_if_large(data, rewrite)
+        relayed = UnrecordedRequest(
             method=request.method,
             target=route + (request.url.query and f"?{request.url.query}"),
             headers=({"content-type": "application/json"} if body else {})
@@ -148,12 +144,9 @@ class Dispatcher:
         except (RegistryError, KeyringError, HTTPException):
             self._metrics.recording_failures.inc()
             raise
-        if not (sources := self._routing.open_to(app.tenant)):
+        if not (sources := self._routing.sources_for(app.tenant)):
             raise RequestError(404, "This gateway serves no model to you.", "model_not_found")
-        freest = max(
-            sources, key=lambda it: it.limits.open_replies - self._in_flight[it].open_replies
-        )
-        self._in_flight[freest].require_room()
+        max((self._in_flight[source] for source in sources), key=lambda it: it.room).require_room()
         limit = max(source.limits.body_bytes for source in sources)
         return app, bytes(await read_body(request, request.receive, limit))
 
@@ -163,12 +156,12 @@ class Dispatcher:
         """By a stored id in the route, or by the model, or else the first that has the route."""
         upstreams = {
             source: source.backend
-            for source in self._routing.open_to(app.tenant)
+            for source in self._routing.sources_for(app.tenant)
             if isinstance(source.backend, Upstream)
         }
-        if (own_id := unrecorded.stored_id_in(route)) is not None:
+        if (stored_id := unrecorded.stored_id_in(route)) is not None:
             ids = self._callers.provenance.for_tenant(app.tenant).upstream_ids
-            owners = (await asyncio.to_thread(ids.owners, [own_id]))[own_id]
+            owners = (await asyncio.to_thread(ids.owners, [stored_id]))[stored_id]
             for source, upstream in upstreams.items():
                 if (app.tenant, upstream.address) in owners:
                     return source, name
@@ -177,12 +170,14 @@ class Dispatcher:
             return self._routing.find(app.tenant, name)
         if not upstreams:
             raise HTTPException(404)
-        having = (it for it, own in upstreams.items() if unrecorded.name_of(method, route, own))
-        return next(having, next(iter(upstreams))), None
+        for source, upstream in upstreams.items():
+            if unrecorded.allowed_name(method, route, upstream):
+                return source, None
+        return next(iter(upstreams)), None
 
 
 def _body_for_upstream(body: Json, model: str | None, route: str, data: bytes) -> bytes:
-    sent = changes.for_upstream(body, model)
+    sent = request_changes.for_upstream(body, model)
     if route.startswith("conversations") and "metadata" in body:  # It is what they store.
         sent["metadata"] = body["metadata"]
     return data if sent == body else json.dumps(sent).encode()

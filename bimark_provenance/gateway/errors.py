@@ -61,6 +61,11 @@ def unsupported(param: str, why: str = "") -> RequestError:
     return RequestError(400, message, "unsupported_parameter", param)
 
 
+def model_not_found(message: str) -> RequestError:
+    """A model that this client cannot use."""
+    return RequestError(404, message, "model_not_found", "model")
+
+
 def shutting_down() -> RequestError:
     """For a reply that is cut short because the gateway is being stopped."""
     message = "The gateway is shutting down. Send the request again."

@@ -36,11 +36,16 @@ class InFlightRequests:
         self._interrupted = False
         self.open_replies = 0
 
+    @property
+    def room(self) -> int:
+        """How many more replies may be opened."""
+        return self._limit - self.open_replies
+
     def require_room(self, replies: int = 1) -> None:
         """Refuse a request that would not fit."""
         if self._interrupted:
             raise shutting_down()
-        if self.open_replies + replies > self._limit:
+        if replies > self.room:
             message = "The gateway's queue is full. Try again in a moment."
             raise RequestError(429, message, "rate_limit_exceeded", None, {"retry-after": "1"})
 

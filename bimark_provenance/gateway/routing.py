@@ -10,7 +10,7 @@ from itertools import combinations
 
 from bimark_provenance.base.json_objects import Json
 from bimark_provenance.errors import BiMarkError, InputError
-from bimark_provenance.gateway.errors import RequestError, log
+from bimark_provenance.gateway.errors import log, model_not_found
 from bimark_provenance.gateway.marked.model import MarkedModel
 from bimark_provenance.gateway.upstream import Upstream
 
@@ -19,7 +19,7 @@ _NAMES_SHOWN = 10
 
 @dataclass(frozen=True, kw_only=True)
 class Limits:
-    """What one source takes on.
+    """One source's limits.
 
     Attributes:
         body_bytes: The largest request.
@@ -39,7 +39,7 @@ class Source:
     Attributes:
         name: What the log and the metrics call it.
         backend: What writes its replies.
-        limits: What it takes on.
+        limits: How large and how many its requests may be.
         models: The backend's name for each name that clients use. None stands for every model of
             an upstream, each by the ``prefix`` and its own name.
         prefix: See ``models``.
@@ -68,52 +68,52 @@ class Routing:
             (it for it in sources if it.models is None), key=lambda it: -len(it.prefix)
         )
 
-    def open_to(self, tenant: str) -> list[Source]:
+    def sources_for(self, tenant: str) -> list[Source]:
         """What a tenant may use, in the operator's order."""
         return [source for source in self.sources if source.serves(tenant)]
 
     def find(self, tenant: str, name: str) -> tuple[Source, str]:
         """The source of a model, and its own name for it."""
-        if (found := self._found(tenant, name)) is not None:
+        if (found := self._lookup(tenant, name)) is not None:
             return found
         names = [
-            repr(own)
-            for source in self.open_to(tenant)
-            for own in source.models or [f"{source.prefix}..."]
+            repr(served)
+            for source in self.sources_for(tenant)
+            for served in source.models or [f"{source.prefix}..."]
         ]
         shown = ", ".join(names[:_NAMES_SHOWN]) + " and more" * (len(names) > _NAMES_SHOWN)
         message = f"This gateway serves {shown or 'no model'} to you, and not {name[:200]!r}."
-        raise RequestError(404, message, "model_not_found", "model")
+        raise model_not_found(message)
 
-    async def listed(self, tenant: str) -> list[Json]:
+    async def list_models(self, tenant: str) -> list[Json]:
         """The tenant's models. Those of an upstream that does not list them now are left out."""
-        sources = self.open_to(tenant)
+        sources = self.sources_for(tenant)
         lists = await asyncio.gather(*map(self._models_of, sources))
         return [
             model
             for source, models in zip(sources, lists, strict=True)
             for model in models
-            if (found := self._found(tenant, model["id"])) and found[0] is source
+            if (found := self._lookup(tenant, model["id"])) and found[0] is source
         ]
 
     async def describe(self, tenant: str, name: str) -> Json:
-        """One entry of :meth:`listed`."""
+        """One entry of :meth:`list_models`."""
         source, _ = self.find(tenant, name)
         if source.models is not None:
             return self._entry(source, name)
         for model in await self._models_of(source):
             if model["id"] in (name, f"{name}:latest"):
                 return model
-        raise RequestError(404, f"No model {name[:200]!r} is listed.", "model_not_found", "model")
+        raise model_not_found(f"No model {name[:200]!r} is listed.")
 
-    def _found(self, tenant: str, name: str) -> tuple[Source, str] | None:
+    def _lookup(self, tenant: str, name: str) -> tuple[Source, str] | None:
         listing = [source for source in self.sources if name in (source.models or ())]
         for source in listing:
             if source.serves(tenant) and source.models:
                 return source, source.models[name]
         if listing:  # No prefix opens what is listed only for others.
             return None
-        for source in self.open_to(tenant):
+        for source in self.sources_for(tenant):
             if isinstance(source.backend, MarkedModel) and name == source.backend.model_id:
                 return source, name
         for source in self._by_prefix:

@@ -25,22 +25,22 @@ _CONNECT_SECONDS = _CHECK_SECONDS = 5
 _IDLE_SECONDS = 4  # Less than the 5 after which many servers close an idle connection.
 _MODELS_REMEMBERED = 1024
 _THREADS = 4
-_OLLAMAS_PORT = 11434
+_OLLAMA_PORT = 11434
 
 
 @dataclass
-class Habits:
-    """What one model's answers have shown so far.
+class ModelTraits:
+    """What has been learnt from one model's responses so far.
 
     Attributes:
-        speaks_responses: Whether it has the Responses API, if that is known.
+        has_responses_api: Whether it has the Responses API, if that is known.
         reasoning: Whether ``reasoning_content`` is its ``own`` field, or one that we ``added``.
-        refuses: The fields that it refused when we added them.
+        rejected_fields: The fields that it refused when we added them.
     """
 
-    speaks_responses: bool | None = None
+    has_responses_api: bool | None = None
     reasoning: Literal["own", "added"] | None = None
-    refuses: frozenset[str] = frozenset()
+    rejected_fields: frozenset[str] = frozenset()
 
 
 class Upstream:
@@ -74,14 +74,14 @@ class Upstream:
         self.address = str(base.copy_with(userinfo=b"", fragment=None)).rstrip("/")
         self.defaults, self.timeout, self.chat_only = defaults or {}, timeout, chat_only
         #: It is also noticed in the server's answers.
-        self.is_ollama = base.port == _OLLAMAS_PORT
+        self.is_ollama = base.port == _OLLAMA_PORT
         self.pass_headers = frozenset(map(str.lower, pass_headers))
         self.allowed_routes = tuple(it.strip("/").removeprefix("v1/") for it in allowed_routes)
-        self.habits_of = lru_cache(_MODELS_REMEMBERED)(lambda model: Habits())
+        self.traits_of = lru_cache(_MODELS_REMEMBERED)(lambda model: ModelTraits())
         sent = self._credentials.get("authorization", "").partition(" ")[2]
         self._secrets = [item for item in (api_key, base.password, sent) if item]
         self._tls = httpx.create_ssl_context()
-        self._waiting_client = httpx.Client(verify=self._tls)
+        self._sync_client = httpx.Client(verify=self._tls)
         proxies = {} if proxy_bypass(base.netloc.decode()) else getproxies()
         self._proxy = proxies.get(base.scheme, proxies.get("all"))
         #: For asking the server about itself. If it hangs, other servers' requests do not wait.
@@ -104,7 +104,7 @@ class Upstream:
                 timeout=aiohttp.ClientTimeout(sock_connect=_CONNECT_SECONDS),
                 skip_auto_headers=["content-type"],
             )
-        with self.reaching():
+        with self.translating_errors():
             return await self._session.request(
                 method,
                 URL(f"{self.address}/{target}", encoded=True),
@@ -115,7 +115,7 @@ class Upstream:
             )
 
     @contextmanager
-    def reaching(self) -> Iterator[None]:
+    def translating_errors(self) -> Iterator[None]:
         """Give a failure of the connection a message that names this server."""
         try:
             yield
@@ -126,28 +126,31 @@ class Upstream:
 
     def failure(self, what: str) -> BackendError:
         """An error for the log."""
-        return BackendError(self.without_key(f"The upstream server at {self.address} {what}."))
+        return BackendError(self.mask_key(f"The upstream server at {self.address} {what}."))
 
     def timeout_error(self) -> BackendError:
         """The error for a reply that took longer than ``timeout``."""
         return self.failure(f"took more than {self.timeout} s")
 
-    def without_key(self, said: str) -> str:
-        """Something that the server said, which may quote its key."""
-        return masked(said, self._secrets)
+    def mask_key(self, text: str) -> str:
+        """Text from the server, without the key that it may quote."""
+        return masked(text, self._secrets)
 
     def endpoint(self, route: str) -> Endpoint:
         """A route, for code that asks the server about itself."""
-        return Endpoint(self._waiting_client, f"{self.address}/{route}", self._credentials)
+        return Endpoint(self._sync_client, f"{self.address}/{route}", self._credentials)
 
     async def models(self) -> list[Json]:
         """The models that it lists. Not every server or key can list any."""
         try:
-            async with asyncio.timeout(_CHECK_SECONDS), await self.send("GET", "models", {}) as got:
-                if got.status == 401 or got.status >= 500:
-                    raise self.failure(f"answered {got.status}")
-                with self.reaching():
-                    listed = (json_object(await got.read()) or {}).get("data")
+            async with (
+                asyncio.timeout(_CHECK_SECONDS),
+                await self.send("GET", "models", {}) as response,
+            ):
+                if response.status == 401 or response.status >= 500:
+                    raise self.failure(f"answered {response.status}")
+                with self.translating_errors():
+                    listed = (json_object(await response.read()) or {}).get("data")
         except TimeoutError:
             raise self.failure(f"listed no models within {_CHECK_SECONDS} s") from None
         entries = listed if isinstance(listed, list) else ()
@@ -158,8 +161,8 @@ class Upstream:
         await self.models()
 
     async def close(self) -> None:
-        """Give up its connections."""
+        """Close its connections."""
         self.threads.shutdown(wait=False)
-        self._waiting_client.close()
+        self._sync_client.close()
         if self._session is not None:
             await self._session.close()

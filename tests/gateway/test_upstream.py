@@ -7,8 +7,7 @@ import httpx
 import openai
 import pytest
 
-from bimark_provenance.gateway.relay import answer as answers
-from bimark_provenance.gateway.relay import recorded
+from bimark_provenance.gateway.relay import recorded, upstream_response
 from bimark_provenance.gateway.upstream import Upstream
 from tests.support.gateways import HI, gateway_command, serving, source, text_of
 from tests.support.processes import eventually, free_port
@@ -201,7 +200,7 @@ def test_comments_and_text_do_not_wait_for_what_follows(relay, upstream, monkeyp
 
 
 def test_white_space_keeps_a_whole_reply_alive(relay, upstream, provenance, monkeypatch):
-    monkeypatch.setattr(answers, "PATIENCE_SECONDS", 0)
+    monkeypatch.setattr(upstream_response, "SILENCE_SECONDS", 0)
     upstream.answers.append((200, (b"\n", written := threading.Event(), whole("Late."))))
     with relay.http.stream("POST", "/v1/chat/completions", json={"model": "m"}) as response:
         pieces = response.iter_bytes()

@@ -13,12 +13,12 @@ from starlette.types import Receive, Scope, Send
 from bimark_provenance.gateway.client import ClientConnection, HeaderList
 from bimark_provenance.gateway.errors import to_request_error
 from bimark_provenance.gateway.in_flight import InFlightRequests
-from bimark_provenance.gateway.relay.answer import Answer
-from bimark_provenance.gateway.relay.stored import StoredIds
+from bimark_provenance.gateway.relay.stored_ids import StoredIds
+from bimark_provenance.gateway.relay.upstream_response import UpstreamResponse
 from bimark_provenance.gateway.upstream import Upstream
 
 #: These give vectors, scores, sound, pictures, or the words that someone spoke.
-WITHOUT_TEXT = (
+ROUTES_WITHOUT_TEXT = (
     *("embeddings", "moderations", "rerank", "reranking", "responses/input_tokens"),
     *("audio/speech", "audio/transcriptions", "audio/voices", "audio/models"),
     *("images/generations", "images/edits", "images/variations"),
@@ -26,29 +26,31 @@ WITHOUT_TEXT = (
 #: With ``--allow-route``, this lets a response be written after its request has ended.
 BACKGROUND = "background"
 
-_STORED = re.compile(
+_STORED_ROUTE = re.compile(
     r"(?P<kind>responses|conversations)(/(?P<id>[^/]+)(/cancel|/input_items|/items(/[^/]+)?)?)?"
 )
-_STEP = re.compile(r"\w[\w.:=-]*", re.ASCII)
-_NO_IDS = ("input_tokens", "compact")
+_PATH_SEGMENT = re.compile(r"\w[\w.:=-]*", re.ASCII)
+_NOT_IDS = ("input_tokens", "compact")
 
 
-def is_plain(route: str) -> bool:
+def is_canonical(route: str) -> bool:
     """Whether every server would take it for the route that we do."""
-    return all(map(_STEP.fullmatch, route.split("/")))
+    return all(map(_PATH_SEGMENT.fullmatch, route.split("/")))
 
 
 def stored_id_in(route: str) -> str | None:
     """The response or conversation that a route is about."""
-    kind, own_id, *_ = *route.split("/"), None
-    return own_id if kind in ("responses", "conversations") and own_id not in _NO_IDS else None
+    kind, stored_id, *_ = *route.split("/"), None
+    return (
+        stored_id if kind in ("responses", "conversations") and stored_id not in _NOT_IDS else None
+    )
 
 
-def name_of(method: str, route: str, upstream: Upstream) -> str | None:
+def allowed_name(method: str, route: str, upstream: Upstream) -> str | None:
     """What a route is counted under, or None if it may not pass."""
-    if route in WITHOUT_TEXT:
+    if route in ROUTES_WITHOUT_TEXT:
         return route
-    if (stored := _STORED.fullmatch(route)) and stored["id"] not in _NO_IDS:
+    if (stored := _STORED_ROUTE.fullmatch(route)) and stored["id"] not in _NOT_IDS:
         # A list would have every tenant's.
         is_new = (method, route) == ("POST", "conversations")
         return stored["kind"] if stored["id"] or is_new else None
@@ -57,7 +59,7 @@ def name_of(method: str, route: str, upstream: Upstream) -> str | None:
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class OtherRequest:
+class UnrecordedRequest:
     """A request as the upstream is to get it. ``stored`` is set if it is about stored ids."""
 
     method: str
@@ -71,7 +73,7 @@ class UnrecordedRelay(Response):
     """Its answer is passed on as it arrives."""
 
     def __init__(
-        self, upstream: Upstream, request: OtherRequest, in_flight: InFlightRequests
+        self, upstream: Upstream, request: UnrecordedRequest, in_flight: InFlightRequests
     ) -> None:
         self._upstream, self._request, self._in_flight = upstream, request, in_flight
 
@@ -93,18 +95,16 @@ class UnrecordedRelay(Response):
     async def _relay(self, client: ClientConnection) -> tuple[int, HeaderList, bytes]:
         """The status, the headers, and whatever of the body has not been sent yet."""
         request, upstream = self._request, self._upstream
-        response = await upstream.send(
-            request.method, request.target, request.headers, request.body
-        )
-        with closing(Answer(upstream, response, asked_for_stream=False)) as answer:
-            if answer.is_stream or (answer.is_success and request.stored is None):
-                await client.start(answer.status, answer.headers)
-                await answer.pipe(client.write)
-                return answer.status, [], b""
-            while (event := (await answer.read())[0]).kind == "filler":
+        http = await upstream.send(request.method, request.target, request.headers, request.body)
+        with closing(UpstreamResponse(upstream, http, asked_for_stream=False)) as response:
+            if response.is_stream or (response.is_success and request.stored is None):
+                await client.start(response.status, response.headers)
+                await response.pipe(client.write)
+                return response.status, [], b""
+            while (event := (await response.read())[0]).kind == "filler":
                 pass
-            if not answer.is_success:
-                answer.hide_key(event)
+            if not response.is_success:
+                response.mask_key(event)
             elif request.stored is not None:
                 await request.stored.add_from(event.value)
-            return answer.status, answer.headers, event.raw
+            return response.status, response.headers, event.raw

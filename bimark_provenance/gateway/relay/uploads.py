@@ -6,9 +6,9 @@ from email.message import Message
 from email.parser import BytesHeaderParser
 
 from bimark_provenance.gateway.errors import RequestError, invalid
-from bimark_provenance.gateway.relay.changes import IDENTITY
+from bimark_provenance.gateway.relay.request_changes import IDENTITY_FIELDS
 
-_MOST_PARTS, _LONGEST_HEAD = 1000, 2**14
+_MAX_PARTS, _MAX_HEADER_BYTES = 1000, 2**14
 
 
 class Upload:
@@ -21,8 +21,8 @@ class Upload:
     def __init__(self, content_type: str, body: bytes) -> None:
         header = Message()
         header["content-type"] = content_type
-        self._line = b"\r\n--" + (header.get_boundary() or "").encode("latin-1", "replace")
-        self._start, *parts = (b"\r\n" + body).split(self._line, _MOST_PARTS)
+        self._delimiter = b"\r\n--" + (header.get_boundary() or "").encode("latin-1", "replace")
+        self._start, *parts = (b"\r\n" + body).split(self._delimiter, _MAX_PARTS)
         if not header.get_boundary() or not parts or not parts[-1].startswith(b"--"):
             raise _malformed()
         self._end = parts.pop()
@@ -37,14 +37,14 @@ class Upload:
         parts = (
             head + (model.encode() if name == "model" and model is not None else value)
             for name, head, value in self._parts
-            if name not in IDENTITY
+            if name not in IDENTITY_FIELDS
         )
-        return self._line.join([self._start, *parts, self._end])[2:]
+        return self._delimiter.join([self._start, *parts, self._end])[2:]
 
     def _read(self, part: bytes) -> tuple[str, bytes, bytes]:
         head, blank_line, value = part.partition(b"\r\n\r\n")
         # A server that ends lines at a bare \n would find a part here that we did not.
-        if not blank_line or len(head) > _LONGEST_HEAD or self._line[1:] in part:
+        if not blank_line or len(head) > _MAX_HEADER_BYTES or self._delimiter[1:] in part:
             raise _malformed()
         fields = BytesHeaderParser().parsebytes(head.lstrip())
         if not isinstance(name := fields.get_param("name", header="content-disposition"), str):

@@ -12,18 +12,20 @@ from bimark_provenance.capture.reply import CapturedCall
 from bimark_provenance.gateway.errors import RequestError
 from bimark_provenance.gateway.protocol import responses
 from bimark_provenance.gateway.protocol.task import FinishedReply, Usage
-from bimark_provenance.gateway.relay.views import View
 from bimark_provenance.recording import ERROR
 from bimark_provenance.replies.parts import BrokenCall, Call, Part, Reply, new_call_id
 
-_WHOLE = ("stop", "tool_calls", "function_call", "eos", "end_turn", "stop_sequence")
+_COMPLETE_REASONS = ("stop", "tool_calls", "function_call", "eos", "end_turn", "stop_sequence")
 
 
-class ViaChat(View):
-    """Checks a request as for a marked model, since what cannot be translated would be lost.
+class ResponsesViaChat:
+    """Takes the place of a ``Rewriter``, and writes events of its own from the upstream's chat.
+
+    It checks a request as for a marked model, since what cannot be translated would be lost.
 
     Attributes:
         request: The same request for chat.
+        capture: It has read the events before they come here.
     """
 
     def __init__(self, given: Json, model: str) -> None:
@@ -46,6 +48,7 @@ class ViaChat(View):
         self.request |= {name: value for name, value in optional.items() if value}
 
     def stream(self, events: Sequence[Event], records: Sequence[Json], *, last: bool) -> bytes:
+        """The next bytes of a stream."""
         written = [] if self._has_opened else list(self._writer.opening(records))
         parts, self._has_opened = self._parts[:], True
         self._parts.clear()
@@ -62,26 +65,25 @@ class ViaChat(View):
         return unread + "".join(written).encode() or KEEP_ALIVE
 
     def whole(self, event: Event, records: Sequence[Json]) -> bytes:
+        """A body that is no stream."""
         if self.capture.missed or not self.capture.replies:
             return event.raw
         return json.dumps(self._writer.whole([self._finished(records[0])])).encode()
 
     def failure(self, error: RequestError) -> bytes:
+        """The end of a stream that failed on our side, or was broken off."""
         return "".join(self._writer.failure(error)).encode()
-
-    def _add_to(self, events: list[Event], records: Sequence[Json], *, last: bool) -> None:
-        """No event is passed on."""
 
     def _error_in(self, events: Sequence[Event]) -> RequestError | None:
         if self.capture.reason_of(0) != ERROR:
             return None
         given = next((it.value["error"] for it in events if it.value.get("error")), None)
-        said = given.get("message") if isinstance(given, dict) else given
-        return RequestError(502, str(said or "The model gave no whole reply."), "model_failed")
+        message = given.get("message") if isinstance(given, dict) else given
+        return RequestError(502, str(message or "The model gave no whole reply."), "model_failed")
 
     def _finished(self, provenance: Json) -> FinishedReply:
         reply = self.capture.replies[0]
-        is_whole = (reply.reason or "stop").lower() in _WHOLE
+        is_whole = (reply.reason or "stop").lower() in _COMPLETE_REASONS
         calls = [_call(it, is_cut=not is_whole and it is reply.calls[-1]) for it in reply.calls]
         reason = "stop" if is_whole else reply.reason
         whole = Reply.of([*self._parts, *calls])
@@ -93,15 +95,15 @@ def _without_empty_content(message: Json) -> Json:
 
 
 def _call(call: CapturedCall, *, is_cut: bool) -> Call | BrokenCall:
-    text, own_id = "".join(call.arguments), call.id or new_call_id()
+    text, call_id = "".join(call.arguments), call.id or new_call_id()
     try:
         arguments = json.loads(text if text or is_cut else "{}")
         json.dumps(arguments, allow_nan=False)
     except (ValueError, RecursionError):
         arguments = None
     if isinstance(arguments, dict):
-        return Call(call.name, arguments, own_id)
-    return BrokenCall(call.name, text, "The arguments are not a JSON object.", own_id)
+        return Call(call.name, arguments, call_id)
+    return BrokenCall(call.name, text, "The arguments are not a JSON object.", call_id)
 
 
 def _usage(given: Json) -> Usage | None:

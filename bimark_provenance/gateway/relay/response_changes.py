@@ -1,4 +1,4 @@
-"""What the client gets of an upstream's events. ``docs/upstreams.md`` lists each change."""
+"""The changes that are made to an upstream's response. ``docs/reference/gateway.md`` lists each one."""
 
 from __future__ import annotations
 
@@ -14,12 +14,14 @@ from bimark_provenance.capture.reply import Capture
 from bimark_provenance.capture.responses import ResponsesCapture
 from bimark_provenance.gateway.errors import RequestError
 from bimark_provenance.gateway.protocol.response_items import error_event
-from bimark_provenance.gateway.upstream import Habits
+from bimark_provenance.gateway.upstream import ModelTraits
 from bimark_provenance.replies.history import REASONING
 
 
-class View(ABC):
-    """``records`` has each reply's ``provenance``, which is complete only in the ``last`` call.
+class Rewriter(ABC):
+    """Passes events on in the upstream's own protocol, with the records added.
+
+    ``records`` has each reply's ``provenance``, which is complete only in the ``last`` call.
 
     Attributes:
         capture: It has read the events before they come here.
@@ -29,13 +31,13 @@ class View(ABC):
 
     def stream(self, events: Sequence[Event], records: Sequence[Json], *, last: bool) -> bytes:
         """The next bytes of a stream."""
-        self._add_to([it for it in events if it.kind == "json"], records, last=last)
+        self._rewrite([it for it in events if it.kind == "json"], records, last=last)
         return b"".join(map(bytes, events))
 
     def whole(self, event: Event, records: Sequence[Json]) -> bytes:
         """A body that is no stream."""
         if event.kind == "json":
-            self._add_to([event], records, last=True)
+            self._rewrite([event], records, last=True)
         return json.dumps(event.value).encode() if event.changed else event.raw
 
     @abstractmethod
@@ -43,21 +45,21 @@ class View(ABC):
         """The end of a stream that failed on our side, or was broken off."""
 
     @abstractmethod
-    def _add_to(self, events: list[Event], records: Sequence[Json], *, last: bool) -> None:
-        pass
+    def _rewrite(self, events: list[Event], records: Sequence[Json], *, last: bool) -> None:
+        """Change the events in place."""
 
 
-class ChatView(View):
+class ChatRewriter(Rewriter):
     """``alias`` is the client's name for the model, if that is not the upstream's."""
 
-    def __init__(self, habits: Habits, alias: str | None) -> None:
-        self.capture, self._habits, self._alias = ChatCapture(), habits, alias
+    def __init__(self, traits: ModelTraits, alias: str | None) -> None:
+        self.capture, self._traits, self._alias = ChatCapture(), traits, alias
         self._announced: set[int] = set()
 
     def failure(self, error: RequestError) -> bytes:
         return f"\n{format_event({'error': error.to_dict()})}".encode()
 
-    def _add_to(self, events: list[Event], records: Sequence[Json], *, last: bool) -> None:
+    def _rewrite(self, events: list[Event], records: Sequence[Json], *, last: bool) -> None:
         for event in events:
             if self._alias is not None and "model" in event.value:
                 _set(event, event.value, model=self._alias)
@@ -74,23 +76,23 @@ class ChatView(View):
         if not isinstance(message, dict):
             return
         if message.get(REASONING):
-            self._habits.reasoning = "own"
+            self._traits.reasoning = "own"
         elif reasoning := reasoning_of(message):
-            self._habits.reasoning = "added"
+            self._traits.reasoning = "added"
             _set(event, message, **{REASONING: reasoning})
 
 
-class ResponsesView(View):
+class ResponsesRewriter(Rewriter):
     """``echoed`` are the request's fields that a response repeats, and the upstream never saw."""
 
     def __init__(self, echoed: Json) -> None:
-        self.capture, self._echoed, self._count = ResponsesCapture(), echoed, 0
+        self.capture, self._echoed, self._event_count = ResponsesCapture(), echoed, 0
 
     def failure(self, error: RequestError) -> bytes:
-        return f"\n{error_event(error, self._count)}".encode()
+        return f"\n{error_event(error, self._event_count)}".encode()
 
-    def _add_to(self, events: list[Event], records: Sequence[Json], *, last: bool) -> None:
-        self._count += len(events)
+    def _rewrite(self, events: list[Event], records: Sequence[Json], *, last: bool) -> None:
+        self._event_count += len(events)
         for event in events:
             response = event.value if "output" in event.value else event.value.get("response")
             if isinstance(response, dict):

@@ -1,4 +1,4 @@
-"""An upstream's answer, read as it arrives."""
+"""An upstream's response, read as events while it arrives."""
 
 from __future__ import annotations
 
@@ -19,11 +19,11 @@ from bimark_provenance.logprobs.clients import MOST_BYTES
 from bimark_provenance.web.bodies import offload_if_large
 
 # Until a server has kept us waiting this long, its keep-alives tell the client nothing.
-PATIENCE_SECONDS = 2.0
+SILENCE_SECONDS = 2.0
 _DRAIN_SECONDS = 0.5
 
 
-class Answer:
+class UpstreamResponse:
     """A body that is no stream is read as one event, after any white space that keeps it alive.
 
     Attributes:
@@ -32,17 +32,17 @@ class Answer:
     """
 
     def __init__(
-        self, upstream: Upstream, response: aiohttp.ClientResponse, *, asked_for_stream: bool
+        self, upstream: Upstream, http: aiohttp.ClientResponse, *, asked_for_stream: bool
     ) -> None:
-        self._upstream, self._response, self.status = upstream, response, response.status
-        kind = response.headers.get("content-type", "")
+        self._upstream, self._http, self.status = upstream, http, http.status
+        kind = http.headers.get("content-type", "")
         has_events = is_event_stream(kind) or (asked_for_stream and "json" not in kind)
         self.is_stream = self.is_success and has_events
         self._splitter, self._body = EventSplitter(), bytearray()
         self._read_ahead: list[Event] = []
         self._size, self._began, self._has_ended = 0, time.monotonic(), False
         if 300 <= self.status < 400:  # The client would follow it, and leave no record.
-            response.close()
+            http.close()
             raise upstream.failure(f"answered {self.status}. Give the address that it moved to")
         if self.status == 401:
             log.error("%s", upstream.failure("refused the gateway's key"))
@@ -54,17 +54,17 @@ class Answer:
 
     @property
     def headers(self) -> HeaderList:
-        """Those that the client is to get."""
-        return headers.for_client(self._response.raw_headers, self._upstream)
+        """The headers that the client is to get."""
+        return headers.for_client(self._http.raw_headers, self._upstream)
 
     @property
     def upstream_headers(self) -> Mapping[str, str]:
-        """All of them."""
-        return self._response.headers
+        """Every header that the upstream sent."""
+        return self._http.headers
 
-    def hide_key(self, event: Event) -> None:
+    def mask_key(self, event: Event) -> None:
         """Take the gateway's key out of an error."""
-        raw = self._upstream.without_key(event.raw.decode("latin-1")).encode("latin-1")
+        raw = self._upstream.mask_key(event.raw.decode("latin-1")).encode("latin-1")
         if raw != event.raw:
             data = raw.replace(b"data:", b"", 1) if self.is_stream else raw
             event.raw, event.value = raw, json_object(data) or {"error": "[key]"}
@@ -78,7 +78,7 @@ class Answer:
             for event in self._read_ahead:
                 if event.kind != "filler" and not is_opening(event):
                     return event
-            is_late = self._read_ahead and time.monotonic() - self._began > PATIENCE_SECONDS
+            is_late = self._read_ahead and time.monotonic() - self._began > SILENCE_SECONDS
             if is_late or not (events := await self._next()):
                 return None
             self._read_ahead += events
@@ -90,25 +90,25 @@ class Answer:
 
     async def pipe(self, write: Callable[[bytes], Awaitable[None]]) -> None:
         """Pass the body on unread, in place of :meth:`read`."""
-        with self._upstream.reaching():
-            async for data in self._response.content.iter_any():
+        with self._upstream.translating_errors():
+            async for data in self._http.content.iter_any():
                 await write(data)
 
     async def drain(self) -> None:
         """Wait a moment for the end of the body, so that its connection can be used again."""
         with suppress(TimeoutError, aiohttp.ClientError):
             async with asyncio.timeout(_DRAIN_SECONDS):
-                while await self._response.content.readany():
+                while await self._http.content.readany():
                     pass
 
     def close(self) -> None:
         """If the body has not ended, this tells the server to stop."""
-        self._response.release()
+        self._http.release()
 
     async def _next(self) -> list[Event]:
         while not self._has_ended:
-            with self._upstream.reaching():
-                data = await self._response.content.readany()
+            with self._upstream.translating_errors():
+                data = await self._http.content.readany()
             self._size += len(data)
             self._has_ended = not data
             if self._size > MOST_BYTES:
@@ -116,14 +116,14 @@ class Answer:
             if self.is_stream:
                 events = self._splitter.feed(data) if data else self._splitter.end()
             else:
-                events = await self._of_a_whole_body(data)
+                events = await self._feed_whole_body(data)
             if events:
                 return events
         return []
 
-    async def _of_a_whole_body(self, data: bytes) -> list[Event]:
+    async def _feed_whole_body(self, data: bytes) -> list[Event]:
         if data.isspace() and not self._body and self.is_success:
-            if time.monotonic() - self._began > PATIENCE_SECONDS:
+            if time.monotonic() - self._began > SILENCE_SECONDS:
                 return [Event("filler", data, {})]
         elif data:
             self._body += data

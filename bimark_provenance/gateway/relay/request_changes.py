@@ -5,27 +5,27 @@ from __future__ import annotations
 from bimark_provenance.base.json_objects import Json
 from bimark_provenance.capture.chat import reasoning_of
 from bimark_provenance.gateway.errors import invalid
-from bimark_provenance.gateway.upstream import Habits, Upstream
+from bimark_provenance.gateway.upstream import ModelTraits, Upstream
 from bimark_provenance.replies.history import REASONING
 
 #: These go into the record, and no further.
-IDENTITY = ("user", "safety_identifier", "metadata")
-LIMITS = ("max_tokens", "max_completion_tokens", "max_output_tokens")
+IDENTITY_FIELDS = ("user", "safety_identifier", "metadata")
+TOKEN_LIMIT_FIELDS = ("max_tokens", "max_completion_tokens", "max_output_tokens")
 
-_OLD_LIMIT, _NEW_LIMIT, _RESPONSES_LIMIT = LIMITS
-_CHECKED = {"model", "input", "items", "previous_response_id", "conversation", "background"}
+_OLD_LIMIT, _NEW_LIMIT, _RESPONSES_LIMIT = TOKEN_LIMIT_FIELDS
+_CHECKED_FIELDS = {"model", "input", "items", "previous_response_id", "conversation", "background"}
 
 
-def require_plain_names(body: Json) -> None:
+def require_exact_case(body: Json) -> None:
     """Some servers ignore the case of a name, and would act on a field that we did not check."""
     for name in body:
-        if name not in _CHECKED and name.casefold() in _CHECKED:
+        if name not in _CHECKED_FIELDS and name.casefold() in _CHECKED_FIELDS:
             raise invalid(name, f"{name!r} must be written as {name.casefold()!r}.")
 
 
 def for_upstream(body: Json, model: str | None) -> Json:
     """Any request without its user, and with the upstream's name for the model."""
-    kept = {name: value for name, value in body.items() if name not in IDENTITY}
+    kept = {name: value for name, value in body.items() if name not in IDENTITY_FIELDS}
     return kept if model is None else kept | {"model": model}
 
 
@@ -42,29 +42,35 @@ def with_defaults(body: Json, route: str, upstream: Upstream) -> Json:
     return body | defaults | {name: body.get(_NEW_LIMIT) or limit}
 
 
-def fitted(body: Json, habits: Habits, ours: set[str]) -> Json:
+def adapt_to_model(body: Json, traits: ModelTraits, added_fields: set[str]) -> Json:
     """A chat request without what we added to earlier replies, and what the model refuses."""
     if isinstance(messages := body.get("messages"), list):
-        body = body | {"messages": [_without_added_reasoning(it, habits) for it in messages]}
-    if _OLD_LIMIT in habits.refuses and _OLD_LIMIT in body:
+        body = body | {"messages": [_without_added_reasoning(it, traits) for it in messages]}
+    if _OLD_LIMIT in traits.rejected_fields and _OLD_LIMIT in body:
         body = {_NEW_LIMIT: body[_OLD_LIMIT]} | body
         del body[_OLD_LIMIT]
-    return {name: value for name, value in body.items() if name not in habits.refuses & ours}
+    return {
+        name: value
+        for name, value in body.items()
+        if name not in traits.rejected_fields & added_fields
+    }
 
 
-def learn_from_refusal(body: Json, said: str, habits: Habits, ours: set[str]) -> Habits:
-    """The habits that would avoid a refusal. ``ours`` are fields that the client did not send."""
-    refused = {name for name in ours if name in said and name in body}
-    if _OLD_LIMIT in body and _OLD_LIMIT in said and _NEW_LIMIT in said:
-        refused.add(_OLD_LIMIT)
-    is_ours = habits.reasoning is None and REASONING in said
-    reasoning = "added" if is_ours else habits.reasoning
-    return Habits(habits.speaks_responses, reasoning, habits.refuses | refused)
+def traits_after_rejection(
+    body: Json, error_text: str, traits: ModelTraits, added_fields: set[str]
+) -> ModelTraits:
+    """The traits that would avoid an error. The client did not send the ``added_fields``."""
+    rejected = {name for name in added_fields if name in error_text and name in body}
+    if _OLD_LIMIT in body and _OLD_LIMIT in error_text and _NEW_LIMIT in error_text:
+        rejected.add(_OLD_LIMIT)
+    was_added = traits.reasoning is None and REASONING in error_text
+    reasoning = "added" if was_added else traits.reasoning
+    return ModelTraits(traits.has_responses_api, reasoning, traits.rejected_fields | rejected)
 
 
-def _without_added_reasoning(message: object, habits: Habits) -> object:
-    if not isinstance(message, dict) or REASONING not in message or habits.reasoning == "own":
+def _without_added_reasoning(message: object, traits: ModelTraits) -> object:
+    if not isinstance(message, dict) or REASONING not in message or traits.reasoning == "own":
         return message
     rest = {name: value for name, value in message.items() if name != REASONING}
     is_a_copy = bool(message[REASONING]) and reasoning_of(rest) == message[REASONING]
-    return rest if is_a_copy or habits.reasoning == "added" else message
+    return rest if is_a_copy or traits.reasoning == "added" else message
