@@ -102,9 +102,8 @@ class Gateway:
 
     async def _models(self, request: Request) -> Response:
         app = await self._callers.authenticate(request.headers)
-        return _json_response(
-            {"object": "list", "data": await self._routing.list_models(app.tenant)}
-        )
+        models = await self._routing.list_models(app.tenant)
+        return _json_response({"object": "list", "data": models})
 
     async def _model(self, request: Request) -> Response:
         app = await self._callers.authenticate(request.headers)

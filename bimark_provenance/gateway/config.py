@@ -31,7 +31,7 @@ def _list_as_mapping(given: Any) -> Any:
 
 
 class _Entry(BaseModel):
-    """``docs/upstreams.md`` describes the fields."""
+    """``docs/reference/gateway.md`` describes the fields."""
 
     model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False)
 

@@ -184,7 +184,7 @@ def _effort_variables(effort: str, template: ChatTemplate) -> Json:
     variables: Json = {_THINKING: not off} if template.uses(_THINKING) else {}
     if template.uses(_EFFORT) and not off:
         variables[_EFFORT] = effort
-    if not variables and (not off or template.dialect.framing.thought is not None):
+    if not variables and (not off or template.dialect.can_reason):
         raise unsupported(_EFFORT, "This model's chat template has no setting for it.")
     return variables
 

@@ -1,4 +1,4 @@
-"""The changes that are made to a request. ``docs/upstreams.md`` lists each one."""
+"""The changes that are made to a request. ``docs/reference/gateway.md`` lists each one."""
 
 from __future__ import annotations
 
@@ -49,11 +49,8 @@ def adapt_to_model(body: Json, traits: ModelTraits, added_fields: set[str]) -> J
     if _OLD_LIMIT in traits.rejected_fields and _OLD_LIMIT in body:
         body = {_NEW_LIMIT: body[_OLD_LIMIT]} | body
         del body[_OLD_LIMIT]
-    return {
-        name: value
-        for name, value in body.items()
-        if name not in traits.rejected_fields & added_fields
-    }
+    dropped = traits.rejected_fields & added_fields
+    return {name: value for name, value in body.items() if name not in dropped}
 
 
 def traits_after_rejection(

@@ -1,4 +1,4 @@
-"""The changes that are made to an upstream's response. ``docs/reference/gateway.md`` lists each one."""
+"""The changes that are made to a response. ``docs/reference/gateway.md`` lists each one."""
 
 from __future__ import annotations
 

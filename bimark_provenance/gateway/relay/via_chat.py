@@ -39,12 +39,8 @@ class ResponsesViaChat:
             "stream": task.stream,
         }
         optional["stream_options"] = {"include_usage": True} if task.stream else None
-        self.request = {
-            "model": model,
-            **task.sampling,
-            **task.output_options,
-            "messages": messages,
-        }
+        settings = {**task.sampling, **task.output_options}
+        self.request = {"model": model, **settings, "messages": messages}
         self.request |= {name: value for name, value in optional.items() if value}
 
     def stream(self, events: Sequence[Event], records: Sequence[Json], *, last: bool) -> bytes:
