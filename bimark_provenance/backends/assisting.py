@@ -30,15 +30,17 @@ REWRITE_REQUEST = (
 PLAIN_REQUEST = "Write a short text."
 
 _CHUNK = 512
-_MOST_SPELLINGS = 100_000
-_CARRIED = 64
-_LONGEST_LEAD_IN = 1024
+_MAX_CACHED_TEXTS = 100_000
+_OVERLAP = 64
+_MAX_PROMPT = 1024
 _CANDIDATES = 30
 _UNKNOWN = -10.0  # For the first token, if nothing predicts it.
 
 
 class LocalAssist(ABC):
-    """Its tokenizer need not be the one that the text was marked with, but it helps more if so.
+    """The base of each engine's assist.
+
+    Its tokenizer need not be the one that the text was marked with, but it helps more if so.
 
     Args:
         tokenizer: The model's transformers tokenizer.
@@ -46,17 +48,17 @@ class LocalAssist(ABC):
     """
 
     def __init__(self, tokenizer: Any, context: int | None) -> None:
-        self._tokenizer, self._context = tokenizer, context or _CHUNK + _LONGEST_LEAD_IN
+        self._tokenizer, self._context = tokenizer, context or _CHUNK + _MAX_PROMPT
         self._request: str | None = None
         self._same_tokens: dict[str, bool] = {}
-        self._spellings: dict[str, list[int]] = {}
+        self._ids_by_text: dict[str, list[int]] = {}
         self._end: int = tokenizer.eos_token_id or 0
 
     def knowing(self, request: str) -> Self:
         """The same model, reading every text as a reply to this request."""
-        told = copy.copy(self)
-        told._request = encodable(request)
-        return told
+        assist = copy.copy(self)
+        assist._request = encodable(request)
+        return assist
 
     def __call__(self, text: str) -> NDArray[np.float64]:
         """``[characters]``: each token's log-probability, shared among its characters."""
@@ -64,10 +66,10 @@ class LocalAssist(ABC):
             encodable(text), add_special_tokens=False, return_offsets_mapping=True, verbose=False
         )
         ids, scores = encoding["input_ids"], []
-        lead_in = self._lead_in() if self._request else []
-        if ids and not lead_in:
-            lead_in, ids, scores = ids[:1], ids[1:], [_UNKNOWN]
-        for window, first in self._windows(lead_in, ids):
+        prompt = self._prompt(self._request) if self._request else []
+        if ids and not prompt:
+            prompt, ids, scores = ids[:1], ids[1:], [_UNKNOWN]
+        for window, first in self._windows(prompt, ids):
             scores += self._log_probabilities(window, first)
         spread = np.zeros(len(text))
         for (start, end), score in zip(encoding["offset_mapping"], scores, strict=True):
@@ -81,26 +83,26 @@ class LocalAssist(ABC):
             self._same_tokens[tokenizer.digest] = same
         if not self._same_tokens[tokenizer.digest] or not ids:
             return None
-        windows = self._windows(self._lead_in() or ids[:1], ids)
+        windows = self._windows(self._prompt(self._request or "") or ids[:1], ids)
         found = [self._candidates(window, first, _CANDIDATES) for window, first in windows]
         tokens, logits = (np.concatenate(parts) for parts in zip(*found, strict=True))
         return Choices(tokens, logits, bool(self._request))
 
     def rewrite_scores(self, text: str, steps: Sequence[Step]) -> NDArray[np.float32]:
         """``[rows, 2]``: each candidate's log-probability with the text in view, and without it."""
-        asks = REWRITE_REQUEST.format(encodable(text)), PLAIN_REQUEST
-        return np.stack([self.step_scores(request, steps) for request in asks], 1)
+        requests = REWRITE_REQUEST.format(encodable(text)), PLAIN_REQUEST
+        return np.stack([self.step_scores(request, steps) for request in requests], 1)
 
     def step_scores(self, request: str, steps: Sequence[Step]) -> NDArray[np.float32]:
         """``[rows]``: the same for a reply to one request. A candidate goes by its first token."""
         # Each step is tokenized by itself. Otherwise a token could give away the one after it.
-        spelled = [self._spell(step.text) for step in steps]
-        ids = [token for own in spelled for token in own] + [self._end]
-        places = np.cumsum([0, *map(len, spelled[:-1])])
+        step_ids = [self._token_ids(step.text) for step in steps]
+        ids = [token for own in step_ids for token in own] + [self._end]
+        places = np.cumsum([0, *map(len, step_ids[:-1])])
         wanted = np.full((len(steps), MOST_CANDIDATES), self._end)
         for row, step in zip(wanted, steps, strict=True):
             row[: len(step.candidates)] = [
-                (self._spell(it) or [self._end])[0] for it in step.candidates
+                (self._token_ids(it) or [self._end])[0] for it in step.candidates
             ]
         by_place = np.zeros((len(ids), MOST_CANDIDATES), np.int64)
         # Only the first step at a place is scored there. Any others follow a token without text.
@@ -132,21 +134,18 @@ class LocalAssist(ABC):
     def _candidates(self, window: list[int], first: int, count: int) -> Candidates:
         """Each token of ``window[first:]``, and the ``count`` best others in its place."""
 
-    def _spell(self, text: str) -> list[int]:
-        if text not in self._spellings:
+    def _token_ids(self, text: str) -> list[int]:
+        if text not in self._ids_by_text:
             # After a line break, no tokenizer adds a space of its own in front.
             lead, whole = (
                 self._tokenizer(encodable(given), add_special_tokens=False)["input_ids"]
                 for given in (".\n", f".\n{text}")
             )
             alone = self._tokenizer(encodable(text), add_special_tokens=False)["input_ids"]
-            if len(self._spellings) > _MOST_SPELLINGS:
-                self._spellings = {}
-            self._spellings[text] = whole[len(lead) :] if whole[: len(lead)] == lead else alone
-        return self._spellings[text]
-
-    def _lead_in(self) -> list[int]:
-        return self._prompt(self._request or "")
+            if len(self._ids_by_text) > _MAX_CACHED_TEXTS:
+                self._ids_by_text = {}
+            self._ids_by_text[text] = whole[len(lead) :] if whole[: len(lead)] == lead else alone
+        return self._ids_by_text[text]
 
     def _prompt(self, request: str) -> list[int]:
         """The prompt. Even with no request, a chat model predicts a reply best in its own turn."""
@@ -158,14 +157,14 @@ class LocalAssist(ABC):
             ids = tokenizer(prompt, add_special_tokens=False, verbose=False)["input_ids"]
         except (ValueError, TemplateError):  # It has no template, or one that wants more.
             ids = tokenizer(request, verbose=False)["input_ids"]
-        return list(ids[-min(_LONGEST_LEAD_IN, self._context // 2) :])
+        return list(ids[-min(_MAX_PROMPT, self._context // 2) :])
 
     def _windows(
-        self, lead_in: Sequence[int], ids: Sequence[int]
+        self, prompt: Sequence[int], ids: Sequence[int]
     ) -> Iterator[tuple[list[int], int]]:
-        """Overlapping chunks after the lead-in, each with the place of its first new token."""
-        chunk, done = min(_CHUNK, self._context - len(lead_in)), 0
+        """Overlapping chunks after the prompt, each with the place of its first new token."""
+        chunk, done = min(_CHUNK, self._context - len(prompt)), 0
         while done < len(ids):
-            start = max(0, done - min(_CARRIED, chunk // 2))
-            yield [*lead_in, *ids[start : start + chunk]], len(lead_in) + done - start
+            start = max(0, done - min(_OVERLAP, chunk // 2))
+            yield [*prompt, *ids[start : start + chunk]], len(prompt) + done - start
             done = start + chunk

@@ -22,15 +22,15 @@ DEFAULT_MODEL = "sentence-transformers/paraphrase-multilingual-MiniLM-L12-v2"
 _FILES = ("config.json", "tokenizer.json", "model.safetensors")
 _SENTENCE_END = regex.compile(r"(?<=\D[.!?])\s+|(?<=[。！？])|\n")
 _LETTERS = regex.compile(r"\p{L}")
-_FEWEST_LETTERS = 8
-_MOST_SENTENCES, _MOST_TOKENS = 96, 128
+_MIN_LETTERS = 8
+_MAX_SENTENCES, _MAX_TOKENS = 96, 128
 
 
 def sentences_of(text: str) -> list[str]:
     """A text's sentences and lines, less those that are too short to mean anything."""
     parts = (part.strip() for part in _SENTENCE_END.split(encodable(text)))
-    kept = [part for part in parts if len(_LETTERS.findall(part)) >= _FEWEST_LETTERS]
-    return kept[:: max(1, math.ceil(len(kept) / _MOST_SENTENCES))]
+    kept = [part for part in parts if len(_LETTERS.findall(part)) >= _MIN_LETTERS]
+    return kept[:: max(1, math.ceil(len(kept) / _MAX_SENTENCES))]
 
 
 class SentenceModel:
@@ -44,7 +44,7 @@ class SentenceModel:
             raise InputError(f"The embedding model {name} must be a BERT, like {DEFAULT_MODEL}.")
         self._tokenizer = Tokenizer.from_file(str(tokenizer))
         self._tokenizer.no_padding()
-        self._tokenizer.enable_truncation(_MOST_TOKENS)
+        self._tokenizer.enable_truncation(_MAX_TOKENS)
         self._weights = {
             key.removeprefix("bert."): value.astype(np.float32, copy=False)
             for key, value in load_file(weights).items()
@@ -55,22 +55,22 @@ class SentenceModel:
         return self.embed(sentences_of(text))
 
     def embed(self, sentences: list[str]) -> Vectors:
-        """One vector for each. They go through the model end to end, so none is padded."""
+        """One vector for each. They go through the model concatenated, so none is padded."""
         if not sentences:
             return np.empty((0, self._config["hidden_size"]), np.float32)
         rows = [self._tokenizer.encode(sentence).ids for sentence in sentences]
         cuts, table = np.cumsum([len(row) for row in rows])[:-1], self._embeddings
         states = table("word")[np.concatenate(rows)] + table("token_type")[0]
         states += np.concatenate([table("position")[: len(row)] for row in rows])
-        states = self._normalised("embeddings", states)
+        states = self._layer_norm("embeddings", states)
         for number in range(self._config["num_hidden_layers"]):
             layer = f"encoder.layer.{number}"
-            mixed = self._attend(f"{layer}.attention.self", states, cuts)
+            mixed = self._attention(f"{layer}.attention.self", states, cuts)
             states += self._linear(f"{layer}.attention.output.dense", mixed)
-            states = self._normalised(f"{layer}.attention.output", states)
+            states = self._layer_norm(f"{layer}.attention.output", states)
             wide = _gelu(self._linear(f"{layer}.intermediate.dense", states))
             states += self._linear(f"{layer}.output.dense", wide)
-            states = self._normalised(f"{layer}.output", states)
+            states = self._layer_norm(f"{layer}.output", states)
         means = np.stack([own.mean(0) for own in np.split(states, cuts)])
         return np.asarray(means / np.linalg.norm(means, axis=1, keepdims=True), dtype=np.float32)
 
@@ -81,13 +81,13 @@ class SentenceModel:
         matrix, bias = (self._weights[f"{name}.{part}"] for part in ("weight", "bias"))
         return np.asarray(values @ matrix.T + bias)
 
-    def _normalised(self, name: str, values: Vectors) -> Vectors:
+    def _layer_norm(self, name: str, values: Vectors) -> Vectors:
         values = values - values.mean(1, keepdims=True)
         values /= np.sqrt(values.var(1, keepdims=True) + self._config["layer_norm_eps"])
         scale, shift = (self._weights[f"{name}.LayerNorm.{part}"] for part in ("weight", "bias"))
         return np.asarray(values * scale + shift)
 
-    def _attend(self, name: str, states: Vectors, cuts: NDArray[np.int64]) -> Vectors:
+    def _attention(self, name: str, states: Vectors, cuts: NDArray[np.int64]) -> Vectors:
         shape = len(states), self._config["num_attention_heads"], -1
         parts = (self._linear(f"{name}.{part}", states) for part in ("query", "key", "value"))
         split = (np.split(part.reshape(shape).swapaxes(0, 1), cuts, axis=1) for part in parts)

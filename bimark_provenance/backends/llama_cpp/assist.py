@@ -1,4 +1,4 @@
-"""The assist on a GGUF model."""
+"""An audit's assist model, on llama.cpp."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ class GgufAssist(LocalAssist):
     """A model on llama.cpp and its tokenizer, as an audit's ``assist``."""
 
     def __init__(self, source: GgufSource, tokenizer: Any) -> None:
-        super().__init__(tokenizer, source.facts().context)
+        super().__init__(tokenizer, source.info().context)
         self._weights = source.weights()
 
     def _scores(
@@ -47,7 +47,7 @@ class GgufAssist(LocalAssist):
     ) -> Iterator[tuple[NDArray[np.float32], NDArray[np.int64]]]:
         """Step by step, the logits ``[tokens, vocabulary]`` and the ids ``[tokens, 1]``."""
         scheduler = self._weights.scheduler()
-        sequence = TokenSequence(window[:-1], len(window) - 1, unread=first - 1)
+        sequence = TokenSequence(window[:-1], len(window) - 1, logits_from=first - 1)
         try:
             while first < len(window):
                 if (logits := scheduler.step([sequence]).get(sequence)) is not None:

@@ -34,13 +34,13 @@ class LlamaCppBackend(Tokenizing):
         """The transformers tokenizer."""
         tokenizer = super().tokenizer
         if self._tokenizer is not self.source:
-            self.source.check(tokenizer)
+            self.source.require_own_tokenizer(tokenizer)
         return tokenizer
 
     @property
     def context_size(self) -> int | None:
         """How many tokens the model holds, if that is known. It does not load the weights."""
-        return self.source.facts().context
+        return self.source.info().context
 
     def token_limit(self, prompt_tokens: int) -> int | None:
         """How many tokens may follow a prompt. A prompt that does not fit is an error."""
@@ -48,8 +48,8 @@ class LlamaCppBackend(Tokenizing):
 
     def resolve(self, settings: Mapping[str, Any]) -> dict[str, Any]:
         """Fill in the model's own sampling settings, and refuse any that cannot be honoured."""
-        facts = self.source.facts()
-        sampling = resolve_sampling(facts.settings, {**facts.given, **normalise(settings)})
+        info = self.source.info()
+        sampling = resolve_sampling(info.settings, {**info.overrides, **normalise(settings)})
         self._settings(sampling)
         return sampling
 
@@ -65,4 +65,4 @@ class LlamaCppBackend(Tokenizing):
 
     def _settings(self, sampling: Mapping[str, Any]) -> Settings:
         weights = self.source.weights()
-        return Settings.read(sampling, weights.size, weights.ends, self.source.facts().suppressed)
+        return Settings.read(sampling, weights.size, weights.ends, self.source.info().suppressed)

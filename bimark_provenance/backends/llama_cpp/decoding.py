@@ -48,14 +48,14 @@ def decode(scheduler: Scheduler, jobs: Sequence[Job], settings: Settings) -> Non
 
 
 class _Row:
-    """One job, while it is being written."""
+    """The state of one job while it is generated."""
 
     def __init__(self, job: Job, settings: Settings) -> None:
         self.completion, self.marker, self._settings = job.completion, job.marker(), settings
         # Two registries can each have a tenant of one name, but their keys differ.
         scope = job.mark.scheme.tenant, job.mark.scheme.key_id
-        longest = len(job.prompt) + job.completion.max_tokens
-        self.sequence = TokenSequence(list(job.prompt), longest, scope)
+        max_length = len(job.prompt) + job.completion.max_tokens
+        self.sequence = TokenSequence(list(job.prompt), max_length, scope)
         self.output: list[int] = []
         # The bound on draws needs randomness that no other reply has.
         self.seed = secrets.randbits(128) if settings.seed is None else settings.seed
@@ -87,7 +87,7 @@ class _Row:
             self._constraint.apply(logits, self.sequence.tokens[-1])
 
     def take(self, token: int, draw: int | None = None, odds: TokenOdds | None = None) -> None:
-        """Hand a token on. This blocks for as long as a stream's reader pauses."""
+        """Pass a token to the completion. This blocks for as long as a stream's reader pauses."""
         if token in self._settings.ends:
             self.completion.end("stop")
         else:
@@ -119,14 +119,18 @@ def _sample(ready: dict[_Row, NDArray[np.float32]], settings: Settings) -> None:
                 row.completion.fail(unmarkable_error())
     for row, row_logits in ready.items():
         if row.marker is None:
-            token = _unmarked(row_logits, settings.shaping, uniform_at(row.seed, len(row.output)))
+            token = _sample_unmarked(
+                row_logits, settings.shaping, uniform_at(row.seed, len(row.output))
+            )
             if token is None:
                 row.completion.fail(BackendError(f"The reply cannot go on. {NO_DISTRIBUTION}"))
             else:
                 row.take(token)
 
 
-def _unmarked(logits: NDArray[np.float32], shaping: Shaping | None, uniform: float) -> int | None:
+def _sample_unmarked(
+    logits: NDArray[np.float32], shaping: Shaping | None, uniform: float
+) -> int | None:
     """The best token or a sampled one, or None if the logits hold no distribution."""
     shaped = logits if shaping is None else shaping.cut(logits)
     if not math.isfinite(top := shaped.max()):

@@ -15,18 +15,19 @@ from filelock import FileLock
 from numpy.typing import NDArray
 
 from bimark_provenance.backends.llama_cpp.files import hub_options
-from bimark_provenance.backends.llama_cpp.library import needing_extra
+from bimark_provenance.backends.llama_cpp.library import importing_extra
 from bimark_provenance.backends.loading.shards import write_out
 from bimark_provenance.backends.loading.sources import (
     DEMO_HINT,
     DEMO_ID,
     cache_folder,
+    load_error,
     packaged_demo,
 )
 from bimark_provenance.errors import BackendError
 
-_NEEDED = ("config.json", "tokenizer.json", "tokenizer_config.json", "model.safetensors")
-_SIZES = {
+_HUB_FILES = ("config.json", "tokenizer.json", "tokenizer_config.json", "model.safetensors")
+_CONFIG_FIELDS = {
     "block_count": "num_hidden_layers",
     "context_length": "max_position_embeddings",
     "embedding_length": "hidden_size",
@@ -48,14 +49,15 @@ def demo_file(options: Mapping[str, Any]) -> Path:
     """An 8-bit copy in the cache folder, or the copy that the tests install."""
     if (packaged := packaged_demo()) is not None:
         return packaged
-    with needing_extra():
+    with importing_extra():
         from huggingface_hub import hf_hub_download
 
     try:
-        files = [Path(hf_hub_download(DEMO_ID, name, **hub_options(options))) for name in _NEEDED]
-    except Exception as error:  # The hub client and its HTTP library have errors of their own.
-        cause = str(error).strip().partition("\n")[0]
-        raise BackendError(f"The model 'demo' cannot be loaded: {cause} {DEMO_HINT}") from error
+        files = [
+            Path(hf_hub_download(DEMO_ID, name, **hub_options(options))) for name in _HUB_FILES
+        ]
+    except Exception as error:
+        raise load_error("model 'demo'", error, DEMO_HINT) from error
     snapshot, cache = files[0].parent, cache_folder()
     target = cache / f"{DEMO_ID.partition('/')[2]}-{snapshot.name[:12]}-Q8_0.gguf"
     try:
@@ -76,12 +78,12 @@ def demo_file(options: Mapping[str, Any]) -> Path:
 
 def convert(folder: Path, target: Path) -> None:
     """Write a SmolLM2 checkpoint, which is a Llama in bfloat16, with 8-bit matrices."""
-    with needing_extra():
+    with importing_extra():
         import gguf
 
-    config, tokenizer, chat = (json.loads((folder / name).read_bytes()) for name in _NEEDED[:3])
+    config, tokenizer, chat = (json.loads((folder / name).read_bytes()) for name in _HUB_FILES[:3])
     writer = gguf.GGUFWriter(target, "llama")
-    for ours, theirs in _SIZES.items():
+    for ours, theirs in _CONFIG_FIELDS.items():
         getattr(writer, f"add_{ours}")(config[theirs])
     writer.add_file_type(gguf.LlamaFileType.MOSTLY_Q8_0)
     vocabulary, merges = tokenizer["model"]["vocab"], tokenizer["model"]["merges"]
@@ -99,7 +101,7 @@ def convert(folder: Path, target: Path) -> None:
     writer.add_chat_template(chat["chat_template"])
 
     names = gguf.get_tensor_name_map(gguf.MODEL_ARCH.LLAMA, config["num_hidden_layers"])
-    for name, weights in _tensors(folder / _NEEDED[3]):
+    for name, weights in _tensors(folder / _HUB_FILES[3]):
         if heads := _HEADS.get(name.split(".")[-2]):
             # transformers rotates each head's first half with its second, and llama.cpp rotates
             # neighbours.

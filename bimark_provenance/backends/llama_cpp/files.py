@@ -8,14 +8,15 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path, PurePosixPath
 from typing import Any
 
-from bimark_provenance.backends.llama_cpp.library import needing_extra
+from bimark_provenance.backends.llama_cpp.library import importing_extra
 from bimark_provenance.backends.llama_cpp.options import HUB_OPTIONS
 from bimark_provenance.backends.loading.shards import shard_names
+from bimark_provenance.backends.loading.sources import load_error
 from bimark_provenance.errors import BackendError, BiMarkError
 
-_ON_THE_HUB = re.compile(r"(\w[\w.-]*/[\w.-]+)(?::(.+))?")
+_HUB_ID = re.compile(r"(\w[\w.-]*/[\w.-]+)(?::(.+))?")
 _HINT = "Give a .gguf file, a folder that holds one, or a hub id such as 'owner/name-GGUF:Q4_K_M'."
-_LISTED = 8
+_MAX_LISTED = 8
 
 
 def find_files(name: str, options: Mapping[str, Any]) -> list[Path]:
@@ -23,22 +24,21 @@ def find_files(name: str, options: Mapping[str, Any]) -> list[Path]:
     path, wanted = Path(os.path.expanduser(name)), options.get("gguf_file")
     if path.is_dir():
         inside = [item.relative_to(path).as_posix() for item in path.glob("*")]
-        path /= wanted or _choose(name, inside, None)
+        path /= wanted or _choose_model(name, inside, None)
     if path.is_file():
         parts = [path.with_name(name) for name in shard_names(path.name)]
         if absent := [part.name for part in parts if not part.is_file()]:
             raise BackendError(f"The model is in {len(parts)} parts, and {absent[0]} is missing.")
         return parts
-    found = _ON_THE_HUB.fullmatch(path.as_posix())
+    found = _HUB_ID.fullmatch(path.as_posix())
     if found is None or found[1].lower().endswith(".gguf") or Path(name).is_dir():
         raise BackendError(f"There is no model at {path}. {_HINT}")
     try:
         return _download(found[1], wanted or found[2], hub_options(options))
     except BiMarkError:
         raise
-    except Exception as error:  # The hub client and its HTTP library have errors of their own.
-        cause = str(error).strip().partition("\n")[0]
-        raise BackendError(f"The model {name!r} cannot be loaded: {cause} {_HINT}") from error
+    except Exception as error:
+        raise load_error(f"model {name!r}", error, _HINT) from error
 
 
 def hub_options(options: Mapping[str, Any]) -> dict[str, Any]:
@@ -47,15 +47,15 @@ def hub_options(options: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _download(repository: str, wanted: str | None, hub: Mapping[str, Any]) -> list[Path]:
-    with needing_extra():
+    with importing_extra():
         from huggingface_hub import hf_hub_download
 
     if not (wanted and wanted.lower().endswith(".gguf")):
-        wanted = _choose(repository, _listing(repository, hub), wanted)
+        wanted = _choose_model(repository, _list_repository(repository, hub), wanted)
     return [Path(hf_hub_download(repository, name, **hub)) for name in shard_names(wanted)]
 
 
-def _listing(repository: str, hub: Mapping[str, Any]) -> list[str]:
+def _list_repository(repository: str, hub: Mapping[str, Any]) -> list[str]:
     """The repository's files, or when it is out of reach, those that were downloaded before."""
     from huggingface_hub import list_repo_files, snapshot_download
 
@@ -76,7 +76,7 @@ def _listing(repository: str, hub: Mapping[str, Any]) -> list[str]:
             raise error from None
 
 
-def _choose(place: str, names: Iterable[str], quantisation: str | None) -> str:
+def _choose_model(place: str, names: Iterable[str], quantisation: str | None) -> str:
     """The first part of the only model among these files. A vision projector is not a model."""
     files = [
         name for name in names if name.lower().endswith(".gguf") and "mmproj" not in name.lower()
@@ -95,11 +95,11 @@ def _choose(place: str, names: Iterable[str], quantisation: str | None) -> str:
     ]
     if len(fitting) != 1:
         shown = fitting or models
-        listed = ", ".join(shown[:_LISTED]) + (", and more" if len(shown) > _LISTED else "")
-        joint = "/" if Path(place).expanduser().is_dir() else ":"
+        listed = ", ".join(shown[:_MAX_LISTED]) + (", and more" if len(shown) > _MAX_LISTED else "")
+        separator = "/" if Path(place).expanduser().is_dir() else ":"
         problem = "several models" if fitting else f"no {quantisation} model"
         raise BackendError(
             f"{place} holds {problem}. Choose among {listed}, as in "
-            f"'{place.rstrip('/')}{joint}{shown[0]}'."
+            f"'{place.rstrip('/')}{separator}{shown[0]}'."
         )
     return fitting[0]

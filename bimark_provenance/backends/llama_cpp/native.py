@@ -14,19 +14,19 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bimark_provenance.backends.llama_cpp.library import bindings, forget_errors, logged_cause
+from bimark_provenance.backends.llama_cpp.library import bindings, clear_logged_error, logged_error
 from bimark_provenance.backends.llama_cpp.options import Options
 from bimark_provenance.base import forks
 from bimark_provenance.errors import BackendError
 
 #: The most tokens that one call of ``llama_decode`` reads.
-BATCH = 512
+BATCH_TOKENS = 512
 
 _UNKNOWN, _CONTROL, _USER_DEFINED, _LSTRIP, _RSTRIP = (1 << bit for bit in (0, 3, 4, 7, 8))
 
 
-class UnsplitToken(NamedTuple):
-    """A token that is picked out of a text before the rest is split, and the space it swallows."""
+class AddedTokenFlags(NamedTuple):
+    """Whether an added token is a control token, and on which sides it strips white space."""
 
     control: bool
     lstrip: bool
@@ -50,16 +50,16 @@ class Model:
         settings = api.llama_model_default_params()
         settings.vocab_only = options is None
         settings.n_gpu_layers = options.n_gpu_layers if options else 0
-        forget_errors()
+        clear_logged_error()
         with forks.undivided:  # llama.cpp finds the other parts beside the first.
             self.pointer = api.llama_model_load_from_file(os.fsencode(files[0]), settings)
         if not self.pointer:
             raise BackendError(
-                f"llama.cpp cannot load {files[0]} ({logged_cause()}). Check that the file is "
+                f"llama.cpp cannot load {files[0]} ({logged_error()}). Check that the file is "
                 "whole. A model of a new kind may need a newer llama-cpp-python."
             )
         self._lock = forks.PerProcess(threading.RLock)
-        self.close = self.freeing(self, api.llama_model_free, self.pointer)
+        self.close = self.finalizer_for(self, api.llama_model_free, self.pointer)
         self._vocabulary = api.llama_model_get_vocab(self.pointer)
         self.size: int = api.llama_vocab_n_tokens(self._vocabulary)
         self.bos: int = api.llama_vocab_bos(self._vocabulary)
@@ -67,7 +67,7 @@ class Model:
         self.adds_bos: bool = api.llama_vocab_get_add_bos(self._vocabulary)
 
     @property
-    def continues_text(self) -> bool:
+    def is_causal(self) -> bool:
         """Whether it is a causal language model."""
         api, pointer = self.api, self.pointer
         other = api.llama_model_has_encoder(pointer) or api.llama_model_is_diffusion(pointer)
@@ -79,11 +79,11 @@ class Model:
         found = (token for token in range(self.size) if is_end(vocabulary, token))
         return sorted(found, key=lambda token: token != self.eos)
 
-    def whole_tokens(self) -> dict[int, UnsplitToken]:
+    def added_tokens(self) -> dict[int, AddedTokenFlags]:
         """What transformers calls added tokens. llama.cpp corrects some that a file gets wrong."""
         read, vocabulary = self.api.llama_vocab_get_attr, self._vocabulary
         return {
-            token: UnsplitToken(
+            token: AddedTokenFlags(
                 *(bool(flags & item) for item in (_CONTROL | _UNKNOWN, _LSTRIP, _RSTRIP))
             )
             for token in range(self.size)
@@ -101,11 +101,11 @@ class Model:
 
     @contextmanager
     def in_use(self) -> Iterator[None]:
-        """Keep the model and its contexts from being freed, and forks from cutting in."""
+        """Keep the model and its contexts from being freed, and the process from forking."""
         with forks.undivided, self._lock():
             yield
 
-    def freeing(self, owner: object, free: Callable[[Any], None], pointer: Any) -> Any:
+    def finalizer_for(self, owner: object, free: Callable[[Any], None], pointer: Any) -> Any:
         """A finalizer. It also runs at exit, where Metal aborts if anything is still allocated."""
         return weakref.finalize(owner, _free, free, pointer, self._lock, forks.process())
 
@@ -118,23 +118,23 @@ class Context:
         self.cells, self.slots = cells, slots
         settings = self._api.llama_context_default_params()
         # A batch is cut down to the size of the cache, and a smaller one could not take a step.
-        settings.n_ctx, settings.n_seq_max = max(cells, BATCH), slots
-        settings.n_batch = settings.n_ubatch = BATCH
+        settings.n_ctx, settings.n_seq_max = max(cells, BATCH_TOKENS), slots
+        settings.n_batch = settings.n_ubatch = BATCH_TOKENS
         settings.n_threads, settings.n_threads_batch = options.n_threads, options.n_threads_batch
         settings.kv_unified = settings.swa_full = True
-        forget_errors()
+        clear_logged_error()
         _refuse_if_freed(model.close)
         self._pointer = self._api.llama_init_from_model(model.pointer, settings)
         if not self._pointer:
             raise BackendError(
-                f"llama.cpp cannot make a cache of {cells:,} tokens ({logged_cause()}). Free some "
+                f"llama.cpp cannot make a cache of {cells:,} tokens ({logged_error()}). Free some "
                 "memory, or set a lower n_ctx in model_kwargs."
             )
-        self.close = model.freeing(self, self._api.llama_free, self._pointer)
+        self.close = model.finalizer_for(self, self._api.llama_free, self._pointer)
         self._memory = self._api.llama_get_memory(self._pointer)
         self._window: int = self._api.llama_model_n_swa(model.pointer)
-        self._batch = self._api.llama_batch_init(BATCH, 0, 1)
-        model.freeing(self, self._api.llama_batch_free, self._batch)
+        self._batch = self._api.llama_batch_init(BATCH_TOKENS, 0, 1)
+        model.finalizer_for(self, self._api.llama_batch_free, self._batch)
 
     def decode(self, spans: Sequence[Span]) -> NDArray[np.float32]:
         """Read the spans, and return the logits ``[outputs, vocabulary]`` that they ask for."""
@@ -146,9 +146,9 @@ class Context:
                 batch.logits[count] = offset >= len(tokens) - outputs
                 count += 1
         batch.n_tokens = count
-        forget_errors()
+        clear_logged_error()
         if status := self._api.llama_decode(self._pointer, batch):
-            raise BackendError(f"llama.cpp failed with status {status} ({logged_cause()}).")
+            raise BackendError(f"llama.cpp failed with status {status} ({logged_error()}).")
         logits = np.empty((sum(span.outputs for span in spans), self._model.size), np.float32)
         if len(logits):
             if not (source := self._api.llama_get_logits(self._pointer)):

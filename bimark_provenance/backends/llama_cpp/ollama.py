@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from bimark_provenance.backends.llama_cpp.library import bindings
-from bimark_provenance.backends.llama_cpp.source import Facts, GgufSource, Weights
+from bimark_provenance.backends.llama_cpp.source import GgufSource, ModelInfo, Weights
 from bimark_provenance.errors import BackendError
 from bimark_provenance.logprobs.sampler import IDLE
 from bimark_provenance.logprobs.servers import OLLAMA_DEFAULTS
@@ -23,7 +23,7 @@ _NAME = re.compile(rf"(?:(?:({_PART}(?::\d+)?)/)?({_PART})/)?({_PART})(?::({_PAR
 _DEFAULT_NAME = ("registry.ollama.ai", "library", "", "latest")
 _DIGEST = re.compile("sha256:[0-9a-f]{64}")
 _LAYER = "application/vnd.ollama.image."
-_OF_SERVICES = ("/usr/share/ollama/.ollama/models", "/var/lib/ollama")
+_DEFAULT_FOLDERS = ("~/.ollama/models", "/usr/share/ollama/.ollama/models", "/var/lib/ollama")
 _SAME_NAMES = ("temperature", "top_k", "top_p", "min_p", "presence_penalty", "frequency_penalty")
 _SETTINGS = {
     **{name: name for name in (*_SAME_NAMES, "repeat_last_n")},
@@ -32,7 +32,7 @@ _SETTINGS = {
 }
 
 
-class _Pulled(NamedTuple):
+class _OllamaModel(NamedTuple):
     """A model's file, and what its Modelfile adds: parameters, and turns that come first."""
 
     file: Path
@@ -47,33 +47,33 @@ class OllamaSource(GgufSource):
     def files(self) -> list[Path]:
         """The model's one file."""
         bindings()
-        return [self._pulled().file]
+        return [self._manifest().file]
 
-    def facts(self) -> Facts:
+    def info(self) -> ModelInfo:
         """The model's shape, with the settings that Ollama would sample with."""
-        given = OLLAMA_DEFAULTS | self._pulled().parameters
+        given = OLLAMA_DEFAULTS | self._manifest().parameters
         settings = {ours: given[theirs] for theirs, ours in _SETTINGS.items() if theirs in given}
         if given.get("num_predict", 0) > 0:
             settings["max_new_tokens"] = given["num_predict"]
         with self._loading_errors():
-            facts = super().facts()
+            info = super().info()
         own_limit = None if self.options.get("n_ctx") else given.get("num_ctx")
-        context = min(filter(None, (facts.context, own_limit)), default=None)
-        return facts._replace(context=context, settings={}, given=settings)
+        context = min(filter(None, (info.context, own_limit)), default=None)
+        return info._replace(context=context, settings={}, overrides=settings)
 
     def tokenizer(self) -> Any:
         """The file's own, whose chat template also writes the Modelfile's first turns."""
 
         def load() -> Any:
-            pulled = self._pulled()
+            model = self._manifest()
             with self._loading_errors():
                 tokenizer = GgufSource.tokenizer(self)
-            if (template := tokenizer.chat_template) and (pulled.system or pulled.turns):
-                opening = _opening(pulled)
+            if (template := tokenizer.chat_template) and (model.system or model.turns):
+                prefix = _template_prefix(model)
                 tokenizer.chat_template = (
-                    opening + template
+                    prefix + template
                     if isinstance(template, str)
-                    else {name: opening + text for name, text in template.items()}
+                    else {name: prefix + text for name, text in template.items()}
                 )
             return tokenizer
 
@@ -81,15 +81,15 @@ class OllamaSource(GgufSource):
 
     def weights(self) -> Weights:
         """The model, ready to run."""
-        self.facts()
+        self.info()
         with self._loading_errors():
             return super().weights()
 
-    def _pulled(self) -> _Pulled:
-        def load() -> _Pulled:
-            folder, manifest = _find(self.name.removeprefix(PREFIX))
+    def _manifest(self) -> _OllamaModel:
+        def load() -> _OllamaModel:
+            folder, manifest = _find_manifest(self.name.removeprefix(PREFIX))
             with self._loading_errors():
-                return _read(folder, manifest)
+                return _read_manifest(folder, manifest)
 
         return self._once("manifest", load)
 
@@ -105,7 +105,7 @@ class OllamaSource(GgufSource):
             ) from error
 
 
-def _find(name: str) -> tuple[Path, Path]:
+def _find_manifest(name: str) -> tuple[Path, Path]:
     """The folder of models that has this one, and its manifest there."""
     if (found := _NAME.fullmatch(name)) is None:
         raise BackendError(f"{name!r} is no name of an Ollama model, such as 'llama3.2:1b'.")
@@ -113,10 +113,7 @@ def _find(name: str) -> tuple[Path, Path]:
         (part or usual).lower() for part, usual in zip(found.groups(), _DEFAULT_NAME, strict=True)
     ]
     chosen = os.environ.get("OLLAMA_MODELS")
-    folders = [
-        Path(it).expanduser()
-        for it in ([chosen] if chosen else ["~/.ollama/models", *_OF_SERVICES])
-    ]
+    folders = [Path(folder).expanduser() for folder in ([chosen] if chosen else _DEFAULT_FOLDERS)]
     for folder in filter(os.path.isdir, folders):
         for manifest in folder.glob("manifests/*/*/*/*"):
             if [part.lower() for part in manifest.parts[-4:]] == wanted:
@@ -128,15 +125,14 @@ def _find(name: str) -> tuple[Path, Path]:
     )
 
 
-def _read(folder: Path, manifest: Path) -> _Pulled:
+def _read_manifest(folder: Path, manifest: Path) -> _OllamaModel:
     def text(kind: str) -> str:
         return blobs[kind].read_text("utf-8") if kind in blobs else ""
 
+    store = folder / "blobs"
     try:
         blobs = {
-            layer["mediaType"].removeprefix(_LAYER): folder
-            / "blobs"
-            / layer["digest"].replace(":", "-")
+            layer["mediaType"].removeprefix(_LAYER): store / layer["digest"].replace(":", "-")
             for layer in json.loads(manifest.read_bytes()).get("layers") or ()
             if _DIGEST.fullmatch(layer["digest"])
         }
@@ -156,13 +152,13 @@ def _read(folder: Path, manifest: Path) -> _Pulled:
         raise BackendError(
             f"It samples with {others[0]}, which the llama.cpp engine does not have."
         )
-    return _Pulled(blobs["model"], parameters, system, turns)
+    return _OllamaModel(blobs["model"], parameters, system, turns)
 
 
-def _opening(pulled: _Pulled) -> str:
-    """Jinja that puts the Modelfile's turns first. A caller's own system message replaces its."""
-    system = [{"role": "system", "content": pulled.system}] if pulled.system else []
-    own, turns = (_literal(it) for it in (system, pulled.turns))
+def _template_prefix(model: _OllamaModel) -> str:
+    """Jinja that puts the Modelfile's turns first. A caller's system message overrides its own."""
+    system = [{"role": "system", "content": model.system}] if model.system else []
+    own, turns = (_literal(it) for it in (system, model.turns))
     return (
         "{%- if messages and messages[0]['role'] == 'system' -%}"
         f"{{%- set messages = messages[:1] + {turns} + messages[1:] -%}}"

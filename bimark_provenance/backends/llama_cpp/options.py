@@ -21,8 +21,8 @@ class Options:
 
     Attributes:
         n_ctx: The most tokens that the cache holds, over all conversations.
-        n_threads: For writing.
-        n_threads_batch: For reading prompts, and for writing several replies at once.
+        n_threads: For generating.
+        n_threads_batch: For reading prompts, and for generating several replies at once.
         n_gpu_layers: How many layers go to a GPU, if the build has one. -1 means all.
     """
 

@@ -1,4 +1,4 @@
-"""The sampling settings that this engine honours, checked before any record is made."""
+"""The sampling settings that this engine supports, checked before any record is made."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from bimark_provenance.backends.step.shaping import Shaping
 from bimark_provenance.errors import InputError
 
 _SHAPING = ("temperature", "min_p", "top_k", "top_p")
-_HONOURED = {
+_SUPPORTED = {
     *_SHAPING,
     "do_sample",
     "seed",
@@ -31,7 +31,7 @@ _HONOURED = {
     "eos_token_id",
 }
 # Settings of transformers, each with the value at which it does nothing.
-_IDLE = {
+_NO_OP_VALUES = {
     **dict.fromkeys(("num_beams", "num_return_sequences", "n", "typical_p"), 1),
     **dict.fromkeys(("no_repeat_ngram_size", "epsilon_cutoff", "eta_cutoff"), 0),
 }
@@ -65,29 +65,30 @@ class Settings:
             suppressed: The tokens that its file says it must not write.
         """
         for name, value in sampling.items():
-            if name not in _HONOURED and not (name in _IDLE and value == _IDLE[name]):
+            if name not in _SUPPORTED and not (
+                name in _NO_OP_VALUES and value == _NO_OP_VALUES[name]
+            ):
                 raise InputError(
                     f"The setting {name!r} is not available with llama.cpp. Leave it out, or use "
                     "the transformers engine."
                 )
         bias = _bias(sampling.get("logit_bias", {}), size)
         in_vocabulary = [token for token in suppressed if 0 <= token < size]
-        barred = _tokens("suppress_tokens", sampling.get("suppress_tokens", in_vocabulary), size)
-        bias |= dict.fromkeys(barred, -math.inf)
+        suppress = _tokens("suppress_tokens", sampling.get("suppress_tokens", in_vocabulary), size)
+        bias |= dict.fromkeys(suppress, -math.inf)
         if (repetition := _number(sampling, "repetition_penalty", 1)) <= 0:
             raise InputError(f"repetition_penalty must be above 0, not {repetition!r}.")
         for name in ("seed", "min_new_tokens", "max_length", "repeat_last_n"):
             if not isinstance(sampling.get(name, 0), int):
                 raise InputError(f"{name} must be a whole number, not {sampling[name]!r}.")
         shaping = Shaping.read({name: sampling[name] for name in _SHAPING if name in sampling})
+        window = sampling.get("repeat_last_n", -1)
         return cls(
             shaping=shaping if sampling["do_sample"] else None,
             seed=sampling.get("seed"),
             min_tokens=sampling.get("min_new_tokens", 0),
             repetition=repetition,
-            repetition_window=window
-            if (window := sampling.get("repeat_last_n", -1)) >= 0
-            else None,
+            repetition_window=window if window >= 0 else None,
             presence=_number(sampling, "presence_penalty", 0),
             frequency=_number(sampling, "frequency_penalty", 0),
             biased=np.array(list(bias), np.intp),

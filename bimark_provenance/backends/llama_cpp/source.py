@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
+from contextlib import AbstractContextManager
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 from bimark_provenance.backends.llama_cpp.demo import demo_file
 from bimark_provenance.backends.llama_cpp.files import find_files
@@ -14,12 +15,11 @@ from bimark_provenance.backends.llama_cpp.library import bindings
 from bimark_provenance.backends.llama_cpp.native import Model
 from bimark_provenance.backends.llama_cpp.options import Options
 from bimark_provenance.backends.llama_cpp.scheduler import Scheduler
-from bimark_provenance.backends.llama_cpp.vocabulary import build_tokenizer, check_tokenizer
+from bimark_provenance.backends.llama_cpp.tokenizer import build_tokenizer, check_tokenizer
 from bimark_provenance.backends.loading.sources import DEMO, ModelSource
 from bimark_provenance.base.forks import PerProcess
 from bimark_provenance.errors import BackendError
 
-_T = TypeVar("_T")
 _SETTINGS = {
     "general.sampling.temp": "temperature",
     "general.sampling.top_k": "top_k",
@@ -29,14 +29,22 @@ _SETTINGS = {
 }
 
 
-class Facts(NamedTuple):
-    """What a file's header says, apart from its vocabulary. ``given`` counts as a caller's own."""
+class ModelInfo(NamedTuple):
+    """What a file's header says, apart from its vocabulary.
+
+    Attributes:
+        context: How many tokens the model holds, if that is known.
+        settings: The model's own sampling settings.
+        suppressed: The tokens that it must not write.
+        causal: Whether its attention is causal.
+        overrides: Sampling settings that count as if the caller had given them.
+    """
 
     context: int | None
     settings: dict[str, Any]
     suppressed: list[int]
     causal: bool
-    given: Mapping[str, Any] = {}
+    overrides: Mapping[str, Any] = {}
 
 
 class Weights(NamedTuple):
@@ -53,8 +61,7 @@ class GgufSource(ModelSource):
     def __init__(self, name: str, options: Mapping[str, Any]) -> None:
         super().__init__(name, options)
         self._options = Options.read(options)
-        self._loaded: dict[object, Any] = {}
-        self._loading = PerProcess(threading.RLock)
+        self._lock = PerProcess(threading.RLock)
 
     def files(self) -> list[Path]:
         """Every part of the model."""
@@ -66,10 +73,10 @@ class GgufSource(ModelSource):
 
         return self._once("files", load)
 
-    def facts(self) -> Facts:
+    def info(self) -> ModelInfo:
         """The model's shape and its own settings, without loading its weights."""
 
-        def load() -> Facts:
+        def load() -> ModelInfo:
             header = read_header(self.files()[0])
             family = header.get("general.architecture")
             limits = (header.get(f"{family}.context_length"), self._options.n_ctx)
@@ -77,7 +84,7 @@ class GgufSource(ModelSource):
             settings = {
                 value: round(header[key], 6) for key, value in _SETTINGS.items() if key in header
             }
-            return Facts(
+            return ModelInfo(
                 min(filter(None, limits), default=None),
                 settings,
                 header.get("tokenizer.ggml.suppress_tokens", []),
@@ -98,7 +105,7 @@ class GgufSource(ModelSource):
 
         return self._once("tokenizer", load)
 
-    def check(self, tokenizer: Any) -> None:
+    def require_own_tokenizer(self, tokenizer: Any) -> None:
         """Refuse a tokenizer from elsewhere that is not this model's."""
         self._once(tokenizer, lambda: check_tokenizer(tokenizer, read_header(self.files()[0])))
 
@@ -106,9 +113,9 @@ class GgufSource(ModelSource):
         """The model, ready to run."""
 
         def load() -> Weights:
-            causal, options = self.facts().causal, self._options
+            causal, options = self.info().causal, self._options
             model = Model(self.files(), options)
-            if not (causal and model.continues_text):
+            if not (causal and model.is_causal):
                 raise BackendError(
                     f"{self.name} is an encoder, encoder-decoder or diffusion model, and this "
                     "engine runs only causal ones. Use the transformers engine for it."
@@ -117,10 +124,5 @@ class GgufSource(ModelSource):
 
         return self._once("weights", load)
 
-    def _once(self, part: object, load: Callable[[], _T]) -> _T:
-        if part not in self._loaded:
-            with self._loading():
-                if part not in self._loaded:
-                    self._loaded[part] = load()
-        loaded: _T = self._loaded[part]
-        return loaded
+    def _loading(self) -> AbstractContextManager[object]:
+        return self._lock()

@@ -1,20 +1,25 @@
-"""What every engine means by a model's name, and where converted models are kept."""
+"""What the engines share about finding a model: its name, the demo model and the cache folder."""
 
 from __future__ import annotations
 
 import importlib.util
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager
 from pathlib import Path
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeVar
 from weakref import WeakValueDictionary
 
 from platformdirs import user_cache_path
 
+from bimark_provenance.errors import BackendError
+
 DEMO = "demo"
 DEMO_ID = "HuggingFaceTB/SmolLM2-135M-Instruct"
 DEMO_HINT = f"To use it offline, first download it while online: hf download {DEMO_ID}"
+
+_T = TypeVar("_T")
 
 
 class ModelSource(ABC):
@@ -29,6 +34,7 @@ class ModelSource(ABC):
 
     def __init__(self, name: str, options: Mapping[str, Any]) -> None:
         self.name, self.options = name, options
+        self._loaded: dict[object, Any] = {}
 
     @classmethod
     def shared(cls, name: str, options: Mapping[str, Any]) -> Self:
@@ -51,6 +57,24 @@ class ModelSource(ABC):
     @abstractmethod
     def tokenizer(self) -> Any:
         """The transformers tokenizer."""
+
+    @abstractmethod
+    def _loading(self) -> AbstractContextManager[object]:
+        """What to hold while a part loads. One part may need another, so it must be reentrant."""
+
+    def _once(self, part: object, load: Callable[[], _T]) -> _T:
+        if part not in self._loaded:
+            with self._loading():
+                if part not in self._loaded:
+                    self._loaded[part] = load()
+        loaded: _T = self._loaded[part]
+        return loaded
+
+
+def load_error(subject: str, error: Exception, advice: str) -> BackendError:
+    """Our error for one of the hub client or of a file's reader, whose messages can be long."""
+    cause = str(error).strip().partition("\n")[0]
+    return BackendError(f"The {subject} cannot be loaded: {cause} {advice}")
 
 
 def cache_folder() -> Path:

@@ -1,4 +1,4 @@
-"""The half of a backend that needs only a tokenizer."""
+"""The base of every backend, which holds its model's name and its tokenizer."""
 
 from __future__ import annotations
 
@@ -29,10 +29,10 @@ class Tokenizing:
 
 
 def stored_tokenizer(tokenizer: Any) -> StoredTokenizer:
-    """Capture a tokenizer once, and again if tokens have been added to it."""
-    return _captured(tokenizer, len(tokenizer))
+    """A tokenizer as the registry keeps it. The result is cached until tokens are added."""
+    return _cached(tokenizer, len(tokenizer))
 
 
 @lru_cache(maxsize=8)
-def _captured(tokenizer: Any, size: int) -> StoredTokenizer:
+def _cached(tokenizer: Any, size: int) -> StoredTokenizer:
     return StoredTokenizer.of(tokenizer)

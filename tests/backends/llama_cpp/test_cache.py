@@ -34,7 +34,7 @@ def run(own, prompts, more=0, scope="acme"):
     last = {}
     while live := [sequence for sequence in sequences if sequence not in last]:
         for sequence, logits in own.step(live).items():
-            if len(sequence.tokens) == sequence.longest:
+            if len(sequence.tokens) == sequence.max_length:
                 last[sequence] = logits[0, WORDS]
                 own.end([sequence])
             else:
@@ -121,7 +121,7 @@ def test_only_the_latest_finished_conversations_are_kept(llama_cpp, tiny_gguf, s
 
 
 def test_replies_that_outgrow_the_cache_take_turns(llama_cpp, tiny_gguf, steps, monkeypatch):
-    monkeypatch.setattr(cache, "_AHEAD", 8)
+    monkeypatch.setattr(cache, "_RESERVE_AHEAD", 8)
     prompts = prompts_of(6, 20)
     logits = run(scheduler_of(tiny_gguf, n_ctx=100), prompts, more=40)
     assert max(map(len, steps)) == 3
@@ -132,7 +132,7 @@ def test_replies_that_outgrow_the_cache_take_turns(llama_cpp, tiny_gguf, steps, 
 def test_more_prompts_than_slots_all_get_their_reply(make, steps):
     replies = make(BiMarkLLM, max_tokens=2, batch_size=70).batch([" the"] * 70)
     assert {len(reply.split()) for reply in replies} == {2}
-    assert max(map(len, steps)) == cache.MOST_SLOTS
+    assert max(map(len, steps)) == cache.MAX_SLOTS
 
 
 @pytest.mark.filterwarnings("ignore::bimark_provenance.UnmarkedOutputWarning")
@@ -146,8 +146,8 @@ def test_a_paused_stream_gives_up_a_full_cache_and_goes_on_unchanged(make, monke
 
 
 def test_calls_from_several_threads_share_steps(llama_cpp, tiny_gguf, steps, monkeypatch):
-    monkeypatch.setattr(scheduler, "_WAIT_IN_STEPS", 10**6)
-    monkeypatch.setattr(scheduler, "_MOST_WAIT_SECONDS", 60)
+    monkeypatch.setattr(scheduler, "_WAIT_FRACTION", 10**6)
+    monkeypatch.setattr(scheduler, "_MAX_WAIT_SECONDS", 60)
     own, prompts, together = scheduler_of(tiny_gguf), prompts_of(4, 10), threading.Barrier(4)
 
     def call(prompt):

@@ -8,9 +8,9 @@ import pytest
 
 from bimark_provenance import BackendError
 from bimark_provenance.backends.choose import choose_backend
-from bimark_provenance.backends.llama_cpp import vocabulary
+from bimark_provenance.backends.llama_cpp import tokenizer as gguf_tokenizer
 from bimark_provenance.backends.llama_cpp.native import Model
-from bimark_provenance.backends.llama_cpp.splitting import Splitting, splittings
+from bimark_provenance.backends.llama_cpp.pretokenizers import Pretokenizer, pretokenizers_for
 from bimark_provenance.backends.loading.sources import packaged_demo
 from bimark_provenance.evaluation.inputs import python_manual
 from bimark_provenance.text.tokenizer import StoredTokenizer
@@ -74,17 +74,17 @@ def test_a_named_way_of_splitting_agrees(llama_cpp, tmp_path, name):
 
 def test_a_name_that_is_not_listed_is_matched_by_trial(llama_cpp, tmp_path):
     [path] = write_tiny(tmp_path / "own.gguf", settings={"tokenizer_pre": "solar-open"})
-    assert splittings("solar-open") == splittings("default")
+    assert pretokenizers_for("solar-open") == pretokenizers_for("default")
     assert differences(path, TEXTS) == []
 
 
 def test_a_tokenizer_that_differs_is_warned_of_or_refused(llama_cpp, tmp_path, monkeypatch):
-    def load(name, splitting):
-        monkeypatch.setattr(vocabulary, "splittings", lambda _: [splitting])
+    def load(name, pretokenizer):
+        monkeypatch.setattr(gguf_tokenizer, "pretokenizers_for", lambda _: [pretokenizer])
         return choose_backend(write_tiny(tmp_path / name)[0], engine="llama.cpp").tokenizer
 
     with pytest.warns(UserWarning, match="weakens audits"):
-        load("near.gguf", Splitting(("(?<=One li)n", *splittings("gpt-2")[0].patterns)))
-    monkeypatch.setattr(vocabulary, "_PROBES", ())
+        load("near.gguf", Pretokenizer(("(?<=One li)n", *pretokenizers_for("gpt-2")[0].patterns)))
+    monkeypatch.setattr(gguf_tokenizer, "_PROBES", ())
     with pytest.raises(BackendError, match=r"\(gpt2, gpt-2\) cannot be rebuilt.*tokenizer="):
-        load("far.gguf", Splitting((".",)))
+        load("far.gguf", Pretokenizer((".",)))

@@ -23,9 +23,9 @@ from tokenizers import (
     processors,
 )
 
-from bimark_provenance.backends.llama_cpp.library import needing_extra
+from bimark_provenance.backends.llama_cpp.library import importing_extra
 from bimark_provenance.backends.llama_cpp.native import Model
-from bimark_provenance.backends.llama_cpp.splitting import splittings
+from bimark_provenance.backends.llama_cpp.pretokenizers import pretokenizers_for
 from bimark_provenance.errors import BackendError
 
 _KEY = "tokenizer.ggml."
@@ -33,10 +33,8 @@ _TEMPLATE = "tokenizer.chat_template"
 _CONTROL, _UNUSED = 3, 5
 _SPACE = "▁"
 _SAMPLED_TOKENS, _SAMPLES = 800, 4
-_WAY_OUT = (
-    "Pass tokenizer= with the hub id or the folder of the model that this file was made from."
-)
-#: Texts on which the ways of splitting differ.
+_ADVICE = "Pass tokenizer= with the hub id or the folder of the model that this file was made from."
+#: Texts that the pretokenizers split differently.
 _PROBES = (
     "It's 10:45, and they'LL pay $1234567.89 (or 20%) by 2031-04-05... I'd say so!",
     " One line.\n\nAnother,\n  indented;\r\n\ttabbed   and spaced.  \n",
@@ -60,7 +58,7 @@ def build_tokenizer(header: Mapping[str, Any], model: Model) -> Any:
         start = {"id": "start", "ids": [model.bos], "tokens": [bos]}
         best.post_processor = processors.TemplateProcessing("start $A", special_tokens=[start])
     named = {role: added[token] for role, token in roles.items() if token in added}
-    return _wrapper()(tokenizer_object=best, chat_template=_chat_template(header), **named)
+    return _tokenizer_class()(tokenizer_object=best, chat_template=_chat_template(header), **named)
 
 
 def check_tokenizer(tokenizer: Any, header: Mapping[str, Any]) -> None:
@@ -76,19 +74,19 @@ def check_tokenizer(tokenizer: Any, header: Mapping[str, Any]) -> None:
         )
 
 
-def _wrapper() -> Any:
+def _tokenizer_class() -> Any:
     """Without torch, importing transformers says that no model can run, which is not so here."""
 
-    def is_true(record: logging.LogRecord) -> bool:
+    def keep(record: logging.LogRecord) -> bool:
         return "PyTorch was not found" not in record.getMessage()
 
     log = logging.getLogger("transformers")
-    log.addFilter(is_true)
+    log.addFilter(keep)
     try:
-        with needing_extra():
+        with importing_extra():
             from transformers import PreTrainedTokenizerFast
     finally:
-        log.removeFilter(is_true)
+        log.removeFilter(keep)
     return PreTrainedTokenizerFast
 
 
@@ -96,7 +94,7 @@ def _best_candidate(header: Mapping[str, Any], model: Model) -> Tokenizer:
     expected: dict[str, list[int]] = {}
     best, fewest = "", math.inf
     for candidate in _candidates(header, model):
-        expected = expected or {text: model.tokenize(text) for text in _probes(candidate)}
+        expected = expected or {text: model.tokenize(text) for text in _probe_texts(candidate)}
         misses = sum(candidate.encode(text).ids != ids for text, ids in expected.items())
         if not misses:
             return candidate
@@ -106,17 +104,17 @@ def _best_candidate(header: Mapping[str, Any], model: Model) -> Tokenizer:
         kind = ", ".join(filter(None, (header.get(f"{_KEY}model"), header.get(f"{_KEY}pre"))))
         raise BackendError(
             f"This model's tokenizer ({kind}) cannot be rebuilt from its GGUF file, so no audit "
-            f"could read its text. {_WAY_OUT}"
+            f"could read its text. {_ADVICE}"
         )
     warnings.warn(
         "The tokenizer that was rebuilt from this GGUF file splits some text differently from "
-        f"llama.cpp, which weakens audits of such text. {_WAY_OUT}",
+        f"llama.cpp, which weakens audits of such text. {_ADVICE}",
         stacklevel=2,
     )
     return Tokenizer.from_str(best)
 
 
-def _probes(tokenizer: Tokenizer) -> list[str]:
+def _probe_texts(tokenizer: Tokenizer) -> list[str]:
     """Our own texts, and some that are made of tokens from all over this vocabulary."""
     size = tokenizer.get_vocab_size(with_added_tokens=False)
     sample = range(0, size, 1 + size // _SAMPLED_TOKENS)
@@ -125,13 +123,13 @@ def _probes(tokenizer: Tokenizer) -> list[str]:
 
 
 def _candidates(header: Mapping[str, Any], model: Model) -> Iterator[Tokenizer]:
-    """One tokenizer, set up in each way that this kind of vocabulary may be meant."""
+    """The same tokenizer, with each configuration in turn that this vocabulary may need."""
     kind = header.get(f"{_KEY}model")
     if kind not in ("llama", "gpt2", "gemma4"):
         return
-    texts = _texts(header)
+    texts = _token_texts(header)
     ids = {text: token for token, text in enumerate(texts)}
-    listed = (_halves(merge) for merge in header.get(f"{_KEY}merges", ()))
+    listed = (_split_merge(merge) for merge in header.get(f"{_KEY}merges", ()))
     merges = (
         _merges_by_score(ids, header.get(f"{_KEY}scores") or [0] * len(texts))
         if kind == "llama"
@@ -150,7 +148,7 @@ def _candidates(header: Mapping[str, Any], model: Model) -> Iterator[Tokenizer]:
                 normalized=False,
                 special=value.control or types[token] == _CONTROL,
             )
-            for token, value in model.whole_tokens().items()
+            for token, value in model.added_tokens().items()
             if token < len(texts)
         ]
     )
@@ -168,16 +166,16 @@ def _candidates(header: Mapping[str, Any], model: Model) -> Iterator[Tokenizer]:
     tokenizer.normalizer = normalizers.Sequence(steps) if steps else None
     tokenizer.decoder = decoders.ByteLevel()
     to_bytes = pre_tokenizers.ByteLevel(add_prefix_space=False, use_regex=False)
-    for splitting in splittings(header.get(f"{_KEY}pre") or "default"):
+    for pretokenizer in pretokenizers_for(header.get(f"{_KEY}pre") or "default"):
         splits = [
-            pre_tokenizers.Split(Regex(pattern), "isolated") for pattern in splitting.patterns
+            pre_tokenizers.Split(Regex(pattern), "isolated") for pattern in pretokenizer.patterns
         ]
         tokenizer.pre_tokenizer = pre_tokenizers.Sequence([*splits, to_bytes])
-        tokenizer.model.ignore_merges = splitting.whole_words
+        tokenizer.model.ignore_merges = pretokenizer.whole_words
         yield tokenizer
 
 
-def _texts(header: Mapping[str, Any]) -> list[str]:
+def _token_texts(header: Mapping[str, Any]) -> list[str]:
     """Each token's text, without the padding at the end, which stands for no text."""
     texts, types = list(header[f"{_KEY}tokens"]), header.get(f"{_KEY}token_type")
     while types and texts and types[len(texts) - 1] == _UNUSED:
@@ -185,7 +183,7 @@ def _texts(header: Mapping[str, Any]) -> list[str]:
     return [text or f"[EMPTY_{token}]" for token, text in enumerate(texts)]
 
 
-def _halves(merge: str) -> tuple[str, str]:
+def _split_merge(merge: str) -> tuple[str, str]:
     left, _, right = merge[1:].partition(" ")
     return merge[:1] + left, right
 

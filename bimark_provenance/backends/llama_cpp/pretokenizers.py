@@ -1,11 +1,11 @@
-"""How byte-level vocabularies split a text into words, which a GGUF file gives only by name."""
+"""The patterns that split a text into words before BPE. A GGUF file gives only their name."""
 
 from __future__ import annotations
 
 from typing import NamedTuple
 
 
-class Splitting(NamedTuple):
+class Pretokenizer(NamedTuple):
     """Patterns that apply in turn. With ``whole_words``, a word in the vocabulary is not merged."""
 
     patterns: tuple[str, ...]
@@ -56,25 +56,25 @@ _DEEPSEEK_LLM = (
     r"\p{N}+",
 )
 _FAMILIES = {
-    "default": Splitting((r"[\p{P}$+<=>^~|]+", _GPT2, r"\p{N}+", "[0-9]{3}")),
-    "falcon": Splitting((r"[\p{P}$+<=>^~|`]+", _GPT2, "[0-9]{3}")),
-    "gpt-2 phi-2 mpt olmo jais exaone4 gigachat trillion": Splitting((_GPT2,)),
-    "smollm starcoder refact command-r codeshell exaone minerva-7b": Splitting((_DIGIT, _GPT2)),
-    "llama3 llama-v3 llama-bpe falcon3 falcon-h1 lfm2 glm4 glm5": Splitting(
+    "default": Pretokenizer((r"[\p{P}$+<=>^~|]+", _GPT2, r"\p{N}+", "[0-9]{3}")),
+    "falcon": Pretokenizer((r"[\p{P}$+<=>^~|`]+", _GPT2, "[0-9]{3}")),
+    "gpt-2 phi-2 mpt olmo jais exaone4 gigachat trillion": Pretokenizer((_GPT2,)),
+    "smollm starcoder refact command-r codeshell exaone minerva-7b": Pretokenizer((_DIGIT, _GPT2)),
+    "llama3 llama-v3 llama-bpe falcon3 falcon-h1 lfm2 glm4 glm5": Pretokenizer(
         (_by_letters(_DIGITS),), whole_words=True
     ),
-    "dbrx smaug-bpe chatglm-bpe": Splitting((_by_letters(_DIGITS),)),
-    "qwen2 deepseek-r1-qwen stablelm2 hunyuan megrez grok-2": Splitting((_by_letters(_DIGIT),)),
-    "qwen35": Splitting((_WITH_MARKS,)),
-    "tekken pixtral": Splitting((_by_case(_DIGIT),), whole_words=True),
-    "gpt-4o llama4 minimax-m2": Splitting((_by_case(_DIGITS, f"{_SUFFIX}?"),)),
-    "deepseek-v3 hunyuan-dense": Splitting(_DEEPSEEK),
-    "deepseek-llm": Splitting(_DEEPSEEK_LLM),
-    "deepseek-coder": Splitting(_DEEPSEEK_CODER),
+    "dbrx smaug-bpe chatglm-bpe": Pretokenizer((_by_letters(_DIGITS),)),
+    "qwen2 deepseek-r1-qwen stablelm2 hunyuan megrez grok-2": Pretokenizer((_by_letters(_DIGIT),)),
+    "qwen35": Pretokenizer((_WITH_MARKS,)),
+    "tekken pixtral": Pretokenizer((_by_case(_DIGIT),), whole_words=True),
+    "gpt-4o llama4 minimax-m2": Pretokenizer((_by_case(_DIGITS, f"{_SUFFIX}?"),)),
+    "deepseek-v3 hunyuan-dense": Pretokenizer(_DEEPSEEK),
+    "deepseek-llm": Pretokenizer(_DEEPSEEK_LLM),
+    "deepseek-coder": Pretokenizer(_DEEPSEEK_CODER),
 }
 
 
-def splittings(name: str) -> list[Splitting]:
-    """Every known way, with the named one first. New names mostly stand for an old way."""
+def pretokenizers_for(name: str) -> list[Pretokenizer]:
+    """Every known pretokenizer, the named one first. A new name mostly stands for an old one."""
     ordered = sorted(_FAMILIES, key=lambda names: name not in names.split())
     return [_FAMILIES[names] for names in ordered]
