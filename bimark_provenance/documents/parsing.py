@@ -30,7 +30,7 @@ _READERS = {
     "image": "images.read_image",
     "json": "exports.read_json",
     "mbox": "mailboxes.read_mbox",
-    "pdf": "pdf.read_pdf",
+    "pdf": "pdf.reader.read_pdf",
     "rtf": "rtf.read_rtf",
     "subtitles": "subtitles.read_subtitles",
     "table": "tables.read_table",
@@ -42,7 +42,7 @@ _READERS = {
 
 def parse(data: bytes, kind: str, fields: dict[str, Any], limits: dict[str, int]) -> Iterator[Any]:
     """A file's pieces as JSON, given the other ``fields`` of its ``File``. Runs in the child."""
-    module, name = _READERS[kind].split(".")
+    module, name = _READERS[kind].rsplit(".", 1)
     reader = getattr(importlib.import_module(f"{__package__}.formats.{module}"), name)
     remaining, has_source = RemainingLimits(**limits), False
     pieces = reader(File(data, **fields))

@@ -11,8 +11,8 @@ import pypdf
 import pytest
 
 from bimark_provenance import InputError, Provenance, PublicKeys, read_document, read_file
-from bimark_provenance.documents.labels import credentials
 from bimark_provenance.documents.labels.fields import Fields, line_id
+from bimark_provenance.documents.labels.pdf import credentials
 from bimark_provenance.documents.labels.reading import NOT_CHECKED
 from bimark_provenance.keys import Keyring
 from bimark_provenance.keys.signing import sign

@@ -8,8 +8,8 @@ from dataclasses import replace
 from bimark_provenance.documents.confinement import Budget, Confinement
 from bimark_provenance.documents.formats.prose import is_prose
 from bimark_provenance.documents.labels import steps
-from bimark_provenance.documents.labels.credentials import STORE
 from bimark_provenance.documents.labels.found import FoundLabel
+from bimark_provenance.documents.labels.pdf.credentials import STORE
 from bimark_provenance.documents.pieces import Format, Member, Note, Piece, Text, from_json
 from bimark_provenance.errors import InputError
 

@@ -24,7 +24,7 @@ from bimark_provenance.documents.pieces import to_json, within
 from bimark_provenance.documents.places import named
 
 #: The module for each format that can have a label.
-FORMATS = {"pdf": "pdf", "html": "html", "docx": "word", "pptx": "word", "xlsx": "word"}
+FORMATS = {"pdf": "pdf.label", "html": "html", "docx": "word", "pptx": "word", "xlsx": "word"}
 
 _LONGEST_PRODUCER = 100
 

@@ -22,7 +22,7 @@ from pypdf.generic import (
     TextStringObject,
 )
 
-from bimark_provenance.documents.formats.pdf_objects import lookup
+from bimark_provenance.documents.formats.pdf.objects import lookup
 
 _LAST_TABLE = re.compile(rb".*startxref\s+(\d+)", re.S)
 _TABLE = re.compile(rb"\s*(?:(xref)|\d+\s+\d+\s+obj)")

@@ -13,8 +13,7 @@ import pypdfium2 as pdfium
 from pypdf.generic import ArrayObject, ByteStringObject, StreamObject
 
 from bimark_provenance.base.canonical import utf8
-from bimark_provenance.documents.formats.pdf_objects import form_fields, lookup
-from bimark_provenance.documents.labels import credentials, pdf_line, xmp
+from bimark_provenance.documents.formats.pdf.objects import form_fields, lookup
 from bimark_provenance.documents.labels.fields import (
     AIGC,
     OTHER_CREDENTIALS,
@@ -22,7 +21,8 @@ from bimark_provenance.documents.labels.fields import (
     Metadata,
     blanked,
 )
-from bimark_provenance.documents.labels.pdf_update import Update, copied, stream
+from bimark_provenance.documents.labels.pdf import credentials, visible_line, xmp
+from bimark_provenance.documents.labels.pdf.update import Update, copied, stream
 from bimark_provenance.errors import InputError
 
 _STORE_IN_STREAM = re.compile(rb"stream\r?\n" + credentials.STORE.pattern, re.S)
@@ -95,7 +95,7 @@ def write(data: bytes, fields: Fields) -> bytes:
         info = copied(lookup(update.reader.trailer, "/Info")) | aigc
         trailer["/Info"] = update.put(info, trailer.get("/Info"))
     if fields.line is not None:
-        pdf_line.draw(update, fields.line)
+        visible_line.draw(update, fields.line)
     labelled = update.written()
     if fields.credentials:
         labelled = credentials.add(labelled, fields)

@@ -10,7 +10,7 @@ from itertools import pairwise, zip_longest
 
 import regex
 
-from bimark_provenance.documents.formats.pdf_glyphs import KASHIDA, UNKNOWN, Glyph
+from bimark_provenance.documents.formats.pdf.glyphs import KASHIDA, UNKNOWN, Glyph
 from bimark_provenance.text import direction, syllables
 
 _REORDERED = regex.compile(r"[\u0590-\u0eff\u1000-\u109f\u1780-\u17ff\ufb1d-\ufdff\ufe70-\ufefc]")

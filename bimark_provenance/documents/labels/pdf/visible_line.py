@@ -5,8 +5,8 @@ from __future__ import annotations
 from contextlib import suppress
 from typing import Any
 
-from bimark_provenance.documents.formats.pdf_objects import lookup
-from bimark_provenance.documents.labels.pdf_update import Update, copied, stream
+from bimark_provenance.documents.formats.pdf.objects import lookup
+from bimark_provenance.documents.labels.pdf.update import Update, copied, stream
 from bimark_provenance.errors import InputError
 
 _OURS = "/BiMarkLine"

@@ -13,10 +13,10 @@ from PIL import ImageOps
 from pypdfium2 import raw
 
 from bimark_provenance.documents.advice import NO_OCR, OcrProblem
-from bimark_provenance.documents.formats import pdf_scripts
-from bimark_provenance.documents.formats.pdf_glyphs import glyphs_of
-from bimark_provenance.documents.formats.pdf_objects import Objects
-from bimark_provenance.documents.formats.pdf_text import TextLayer
+from bimark_provenance.documents.formats.pdf import spelling_order
+from bimark_provenance.documents.formats.pdf.glyphs import glyphs_of
+from bimark_provenance.documents.formats.pdf.objects import Objects
+from bimark_provenance.documents.formats.pdf.text_layer import TextLayer
 from bimark_provenance.documents.formats.prose import readings
 from bimark_provenance.documents.limits import (
     LEAST_PIXELS,
@@ -95,7 +95,7 @@ class _Pages:
             characters = TextLayer(page)
             text = characters.text()
             garbled = _is_garbled(characters.layer, text)
-            if pdf_scripts.is_reordered(text):
+            if spelling_order.is_reordered(text):
                 text, doubt = self._by_glyph(page, characters.turns, text)
                 if doubt:
                     yield Skipped(doubt, ("some of its text",))
@@ -117,7 +117,7 @@ class _Pages:
         if self._glyph_seconds > _GLYPH_SECONDS:
             return guessed, "Putting this script's letters in order takes too long. Split it up."
         began = time.process_time()
-        text, is_sound = pdf_scripts.text_of(glyphs_of(page, turns))
+        text, is_sound = spelling_order.text_of(glyphs_of(page, turns))
         self._glyph_seconds += time.process_time() - began
         return text, None if is_sound else _UNSOUND
 
