@@ -13,11 +13,11 @@ from typing import Any, NamedTuple
 
 from bimark_provenance.documents.csv_parser import DELIMITERS, CsvRow, is_separator_line, parse_csv
 from bimark_provenance.documents.formats import html
+from bimark_provenance.documents.formats.csv import of_cell
 from bimark_provenance.documents.formats.encoded import with_decoded
-from bimark_provenance.documents.formats.exports import strings_of, values_in
+from bimark_provenance.documents.formats.json import strings_of, values_in
 from bimark_provenance.documents.formats.prose import is_prose
 from bimark_provenance.documents.formats.streams import Streams
-from bimark_provenance.documents.formats.tables import of_cell
 from bimark_provenance.documents.limits import MAX_BATCH_BYTES
 from bimark_provenance.documents.pieces import Member, Note, Piece, Text, to_json, within
 from bimark_provenance.documents.places import listed, named

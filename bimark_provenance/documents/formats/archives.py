@@ -14,9 +14,9 @@ from functools import partial
 from pathlib import PurePosixPath
 
 from bimark_provenance.documents.formats.epub import read_epub
-from bimark_provenance.documents.formats.office import read_office
-from bimark_provenance.documents.formats.opendocument import read_opendocument
-from bimark_provenance.documents.formats.package import Package
+from bimark_provenance.documents.formats.office.ooxml import read_office
+from bimark_provenance.documents.formats.office.opendocument import read_opendocument
+from bimark_provenance.documents.formats.zip_package import Package
 from bimark_provenance.documents.limits import (
     MAX_FILE_BYTES,
     check_expanded_size,

@@ -8,8 +8,8 @@ from contextlib import suppress
 from urllib.parse import unquote_to_bytes
 
 from bimark_provenance.documents.decoding import decode
+from bimark_provenance.documents.formats.javascript import escaped_in
 from bimark_provenance.documents.formats.prose import is_prose
-from bimark_provenance.documents.formats.scripts import escaped_in
 from bimark_provenance.documents.formats.streams import may_hold_events, streams_in
 from bimark_provenance.documents.pieces import (
     File,

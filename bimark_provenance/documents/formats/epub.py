@@ -6,7 +6,7 @@ from urllib.parse import unquote
 
 from bimark_provenance.documents.formats import xml
 from bimark_provenance.documents.formats.html import read_html
-from bimark_provenance.documents.formats.package import Package, base_name, resolve
+from bimark_provenance.documents.formats.zip_package import Package, base_name, resolve
 from bimark_provenance.documents.pieces import File, Format, Pieces, within, without_format
 from bimark_provenance.documents.places import named
 

@@ -10,8 +10,8 @@ from lxml import etree
 
 from bimark_provenance.documents.decoding import decode
 from bimark_provenance.documents.formats.encoded import from_data_uri, with_decoded
+from bimark_provenance.documents.formats.javascript import packed_in, strings_in
 from bimark_provenance.documents.formats.prose import is_prose, readings
-from bimark_provenance.documents.formats.scripts import packed_in, strings_in
 from bimark_provenance.documents.pieces import (
     File,
     Format,

@@ -1,4 +1,4 @@
-"""One mail: every version of its body, and its attachments."""
+"""Mail, with every version of its body and its attachments, and the mbox and emlx stores."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ import email
 import email.errors
 import email.policy
 import re
+from dataclasses import replace
 from email.header import Header, decode_header
 from email.message import Message
 from itertools import count
@@ -15,6 +16,7 @@ from bimark_provenance.documents.formats.encoded import with_decoded
 from bimark_provenance.documents.formats.html import read_html
 from bimark_provenance.documents.formats.prose import is_prose, without_repeats
 from bimark_provenance.documents.limits import (
+    MAX_MEMBERS,
     check_member_count,
 )
 from bimark_provenance.documents.pieces import (
@@ -36,6 +38,9 @@ _TRANSFER = "content-transfer-encoding"
 _ATTACHED_MAIL = "application/x-attached-mail"
 _HOLDS_NO_TEXT = re.compile(r"-signature$|^text/css$|^font/|font-woff|pgp-keys$")
 BODY = ("body",)
+# The standard library's mailbox needs a file on disk, and splits at any line that starts "From ".
+_SEPARATOR = re.compile(rb"^From \S[^\n]{0,200}?\d\d:\d\d[^\n]{0,80}\n(?=[!-9;-~]{1,80}:)", re.M)
+_QUOTED_FROM = re.compile(rb"^>(>*From )", re.M)
 
 
 class _Part(Message):
@@ -135,3 +140,26 @@ def _header(value: object) -> str:
         return " ".join("".join(words).split()) + text[20_000:]
     except (ValueError, InputError, email.errors.HeaderParseError):
         return text
+
+
+def read_mbox(file: File) -> Pieces:
+    """Each message is read in its turn."""
+    messages = _SEPARATOR.split(as_utf8(file.data).lstrip(), MAX_MEMBERS + 1)
+    messages = [message for message in messages if message.strip()]
+    check_member_count(len(messages))
+    yield Format("mbox")
+    for number, message in enumerate(messages, start=1):
+        yield Member(_QUOTED_FROM.sub(rb"\1", message), (f"message {number}",), "message.eml")
+
+
+def read_emlx(file: File) -> Pieces:
+    """A length, a mail, and a list of Apple Mail's flags."""
+    mail = as_utf8(file.data).lstrip().partition(b"\n")[2]
+    # The length is wrong once line ends have been changed, so the list is found by its start.
+    flags = mail.rfind(b"<?xml")
+    if flags > 0 and b"<plist" in mail[flags : flags + 300]:
+        mail = mail[:flags]
+    yield from read_mail(replace(file, data=mail))
+    if re.search(rb"(?im)^x-apple-content-length:", mail):
+        reason = "Apple Mail keeps them in a folder named Attachments. Audit that too."
+        yield Skipped(reason, ("its attachments",))

@@ -16,8 +16,8 @@ from itertools import pairwise
 from typing import Any, NamedTuple
 
 from bimark_provenance.documents.decoding import join_surrogates
+from bimark_provenance.documents.formats.javascript import unescape
 from bimark_provenance.documents.formats.prose import is_prose
-from bimark_provenance.documents.formats.scripts import unescape
 from bimark_provenance.documents.pieces import Pieces, Skipped, Text
 from bimark_provenance.documents.places import Place
 from bimark_provenance.documents.sniffing import STREAM_SIGNS

@@ -88,7 +88,7 @@ def _other_properties(data: bytes, label: FoundLabel, is_short: bool) -> dict[st
     from lxml import etree
 
     from bimark_provenance.documents.formats import xml
-    from bimark_provenance.documents.formats.package import Package
+    from bimark_provenance.documents.formats.zip_package import Package
     from bimark_provenance.documents.labels import word
 
     name, properties = word.custom_properties(Package(data))

@@ -14,7 +14,7 @@ from typing import Any
 from lxml import etree
 
 from bimark_provenance.base.canonical import digest, utf8
-from bimark_provenance.documents.formats.package import Package, base_name, resolve
+from bimark_provenance.documents.formats.zip_package import Package, base_name, resolve
 from bimark_provenance.documents.labels.fields import (
     AIGC,
     GENERATED,

@@ -10,8 +10,8 @@ from typing import Any
 from openpyxl import load_workbook
 from openpyxl.utils.escape import unescape
 
+from bimark_provenance.documents.formats.csv import of_cell
 from bimark_provenance.documents.formats.prose import is_prose
-from bimark_provenance.documents.formats.tables import of_cell
 from bimark_provenance.documents.limits import NO_NUMBERS
 from bimark_provenance.documents.pieces import Note, Pieces, Text
 from bimark_provenance.documents.places import cell

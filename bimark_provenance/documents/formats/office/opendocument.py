@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from bimark_provenance.documents.formats.package import Package
 from bimark_provenance.documents.formats.prose import is_prose, readings
 from bimark_provenance.documents.formats.xml import DAMAGED, Target
+from bimark_provenance.documents.formats.zip_package import Package
 from bimark_provenance.documents.limits import NO_NUMBERS
 from bimark_provenance.documents.pieces import Format, Note, Pieces, Skipped, Text, within
 from bimark_provenance.documents.places import Place, cell, named

@@ -11,8 +11,8 @@ from xml.sax.saxutils import unescape
 from bimark_provenance.documents.decoding import join_surrogates, latin1_as_utf8
 from bimark_provenance.documents.formats import html
 from bimark_provenance.documents.formats.encoded import with_decoded
+from bimark_provenance.documents.formats.javascript import escaped_in, strings_in
 from bimark_provenance.documents.formats.prose import is_prose
-from bimark_provenance.documents.formats.scripts import escaped_in, strings_in
 from bimark_provenance.documents.formats.streams import Streams, chunk_keys
 from bimark_provenance.documents.pieces import (
     File,

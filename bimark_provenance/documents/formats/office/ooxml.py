@@ -7,8 +7,8 @@ import re
 from typing import NamedTuple
 
 from bimark_provenance.documents.formats import xml
-from bimark_provenance.documents.formats.package import Package, base_name, resolve
-from bimark_provenance.documents.formats.paragraphs import paragraphs
+from bimark_provenance.documents.formats.office.paragraphs import paragraphs
+from bimark_provenance.documents.formats.zip_package import Package, base_name, resolve
 from bimark_provenance.documents.pieces import Format, Member, Note, Pieces, within
 from bimark_provenance.documents.places import named
 from bimark_provenance.errors import InputError
@@ -59,7 +59,7 @@ def read_office(package: Package) -> Pieces:
 
 
 def _workbook(package: Package, main: str, data: bytes) -> Pieces:
-    from bimark_provenance.documents.formats.sheets import Workbook
+    from bimark_provenance.documents.formats.office.sheets import Workbook
 
     workbook = Workbook(package.data)
     for attributes, part in _listed(package, main, data, "sheet"):

@@ -13,7 +13,7 @@ from functools import partial
 from urllib.parse import unquote
 
 from bimark_provenance.documents.formats import xml
-from bimark_provenance.documents.formats.binary import holds_no_text
+from bimark_provenance.documents.formats.prose import is_prose
 from bimark_provenance.documents.limits import (
     MAX_MEMBERS,
     check_expanded_size,
@@ -21,7 +21,9 @@ from bimark_provenance.documents.limits import (
 )
 from bimark_provenance.documents.pieces import Member, Note, Pieces, Skipped, within
 from bimark_provenance.documents.places import named
+from bimark_provenance.documents.sniffing import has_signature
 from bimark_provenance.errors import InputError
+from bimark_provenance.text.alphabets import CODE_PAGES, fit
 
 # Styles, lists of parts, fonts, and a small picture of the first page.
 _HOLDS_NO_TEXT = re.compile(
@@ -37,6 +39,13 @@ _IS_CONTENT = re.compile(r"media/|pictures/|images/|embeddings/")
 _IS_IDS = re.compile(r"^(?:ppt|xl|word)/(?:metadata|commentsmeta\d*)$|^\[trash\]/")
 _TARGET = re.compile(rb'Target="([^"]*+)"')
 _SETTINGS = "It is binary data with no text in it, and was left out."
+_LARGEST = 2**18
+# No passage fits into fewer bytes, even when it is packed.
+_SMALLEST_PACKED = 80
+_CONTROL = re.compile(rb"[\x00-\x08\x0e-\x1a]")
+_BYTES = re.compile(rb"[^\x00-\x08\x0e-\x1f]{40,}")
+_WORDS = re.compile(r"(?:[A-Za-z]{2,}+[,.]? ){3}")
+_PACKED = re.compile(rb"\x1f\x8b\x08|PK\x03\x04|\x78[\x01\x9c\xda]")
 
 
 class Package:
@@ -100,7 +109,7 @@ class Package:
             return
         elif _IS_XML.search(key):
             yield from xml.texts(data, only_prose=only_prose)
-        elif self._is_settings(key) and holds_no_text(data, bool(_IS_IDS.search(key))):
+        elif self._is_settings(key) and _is_binary_without_text(data, bool(_IS_IDS.search(key))):
             yield Note(_SETTINGS)
         else:
             yield Member(data, name=name)
@@ -140,3 +149,17 @@ def base_name(name: str) -> str:
 
 def _key(name: str) -> str:
     return unquote(name).replace("\\", "/").lstrip("/").lower()
+
+
+def _is_binary_without_text(data: bytes, is_never_packed: bool) -> bool:
+    """Whether it is binary data with no words in it, and nothing packed or encrypted."""
+    if len(data) > _LARGEST or has_signature(data) or not _CONTROL.search(data):
+        return False
+    is_dense = len(data) >= _SMALLEST_PACKED and len(zlib.compress(data)) > 0.85 * len(data)
+    if (is_dense or _PACKED.search(data)) and not is_never_packed:
+        return False
+    wide = (data[shift:].decode("utf-16-le", "replace") for shift in (0, 1))
+    runs = b"\n".join(_BYTES.findall(data))
+    narrow = (runs.decode(name, "replace") for name in ("utf-8", *CODE_PAGES))
+    lines = (line for text in (*wide, *narrow) for line in re.findall(r"[^\0-\x1f]{20,60}", text))
+    return not any(is_prose(line) and (_WORDS.search(line) or fit(line) >= 0.7) for line in lines)

@@ -1,0 +1,1 @@
+"""Documents, slides and workbooks, in Microsoft's Open XML and in OpenDocument."""
