@@ -13,7 +13,7 @@ from bimark_provenance.documents.confinement import Confinement
 from bimark_provenance.documents.document import Document
 from bimark_provenance.documents.labels.reading import with_label
 from bimark_provenance.documents.limits import MAX_FILE_BYTES, RemainingLimits, check_size
-from bimark_provenance.documents.ocr import OCR_CAPS, ImageReader, ocr_problem
+from bimark_provenance.documents.ocr.reader import OCR_CAPS, ImageReader, ocr_problem
 from bimark_provenance.documents.parsing import parse
 from bimark_provenance.documents.pieces import (
     File,

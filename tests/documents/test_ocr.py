@@ -6,8 +6,9 @@ from PIL import Image, ImageDraw, ImageFont
 from reportlab.lib.utils import ImageReader
 
 from bimark_provenance import InputError, read_document
-from bimark_provenance.documents import ocr
-from bimark_provenance.documents.lines import Line, in_reading_order
+from bimark_provenance.documents import advice, limits
+from bimark_provenance.documents.ocr import reader as ocr_reader
+from bimark_provenance.documents.ocr.layout import Line, in_reading_order
 from bimark_provenance.documents.reader import Reader
 from tests.support.files import as_image, as_mail, as_zip, picture
 from tests.support.long_files import pdf
@@ -57,7 +58,7 @@ def recognise():
 @pytest.fixture(scope="module")
 def without_ocr():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(ocr, "find_spec", lambda name: None)
+        patch.setattr(ocr_reader, "find_spec", lambda name: None)
         reader = Reader()
     with reader:
         yield reader.read
@@ -105,7 +106,7 @@ def test_a_picture_in_a_pdf_or_a_word_file_is_read(recognise, place):
 
 @pytest.mark.parametrize("place", HOLDERS)
 def test_without_ocr_a_picture_is_listed_with_what_to_install(without_ocr, place):
-    assert unread(without_ocr(HOLDERS[place]())) == {place: ocr.NOT_INSTALLED}
+    assert unread(without_ocr(HOLDERS[place]())) == {place: advice.NO_OCR["not_installed"]}
 
 
 @pytest.mark.parametrize("data", [PNG, scan("")], ids=["screenshot", "scan"])
@@ -131,9 +132,9 @@ def test_a_damaged_picture_does_not_lose_the_text(recognise):
 
 
 def test_images_past_the_limit_on_their_number_are_listed(recognise, monkeypatch):
-    monkeypatch.setattr(ocr, "MAX_IMAGES", 1)
+    monkeypatch.setattr(ocr_reader, "MAX_IMAGES", 1)
     document = recognise(as_zip({"a": PNG, "same": PNG, "b": as_image(picture(OTHER))}))
-    assert unread(document) == {"file 'b'": ocr.TOO_MANY_IMAGES}
+    assert unread(document) == {"file 'b'": limits.TOO_MANY_IMAGES}
 
 
 def test_a_bad_setting_is_named(recognise, monkeypatch, tmp_path):

@@ -14,9 +14,8 @@ from PIL import Image, ImageOps, ImageSequence
 
 from bimark_provenance.documents.advice import ILLEGIBLE
 from bimark_provenance.documents.formats.images import check_pixels, open_image
-from bimark_provenance.documents.gutters import cut_at_gutters
 from bimark_provenance.documents.limits import MAX_IMAGES, TOO_MANY_IMAGES
-from bimark_provenance.documents.lines import Line, in_reading_order
+from bimark_provenance.documents.ocr.layout import Line, cut_at_gutters, in_reading_order
 from bimark_provenance.documents.pieces import Note, Pieces, Skipped, Text, within
 from bimark_provenance.documents.places import BY_OCR
 from bimark_provenance.errors import InputError
@@ -32,7 +31,6 @@ _SURE, _WORTH_KEEPING = 0.9, 0.5
 
 _BY_OCR = "OCR can misread words, which weakens the evidence."
 _NO_TEXT = "OCR found no text in it."
-_ILLEGIBLE = ILLEGIBLE
 
 
 def read_text(data: bytes, model: str) -> Pieces:
@@ -89,7 +87,7 @@ def _read_frame(engine: Any, frame: Image.Image) -> Pieces:
     yield Text(text, (BY_OCR,))
     # Icons and ornaments are taken for a letter or two, so only long lines count as lost.
     if any(line.score < _SURE and line.width > 8 * line.height for line in lines):
-        yield Skipped(_ILLEGIBLE)
+        yield Skipped(ILLEGIBLE)
     else:
         yield Note(_BY_OCR if text else _NO_TEXT)
 

@@ -14,8 +14,6 @@ from bimark_provenance.documents.limits import MAX_IMAGES, TOO_MANY_IMAGES
 from bimark_provenance.documents.pieces import Piece, Skipped, from_json, to_json
 from bimark_provenance.errors import InputError
 
-NOT_INSTALLED, SWITCHED_OFF = NO_OCR["not_installed"], NO_OCR["switched_off"]
-
 OCR_CAPS = Caps("BIMARK_OCR", mib=4096, seconds=300)
 
 
@@ -59,7 +57,7 @@ class ImageReader:
 def recognise(data: bytes, model: str) -> Iterator[Any]:
     """This runs in the child, which alone imports the libraries."""
     try:
-        from bimark_provenance.documents.recognition import read_text
+        from bimark_provenance.documents.ocr.recognition import read_text
     except ImportError as error:
         raise InputError(f"OCR is installed, but cannot be loaded: {error}.") from None
     yield from map(to_json, read_text(data, model))
