@@ -9,7 +9,6 @@ from typing import Self
 
 from bimark_provenance.documents import limits
 from bimark_provenance.documents.assembly import assemble
-from bimark_provenance.documents.confinement import Confinement
 from bimark_provenance.documents.document import Document
 from bimark_provenance.documents.labels.reading import with_label
 from bimark_provenance.documents.limits import MAX_FILE_BYTES, RemainingLimits, check_size
@@ -30,6 +29,7 @@ from bimark_provenance.documents.pieces import (
     without_format,
 )
 from bimark_provenance.documents.repairs import repairs
+from bimark_provenance.documents.sandbox import Sandbox
 from bimark_provenance.documents.sniffing import sniff
 from bimark_provenance.errors import InputError
 
@@ -70,8 +70,8 @@ class Reader:
     """
 
     def __init__(self) -> None:
-        self.file_sandbox, self.row_sandbox = Confinement(), Confinement()
-        self.ocr_sandbox, self.ocr_problem = Confinement(OCR_CAPS), ocr_problem()
+        self.file_sandbox, self.row_sandbox = Sandbox(), Sandbox()
+        self.ocr_sandbox, self.ocr_problem = Sandbox(OCR_CAPS), ocr_problem()
 
     def __enter__(self) -> Self:
         return self

@@ -18,8 +18,7 @@ from bimark_provenance.audit.signed import detector_id
 from bimark_provenance.base.canonical import timestamp
 from bimark_provenance.base.file_names import warn_if_misnamed
 from bimark_provenance.base.files import replacing
-from bimark_provenance.documents.confinement import Confinement
-from bimark_provenance.documents.labels import steps
+from bimark_provenance.documents.labels import tasks
 from bimark_provenance.documents.labels.fields import (
     MAX_LINE_CHARACTERS,
     MAX_WORDS,
@@ -28,6 +27,7 @@ from bimark_provenance.documents.labels.fields import (
     fits_a_line,
 )
 from bimark_provenance.documents.labels.found import FoundLabel
+from bimark_provenance.documents.sandbox import Sandbox
 from bimark_provenance.errors import InputError
 from bimark_provenance.keys import Keyring
 from bimark_provenance.keys.signing import PublicKeys, sign
@@ -88,8 +88,8 @@ def label_file(
     if out is not None:
         warn_if_misnamed(out, kind, stacklevel=3)
     in_place = target.exists() and target.samefile(source)
-    with Confinement() as confinement:
-        file = _File(confinement, keyring, data, kind)
+    with Sandbox() as sandbox:
+        file = _File(sandbox, keyring, data, kind)
         if file.has(line, producer, c2pa):
             labelled = data
             result = LabelResult(path=target, format=kind, label=file.label, already_labelled=True)
@@ -145,10 +145,10 @@ def _check_target(target: Path) -> None:
 class _File:
     """A file that can be labelled. All of its parsing happens in the child."""
 
-    def __init__(self, confinement: Confinement, keyring: Keyring, data: bytes, kind: str) -> None:
-        self._confinement, self._keyring, self._data, self._kind = confinement, keyring, data, kind
+    def __init__(self, sandbox: Sandbox, keyring: Keyring, data: bytes, kind: str) -> None:
+        self._sandbox, self._keyring, self._data, self._kind = sandbox, keyring, data, kind
         self._detector = detector_id(keyring)
-        self._facts = self._run(steps.inspect, self._detector)
+        self._facts = self._run(tasks.inspect, self._detector)
         self.is_signed = bool(self._facts.get("signed"))
         self.label = self._checked(self._facts)
         # A signature of ours may stand beside AIGC fields that an earlier labelling kept.
@@ -218,7 +218,7 @@ class _File:
         sha256 = "0" * 64
         for _ in range(2):
             signature = sign(self._keyring.active, statement | {"sha256": sha256})
-            written = self._run(steps.write, vars(replace(fields, signature=signature)))
+            written = self._run(tasks.write, vars(replace(fields, signature=signature)))
             sha256 = written["label"]["sha256"] or sha256
         label = self._checked(written)
         if not (
@@ -230,7 +230,7 @@ class _File:
         return base64.b64decode(written["data"]), label
 
     def _run(self, step: Any, argument: object) -> Any:
-        [value] = self._confinement.run(step, self._data, self._kind, argument)
+        [value] = self._sandbox.run(step, self._data, self._kind, argument)
         return value
 
     def _checked(self, value: Any) -> Label:

@@ -6,12 +6,12 @@ import os
 from pathlib import Path
 
 from bimark_provenance.audit.labels import Label, check_labels
-from bimark_provenance.documents.confinement import Confinement
-from bimark_provenance.documents.labels import steps
+from bimark_provenance.documents.labels import tasks
 from bimark_provenance.documents.labels.found import FoundLabel
 from bimark_provenance.documents.limits import MAX_FILE_BYTES
 from bimark_provenance.documents.pieces import File
 from bimark_provenance.documents.reader import read_bytes
+from bimark_provenance.documents.sandbox import Sandbox
 from bimark_provenance.documents.sniffing import sniff
 from bimark_provenance.errors import InputError
 from bimark_provenance.keys.signing import PublicKeys
@@ -22,8 +22,8 @@ _FORMATS = {"pdf": "pdf", "html": "html", "zip": "docx"}
 def verify_label(path: str | os.PathLike[str], keys: PublicKeys) -> Label | None:
     """The label of a PDF, Word or HTML file, or None if it has none."""
     data, kind = open_file(Path(path))
-    with Confinement() as confinement:
-        values = list(confinement.run(steps.find, data, kind))
+    with Sandbox() as sandbox:
+        values = list(sandbox.run(tasks.find, data, kind))
     found = (FoundLabel.from_json(value["label"]) for value in values)
     return next(iter(check_labels(found, keys)), None)
 

@@ -9,9 +9,9 @@ from importlib.util import find_spec
 from typing import Any
 
 from bimark_provenance.documents.advice import NO_OCR, OcrProblem
-from bimark_provenance.documents.confinement import Caps, Confinement
 from bimark_provenance.documents.limits import MAX_IMAGES, TOO_MANY_IMAGES
 from bimark_provenance.documents.pieces import Piece, Skipped, from_json, to_json
+from bimark_provenance.documents.sandbox import Caps, Sandbox
 from bimark_provenance.errors import InputError
 
 OCR_CAPS = Caps("BIMARK_OCR", mib=4096, seconds=300)
@@ -30,9 +30,9 @@ def ocr_problem() -> OcrProblem | None:
 class ImageReader:
     """Reads the images of one file under one budget of time. A logo on every page is read once."""
 
-    def __init__(self, confinement: Confinement, problem: OcrProblem | None) -> None:
-        self._confinement, self._problem = confinement, problem
-        self._budget = confinement.caps.budget()
+    def __init__(self, sandbox: Sandbox, problem: OcrProblem | None) -> None:
+        self._sandbox, self._problem = sandbox, problem
+        self._budget = sandbox.caps.budget()
         self._known: dict[bytes, list[Piece]] = {}
 
     def read(self, data: bytes) -> list[Piece]:
@@ -44,7 +44,7 @@ class ImageReader:
             if len(self._known) >= MAX_IMAGES:
                 return [Skipped(TOO_MANY_IMAGES)]
             model = os.environ.get("BIMARK_OCR_MODEL", "").strip()
-            values = self._confinement.run(
+            values = self._sandbox.run(
                 recognise, data, model and os.path.abspath(model), budget=self._budget
             )
             try:

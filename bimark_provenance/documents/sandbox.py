@@ -1,7 +1,8 @@
 """Run readers in a child process, under one cap on memory and time.
 
 A reader is a module-level generator that takes a file's bytes and yields JSON values. Its module
-is imported again in the child, so that import must be light. ``child.py`` is the other end.
+is imported again in the child, so that import must be light. The other end is
+``sandbox_child.py``.
 """
 
 from __future__ import annotations
@@ -40,7 +41,9 @@ _PASSED_ON = (
 # Or address space goes on an arena for each thread, a thread for each core, and every locale.
 _LEAN = {"MALLOC_ARENA_MAX": "1", "OPENBLAS_NUM_THREADS": "1", "LC_ALL": "C"}
 _OFFLINE = {"ORT_DISABLE_TELEMETRY": "1"}
-_START = f"import sys; sys.path[:] = sys.argv[1:]; from {__package__}.child import main; main()"
+_START = (
+    f"import sys; sys.path[:] = sys.argv[1:]; from {__package__}.sandbox_child import main; main()"
+)
 
 
 @dataclass
@@ -70,7 +73,7 @@ class Caps:
         return Budget(seconds, seconds)
 
 
-class Confinement:
+class Sandbox:
     """Reads files one after another. Its child starts on first use and ends with the ``with``."""
 
     def __init__(self, caps: Caps | None = None) -> None:

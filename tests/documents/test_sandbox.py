@@ -13,8 +13,8 @@ import pytest
 
 from bimark_provenance import BiMarkError, InputError, read_document
 from bimark_provenance.audit import procedure
-from bimark_provenance.documents import confinement, limits, read_items
-from bimark_provenance.documents.confinement import Confinement
+from bimark_provenance.documents import limits, read_items, sandbox
+from bimark_provenance.documents.sandbox import Sandbox
 from tests.support import readers
 from tests.support.files import as_mail, as_pdf, as_zip, docx_with
 from tests.support.processes import ROOT, eventually, python
@@ -23,8 +23,8 @@ pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="The caps are th
 
 
 def run(reader, data=b""):
-    with Confinement() as confined:
-        return list(confined.run(reader, data))
+    with Sandbox() as child:
+        return list(child.run(reader, data))
 
 
 def is_running(pid):
@@ -90,7 +90,7 @@ def test_a_reader_that_hides_its_lack_of_memory_gives_no_text(monkeypatch):
 
 def test_a_file_past_the_time_cap_is_refused(tmp_path, monkeypatch):
     monkeypatch.setenv("BIMARK_READ_SECONDS", "1")
-    monkeypatch.setattr(confinement, "_WAITING_PER_CPU_SECOND", 600)
+    monkeypatch.setattr(sandbox, "_WAITING_PER_CPU_SECOND", 600)
     # From each line, the quotation runs on to the end of the file.
     (tmp_path / "a.csv").write_text("id,text\n" + 'a","\n' * 100_000)
     with pytest.raises(InputError, match="limit of 1 seconds of processor time"):
@@ -99,7 +99,7 @@ def test_a_file_past_the_time_cap_is_refused(tmp_path, monkeypatch):
 
 def test_a_slow_member_leaves_time_for_the_next(monkeypatch):
     monkeypatch.setenv("BIMARK_READ_SECONDS", "2")
-    monkeypatch.setattr(confinement, "_WAITING_PER_CPU_SECOND", 600)
+    monkeypatch.setattr(sandbox, "_WAITING_PER_CPU_SECOND", 600)
     document = read_document(as_zip({"a.docx": docx_with(b"<a/>" * 2**24), "b.html": "<p>kept"}))
     [(place, reason)] = document.unread
     assert (document.text, place) == ("kept", "file 'a.docx'")
@@ -108,15 +108,15 @@ def test_a_slow_member_leaves_time_for_the_next(monkeypatch):
 
 def test_the_clock_limits_a_reader_that_waits_but_not_a_slow_caller(monkeypatch):
     monkeypatch.setenv("BIMARK_READ_SECONDS", "1")
-    with Confinement() as confined:
-        list(confined.run(readers.describe, b""))
-        monkeypatch.setattr(confinement, "_WAITING_PER_CPU_SECOND", 1)
-        values = confined.run(readers.repeat, b"a" * 2**17)  # More than a pipe holds.
+    with Sandbox() as child:
+        list(child.run(readers.describe, b""))
+        monkeypatch.setattr(sandbox, "_WAITING_PER_CPU_SECOND", 1)
+        values = child.run(readers.repeat, b"a" * 2**17)  # More than a pipe holds.
         next(values)
         time.sleep(1.3)
         assert len(list(values)) == 2
         with pytest.raises(InputError, match="limit of 1 seconds in all"):
-            list(confined.run(readers.sleep, b""))
+            list(child.run(readers.sleep, b""))
 
 
 @pytest.mark.parametrize(
@@ -131,8 +131,8 @@ def test_a_reader_that_fails_is_a_refusal_that_does_not_quote_the_file(reader, c
 def test_the_child_is_light_gets_no_secrets_is_shared_and_ends(monkeypatch):
     for name in ("BIMARK_KEYRING", "BIMARK_DATABASE_URL", "PGPASSWORD", "ANYTHING"):
         monkeypatch.setenv(name, "zanzibar")
-    with Confinement() as confined:
-        [first], [second] = (confined.run(readers.describe, b"") for _ in range(2))
+    with Sandbox() as child:
+        [first], [second] = (child.run(readers.describe, b"") for _ in range(2))
     assert "zanzibar" not in str(first["environment"])
     assert not {"numpy", "sqlalchemy", "cryptography"} & set(first["modules"])
     assert first["pid"] == second["pid"] != os.getpid()
@@ -144,7 +144,7 @@ def test_readers_and_audits_take_the_same_length():
 
 
 def test_without_a_child_only_plain_text_is_read(monkeypatch):
-    monkeypatch.setattr(confinement, "_interpreter", lambda: shutil.which("false"))
+    monkeypatch.setattr(sandbox, "_interpreter", lambda: shutil.which("false"))
     assert read_document(b"Words.", "a.txt").text == "Words."
     with pytest.raises(BiMarkError, match="could not be started"):
         read_document(b"Words.", "a.html")
@@ -157,8 +157,8 @@ def test_a_bad_setting_is_named(monkeypatch):
 
 
 def test_a_system_without_caps_reads_with_a_warning(monkeypatch):
-    hidden = f"import sys; sys.modules['resource'] = None; {confinement._START}"
-    monkeypatch.setattr(confinement, "_START", hidden)
+    hidden = f"import sys; sys.modules['resource'] = None; {sandbox._START}"
+    monkeypatch.setattr(sandbox, "_START", hidden)
     with pytest.warns(RuntimeWarning, match="cannot cap the memory or processor time"):
         assert read_document(b"Words.", "a.html").text == "Words."
 
@@ -188,9 +188,9 @@ def test_an_unguarded_script_and_a_daemonic_worker_can_read(tmp_path):
 
 KILLED = """
 import sys
-from bimark_provenance.documents.confinement import Confinement
+from bimark_provenance.documents.sandbox import Sandbox
 from tests.support.readers import sleep
-list(Confinement().run(sleep, sys.argv[1].encode()))
+list(Sandbox().run(sleep, sys.argv[1].encode()))
 """
 
 
