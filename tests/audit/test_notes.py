@@ -4,8 +4,7 @@ import json
 import pickle
 
 from bimark_provenance import read_document
-from bimark_provenance.audit import sentences
-from bimark_provenance.audit.notes import Note, NoteCode
+from bimark_provenance.audit.notes import SENTENCES, Note, NoteCode, sentence
 from bimark_provenance.documents import Document
 from bimark_provenance.documents.document import Unread
 from bimark_provenance.registry import findings
@@ -25,7 +24,7 @@ VALUES = {
 
 
 def test_every_code_has_words_of_its_own():
-    assert all(sentences.sentence(Note(code, VALUES))[-1] in ".?" for code in NoteCode)
+    assert all(sentence(Note(code, VALUES))[-1] in ".?" for code in NoteCode)
     assert len({findings.in_words(code, size=3) for code in Finding}) == len(Finding)
 
 
@@ -50,7 +49,7 @@ def test_no_verdict_or_finding_depends_on_its_words(provenance, sql, monkeypatch
     record_id, text = write(provenance, "alice")
     write(provenance, "bob")
     for code in NoteCode:
-        monkeypatch.setitem(sentences.SENTENCES, code, "")
+        monkeypatch.setitem(SENTENCES, code, "")
     monkeypatch.setattr(findings, "_WORDS", dict.fromkeys(Finding, ("a: b", "")))
     sql("UPDATE bimark_records SET user_seq = NULL WHERE id = :id", id=record_id)
     assert provenance.audit("Few words.").verdict == "inconclusive"
