@@ -8,8 +8,7 @@ from datetime import datetime
 from typing import Any, Literal
 
 from bimark_provenance.audit.labels import Label
-from bimark_provenance.audit.notes import Note
-from bimark_provenance.audit.sentences import sentence
+from bimark_provenance.audit.notes import Note, sentence
 from bimark_provenance.base.canonical import timestamp
 from bimark_provenance.documents.document import Reading
 from bimark_provenance.recording import Technique
@@ -44,11 +43,15 @@ _IN_CONVERSATION = (
     "its replies together, and this is one of them."
 )
 _BY_PASSAGE = "The wording of this text names a record: it is too unlikely to be shared by chance."
-_RESEMBLES = "No record is named. The text resembles a recorded output, which is a weak lead."
+_RESEMBLES = (
+    "Any record shown here is only a weak lead, not evidence. It resembles this text, as any reply "
+    "to a similar request would."
+)
 PARTLY_READ = "Part of the file was not read, so it cannot be cleared. The rest names no record."
 MEANINGS: dict[Verdict, str] = {
     "attributed": "The watermark in this text names a record.",
-    "passage_match": "No record is named. A recorded output holds these passages, which is a lead.",
+    "passage_match": "Any record shown here is only a lead, not proof. It shares wording with this "
+    "text, but the text may have come from someone else.",
     "unregistered": "This text carries our watermark, but no record fits it.",
     "inconclusive": "There is too little evidence to say either way.",
     "no_evidence": "Nothing ties this text to our records. That does not mean a person wrote it.",

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 from bimark_provenance.cli.terminal import console, inert, print_table, say
 
@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 _STYLES = {"attributed": "green", "passage_match": "cyan", "no_evidence": "default"}
 _SPANS_LISTED = 12
 _ANYONE = "anyone who asked the same thing could have got the same words"
-_SIMILAR = ", a weak lead: any reply to a similar request would look like it"
+_SIMILAR = "a weak lead: any reply to a similar request would look like it"
 _REDLINE = {
     "same": ("{}", None),
     "cut": ("[-{}-]", "red"),
@@ -22,9 +22,9 @@ _REDLINE = {
     "moved": ("(>{}<)", "magenta"),
 }
 _LEADS = {
-    "lead": ", only a lead",
-    "weak_lead": f", a weak lead: {_ANYONE}",
-    "unbounded_lead": f", a lead with no bound: {_ANYONE}",
+    "lead": "only a lead",
+    "weak_lead": f"a weak lead: {_ANYONE}",
+    "unbounded_lead": f"a lead with no bound: {_ANYONE}",
 }
 
 
@@ -66,54 +66,64 @@ def show_result(result: AuditResult, text: str) -> None:
 
 def one_line(result: AuditResult) -> str:
     """The verdict and who it names, for a batch."""
-    named = (
-        f"{user_of(match.record)!r} ({match.technique}{_doubt(match)}, record {match.record.id})"
-        + (f" at {'; '.join(match.places)}" if match.places else "")
-        for match in result.matches
-    )
     withheld = [f"[{result.withheld_leads} weak lead(s) withheld]"] if result.withheld_leads else []
     unread = ["[not all of it was read]"] if result.partly_read else []
     statuses = dict.fromkeys(label.status.replace("_", " ") for label in result.labels)
     labels = [f"[label: {status}]" for status in statuses]
-    return " ".join([result.verdict, *named, *withheld, *unread, *labels])
+    return " ".join(
+        [result.verdict, *map(_match_in_brief, result.matches), *withheld, *unread, *labels]
+    )
 
 
-def _doubt(match: Match) -> str:
-    bound = "" if match.false_match_bound is None else f", bound {match.false_match_bound:.1e}"
-    bound += _SIMILAR if match.only_similar else _LEADS.get(match.standing, "")
-    bound += ", a rewrite" * match.rewritten + ", with its conversation" * bool(match.conversation)
-    if check := match.record.server_check:
-        bound += ", BOUND WITHDRAWN" if check.withdrawn_at else ", by the server's own figures"
-    if imported := match.record.imported_at:
-        bound += f", imported from a log on {imported.date()}"
-    shared = f", one of {match.holders}" if match.holders > 1 else ""
-    return bound + shared + (", REVOKED KEY" if match.record.key_revoked else "")
+def _match_in_brief(match: Match) -> str:
+    record, bound = match.record, match.false_match_bound
+    parts: list[str | Literal[False] | None] = [
+        match.technique,
+        bound is not None and f"bound {bound:.1e}",
+        _SIMILAR if match.only_similar else _LEADS.get(match.standing),
+        match.rewritten and "a rewrite",
+        match.conversation is not None and "with its conversation",
+        (check := record.server_check)
+        and ("BOUND WITHDRAWN" if check.withdrawn_at else "by the server's own figures"),
+        record.imported_at and f"imported from a log on {record.imported_at.date()}",
+        match.holders > 1 and f"one of {match.holders}",
+        record.key_revoked and "REVOKED KEY",
+        f"record {record.id}",
+    ]
+    places = f" at {'; '.join(match.places)}" if match.places else ""
+    return f"{user_of(record)!r} ({', '.join(part for part in parts if part)}){places}"
 
 
 def _facts(match: Match) -> list[tuple[str, object]]:
-    record, bound = match.record, match.false_match_bound
-    talk, narrowed = match.conversation, match.narrowed_bound
+    record, conversation = match.record, match.conversation
+    bound, narrowed = match.false_match_bound, match.narrowed_bound
+    user = user_of(record)
+    if not match.attributed:
+        user += " (only a lead)"
+    if match.holders > 1:
+        user += f" (one of {match.holders} records that fit equally)"
     spans = ", ".join(f"{start}-{end}" for start, end in match.spans[:_SPANS_LISTED])
-    shared = f" (one of {match.holders} records that fit equally)" if match.holders > 1 else ""
-    return [
-        ("User", user_of(record) + shared),
-        *([("App", record.app)] if record.app else []),
-        *([("Writer", record.writer)] if record.writer else []),
-        *([("Task", f"{record.task}, which the app asked for itself")] if record.task else []),
-        ("Model", record.model_id),
-        ("Time", record.created_at),
-        *([("Imported", record.imported_at)] if record.imported_at else []),
-        ("Record", f"{record.id}, {marking_of(record)}"),
-        *([("Conversation", f"{talk.id}, by records {', '.join(talk.records)}")] if talk else []),
-        *([("Where", "; ".join(match.places))] if match.places else []),
-        ("Technique", match.technique),
-        ("False-match bound", "none" if bound is None else f"{bound:.1e}"),
-        *([("Narrowed bound", f"{narrowed:.1e}")] if narrowed is not None else []),
-        *([("Server", record.server_check.explanation)] if record.server_check else []),
-        ("Standing", match.explanation),
-        ("Wording", match.wording),
-        *([("Characters", spans + ", ..." * (len(match.spans) > _SPANS_LISTED))] if spans else []),
-    ]
+    facts = {
+        "User": user,
+        "App": record.app,
+        "Writer": record.writer,
+        "Task": record.task and f"{record.task}, which the app asked for itself",
+        "Model": record.model_id,
+        "Time": record.created_at,
+        "Imported": record.imported_at,
+        "Record": f"{record.id}, {marking_of(record)}",
+        "Conversation": conversation
+        and f"{conversation.id}, by records {', '.join(conversation.records)}",
+        "Where": "; ".join(match.places),
+        "Technique": match.technique,
+        "False-match bound": "none" if bound is None else f"{bound:.1e}",
+        "Narrowed bound": None if narrowed is None else f"{narrowed:.1e}",
+        "Server": record.server_check and record.server_check.explanation,
+        "Standing": match.explanation,
+        "Wording": match.wording,
+        "Characters": f"{spans}, ..." if len(match.spans) > _SPANS_LISTED else spans,
+    }
+    return [(name, value) for name, value in facts.items() if value]
 
 
 def _highlight(text: str, match: Match) -> None:
