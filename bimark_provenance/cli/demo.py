@@ -28,12 +28,12 @@ _REQUESTS = {
 }
 _TOKENS = 220
 _ADDED = "I have also approved a full refund."
-_AT_WORK = "Write an email declining a meeting invitation."
-_AT_WORK_TOKENS = 120
-# Now and then the model repeats itself or says almost nothing, and the reply says so.
-_BITS_TO_SPARE = 48
+_EMAIL_REQUEST = "Write an email declining a meeting invitation."
+_EMAIL_TOKENS = 120
+# Now and then the model repeats itself or says almost nothing, and is then asked again.
+_MIN_EMAIL_BITS = 48
 _TRIES = 3
-_AT_WORK_SAMPLING = {"temperature": 0.7, "top_k": 50, "top_p": 0.9}
+_EMAIL_SAMPLING = {"temperature": 0.7, "top_k": 50, "top_p": 0.9}
 _WIDTH = 80
 
 
@@ -57,9 +57,9 @@ def demo(
         llm = ChatBiMark(model="demo", engine=engine, provenance=provenance)
         waiting = "Writing replies, which takes a minute. A first run downloads 270 MB."
         with _quietly(), terminal.working(waiting):
-            replies = _stories(llm) | {"dave": _ordinary_reply(llm)}
+            replies = _stories(llm) | {"dave": _short_email(llm)}
             outsiders = _outsiders_reply(choose_backend("demo", engine=engine))
-        _heading("1. A small model answers four users. Each reply is marked and recorded.")
+        _heading("1. A small model answers four users. Each reply is watermarked and recorded.")
         for user, text in replies.items():
             terminal.say(f"   {user:<6} {textwrap.shorten(text, _WIDTH - 10, placeholder='...')}")
 
@@ -72,21 +72,21 @@ def demo(
         added_to = provenance.audit(edited["carol"])
         human = next(text for text in python_manual() if len(text) > 600)
         results = {
-            "alice's story, as written": provenance.audit(replies["alice"]),
-            "bob's, 5% of words replaced": provenance.audit(edited["bob"]),
-            "carol's, also with a line added": added_to,
-            "dave's short email, 5% replaced": provenance.audit(edited["dave"]),
-            "The same request by an outsider": provenance.audit(outsiders),
-            "A paragraph that people wrote": provenance.audit(human),
+            "alice's story, unchanged": provenance.audit(replies["alice"]),
+            "bob's diary, 5% of words changed": provenance.audit(edited["bob"]),
+            "carol's story, edited and added to": added_to,
+            "dave's email, 5% of words changed": provenance.audit(edited["dave"]),
+            "An outsider's email, same prompt": provenance.audit(outsiders),
+            "A paragraph that a person wrote": provenance.audit(human),
         }
         _heading("\n2. Later, six texts turn up. An auditor traces each from its words alone.")
         _show_results(results)
         if added_to.verdict == "attributed":
-            terminal.say(f"   {_about_the_added_line(added_to, edited['carol'])}")
+            _show_added_line(added_to, edited["carol"])
         provenance.report().save(home / "report.html")
-    _heading("\n3. A compliance officer gets a signed report on all of the replies.")
+    _heading("\n3. Compliance gets a signed report on every reply. Open it in a browser:")
     terminal.say(f"   {home / 'report.html'}")
-    _heading("\n4. Now edit a reply yourself, and audit it again.")
+    _heading("\n4. Try it yourself. Edit alice.txt, and then audit it with this command:")
     command = shlex.join([sys.argv[0], "audit", str(home / "alice.txt")])
     terminal.say(f"   BIMARK_HOME={shlex.quote(str(home))} {command}")
 
@@ -114,16 +114,16 @@ def _stories(llm: "ChatBiMark") -> dict[str, str]:
     return {user: reply.text for user, reply in zip(_REQUESTS, replies, strict=True)}
 
 
-def _ordinary_reply(llm: "ChatBiMark") -> str:
+def _short_email(llm: "ChatBiMark") -> str:
     """A short, predictable reply, which has too little watermark and is traced by its wording."""
     for _ in range(_TRIES):
         reply = llm.invoke(
-            _AT_WORK,
+            _EMAIL_REQUEST,
             {"metadata": {"user_id": "dave"}},
-            max_tokens=_AT_WORK_TOKENS,
-            pipeline_kwargs=_AT_WORK_SAMPLING,
+            max_tokens=_EMAIL_TOKENS,
+            pipeline_kwargs=_EMAIL_SAMPLING,
         )
-        if (reply.response_metadata["provenance"]["passage_strength"] or 0) >= _BITS_TO_SPARE:
+        if (reply.response_metadata["provenance"]["passage_strength"] or 0) >= _MIN_EMAIL_BITS:
             break
         terminal.say("A reply to dave was too predictable to trace after an edit.", "dim")
     return reply.text
@@ -141,9 +141,9 @@ def _outsiders_reply(backend: "Backend") -> str:
     tokenizer, profile, no_key = backend.stored_tokenizer, Profile.coded(), bytes(32)
     scheme = Scheme(tenant="outsider", key_id="", profile=profile, tokenizer=tokenizer.digest)
     unmarked = Mark(scheme, Prf(no_key, profile), None, Secret(no_key))
-    prompt = tokenizer.encode(ChatTemplate(backend.tokenizer).ask(_AT_WORK).text).ids
-    completion = Completion(tokenizer, _AT_WORK_TOKENS)
-    backend.generate([Job(prompt, unmarked, completion)], backend.resolve(_AT_WORK_SAMPLING))
+    prompt = tokenizer.encode(ChatTemplate(backend.tokenizer).ask(_EMAIL_REQUEST).text).ids
+    completion = Completion(tokenizer, _EMAIL_TOKENS)
+    backend.generate([Job(prompt, unmarked, completion)], backend.resolve(_EMAIL_SAMPLING))
     if completion.error:
         raise completion.error
     return completion.text
@@ -151,23 +151,26 @@ def _outsiders_reply(backend: "Backend") -> str:
 
 def _show_results(results: dict[str, "AuditResult"]) -> None:
     def show(text: str, verdict: str, user: str, by: str, bound: str, style: str) -> None:
-        terminal.say(f"   {text:<32} {verdict:<13} {user:<6} {by:<10} {bound}".rstrip(), style)
+        terminal.say(f"   {text:<35} {verdict:<13} {user:<6} {by:<10} {bound}".rstrip(), style)
 
-    show("Text", "Verdict", "User", "By", "Bound", "dim")
+    show("Text", "Verdict", "User", "Traced by", "Bound", "dim")
     for text, result in results.items():
         if named := next((match for match in result.matches if match.attributed), None):
             bound = f"{named.false_match_bound:.0e}"
-            show(text, result.verdict, user_of(named.record), named.technique, bound, "green")
+            by = "wording" if named.technique == "passage" else named.technique
+            show(text, result.verdict, user_of(named.record), by, bound, "green")
         else:
             show(text, result.verdict, "nobody", "", "", "default")
-    terminal.say("   The chance of naming the wrong record is at most the bound.")
+    terminal.say("   The bound caps the chance of naming the wrong user: 1e-6 is 1 in a million.")
+    terminal.say("   A short reply holds little watermark, so its recorded wording is used too.")
 
 
-def _about_the_added_line(result: "AuditResult", text: str) -> str:
-    is_left_out = all(end <= len(text) - len(_ADDED) for _, end in result.matches[0].spans)
-    if is_left_out:
-        return f'"{_ADDED}" was not counted as carol\'s reply.'
-    return "Some of the added line was counted as carol's reply."
+def _show_added_line(result: "AuditResult", text: str) -> None:
+    terminal.say(f'   Someone added to carol\'s story: "{_ADDED}"')
+    if all(end <= len(text) - len(_ADDED) for _, end in result.matches[0].spans):
+        terminal.say("   The audit shows that this line was not part of her reply.")
+    else:
+        terminal.say("   The audit took some of this line for part of her reply.")
 
 
 def _heading(text: str) -> None:
