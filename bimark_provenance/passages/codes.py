@@ -25,13 +25,14 @@ BLANK = 0
 _LAYOUT = re.compile(r"[\s*`]+")
 _PART_OF_A_CHARACTER = "\ufffd"
 
-_holders: dict[int, list[NDArray[np.intp]]] = {}
-_known = weakref.WeakKeyDictionary[StoredTokenizer, dict[int, int]]()
+_token_ids: dict[int, list[NDArray[np.intp]]] = {}
+# Only the tokens that have turned up in a text, since an audit never needs a whole vocabulary.
+_seen_codes = weakref.WeakKeyDictionary[StoredTokenizer, dict[int, int]]()
 
 
 def codes_of(tokenizer: StoredTokenizer, tokens: Sequence[int]) -> Codes:
     """The code of each token. Special tokens, and ids that the tokenizer lacks, are blank."""
-    known, ids = _known.setdefault(tokenizer, {}), np.asarray(tokens, dtype=np.intp).tolist()
+    known, ids = _seen_codes.setdefault(tokenizer, {}), np.asarray(tokens, dtype=np.intp).tolist()
     new = list({token for token in ids if token not in known})
     known.update(dict(zip(new, map(_code, new, tokenizer.pieces(new)), strict=True)))
     return np.fromiter(map(known.__getitem__, ids), dtype=np.intp, count=len(ids))
@@ -39,18 +40,19 @@ def codes_of(tokenizer: StoredTokenizer, tokens: Sequence[int]) -> Codes:
 
 @lru_cache(maxsize=8)
 def vocabulary_codes(tokenizer: StoredTokenizer, size: int) -> Codes:
-    """:func:`codes_of` the ids below ``size``, computed once."""
-    return codes_of(tokenizer, range(size))
+    """The code of every id below ``size``, computed once."""
+    ids = range(size)
+    return np.fromiter(map(_code, ids, tokenizer.pieces(ids)), dtype=np.intp, count=size)
 
 
-def holders_of(codes: Codes) -> list[NDArray[np.intp]]:
-    """For each code, where in ``codes`` it is. That is computed once, so do not change them."""
-    if (holders := _holders.get(id(codes))) is None:
+def token_ids_by_code(codes: Codes) -> list[NDArray[np.intp]]:
+    """Invert a vocabulary's ``codes``. The result is cached, so do not change either of them."""
+    if (by_code := _token_ids.get(id(codes))) is None:
         ends = np.bincount(codes, minlength=1 << CODE_BITS).cumsum()
-        holders = _holders[id(codes)] = np.split(codes.argsort(kind="stable"), ends[:-1])
+        by_code = _token_ids[id(codes)] = np.split(codes.argsort(kind="stable"), ends[:-1])
         # Arrays cannot be the keys of a weak dictionary, and a later one may get the same id.
-        weakref.finalize(codes, _holders.pop, id(codes), None)
-    return holders
+        weakref.finalize(codes, _token_ids.pop, id(codes), None)
+    return by_code
 
 
 def _code(token: int, piece: str) -> int:

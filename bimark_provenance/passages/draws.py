@@ -18,7 +18,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bimark_provenance.keys import Secret
-from bimark_provenance.passages.codes import BLANK, CODE_BITS, Codes, holders_of
+from bimark_provenance.passages.codes import BLANK, CODE_BITS, Codes, token_ids_by_code
 from bimark_provenance.passages.odds import Likely
 
 #: A step is sure if one code has this much of the probability, whichever is then drawn.
@@ -30,7 +30,7 @@ _CODE_SHIFT = _LEVEL_BITS + 1
 # Level n is (n / 44) ** 2 bits. Most surprisals are small, so the steps are finest there.
 _LEVELS_PER_ROOT_BIT = 44
 # A shortcut stays this far from the limit of a sure step, so that rounding cannot decide for it.
-_CLEAR = 1e-6
+_ROUNDING_MARGIN = 1e-6
 _FORMAT = "draws/1"
 
 
@@ -61,15 +61,15 @@ def note_vocabulary_draw(
     code = codes.item(chosen)
     if code == BLANK:
         return 0
-    holders = holders_of(codes)
-    blank = float(np.add.reduce(weights.take(holders[BLANK])))
-    same_code = float(np.add.reduce(weights.take(holders[code])))
+    token_ids = token_ids_by_code(codes)
+    blank = float(np.add.reduce(weights.take(token_ids[BLANK])))
+    same_code = float(np.add.reduce(weights.take(token_ids[code])))
     total = likely.total - blank
     if total > blank:  # Otherwise that subtraction may have lost its precision.
-        if same_code > (SURE + _CLEAR) * total:
+        if same_code > (SURE + _ROUNDING_MARGIN) * total:
             return _pack(code, same_code, total, sure=True)
         # No code is sure if each has more than this outside it.
-        outside = (1 - SURE + _CLEAR) * total
+        outside = (1 - SURE + _ROUNDING_MARGIN) * total
         if (
             min(same_code, total - same_code) > outside
             or _outside_any_code(likely, codes) > outside
