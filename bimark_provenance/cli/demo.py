@@ -74,7 +74,7 @@ def demo(
         results = {
             "alice's story, unchanged": provenance.audit(replies["alice"]),
             "bob's diary, 5% of words changed": provenance.audit(edited["bob"]),
-            "carol's story, edited and added to": added_to,
+            "carol's story, edited, a line added": added_to,
             "dave's email, 5% of words changed": provenance.audit(edited["dave"]),
             "An outsider's email, same prompt": provenance.audit(outsiders),
             "A paragraph that a person wrote": provenance.audit(human),
@@ -166,11 +166,10 @@ def _show_results(results: dict[str, "AuditResult"]) -> None:
 
 
 def _show_added_line(result: "AuditResult", text: str) -> None:
-    terminal.say(f'   Someone added to carol\'s story: "{_ADDED}"')
     if all(end <= len(text) - len(_ADDED) for _, end in result.matches[0].spans):
-        terminal.say("   The audit shows that this line was not part of her reply.")
+        terminal.say(f'   The added line "{_ADDED}" is not blamed on carol.')
     else:
-        terminal.say("   The audit took some of this line for part of her reply.")
+        terminal.say("   Some of the added line was taken for part of carol's reply.")
 
 
 def _heading(text: str) -> None:
