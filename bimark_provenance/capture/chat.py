@@ -13,7 +13,7 @@ from bimark_provenance.capture.reply import (
     arguments_in,
     text_in,
 )
-from bimark_provenance.logprobs.call import is_error
+from bimark_provenance.logprobs.apis import is_error
 from bimark_provenance.replies.history import REASONING
 from bimark_provenance.replies.parts import Part, Reasoning
 

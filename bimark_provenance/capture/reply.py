@@ -11,7 +11,7 @@ from typing import Any
 from pydantic_core import from_json
 
 from bimark_provenance.base.json_objects import WRONG_SHAPE, Json
-from bimark_provenance.logprobs.call import is_error
+from bimark_provenance.logprobs.apis import is_error
 from bimark_provenance.recording import ERROR, Outcome
 from bimark_provenance.replies.parts import wording_of
 from bimark_provenance.text.tokenizer import encodable

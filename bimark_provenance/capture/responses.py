@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from bimark_provenance.base.json_objects import Json
 from bimark_provenance.capture.reply import Capture, CapturedCall, arguments_in, text_in
-from bimark_provenance.logprobs.call import is_error
+from bimark_provenance.logprobs.apis import is_error
 from bimark_provenance.recording import CANCELLED, ERROR
 
 _ANSWER_DELTAS = ("output_text.delta", "refusal.delta", "transcript.delta")

@@ -74,6 +74,11 @@ def with_logprobs(request: Json, api: Api, behaviour: Behaviour) -> Json:
     return request | added | seed
 
 
+def is_error(event: Json) -> bool:
+    """Whether an answer or an event says that the request has failed."""
+    return bool(event.get("error")) or event.get("type") in ("error", "response.failed")
+
+
 def pieces_of(event: Json, api: Api) -> Iterator[Piece]:
     """Read a whole answer, or one event of a stream."""
     if api == "ollama":

@@ -17,7 +17,6 @@ from bimark_provenance.base.json_objects import WRONG_SHAPE as WRONG_SHAPE
 from bimark_provenance.base.json_objects import Json
 from bimark_provenance.errors import BiMarkError
 from bimark_provenance.logprobs import apis, fit
-from bimark_provenance.logprobs.repeats import Repeats
 from bimark_provenance.logprobs.replies import ListedReply, is_cached, stops_of
 from bimark_provenance.logprobs.sampler import Behaviour, Sampler, UnboundedError, sampler_of
 from bimark_provenance.logprobs.servers import Endpoint, forget_descriptions, recent_description
@@ -171,14 +170,9 @@ class LogprobCall:
         return asked
 
 
-def is_error(event: Json) -> bool:
-    """Whether an answer or an event says that the request has failed."""
-    return bool(event.get("error")) or event.get("type") in ("error", "response.failed")
-
-
 @lru_cache(maxsize=16)
-def _repeats_under(probe: str) -> Repeats:
-    return Repeats()
+def _repeats_under(probe: str) -> fit.Repeats:
+    return fit.Repeats()
 
 
 def _hinted(served: ServedModel, reason: Unbounded) -> UnboundedError:

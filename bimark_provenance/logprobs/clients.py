@@ -14,7 +14,8 @@ from typing import Any
 
 from bimark_provenance.base.json_objects import Json, json_object
 from bimark_provenance.base.sse import Event, EventSplitter, is_event_stream
-from bimark_provenance.logprobs.call import NOT_ABOUT_LOGPROBS, LogprobCall, is_error
+from bimark_provenance.logprobs.apis import is_error
+from bimark_provenance.logprobs.call import NOT_ABOUT_LOGPROBS, LogprobCall
 from bimark_provenance.logprobs.servers import Endpoint
 
 #: More than this in one event or answer is passed on unread.

@@ -12,7 +12,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bimark_provenance.logprobs.odds import Mask, ServerOdds
-from bimark_provenance.logprobs.repeats import BETTORS, Repeats
 from bimark_provenance.logprobs.tokens import is_control
 from bimark_provenance.passages.ceilings import ROWS, Chances, Grid
 from bimark_provenance.passages.odds import Step
@@ -22,6 +21,14 @@ _CUT_FROM_ROW, _CUT_FROM_MASS = (2, 4), (0.7, 0.87)
 _PENALTIES = (0.25, 0.7)
 _TEMPERATURES = ["hotter"] * len(_HOTTER) + ["colder"] * len(_COLDER)
 
+#: How many tokens a watermark may be keyed on. 0 stands for all of the reply so far.
+_CONTEXT_LENGTHS = (1, 3, 0)
+#: How many expected draws it takes to move each bettor.
+_PRIOR_COUNTS = (0.1, 0.6, 3.0)
+_MAX_COUNTS = 200_000
+
+_REPEAT_BETTORS = len(_CONTEXT_LENGTHS) * len(_PRIOR_COUNTS)
+
 #: What each test looks for. Records keep their results in this order.
 TESTS = np.array(
     [
@@ -29,9 +36,43 @@ TESTS = np.array(
         *["truncated"] * (len(_CUT_FROM_ROW) + len(_CUT_FROM_MASS)),
         *["penalised"] * len(_PENALTIES),
         *_TEMPERATURES,
-        *["repeats"] * (2 * BETTORS),
+        *["repeats"] * (2 * _REPEAT_BETTORS),
     ]
 )
+
+
+class Repeats:
+    """Bettors that stake on replies repeating each other more than their odds allow.
+
+    A fixed seed, a cache and a server's own watermark all leave each reply's odds right. They show
+    only in that the same context gets the same token again. So this counts how often each token
+    followed each context, by a hash that no other process has.
+    """
+
+    def __init__(self) -> None:
+        #: How often it came, and as the imaginary part how often it was expected to.
+        self._counts: dict[int, complex] = {}
+
+    def weights(self, steps: Sequence[Step], chances: Chances, places: Sequence[int]) -> Grid:
+        """``[bettors, places, rows]``, for the steps at some places, which are then remembered."""
+        if len(counts := self._counts) > _MAX_COUNTS:
+            counts = self._counts = {}
+        written, known = tuple(step.text for step in steps), []
+        increments = 1j * chances.likely + (np.arange(ROWS) == chances.drawn[:, None])
+        for at in places:
+            rows = list(zip(map(hash, steps[at].candidates), increments[at].tolist(), strict=False))
+            for length in _CONTEXT_LENGTHS:
+                context = hash((length, written[max(0, at - length) if length else 0 : at]))
+                for candidate, increment in rows:
+                    known.append(before := counts.get(key := context ^ candidate, 0j))
+                    counts[key] = before + increment
+                known += [0j] * (ROWS - len(rows))
+        grid = (
+            np.array(known, np.complex128).reshape(-1, len(_CONTEXT_LENGTHS), ROWS).swapaxes(0, 1)
+        )
+        return np.concatenate(
+            [(grid.real + prior) / (grid.imag + prior) for prior in _PRIOR_COUNTS]
+        )
 
 
 def always_listed(steps: Sequence[Step], stops: Sequence[str] = ()) -> Mask:
@@ -54,14 +95,14 @@ def always_listed(steps: Sequence[Step], stops: Sequence[str] = ()) -> Mask:
 
 
 def winnings(
-    odds: ServerOdds, repeats: Repeats, stops: Sequence[str] = (), most_steps: int | None = None
+    odds: ServerOdds, repeats: Repeats, stops: Sequence[str] = (), max_steps: int | None = None
 ) -> Grid:
-    """``[tests]``: the bits that each wins on one reply. Repeats are sought in ``most_steps``."""
+    """``[tests]``: the bits that each wins on one reply. Repeats are sought in ``max_steps``."""
     steps, chances, head = odds
     tested = always_listed(steps, stops)
     has_choice = tested & (chances.likely[:, 0] < 0.99)
-    came = head.likely[np.arange(len(steps)), head.drawn]
-    in_head = has_choice & (came > 0) & (came < 1)
+    drawn_odds = head.likely[np.arange(len(steps)), head.drawn]
+    in_head = has_choice & (drawn_odds > 0) & (drawn_odds < 1)
     whole = chances.where(tested)
     ahead, seen = whole.likely.cumsum(1) - whole.likely, _seen(steps)[tested]
     favoured = [
@@ -73,15 +114,15 @@ def winnings(
         *(np.where(rows, 1.0, 0.1) for rows in favoured),
         *(np.where(seen, penalty, 1.0) for penalty in _PENALTIES),
     ]
-    early = has_choice & (np.arange(len(steps)) < (most_steps or len(steps)))
-    again = repeats.weights(steps, chances, np.flatnonzero(early).tolist())
+    early = has_choice & (np.arange(len(steps)) < (max_steps or len(steps)))
+    repeat_weights = repeats.weights(steps, chances, np.flatnonzero(early).tolist())
     factors = [
         whole.factors(np.stack(weights)),
         head.where(in_head).factors(np.stack(_tempering(head.where(in_head)))),
-        chances.where(early).factors(again),
-        head.where(early & in_head).factors(again[:, in_head[early]]),
+        chances.where(early).factors(repeat_weights),
+        head.where(early & in_head).factors(repeat_weights[:, in_head[early]]),
     ]
-    return np.concatenate([np.log2(own).sum(1) for own in factors])
+    return np.concatenate([np.log2(group).sum(1) for group in factors])
 
 
 def _tempering(chances: Chances) -> list[Grid]:

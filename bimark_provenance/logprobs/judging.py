@@ -18,7 +18,6 @@ import numpy as np
 
 from bimark_provenance.base.json_objects import Json
 from bimark_provenance.logprobs import fit
-from bimark_provenance.logprobs.repeats import Repeats
 from bimark_provenance.logprobs.replies import ListedReply
 from bimark_provenance.logprobs.sampler import Behaviour, Order, UnboundedError, sampler_of
 from bimark_provenance.logprobs.tokens import LEAST_LOGPROB
@@ -110,7 +109,7 @@ def judge(samples: Sequence[Sample], api: Api, base: Behaviour, template: str) -
     """``base`` has what is known without testing."""
 
     def account(behaviour: Behaviour) -> _Account:
-        replies, repeats, won = [], Repeats(), np.zeros((2, len(fit.TESTS)))
+        replies, repeats, won = [], fit.Repeats(), np.zeros((2, len(fit.TESTS)))
         for sample in samples:
             with suppress(UnboundedError):
                 sampler = sampler_of(sample.request, api, behaviour)

@@ -34,7 +34,7 @@ from bimark_provenance.gateway.relay.via_chat import ResponsesViaChat
 from bimark_provenance.gateway.upstream import Upstream
 from bimark_provenance.generation.caller import Caller
 from bimark_provenance.generation.captured import CapturedRecords
-from bimark_provenance.logprobs.call import is_error
+from bimark_provenance.logprobs.apis import is_error
 
 # A reply's last event waits this long for the usage, so that it can have the finished record.
 _LAST_EVENTS_SECONDS = 1.0

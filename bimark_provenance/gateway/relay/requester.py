@@ -15,7 +15,8 @@ from bimark_provenance.gateway.relay.request_changes import adapt_to_model, trai
 from bimark_provenance.gateway.relay.upstream_response import UpstreamResponse
 from bimark_provenance.gateway.upstream import ModelTraits, Upstream
 from bimark_provenance.generation.captured import CapturedRecords
-from bimark_provenance.logprobs.call import NOT_ABOUT_LOGPROBS, is_error
+from bimark_provenance.logprobs.apis import is_error
+from bimark_provenance.logprobs.call import NOT_ABOUT_LOGPROBS
 
 CHAT, RESPONSES = "chat/completions", "responses"
 
