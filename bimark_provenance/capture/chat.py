@@ -18,16 +18,31 @@ from bimark_provenance.replies.history import REASONING
 from bimark_provenance.replies.parts import Part, Reasoning
 
 #: The most replies to one request. Their record ids must fit in the 4 KiB that proxies allow.
-MOST_REPLIES = 64
+MAX_REPLIES = 64
 
-_READ = {"content", "refusal", "audio", "tool_calls", "function_call"}
-_WITHOUT_ANSWER = {"role", "name", REASONING, "reasoning", "reasoning_details", "thinking_blocks"}
-_WITHOUT_ANSWER |= {"annotations", "images", "extra_content", "provider_specific_fields"}
+_READ_FIELDS = {"content", "refusal", "audio", "tool_calls", "function_call"}
+_FIELDS_WITHOUT_ANSWER = {
+    "role",
+    "name",
+    REASONING,
+    "reasoning",
+    "reasoning_details",
+    "thinking_blocks",
+}
+_FIELDS_WITHOUT_ANSWER |= {"annotations", "images", "extra_content", "provider_specific_fields"}
 _PARTS_WITHOUT_TEXT = ("thinking", "redacted_thinking", "image_url", "image", "reference")
 # Events that servers send beside the replies, such as Azure's verdict on a prompt.
-_ASIDES = {"usage", "prompt_filter_results", "timings", "x_groq"}
-_HEAD = {"id", "object", "created", "model", "system_fingerprint", "service_tier", "obfuscation"}
-_MOST_OTHER_WORDS = 4
+_METADATA_FIELDS = {"usage", "prompt_filter_results", "timings", "x_groq"}
+_ENVELOPE_FIELDS = {
+    "id",
+    "object",
+    "created",
+    "model",
+    "system_fingerprint",
+    "service_tier",
+    "obfuscation",
+}
+_MAX_UNKNOWN_WORDS = 4
 
 
 class ChatCapture(Capture):
@@ -36,13 +51,16 @@ class ChatCapture(Capture):
     def __init__(self, on_part: Callable[[Part], None] = lambda part: None) -> None:
         super().__init__()
         self._on_part = on_part
-        self._other_words = 0
+        self._unknown_words = 0
 
     def _read(self, event: Json) -> None:
         if isinstance(usage := event.get("usage"), dict):
             self.usage = usage
         if (choices := event.get("choices")) is None and not is_error(event):
-            self.missed |= bool(event.keys() - _HEAD - _ASIDES) and event.get("type") != "ping"
+            self.missed |= (
+                bool(event.keys() - _ENVELOPE_FIELDS - _METADATA_FIELDS)
+                and event.get("type") != "ping"
+            )
         for position, choice in enumerate(choices or ()):
             try:
                 self._read_choice(position, choice)
@@ -51,12 +69,12 @@ class ChatCapture(Capture):
 
     def _read_choice(self, position: int, choice: Json) -> None:
         index = position if choice.get("index") is None else choice["index"]
-        if type(index) is not int or not 0 <= index < MOST_REPLIES:
+        if type(index) is not int or not 0 <= index < MAX_REPLIES:
             raise ValueError("index")
         reply = self.replies[index]
         message = choice.get("delta") or choice.get("message") or {"content": choice.get("text")}
         if choice.keys().isdisjoint(("delta", "message", "text")):
-            self._note_other({name: choice[name] for name in choice.keys() - {"finish_reason"}})
+            self._note_unknown({name: choice[name] for name in choice.keys() - {"finish_reason"}})
         if reason := choice.get("finish_reason"):
             reply.end(reason)
         if reasoning := reasoning_of(message):
@@ -69,8 +87,8 @@ class ChatCapture(Capture):
             _add_to_call(reply, {"function": function})
         for piece in message.get("tool_calls") or ():
             _add_to_call(reply, piece)
-        if not text and (others := message.keys() - _READ - _WITHOUT_ANSWER):
-            self._note_other({name: message[name] for name in others})
+        if not text and (others := message.keys() - _READ_FIELDS - _FIELDS_WITHOUT_ANSWER):
+            self._note_unknown({name: message[name] for name in others})
 
     def _content(self, content: Any) -> str:
         if not isinstance(content, list):
@@ -83,10 +101,10 @@ class ChatCapture(Capture):
                 self.missed |= part.get("type") not in _PARTS_WITHOUT_TEXT
         return "".join(texts)
 
-    def _note_other(self, fields: Json) -> None:
+    def _note_unknown(self, fields: Json) -> None:
         """Unknown fields are common. They count as missed text once they hold a few spaces."""
-        self._other_words += _spaces_in(fields)
-        self.missed |= self._other_words > _MOST_OTHER_WORDS
+        self._unknown_words += _spaces_in(fields)
+        self.missed |= self._unknown_words > _MAX_UNKNOWN_WORDS
 
 
 def reasoning_of(message: Json) -> str:
@@ -104,13 +122,13 @@ def reasoning_of(message: Json) -> str:
 
 def _add_to_call(reply: CapturedReply, piece: Json) -> None:
     """Some servers give no index, or the same one to every call, so a new id starts one too."""
-    index, own_id = piece.get("index"), text_in(piece.get("id"))
+    index, call_id = piece.get("index"), text_in(piece.get("id"))
     function = piece.get("function") or piece.get("custom") or {}
     name = text_in(function.get("name"))
-    fitting = (call for call in reversed(reply.calls) if call.index == index)
-    call = next((item for item in fitting if own_id in ("", item.id)), None)
-    if call is None or (not own_id and name and call.name):
-        reply.calls.append(call := CapturedCall(index, own_id))
+    same_index = (call for call in reversed(reply.calls) if call.index == index)
+    call = next((item for item in same_index if call_id in ("", item.id)), None)
+    if call is None or (not call_id and name and call.name):
+        reply.calls.append(call := CapturedCall(index, call_id))
     call.name = call.name or name
     call.arguments.append(arguments_in(function.get("arguments", function.get("input"))))
 

@@ -16,7 +16,7 @@ from bimark_provenance.recording import ERROR, Outcome
 from bimark_provenance.replies.parts import wording_of
 from bimark_provenance.text.tokenizer import encodable
 
-_LONGEST_REASON = 128
+_MAX_REASON_LENGTH = 128
 
 
 @dataclass(repr=False)
@@ -46,8 +46,8 @@ class CapturedReply:
     def end(self, reason: object) -> None:
         """Note why it ended. A record takes only a short word."""
         word = reason.strip() if isinstance(reason, str) else ""
-        is_fit = 0 < len(word) <= _LONGEST_REASON and word.isprintable()
-        self.reason = ERROR if word == "abort" else word if is_fit else "unknown"
+        is_valid = 0 < len(word) <= _MAX_REASON_LENGTH and word.isprintable()
+        self.reason = ERROR if word == "abort" else word if is_valid else "unknown"
 
 
 class Capture(ABC):
@@ -91,10 +91,10 @@ class Capture(ABC):
         tokens = self.usage.get("completion_tokens", self.usage.get("output_tokens"))
         is_own = index in self.replies and len(self.replies) == 1
         is_count = type(tokens) is int and 0 <= tokens < 2**31
-        arguments = (_value_of("".join(call.arguments)) for call in list(reply.calls))
+        arguments = (_parse_arguments("".join(call.arguments)) for call in list(reply.calls))
         return Outcome(
-            text=_whole_characters("".join(reply.text)),
-            tool_call_text=_whole_characters(wording_of(arguments)),
+            text=_join_surrogates("".join(reply.text)),
+            tool_call_text=_join_surrogates(wording_of(arguments)),
             completion_tokens=tokens if is_own and is_count else None,
             finish_reason=self.reason_of(index),
         )
@@ -122,7 +122,7 @@ def arguments_in(value: object) -> str:
     return value if isinstance(value, str) else "" if value is None else json.dumps(value)
 
 
-def _value_of(arguments: str) -> Any:
+def _parse_arguments(arguments: str) -> Any:
     """The client has been sent the start of a call that was cut off, so that is read too."""
     try:
         return json.loads(arguments)
@@ -136,6 +136,6 @@ def _value_of(arguments: str) -> Any:
     return start if 2 * len(wording_of([start])) > len(arguments) else arguments
 
 
-def _whole_characters(text: str) -> str:
+def _join_surrogates(text: str) -> str:
     """A server written in JavaScript may send the two halves of a character in two events."""
     return text.encode("utf-16", "surrogatepass").decode("utf-16", "replace")

@@ -15,7 +15,7 @@ _TEXT_FIELDS = (
     *("function", "custom", "arguments", "input", "output", "variables"),
 )
 _LIMITS = ("max_completion_tokens", "max_output_tokens")
-_NAME, _MOST_SETTINGS = re.compile(r"\w{1,64}", re.ASCII), 32
+_NAME, _MAX_SETTINGS = re.compile(r"\w{1,64}", re.ASCII), 32
 
 
 def prompt_of(request: Json) -> str:
@@ -31,7 +31,7 @@ def sampling_of(request: Json) -> Json:
         if type(value) in (int, float) and abs(value) < 2**64 and _NAME.fullmatch(name)
     }
     numbers.pop("n", None)
-    last = sorted(numbers, key=lambda name: name not in ("seed", "temperature"))[_MOST_SETTINGS:]
+    last = sorted(numbers, key=lambda name: name not in ("seed", "temperature"))[_MAX_SETTINGS:]
     return {name: value for name, value in numbers.items() if name not in last}
 
 

@@ -161,7 +161,7 @@ def _without_none(settings: dict[str, Any]) -> dict[str, Any]:
 
 
 def _source_of(given: dict[str, Any]) -> Source:
-    """Typer has checked the values."""
+    """The one source that the command's options describe. Typer has checked the values."""
     from bimark_provenance.gateway.config import MarkedEntry, UpstreamEntry
 
     url, model_id = given.pop("upstream", None), given.pop("model_id", None)

@@ -70,7 +70,10 @@ class Callers:
         return token
 
     def caller(self, app: Token, headers: Headers, body: Json) -> Caller:
-        """The header counts first, because a front end sets it and may pass its user's body on."""
+        """Whose request it is, for its records.
+
+        The header counts first, because a front end sets it and may pass its user's body on.
+        """
         given = Identity.read(body)
         in_body = {"safety_identifier": given.safety_identifier, "user": given.user}
         named = self._user_in_header(headers) | {name: it for name, it in in_body.items() if it}

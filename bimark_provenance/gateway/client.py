@@ -21,7 +21,7 @@ UNBUFFERED = ("x-accel-buffering", "no")
 
 
 class ClientConnection:
-    """One request's. Writing waits for a slow reader.
+    """One request's connection. Writing waits for a slow reader.
 
     Attributes:
         has_started: Whether the status has been sent.

@@ -17,7 +17,7 @@ from bimark_provenance.gateway.relay.headers import NEVER_FORWARDED
 from bimark_provenance.gateway.routing import Limits, Source
 from bimark_provenance.gateway.upstream import Upstream
 from bimark_provenance.generation.caller import GreedyPolicy
-from bimark_provenance.web.config_files import Name, Tenant, explained, read_toml, text_of
+from bimark_provenance.web.config_files import Name, Tenant, explained, read_small_file, read_toml
 
 _Variable = Annotated[str, Field(pattern=r"^[A-Za-z_][A-Za-z0-9_]*$")]
 
@@ -84,7 +84,7 @@ class UpstreamEntry(_Entry):
     max_requests: Annotated[int, Field(ge=1)] = 512
 
     def source(self) -> Source:
-        """It makes no request."""
+        """Build its source, without contacting the server."""
         if self.prefix and self.models:
             raise InputError("It has both 'prefix' and 'models'. Give the whole names in 'models'.")
         if reserved := NEVER_FORWARDED.intersection(map(str.lower, self.pass_headers)):
@@ -118,13 +118,15 @@ class MarkedEntry(_Entry):
     max_requests: Annotated[int, Field(ge=1)] = 128
 
     def source(self, model_id: str | None) -> Source:
-        """Its model is not loaded yet. Without a ``model_id``, records have the model's own."""
+        """Build its source, not loaded yet. Without a ``model_id``, records use the model's own."""
         from bimark_provenance.backends.choose import choose_backend, is_ollamas
         from bimark_provenance.generation.batching import BatchingBackend
         from bimark_provenance.generation.runner import Runner
 
         template = (
-            text_of(Path(self.chat_template), "chat template") if self.chat_template else None
+            read_small_file(Path(self.chat_template), "chat template")
+            if self.chat_template
+            else None
         )
         backend = choose_backend(
             self.model,

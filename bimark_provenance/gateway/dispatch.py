@@ -12,7 +12,7 @@ from starlette.requests import Request
 from starlette.responses import Response
 
 from bimark_provenance.base.json_objects import Json
-from bimark_provenance.capture.chat import MOST_REPLIES
+from bimark_provenance.capture.chat import MAX_REPLIES
 from bimark_provenance.capture.requests import replies_asked_for
 from bimark_provenance.errors import KeyringError, RegistryError
 from bimark_provenance.gateway.callers import Callers
@@ -190,7 +190,7 @@ def _require_limits(source: Source, asked: Mapping[str, object], replies: int) -
         is_within = tokens is None or (isinstance(value, int | float) and 0 < value <= tokens)
         if value is not None and not is_within:
             raise invalid(param, f"{param!r} may be at most {tokens} on this gateway.")
-    if replies > (most := min(MOST_REPLIES, source.limits.open_replies)):
+    if replies > (most := min(MAX_REPLIES, source.limits.open_replies)):
         raise invalid("n", f"'n' may come to {most} replies at most, over all prompts.")
 
 

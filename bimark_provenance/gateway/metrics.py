@@ -14,7 +14,7 @@ BOUNDED = "bounded"
 
 
 class Metrics:
-    """One gateway's, for Prometheus."""
+    """One gateway's Prometheus metrics."""
 
     def __init__(self) -> None:
         registry = self.registry = CollectorRegistry()

@@ -20,7 +20,7 @@ _STRAGGLER_SECONDS = 0.5
 
 
 class Readiness:
-    """One check runs at a time, and all who ask meanwhile share it."""
+    """The check behind ``/ready``. One runs at a time, and all who ask meanwhile share it."""
 
     def __init__(self, provenance: Provenance, sources: Sequence[Source], metrics: Metrics) -> None:
         self._provenance, self._sources, self._metrics = provenance, sources, metrics
@@ -43,7 +43,7 @@ class Readiness:
         return down
 
     async def _what_is_down(self) -> list[str] | None:
-        """None stands for the registry."""
+        """The names of the sources that are down, or None if the registry is."""
         try:
             await asyncio.to_thread(self._provenance.initialize)  # It refuses a revoked key.
             for source in self._sources:

@@ -59,7 +59,7 @@ class Source:
 
 
 class Routing:
-    """A listed name counts before a prefix, and a long prefix before a short one."""
+    """Finds a model's source: by a listed name first, and then by the longest prefix."""
 
     def __init__(self, sources: Sequence[Source]) -> None:
         require_distinct(sources)

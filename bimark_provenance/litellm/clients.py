@@ -1,7 +1,7 @@
 """Give one of LiteLLM's calls a client that asks for logprobs.
 
 Its hooks see neither the request as it is sent nor all of a stream's logprobs, and cannot ask again
-if a server refuses them. So the tap goes on its HTTP client, as for LangChain's models.
+if a server refuses them. So its HTTP client is wrapped, as for LangChain's models.
 """
 
 from __future__ import annotations
@@ -22,8 +22,8 @@ from bimark_provenance.logprobs.call import LogprobCall
 from bimark_provenance.logprobs.clients import TappedAsyncClient
 from bimark_provenance.recording.server_check import Api
 
-#: For LiteLLM's providers and calls that can be tapped: the API, and the usual address.
-_TAPPED: dict[tuple[str, str], tuple[Api, str]] = {
+#: For LiteLLM's providers and calls that can give logprobs: the API, and the usual address.
+_SUPPORTED: dict[tuple[str, str], tuple[Api, str]] = {
     ("openai", "acompletion"): ("chat", "https://api.openai.com/v1"),
     ("openai", "aresponses"): ("responses", "https://api.openai.com/v1"),
     ("hosted_vllm", "acompletion"): ("chat", ""),
@@ -41,7 +41,7 @@ class Deployment:
 
     Attributes:
         model: What its server calls it.
-        url: Where the request will go, or None if it cannot be tapped.
+        url: Where the request will go, or None if its provider is not supported.
     """
 
     def __init__(self, arguments: Json, call_type: str) -> None:
@@ -50,28 +50,28 @@ class Deployment:
             arguments["model"], arguments.get("custom_llm_provider")
         )
         self._api: Api | None
-        self._api, usual = _TAPPED.get((self._provider, call_type), (None, ""))
+        self._api, usual = _SUPPORTED.get((self._provider, call_type), (None, ""))
         named = map(os.environ.get, _ADDRESS_VARIABLES.get(self._provider, ()))
         given = arguments.get("api_base") or arguments.get("base_url") or litellm.api_base
         self._base = str(given or next(filter(None, named), usual)).rstrip("/")
         self.url = self._base + ROUTES[self._api] if self._api and self._base else None
 
-    def tapped_client(self, call: LogprobCall) -> Any:
+    def logprob_client(self, call: LogprobCall) -> Any:
         """One of the kind that LiteLLM takes for this provider, or None if there can be none."""
         handler, given = get_async_httpx_client(self._provider), self._arguments
         if (self._provider, self._api) != ("openai", "chat"):
             handler = copy.copy(handler)
-            handler.client = TappedAsyncClient(handler.client, call, _waiting_client())
+            handler.client = TappedAsyncClient(handler.client, call, _sync_client())
             return handler
         if not isinstance(client := given.get("client"), AsyncOpenAI):
             if not (key := given.get("api_key") or os.environ.get("OPENAI_API_KEY")):
                 return None  # LiteLLM has other ways to sign in.
             client = AsyncOpenAI(api_key=key, base_url=self._base, http_client=handler.client)
-        own: Any = client.copy()
-        own._client = TappedAsyncClient(own._client, call, _waiting_client())
-        return own
+        wrapped: Any = client.copy()
+        wrapped._client = TappedAsyncClient(wrapped._client, call, _sync_client())
+        return wrapped
 
 
 @lru_cache(maxsize=1)
-def _waiting_client() -> httpx.Client:
+def _sync_client() -> httpx.Client:
     return httpx.Client()

@@ -1,4 +1,4 @@
-"""The hooks that see a LiteLLM proxy's replies through to their records."""
+"""The hooks that record a LiteLLM proxy's replies."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from pydantic import BaseModel
 
 from bimark_provenance.base.forks import cached_property
 from bimark_provenance.base.json_objects import Json
-from bimark_provenance.capture.chat import MOST_REPLIES, ChatCapture
+from bimark_provenance.capture.chat import MAX_REPLIES, ChatCapture
 from bimark_provenance.capture.requests import replies_asked_for
 from bimark_provenance.capture.responses import ResponsesCapture
 from bimark_provenance.errors import BiMarkError, InputError, LostRecordError
@@ -32,15 +32,14 @@ from bimark_provenance.registry.records.record import GATEWAY_TAG
 #: Where LiteLLM's metadata, and so its logs, have the id of a call's first record.
 RECORD_KEY = "bimark_record_id"
 
-_RECORDED = re.compile("a?(completion|text_completion|responses)")
+_RECORDED_CALLS = re.compile("a?(completion|text_completion|responses)")
 # LiteLLM's kinds of call that give no new text. Any other is refused, as is one that it adds later.
-_WITHOUT_TEXT = re.compile(
+_CALLS_WITHOUT_TEXT = re.compile(
     r"a?(embeddings?|moderation|rerank|speech|(audio_)?transcription|search|ocr|apply_guardrail"
     r"|(image|video|vector_store|file)_\w+|(get|list|delete|cancel|retrieve)_\w+"
     r"|create_(file|container|skill)|upload_container_file|call_mcp_tool)"
 )
-_BUCKETS = ("litellm_metadata", "metadata")
-_MASTER_KEYS_USER = "default_user_id"
+_MASTER_KEY_USER = "default_user_id"
 
 _log = logging.getLogger(__name__)
 
@@ -80,16 +79,16 @@ class RecordingCallback(CustomLogger):  # type: ignore[misc]
     ) -> Json:
         """Start the records, or refuse the call."""
         kind = "background" if data.get("background") else call_type
-        if kind in self._allowed or _WITHOUT_TEXT.fullmatch(kind):
+        if kind in self._allowed or _CALLS_WITHOUT_TEXT.fullmatch(kind):
             return data
-        if not _RECORDED.fullmatch(kind) or (call := data.get("litellm_logging_obj")) is None:
+        if not _RECORDED_CALLS.fullmatch(kind) or (call := data.get("litellm_logging_obj")) is None:
             raise HTTPException(
                 403,
                 f"A call of the kind {kind!r} may give text that cannot be recorded. Use chat "
                 "completions or the Responses API, or have the operator allow this kind.",
             )
-        if (count := replies_asked_for(data)) > MOST_REPLIES:
-            raise HTTPException(400, f"'n' may come to {MOST_REPLIES} replies at most.")
+        if (count := replies_asked_for(data)) > MAX_REPLIES:
+            raise HTTPException(400, f"'n' may come to {MAX_REPLIES} replies at most.")
         capture = ResponsesCapture() if "responses" in kind else ChatCapture()
         with _as_http_error():
             caller = self._caller(user_api_key_dict, data)
@@ -99,8 +98,8 @@ class RecordingCallback(CustomLogger):  # type: ignore[misc]
             weakref.finalize(call, _end_soon, records.recordings)
             await records.start(count)
         self._open[record_id := records.recordings[0].record_id] = records
-        bucket = next((name for name in _BUCKETS if isinstance(data.get(name), dict)), "metadata")
-        data[bucket] = (data.get(bucket) or {}) | {RECORD_KEY: record_id}
+        field = next(_metadata_fields(data), "metadata")
+        data[field] = (data.get(field) or {}) | {RECORD_KEY: record_id}
         return data
 
     async def async_pre_call_deployment_hook(self, kwargs: Json, call_type: Any) -> Json | None:
@@ -111,7 +110,7 @@ class RecordingCallback(CustomLogger):  # type: ignore[misc]
             chosen = Deployment(kwargs, getattr(call_type, "value", ""))
             if not await asyncio.to_thread(records.logprobs.is_probed, chosen.url, chosen.model):
                 return None
-            client = chosen.tapped_client(records.logprobs)
+            client = chosen.logprob_client(records.logprobs)
         except Exception as error:
             _log.warning("A reply has no bound, because of %s.", type(error).__name__)
             return None
@@ -125,7 +124,7 @@ class RecordingCallback(CustomLogger):  # type: ignore[misc]
         """Finish the records of a whole reply, before it leaves."""
         if (records := self._records_of(data)) is not None:
             with _as_http_error():
-                await _take(records, response)
+                await _capture(records, response)
                 [summary, *_] = await records.end()
             with suppress(AttributeError, ValueError):
                 response.provenance = summary
@@ -144,7 +143,7 @@ class RecordingCallback(CustomLogger):  # type: ignore[misc]
                     if reader is not None and readers[reader] == 2:  # Some read only one chunk.
                         reader.add_done_callback(lambda _: _end_soon(records.recordings))
                     with _as_http_error():
-                        await _take(records, chunk)
+                        await _capture(records, chunk)
                         records.delivering()
                 yield chunk
         except BaseException as error:
@@ -169,18 +168,18 @@ class RecordingCallback(CustomLogger):  # type: ignore[misc]
         return {"x-bimark-record-id": ", ".join(it.record_id for it in records.recordings)}
 
     def _records_of(self, data: Json) -> CapturedRecords | None:
-        buckets = (data[name] for name in _BUCKETS if isinstance(data.get(name), dict))
-        return next(filter(None, (self._open.get(str(it.get(RECORD_KEY))) for it in buckets)), None)
+        record_ids = (str(data[field].get(RECORD_KEY)) for field in _metadata_fields(data))
+        return next(filter(None, map(self._open.get, record_ids)), None)
 
     def _caller(self, key: Any, data: Json) -> Caller:
-        owner = None if key.user_id == _MASTER_KEYS_USER else key.user_id
+        owner = None if key.user_id == _MASTER_KEY_USER else key.user_id
         named = [("end user", key.end_user_id or data.get("user")), ("key", owner)]
         ordered = named if self._user == "end-user" else named[::-1]
         source, user_id = next((pair for pair in ordered if pair[1]), (None, None))
-        vouching = {"app": key.key_alias or "LiteLLM", "user_from": source}
+        gateway_tag = {"app": key.key_alias or "LiteLLM", "user_from": source}
         # LiteLLM keeps a virtual key as its hash, which its own logs show too.
         hashed = re.fullmatch("[0-9a-f]{64}", key.api_key or "")
-        vouching |= {"token": hashed and hashed[0][:16], "team": key.team_id}
+        gateway_tag |= {"token": hashed and hashed[0][:16], "team": key.team_id}
         provenance = self._provenance
         if self._team_as_tenant and key.team_id:
             provenance = provenance.for_tenant(key.team_id)
@@ -188,11 +187,15 @@ class RecordingCallback(CustomLogger):  # type: ignore[misc]
             provenance=provenance,
             user_id=user_id and str(user_id),
             conversation_id=conversation_name(data.get("litellm_session_id")),
-            tags={GATEWAY_TAG: {name: value for name, value in vouching.items() if value}},
+            tags={GATEWAY_TAG: {name: value for name, value in gateway_tag.items() if value}},
         )
 
 
-async def _take(records: CapturedRecords, given: object) -> None:
+def _metadata_fields(data: Json) -> Iterator[str]:
+    return (name for name in ("litellm_metadata", "metadata") if isinstance(data.get(name), dict))
+
+
+async def _capture(records: CapturedRecords, given: object) -> None:
     if any(recording.ended for recording in records.recordings):
         raise LostRecordError(f"Record {records.recordings[0].record_id} ended before its reply.")
     value = given.model_dump(mode="json", warnings=False) if isinstance(given, BaseModel) else given

@@ -22,12 +22,12 @@ ROUTES: dict[Api, str] = {
 _INCLUDE = "message.output_text.logprobs"
 _DELTA = "response.output_text.delta"
 _REASONING = ("thinking", "reasoning", "reasoning_content")
-_AZURES_DEPLOYMENT = re.compile("/deployments/([^/]+)/")
+_AZURE_DEPLOYMENT = re.compile("/deployments/([^/]+)/")
 _PORTS = {"http": 80, "https": 443}
-_OLLAMAS_TAG = re.compile(":latest$")
+_OLLAMA_DEFAULT_TAG = re.compile(":latest$")
 
 
-class Piece(NamedTuple):
+class ReplyDelta(NamedTuple):
     """What one event says of one of a request's replies."""
 
     reply: int
@@ -39,7 +39,7 @@ class Piece(NamedTuple):
 def served_model(url: str, model: object) -> ServedModel | None:
     """What a request is for, by one name however it was spelt, or None for any other route."""
     parts = urlsplit(url)
-    if deployment := _AZURES_DEPLOYMENT.search(parts.path):  # The request's own name is ignored.
+    if deployment := _AZURE_DEPLOYMENT.search(parts.path):  # The request's own name is ignored.
         model = deployment[1]
     for api, route in ROUTES.items():
         if parts.path.endswith(route) and isinstance(model, str):
@@ -48,12 +48,12 @@ def served_model(url: str, model: object) -> ServedModel | None:
             port = "" if parts.port in (None, _PORTS.get(parts.scheme)) else f":{parts.port}"
             path = parts.path.removesuffix(route).removesuffix("/v1")
             return ServedModel(
-                f"{parts.scheme}://{host}{port}{path}", _OLLAMAS_TAG.sub("", model), api
+                f"{parts.scheme}://{host}{port}{path}", _OLLAMA_DEFAULT_TAG.sub("", model), api
             )
     return None
 
 
-def asked_for(request: Json, api: Api) -> int | None:
+def candidates_wanted(request: Json, api: Api) -> int | None:
     """How many candidates the caller wants to see, or None if they want no logprobs at all."""
     count = request.get("top_logprobs") or 0
     wanted = _INCLUDE in (request.get("include") or ()) if api == "responses" else None
@@ -62,7 +62,7 @@ def asked_for(request: Json, api: Api) -> int | None:
 
 def with_logprobs(request: Json, api: Api, behaviour: Behaviour) -> Json:
     """The same request with all that odds need, which includes a seed that nobody has used."""
-    added: Json = {"top_logprobs": max(behaviour.asked, asked_for(request, api) or 0)}
+    added: Json = {"top_logprobs": max(behaviour.asked, candidates_wanted(request, api) or 0)}
     if api == "responses":
         added["include"] = list(dict.fromkeys([*(request.get("include") or ()), _INCLUDE]))
     else:
@@ -79,24 +79,24 @@ def is_error(event: Json) -> bool:
     return bool(event.get("error")) or event.get("type") in ("error", "response.failed")
 
 
-def pieces_of(event: Json, api: Api) -> Iterator[Piece]:
+def deltas_of(event: Json, api: Api) -> Iterator[ReplyDelta]:
     """Read a whole answer, or one event of a stream."""
     if api == "ollama":
-        yield _piece(0, event.get("message"), event.get("logprobs"))
+        yield _delta(0, event.get("message"), event.get("logprobs"))
     elif api == "chat":
         for choice in event.get("choices") or ():
             message = choice.get("delta") or choice.get("message")
             entries = (choice.get("logprobs") or {}).get("content")
-            yield _piece(choice.get("index") or 0, message, entries)
+            yield _delta(choice.get("index") or 0, message, entries)
     elif event.get("type") == _DELTA:
-        yield Piece(0, event["delta"], "", event.get("logprobs") or [])
+        yield ReplyDelta(0, event["delta"], "", event.get("logprobs") or [])
     else:
         for part in _parts_of(event):
-            yield Piece(0, part.get("text") or "", "", part.get("logprobs") or [])
+            yield ReplyDelta(0, part.get("text") or "", "", part.get("logprobs") or [])
 
 
 def hide_logprobs(event: Json, api: Api, count: int | None) -> None:
-    """Leave in an event only what the caller :func:`asked_for`."""
+    """Leave in an event only what the caller asked for: ``count`` candidates, or no logprobs."""
 
     def cut(entries: list[Any] | None) -> list[Any] | None:
         for entry in entries or ():
@@ -123,12 +123,12 @@ def hide_logprobs(event: Json, api: Api, count: int | None) -> None:
             response["top_logprobs"] = count or 0
 
 
-def _piece(reply: int, message: Json | None, entries: list[Any] | None) -> Piece:
+def _delta(reply: int, message: Json | None, entries: list[Any] | None) -> ReplyDelta:
     fields = message or {}
     thoughts = (fields.get(name) for name in _REASONING)
     reasoning = next((text for text in thoughts if text and isinstance(text, str)), "")
     text = fields.get("content")
-    return Piece(reply, text if isinstance(text, str) else "", reasoning, entries or [])
+    return ReplyDelta(reply, text if isinstance(text, str) else "", reasoning, entries or [])
 
 
 def _parts_of(response: Json) -> Iterator[Json]:

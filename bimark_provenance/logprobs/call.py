@@ -32,9 +32,9 @@ from bimark_provenance.recording.server_check import (
 NOT_ABOUT_LOGPROBS = (401, 402, 408, 429)
 
 # After so many refusals, logprobs are not asked for again for a while.
-_MOST_REFUSALS, _REFUSAL_SECONDS = 3, 600
+_MAX_REFUSALS, _REFUSAL_SECONDS = 3, 600
 _STEPS_FOR_REPEATS = 48
-_HINTS: dict[Unbounded, str] = {
+_WARNINGS: dict[Unbounded, str] = {
     "not-probed": "is not probed",
     "withdrawn": "failed a check",
     "server-changed": "has other settings or software than when it was probed",
@@ -46,7 +46,9 @@ _refusals: dict[object, tuple[int, float]] = {}
 
 
 @dataclass(frozen=True, repr=False)
-class _Asked:
+class _Plan:
+    """A caller's request that is sent with logprobs, and the probe that its odds will rest on."""
+
     check: ServerCheck
     request: Json
     sampler: Sampler
@@ -54,6 +56,7 @@ class _Asked:
 
     @property
     def shape(self) -> object:
+        """The probe and the fields that are set, on which a server's refusal is taken to depend."""
         return self.check.id, frozenset(name for name, value in self.request.items() if value)
 
 
@@ -62,30 +65,30 @@ class LogprobCall:
 
     def __init__(self, find_check: Callable[[ServedModel], ServerCheck | Unbounded]) -> None:
         self._find_check = find_check
-        self._asked: _Asked | None = None
+        self._plan: _Plan | None = None
         self._reason: Unbounded | None = "no-logprobs"
         self._replies = defaultdict[int, ListedReply](ListedReply)
 
     def is_probed(self, url: str | None, model: str) -> bool:
         """Whether a request there could have a bound. It may wait for the registry."""
-        self._asked, self._reason = None, "no-logprobs"
+        self._plan, self._reason = None, "no-logprobs"
         served = apis.served_model(url or "", model)
         try:
             check = self._find_check(served) if served else "no-logprobs"
         except BiMarkError:
             check = "registry-unavailable"
         if served and not isinstance(check, ServerCheck):
-            self._reason = _hinted(served, check).reason
+            self._reason = _unbounded(served, check).reason
         return isinstance(check, ServerCheck)
 
     def prepare(self, endpoint: Endpoint, body: bytes) -> bytes | None:
         """What to send in place of a request's body, if anything. It may wait for the registry."""
-        self._asked, self._reason = None, "no-logprobs"
+        self._plan, self._reason = None, "no-logprobs"
         self._replies.clear()
         try:
-            self._asked = asked = self._plan(endpoint, json.loads(body))
-            behaviour = Behaviour(**asked.check.behaviour)
-            sent = json.dumps(apis.with_logprobs(asked.request, asked.check.api, behaviour))
+            self._plan = plan = self._make_plan(endpoint, json.loads(body))
+            behaviour = Behaviour(**plan.check.behaviour)
+            sent = json.dumps(apis.with_logprobs(plan.request, plan.check.api, behaviour))
         except UnboundedError as error:
             self._reason = error.reason
         except BiMarkError:
@@ -105,9 +108,9 @@ class LogprobCall:
     def refused(self, *, only_with_logprobs: bool) -> None:
         """Note that the server would not answer that, so that the caller's own request was sent."""
         self._reason = "no-logprobs"
-        if only_with_logprobs and self._asked is not None:
-            count, _ = _refusals.get(self._asked.shape, (0, 0.0))
-            _refusals[self._asked.shape] = count + 1, time.monotonic()
+        if only_with_logprobs and self._plan is not None:
+            count, _ = _refusals.get(self._plan.shape, (0, 0.0))
+            _refusals[self._plan.shape] = count + 1, time.monotonic()
 
     @property
     def has_tokens(self) -> bool:
@@ -116,44 +119,44 @@ class LogprobCall:
 
     def take(self, event: Json) -> None:
         """Keep an event's logprobs, and leave in it only those that the caller asked for."""
-        assert self._asked is not None
-        api = self._asked.check.api
+        assert self._plan is not None
+        api = self._plan.check.api
         try:
-            for piece in apis.pieces_of(event, api):
-                self._replies[piece.reply].add(piece)
+            for delta in apis.deltas_of(event, api):
+                self._replies[delta.reply].add(delta)
         except WRONG_SHAPE:
             self._reason = self._reason or "no-logprobs"
         try:
-            apis.hide_logprobs(event, api, apis.asked_for(self._asked.request, api))
+            apis.hide_logprobs(event, api, apis.candidates_wanted(self._plan.request, api))
         except WRONG_SHAPE:
             self._reason = self._reason or "no-logprobs"
 
     def with_odds(self, outcome: Outcome, reply: int = 0) -> Outcome:
         """A reply's whole outcome, with its odds or the reason that it has none."""
-        asked, reason = self._asked, self._reason
-        if asked is not None and reason is None:
-            _refusals.pop(asked.shape, None)
+        plan, reason = self._plan, self._reason
+        if plan is not None and reason is None:
+            _refusals.pop(plan.shape, None)
             cut_short = outcome.finish_reason in (CANCELLED, ERROR)
             try:
                 odds = self._replies[reply].odds(
-                    outcome.text, asked.request, asked.sampler, asked.template, cut_short=cut_short
+                    outcome.text, plan.request, plan.sampler, plan.template, cut_short=cut_short
                 )
-                repeats, stops = _repeats_under(asked.check.id), stops_of(asked.request)
+                repeats, stops = _repeats_for(plan.check.id), stops_of(plan.request)
                 won = fit.winnings(odds, repeats, stops, _STEPS_FOR_REPEATS).tolist()
-                figures = ServerFigures(check=asked.check, misfit=tuple(won))
+                figures = ServerFigures(check=plan.check, misfit=tuple(won))
                 return replace(outcome, odds=odds.steps, server=figures)
             except UnboundedError as error:
                 reason = error.reason
             except WRONG_SHAPE:
                 reason = "no-logprobs"
-        figures = ServerFigures(check=asked.check if asked else None, unbounded_reason=reason)
+        figures = ServerFigures(check=plan.check if plan else None, unbounded_reason=reason)
         return replace(outcome, server=figures)
 
-    def _plan(self, endpoint: Endpoint, request: Json) -> _Asked:
+    def _make_plan(self, endpoint: Endpoint, request: Json) -> _Plan:
         if (served := apis.served_model(endpoint.url, request.get("model"))) is None:
             raise UnboundedError("no-logprobs")
         if not isinstance(check := self._find_check(served), ServerCheck):
-            raise _hinted(served, check)
+            raise _unbounded(served, check)
         behaviour, template = Behaviour(**check.behaviour), ""
         sampler = sampler_of(request, served.api, behaviour)
         if behaviour.software is not None:
@@ -161,33 +164,33 @@ class LogprobCall:
             now = recent_description(endpoint, served)
             if now is None or now[:2] != probed:
                 forget_descriptions()  # It may be the probe that is newer.
-                raise _hinted(served, "server-changed")
+                raise _unbounded(served, "server-changed")
             template = now.template
-        asked = _Asked(check, request, sampler, template)
-        count, refused_at = _refusals.get(asked.shape, (0, 0.0))
-        if count >= _MOST_REFUSALS and time.monotonic() - refused_at < _REFUSAL_SECONDS:
+        plan = _Plan(check, request, sampler, template)
+        count, refused_at = _refusals.get(plan.shape, (0, 0.0))
+        if count >= _MAX_REFUSALS and time.monotonic() - refused_at < _REFUSAL_SECONDS:
             raise UnboundedError("no-logprobs")
-        return asked
+        return plan
 
 
 @lru_cache(maxsize=16)
-def _repeats_under(probe: str) -> fit.Repeats:
+def _repeats_for(probe: str) -> fit.Repeats:
     return fit.Repeats()
 
 
-def _hinted(served: ServedModel, reason: Unbounded) -> UnboundedError:
-    if reason in _HINTS:
-        _hint_once(served.server, served.model, reason)
+def _unbounded(served: ServedModel, reason: Unbounded) -> UnboundedError:
+    if reason in _WARNINGS:
+        _warn_once(served.server, served.model, reason)
     return UnboundedError(reason)
 
 
 @lru_cache(maxsize=1024)
-def _hint_once(server: str, model: str, reason: Unbounded) -> None:
+def _warn_once(server: str, model: str, reason: Unbounded) -> None:
     _log.warning(
         "The model %r at %s %s, so its replies are recorded and can only be leads. To give them "
         "a bound, run `bimark probe --upstream URL --model NAME`, or call probe() on the wrapped "
         "model.",
         model,
         server,
-        _HINTS[reason],
+        _WARNINGS[reason],
     )

@@ -16,15 +16,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bimark_provenance.logprobs.sampler import Sampler
-from bimark_provenance.logprobs.tokens import LEAST_LOGPROB, ListedToken
+from bimark_provenance.logprobs.tokens import MIN_LOGPROB, ListedToken
 from bimark_provenance.passages.odds import BROKEN
 
 #: A repetition penalty acts on logits, which no server shows. So it may take off any amount.
 ANY_DROP = 200.0
 
-_SAME_LOGPROB = 0.02
+_LOGPROB_TOLERANCE = 0.02
 _TURN_STARTS = re.compile(r"(?:^|(?<=[\n>\]}]))(?=(\S{1,32}))")
-_OFTEN = 1000
+_UNKNOWN_COUNT = 1000
 # The server may count a few tokens that it does not list.
 _UNLISTED_TOKENS = 4
 
@@ -34,7 +34,7 @@ class Candidates(NamedTuple):
 
     Attributes:
         texts: Each step's candidates.
-        logprobs: As they were listed. A step that lists fewer has ``LEAST_LOGPROB`` for the rest.
+        logprobs: As they were listed. A step that lists fewer has ``MIN_LOGPROB`` for the rest.
         drawn: ``[steps]``: the candidate that came, or -1.
         drops: The most that penalties may have taken off each logprob.
         additive: The part of that which is not the repetition penalty's.
@@ -70,14 +70,14 @@ def candidates_of(
     for token in tokens[answer.start : answer.stop]:
         values, names = _likeliest(token, width)
         place = _place_of(token, names, values)
-        if not values or (place < 0 and token.logprob > values[-1] + _SAME_LOGPROB):
+        if not values or (place < 0 and token.logprob > values[-1] + _LOGPROB_TOLERANCE):
             break
         texts.append(names)
-        rows.append(values + [LEAST_LOGPROB] * (width - len(values)))
+        rows.append(values + [MIN_LOGPROB] * (width - len(values)))
         drawn.append(place)
-    logprobs = np.array(rows, np.float64).reshape(-1, width).clip(LEAST_LOGPROB)
+    logprobs = np.array(rows, np.float64).reshape(-1, width).clip(MIN_LOGPROB)
     total = np.exp(logprobs - sampler.rounding).sum(1)
-    [wrong] = (~(total <= 1.01) | (logprobs[:, 0] <= LEAST_LOGPROB)).nonzero()
+    [wrong] = (~(total <= 1.01) | (logprobs[:, 0] <= MIN_LOGPROB)).nonzero()
     count = min(wrong, default=len(rows))
 
     repeats, repeated = np.zeros(logprobs.shape), np.zeros(logprobs.shape, np.bool_)
@@ -106,8 +106,8 @@ def _likeliest(token: ListedToken, width: int) -> tuple[list[float], list[str]]:
 def _place_of(token: ListedToken, texts: Sequence[str], logprobs: Sequence[float]) -> int:
     """Two tokens may have the same text, so the logprob has to agree too."""
     for place, text in enumerate(texts):
-        if text == token.text and abs(logprobs[place] - token.logprob) <= _SAME_LOGPROB:
-            return place if token.logprob > LEAST_LOGPROB else -1
+        if text == token.text and abs(logprobs[place] - token.logprob) <= _LOGPROB_TOLERANCE:
+            return place if token.logprob > MIN_LOGPROB else -1
     return -1
 
 
@@ -139,8 +139,10 @@ def _repeats(
 def _in_prompt(texts: Sequence[str], prompt: str | None) -> list[int]:
     """The most times that each token can be in the prompt."""
     if prompt is None:
-        return [_OFTEN] * len(texts)
+        return [_UNKNOWN_COUNT] * len(texts)
     # A tokenizer may put a space before the first word of a turn.
     starts = _TURN_STARTS.findall(prompt)
     known = "\n ".join([prompt, *starts])
-    return [_OFTEN if text.isspace() or BROKEN in text else known.count(text) for text in texts]
+    return [
+        _UNKNOWN_COUNT if text.isspace() or BROKEN in text else known.count(text) for text in texts
+    ]

@@ -19,7 +19,7 @@ from bimark_provenance.logprobs.call import NOT_ABOUT_LOGPROBS, LogprobCall
 from bimark_provenance.logprobs.servers import Endpoint
 
 #: More than this in one event or answer is passed on unread.
-MOST_BYTES = 256 * 2**20
+MAX_BODY_BYTES = 256 * 2**20
 
 _OPENING_EVENTS = 4
 
@@ -28,15 +28,15 @@ class EventFilter:
     """Hands each JSON event of a body to a call, and gives the bytes to pass on in its place.
 
     Attributes:
-        began: Whether a token has come, or more events than any API opens with.
-        failed_at_once: Whether an error came before that.
+        has_started: Whether a token has come, or more events than any API opens with.
+        failed_at_start: Whether an error came before that.
     """
 
     def __init__(self, call: LogprobCall, media_type: str) -> None:
         self._call, self._is_stream = call, is_event_stream(media_type)
         self._splitter = EventSplitter()
         self._unsent = bytearray()
-        self.began = self.failed_at_once = self._too_long = False
+        self.has_started = self.failed_at_start = self._too_long = False
         self._held, self._event_count = b"", 0
         self._timeout: Exception | None = None
 
@@ -49,7 +49,7 @@ class EventFilter:
             if not _is_a(error, "TimeoutException"):
                 raise
             self._timeout = error
-        if not self.began:
+        if not self.has_started:
             self._held += self.end()
 
     def hold(self, data: bytes) -> None:
@@ -65,8 +65,8 @@ class EventFilter:
     def feed(self, data: bytes) -> bytes:
         """Take more of the body."""
         self._unsent += data
-        if self._too_long or len(self._unsent) > MOST_BYTES:
-            self._too_long = self.began = True
+        if self._too_long or len(self._unsent) > MAX_BODY_BYTES:
+            self._too_long = self.has_started = True
             self._splitter = EventSplitter()
             return self._pop_unsent()
         return self._filter(self._splitter.feed(data)) if self._is_stream else b""
@@ -98,31 +98,33 @@ class EventFilter:
         return b"".join(map(bytes, events))
 
     def _read(self, event: Json) -> None:
-        self.failed_at_once |= is_error(event) and not self.began
+        self.failed_at_start |= is_error(event) and not self.has_started
         self._call.take(event)
         self._event_count += 1
-        self.began = self.began or self._event_count > _OPENING_EVENTS or self._call.has_tokens
+        self.has_started = (
+            self.has_started or self._event_count > _OPENING_EVENTS or self._call.has_tokens
+        )
 
 
-class _Tap:
-    """Stands in for a client. ``plain`` is one that waits, for asking a server about itself."""
+class _ClientWrapper:
+    """Stands in for a client. ``sync_http`` is a blocking one, for asking a server about itself."""
 
-    def __init__(self, http: Any, call: LogprobCall, plain: Any = None) -> None:
-        self._http, self._call, self._plain = http, call, plain or http
+    def __init__(self, http: Any, call: LogprobCall, sync_http: Any = None) -> None:
+        self._http, self._call, self._sync_http = http, call, sync_http or http
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._http, name)
 
     def request(self, *args: Any, **kwargs: Any) -> Any:
-        """The client's own, which ends in this object's ``send``."""
+        """The client's own method, bound so that it calls this object's ``send``."""
         return type(self._http).request(self, *args, **kwargs)
 
     def stream(self, *args: Any, **kwargs: Any) -> Any:
-        """The same."""
+        """As :meth:`request`."""
         return type(self._http).stream(self, *args, **kwargs)
 
-    def _changed(self, request: Any) -> Any:
-        body = self._call.prepare(Endpoint.of(self._plain, request), request.content)
+    def _with_logprobs(self, request: Any) -> Any:
+        body = self._call.prepare(Endpoint.of(self._sync_http, request), request.content)
         if body is None:
             return None
         headers = request.headers.copy()
@@ -135,18 +137,18 @@ class _Tap:
         return EventFilter(self._call, response.headers.get("content-type", ""))
 
 
-class TappedClient(_Tap):
+class TappedClient(_ClientWrapper):
     """For a ``Client``."""
 
     def send(self, request: Any, *, stream: bool = False, **options: Any) -> Any:
         """Send a request with logprobs, or if the server will not have that, as it is."""
-        if request.method != "POST" or (changed := self._changed(request)) is None:
+        if request.method != "POST" or (changed := self._with_logprobs(request)) is None:
             return self._http.send(request, stream=stream, **options)
-        with _unless_dropped():
+        with _suppress_hang_up():
             response = self._http.send(changed, stream=True, **options)
             with ExitStack() as unused:
                 unused.callback(response.close)
-                if self._is_final(response):
+                if self._should_keep(response):
                     _ = stream or response.read()
                     unused.pop_all()
                     return response
@@ -154,31 +156,31 @@ class TappedClient(_Tap):
         self._call.refused(only_with_logprobs=response.is_success)
         return response
 
-    def _is_final(self, response: Any) -> bool:
-        """Read as far as the first token, to see whether the server takes the request."""
+    def _should_keep(self, response: Any) -> bool:
+        """False if the request should go again without logprobs. Reads up to the first token."""
         if not response.is_success:
             return response.status_code in NOT_ABOUT_LOGPROBS
         events, body = self._filter_for(response), response.iter_bytes()
         with events.opening():
-            while not events.began and (data := next(body, None)) is not None:
+            while not events.has_started and (data := next(body, None)) is not None:
                 events.hold(data)
-        _read_from(response, "iter_bytes", _filtered(body, events))
-        return not events.failed_at_once
+        _replace_body(response, "iter_bytes", _filtered(body, events))
+        return not events.failed_at_start
 
 
-class TappedAsyncClient(_Tap):
+class TappedAsyncClient(_ClientWrapper):
     """For an ``AsyncClient``."""
 
     async def send(self, request: Any, *, stream: bool = False, **options: Any) -> Any:
         """As :meth:`TappedClient.send`."""
-        changed = request.method == "POST" and await asyncio.to_thread(self._changed, request)
+        changed = request.method == "POST" and await asyncio.to_thread(self._with_logprobs, request)
         if not changed:
             return await self._http.send(request, stream=stream, **options)
-        with _unless_dropped():
+        with _suppress_hang_up():
             response = await self._http.send(changed, stream=True, **options)
             async with AsyncExitStack() as unused:
                 unused.push_async_callback(response.aclose)
-                if await self._is_final(response):
+                if await self._should_keep(response):
                     _ = stream or await response.aread()
                     unused.pop_all()
                     return response
@@ -186,15 +188,15 @@ class TappedAsyncClient(_Tap):
         self._call.refused(only_with_logprobs=response.is_success)
         return response
 
-    async def _is_final(self, response: Any) -> bool:
+    async def _should_keep(self, response: Any) -> bool:
         if not response.is_success:
             return response.status_code in NOT_ABOUT_LOGPROBS
         events, body = self._filter_for(response), response.aiter_bytes()
         with events.opening():
-            while not events.began and (data := await anext(body, None)) is not None:
+            while not events.has_started and (data := await anext(body, None)) is not None:
                 events.hold(data)
-        _read_from(response, "aiter_bytes", _afiltered(body, events))
-        return not events.failed_at_once
+        _replace_body(response, "aiter_bytes", _afiltered(body, events))
+        return not events.failed_at_start
 
 
 def _is_a(error: Exception, *names: str) -> bool:
@@ -202,7 +204,7 @@ def _is_a(error: Exception, *names: str) -> bool:
 
 
 @contextmanager
-def _unless_dropped() -> Iterator[None]:
+def _suppress_hang_up() -> Iterator[None]:
     """Go on after the block if the server hangs up, as it may on failing to make logprobs."""
     try:
         yield
@@ -211,8 +213,8 @@ def _unless_dropped() -> Iterator[None]:
             raise
 
 
-def _read_from(response: Any, method: str, body: object) -> None:
-    """Every way to read a response goes through this method, and the rest of it stays as it is."""
+def _replace_body(response: Any, method: str, body: object) -> None:
+    """Have ``method``, which every way of reading a response calls, give ``body`` the next time."""
 
     def once(chunk_size: int | None = None) -> object:
         delattr(response, method)

@@ -1,7 +1,7 @@
 """Decide from a probe's replies what a server does, and whether its replies can have a bound.
 
-The narrowest account of the server that the replies bear out is taken, since it leaves the most
-evidence. The widest allows for any truncation and any penalty.
+The narrowest hypothesis about the server that the replies bear out is taken, since it leaves the
+most evidence. The widest allows for any truncation and any penalty.
 """
 
 from __future__ import annotations
@@ -20,16 +20,16 @@ from bimark_provenance.base.json_objects import Json
 from bimark_provenance.logprobs import fit
 from bimark_provenance.logprobs.replies import ListedReply
 from bimark_provenance.logprobs.sampler import Behaviour, Order, UnboundedError, sampler_of
-from bimark_provenance.logprobs.tokens import LEAST_LOGPROB
+from bimark_provenance.logprobs.tokens import MIN_LOGPROB
 from bimark_provenance.passages.ceilings import Chances, Grid
 from bimark_provenance.passages.odds import Step
 from bimark_provenance.recording.server_check import FAILURES, Api, Failure
 
-#: The evidence, in bits, that rules out a narrow account, that keeps a server from passing, and
+#: The evidence, in bits, that rules out a narrow hypothesis, that keeps a server from passing, and
 #: that also casts doubt on its earlier replies.
 DOUBT_BITS, UNCLEAR_BITS, FAILURE_BITS = 5, 8, 18
 
-_LEAST_BITS = 200
+_MIN_BITS = 200
 _ADVICE: dict[Failure, str] = {
     "misfit": "Check that the server honours the temperature, and has no sampler, bias or "
     "watermark of its own.",
@@ -87,40 +87,40 @@ class Judgement:
         return cls(" ".join(filter(None, sentences)), failure, tokens=tokens)
 
 
-class _Account(NamedTuple):
+class _Hypothesis(NamedTuple):
     """A behaviour, with the replies' steps under it and what the tests won against it.
 
-    ``won`` is ``[2, tests]``, for the replies at a stated temperature and for the others. Summed,
-    a good fit of one kind would pay for a bad fit of the other.
+    ``winnings`` is ``[2, tests]``, for the replies at a stated temperature and for the others.
+    Summed, a good fit of one kind would pay for a bad fit of the other.
     """
 
     behaviour: Behaviour
     replies: list[list[Step]]
-    won: Grid
+    winnings: Grid
 
     def bits(self, *kinds: str) -> float:
         """The evidence of those tests, which share one wealth equally. By default, those of fit."""
-        won = self.won[:, np.isin(fit.TESTS, kinds or list(_MISFITS))]
-        won = np.concatenate([won, won.sum(0, keepdims=True)])
-        return float(np.logaddexp2.reduce(won.ravel())) - math.log2(won.size)
+        winnings = self.winnings[:, np.isin(fit.TESTS, kinds or list(_MISFITS))]
+        winnings = np.concatenate([winnings, winnings.sum(0, keepdims=True)])
+        return float(np.logaddexp2.reduce(winnings.ravel())) - math.log2(winnings.size)
 
 
 def judge(samples: Sequence[Sample], api: Api, base: Behaviour, template: str) -> Judgement:
     """``base`` has what is known without testing."""
 
-    def account(behaviour: Behaviour) -> _Account:
-        replies, repeats, won = [], fit.Repeats(), np.zeros((2, len(fit.TESTS)))
+    def evaluate(behaviour: Behaviour) -> _Hypothesis:
+        replies, repeats, winnings = [], fit.Repeats(), np.zeros((2, len(fit.TESTS)))
         for sample in samples:
             with suppress(UnboundedError):
                 sampler = sampler_of(sample.request, api, behaviour)
                 odds = sample.reply.odds(sample.reply.text, sample.request, sampler, template)
-                won[int(sample.temperature is None)] += fit.winnings(odds, repeats)
+                winnings[int(sample.temperature is None)] += fit.winnings(odds, repeats)
                 replies.append(odds.steps)
-        return _Account(behaviour, replies, won)
+        return _Hypothesis(behaviour, replies, winnings)
 
     if any(sample.cached for sample in samples):
         return Judgement.of_failure("cached")
-    chosen = _narrowest(replace(base, tempered=_is_tempered(samples)), account)
+    chosen = _narrowest(replace(base, tempered=_is_tempered(samples)), evaluate)
     steps = [step for reply in chosen.replies for step in reply]
     if len(chosen.replies) < len(samples) / 2:
         return Judgement.of_failure("no-logprobs", _why_unusable(samples, api, base), len(steps))
@@ -139,20 +139,20 @@ def judge(samples: Sequence[Sample], api: Api, base: Behaviour, template: str) -
     bits = -np.log2(chances.ceilings[np.arange(len(steps)), chances.drawn])[
         fit.always_listed(steps)
     ]
-    if bits.sum() < _LEAST_BITS:
+    if bits.sum() < _MIN_BITS:
         return Judgement.of_failure("no-randomness", tokens=len(steps))
     explanation = f"It passed, on {len(steps):,} tokens. {_behaviour_in_words(chosen.behaviour)}"
     return Judgement(explanation, behaviour=chosen.behaviour, tokens=len(steps))
 
 
-def _narrowest(base: Behaviour, account: Callable[[Behaviour], _Account]) -> _Account:
-    """The first account that fits, or else the widest."""
+def _narrowest(base: Behaviour, evaluate: Callable[[Behaviour], _Hypothesis]) -> _Hypothesis:
+    """The first hypothesis that fits, or else the widest."""
 
-    def with_any_penalty(behaviour: Behaviour) -> _Account:
+    def with_any_penalty(behaviour: Behaviour) -> _Hypothesis:
         # Allowing for a penalty blunts every test, so it must not excuse some other fault.
-        found = account(behaviour)
+        found = evaluate(behaviour)
         shows_one = found.bits("penalised") >= DOUBT_BITS
-        return account(replace(behaviour, penalises=True)) if shows_one else found
+        return evaluate(replace(behaviour, penalises=True)) if shows_one else found
 
     orders: tuple[Order, ...] = ("temperature last", "temperature first") if base.software else ()
     both = (with_any_penalty(replace(base, order=order)) for order in orders)
@@ -160,7 +160,7 @@ def _narrowest(base: Behaviour, account: Callable[[Behaviour], _Account]) -> _Ac
         return fitting[0]
     if fitting:
         penalises = any(it.behaviour.penalises for it in fitting)
-        return account(replace(base, order="either", penalises=penalises))
+        return evaluate(replace(base, order="either", penalises=penalises))
     for known in (True, False):
         found = with_any_penalty(replace(base, default_is_known=known))
         if found.bits() < DOUBT_BITS:
@@ -173,7 +173,7 @@ def _is_tempered(samples: Sequence[Sample]) -> bool:
     gaps = defaultdict[float, list[float]](list)
     for sample in samples:
         listed = sample.reply.tokens[0].logprobs if sample.reply.tokens else ()
-        top = sorted((value for value in listed if value > LEAST_LOGPROB), reverse=True)
+        top = sorted((value for value in listed if value > MIN_LOGPROB), reverse=True)
         if sample.temperature and len(top) > 1:
             gaps[sample.temperature].append(top[0] - top[min(2, len(top) - 1)])
     if len(gaps) < 2:

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from bimark_provenance.logprobs.candidates import Candidates
 from bimark_provenance.logprobs.sampler import Sampler, Truncation
-from bimark_provenance.logprobs.tokens import LEAST_LOGPROB
+from bimark_provenance.logprobs.tokens import MIN_LOGPROB
 from bimark_provenance.passages.ceilings import ROWS, Chances, Grid
 from bimark_provenance.passages.odds import LEAST_PROBABILITY, MOST_CANDIDATES, Step, levels_of
 
@@ -28,7 +28,7 @@ _STEPS_AT_ONCE = 256
 
 
 class ServerOdds(NamedTuple):
-    """One reply's.
+    """One reply's odds.
 
     Attributes:
         steps: What its record keeps.
@@ -58,7 +58,7 @@ class _Ratios:
     def __init__(self, candidates: Candidates, sampler: Sampler) -> None:
         self._candidates, self._sampler = candidates, sampler
         logprobs, error = candidates.logprobs, sampler.rounding
-        self._real = logprobs > LEAST_LOGPROB
+        self._real = logprobs > MIN_LOGPROB
         # Each at its highest and at its lowest, and the most that any unlisted token has.
         self._high = logprobs + error
         self._low = np.where(self._real, logprobs - error - candidates.drops, -1e4)

@@ -41,12 +41,12 @@ _PROMPTS = (
 _FEWER_CANDIDATES = 5
 _LIMITS = ("max_tokens", "max_completion_tokens")
 _TRIAL_TOKENS, _PROMPT_TOKENS = 16, 50
-_SECONDS, _AT_ONCE, _TRIES = 600, 4, 5
-_BUSY = (429, 502, 503, 504)
+_TIMEOUT_SECONDS, _CONCURRENCY, _TRIES = 600, 4, 5
+_BUSY_STATUSES = (429, 502, 503, 504)
 
 REQUESTS = len(_PROMPTS) * (len(TEMPERATURES) * REPEATS + 1)
 
-_COST = (
+_COST_NOTICE = (
     f"For each API that gives logprobs, the probe sends about {REQUESTS} requests. They use at "
     f"most {REQUESTS * REPLY_TOKENS + 3 * _TRIAL_TOKENS:,} output tokens, and about "
     f"{REQUESTS * _PROMPT_TOKENS:,} input tokens. Most servers have one or two such APIs."
@@ -147,17 +147,17 @@ class Prober:
         """Test the model, once :meth:`gives_logprobs` has been asked."""
         if (behaviour := self._behaviour) is None:
             return Judgement.of_failure("no-logprobs", self._refusal)
-        ours = [
+        requests = [
             self._request(prompt, temperature, REPLY_TOKENS)
             for _, temperature, prompt in product(range(REPEATS), TEMPERATURES, _PROMPTS)
         ]
         samples = []
-        with ThreadPoolExecutor(_AT_ONCE) as pool:
-            for sample in pool.map(partial(self._sample, behaviour=behaviour), ours):
+        with ThreadPoolExecutor(_CONCURRENCY) as pool:
+            for sample in pool.map(partial(self._sample, behaviour=behaviour), requests):
                 samples.append(sample)
                 on_reply()
         # An outsider sends no seed, and a cache that a seed gets past may still answer them.
-        for request in ours[len(_PROMPTS) : 2 * len(_PROMPTS)]:
+        for request in requests[len(_PROMPTS) : 2 * len(_PROMPTS)]:
             samples.append(self._sample(request, replace(behaviour, takes_seed=False)))
             on_reply()
         tokens = [token for sample in samples for token in sample.reply.tokens]
@@ -173,7 +173,7 @@ class Prober:
         request = self._request(_PROMPTS[0], 1.0, _TRIAL_TOKENS) | {"n": 2}
         try:
             answer = self._post(apis.with_logprobs(request, "chat", behaviour)).json()
-            texts = [piece.text for piece in apis.pieces_of(answer, "chat")]
+            texts = [delta.text for delta in apis.deltas_of(answer, "chat")]
         except (_RefusedError, *WRONG_SHAPE):
             return False
         return len(set(texts)) == len(texts)
@@ -195,8 +195,8 @@ class Prober:
         api, reply = self.served.api, ListedReply()
         response = self._post(apis.with_logprobs(request, api, behaviour))
         try:
-            for piece in apis.pieces_of(response.json(), api):
-                reply.add(piece)
+            for delta in apis.deltas_of(response.json(), api):
+                reply.add(delta)
         except WRONG_SHAPE:
             raise _RefusedError("Its answer was not in the form that the API has.") from None
         return Sample(request, reply, is_cached(response.headers))
@@ -206,26 +206,26 @@ class Prober:
         for attempt in range(1, _TRIES + 1):
             try:
                 response = endpoint.http.post(
-                    endpoint.url, json=body, headers=endpoint.headers, timeout=_SECONDS
+                    endpoint.url, json=body, headers=endpoint.headers, timeout=_TIMEOUT_SECONDS
                 )
             except Exception as error:  # httpx and httpx2 each have errors of their own.
                 raise BackendError(f"{server} did not answer ({type(error).__name__}).") from None
-            if (status := response.status_code) not in _BUSY or attempt == _TRIES:
+            if (status := response.status_code) not in _BUSY_STATUSES or attempt == _TRIES:
                 break
             sleep(2**attempt)
         if status == 401:
             raise BackendError(f"{server} refused the key, with 401.")
-        if status in _BUSY:
+        if status in _BUSY_STATUSES:
             raise BackendError(f"{server} kept answering {status}. Probe it again later.")
         if not response.is_success:
             raise _RefusedError(f"{server} answered {status}: {self._without_keys(response.text)}")
         return response
 
-    def _without_keys(self, said: str) -> str:
+    def _without_keys(self, text: str) -> str:
         headers = self.endpoint.headers.items()
         keys = [value.split()[-1] for name, value in headers if _is_secret(name) and value.strip()]
         return without_secrets(
-            said[:300], filter(None, [*keys, urlsplit(self.endpoint.url).password])
+            text[:300], filter(None, [*keys, urlsplit(self.endpoint.url).password])
         )
 
 
@@ -247,8 +247,8 @@ def probers_at(
         is_ollama = description is not None and description.software.startswith("Ollama")
         if is_ollama or only == "ollama" or not url.rstrip("/").endswith(base.path.rstrip("/")):
             urls = {"ollama": chat.beside(apis.ROUTES["ollama"]), **urls}
-        chosen = (own for api, own in urls.items() if only in (None, api))
-        yield [Prober(replace(chat, url=own), model, extra, description) for own in chosen]
+        chosen = (api_url for api, api_url in urls.items() if only in (None, api))
+        yield [Prober(replace(chat, url=api_url), model, extra, description) for api_url in chosen]
 
 
 def run_probe(
@@ -257,17 +257,17 @@ def run_probe(
     progress: ProbeProgress | None,
 ) -> ProbeResult:
     """Probe each API that gives logprobs. By default it reports to standard error."""
-    (announce or partial(print, file=sys.stderr))(_COST)
+    (announce or partial(print, file=sys.stderr))(_COST_NOTICE)
     usable = [prober for prober in probers if prober.gives_logprobs()]
     total, done = REQUESTS * len(usable), count(1)
     judgements = {
-        prober.served.api: prober.run(lambda: (progress or print_progress)(next(done), total))
+        prober.served.api: prober.run(lambda: (progress or _print_progress)(next(done), total))
         for prober in usable or [min(probers, key=lambda it: it.served.api != "chat")]
     }
     return ProbeResult(*probers[0].served[:2], judgements)
 
 
-def print_progress(done: int, total: int) -> None:
+def _print_progress(done: int, total: int) -> None:
     """A line for each quarter of a probe."""
     if 4 * done // total > 4 * (done - 1) // total:
         print(f"{done} of {total} requests are done.", file=sys.stderr, flush=True)

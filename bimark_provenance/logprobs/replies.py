@@ -5,17 +5,17 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 
 from bimark_provenance.base.json_objects import Json
-from bimark_provenance.logprobs.apis import Piece
+from bimark_provenance.logprobs.apis import ReplyDelta
 from bimark_provenance.logprobs.candidates import candidates_of
 from bimark_provenance.logprobs.odds import ServerOdds, odds_of
 from bimark_provenance.logprobs.sampler import Sampler, UnboundedError
-from bimark_provenance.logprobs.tokens import ListedToken, spelling
+from bimark_provenance.logprobs.tokens import ListedToken, tokens_spelling
 
 # What a chat template that is not shown is taken to add.
 _USUAL_TEMPLATE = "<|>\n[]:#/ system user assistant model tool System User Assistant"
 _PROMPT_FIELDS = ("messages", "input", "instructions", "tools")
 _EARLIER_TURNS = ("previous_response_id", "conversation")
-_LONGEST_TOKEN = 32
+_MAX_TOKEN_LENGTH = 32
 _CALL_STARTS = ("{", "[", "<")
 _CACHE_STATUS = {
     *("x-cache", "x-cache-status", "cache-status", "cf-cache-status", "cf-aig-cache-status"),
@@ -36,11 +36,11 @@ class ListedReply:
         """The answer so far."""
         return "".join(self._text)
 
-    def add(self, piece: Piece) -> None:
+    def add(self, delta: ReplyDelta) -> None:
         """Take in what an event says of it."""
-        self._text.append(piece.text)
-        self._reasoning.append(piece.reasoning)
-        self.tokens += map(ListedToken.of, piece.entries)
+        self._text.append(delta.text)
+        self._reasoning.append(delta.reasoning)
+        self.tokens += map(ListedToken.of, delta.entries)
 
     def odds(
         self, text: str, request: Json, sampler: Sampler, template: str, *, cut_short: bool = False
@@ -54,13 +54,13 @@ class ListedReply:
         if not tokens:
             raise UnboundedError("no-logprobs")
         may_go_on = cut_short or bool(stops_of(request))
-        answer = spelling(tokens, text, after_reasoning=bool(reasoning), may_go_on=may_go_on)
+        answer = tokens_spelling(tokens, text, after_reasoning=bool(reasoning), may_go_on=may_go_on)
         if answer is None:
             raise UnboundedError("tokens-differ")
         prompt = None
         if sampler.penalises and not any(map(request.get, _EARLIER_TURNS)):
             given = (*_texts([request.get(name) for name in _PROMPT_FIELDS]), reasoning)
-            reach = int(min(sampler.window * _LONGEST_TOKEN, 2**31))
+            reach = int(min(sampler.window * _MAX_TOKEN_LENGTH, 2**31))
             prompt = "\n".join([_USUAL_TEMPLATE, template, *(it[-reach:] for it in given)])
         candidates = candidates_of(tokens, answer, sampler, prompt)
         if not len(candidates.drawn):
@@ -73,16 +73,16 @@ def stops_of(request: Json) -> list[str]:
     given = (request.get("options") or request).get("stop") or ()
     stops = [given] if isinstance(given, str) else given
     return [
-        *(stop[:_LONGEST_TOKEN] for stop in stops if stop),
+        *(stop[:_MAX_TOKEN_LENGTH] for stop in stops if stop),
         *_CALL_STARTS * bool(request.get("tools")),
     ]
 
 
 def is_cached(headers: Mapping[str, str]) -> bool:
     """Whether a response's headers say that a cache gave it."""
-    said = (headers.get(name, "").lower() for name in _CACHE_STATUS)
+    statuses = (headers.get(name, "").lower() for name in _CACHE_STATUS)
     is_old = headers.get("age", "0").strip("0") != ""
-    return is_old or "x-litellm-cache-key" in headers or any("hit" in value for value in said)
+    return is_old or "x-litellm-cache-key" in headers or any("hit" in value for value in statuses)
 
 
 def _texts(value: object) -> Iterator[str]:

@@ -14,19 +14,19 @@ from bimark_provenance.recording.server_check import Api, Unbounded
 Order = Literal["temperature first", "temperature last", "either"]
 
 #: A probe cannot rule out a temperature that is this share of the stated one.
-COLDEST = 0.95
+MIN_TEMPERATURE_RATIO = 0.95
 #: Servers list up to 20, but the last few add a third to the work and a hundredth to the evidence.
 CANDIDATES = 14
 
-_ANY_COLDER = 100.0
+_MAX_POWER = 100.0
 _NOTICED_PENALTY = 1.1  # A probe shows whether one of this size is applied.
 _SETTINGS = {
     *("temperature", "top_k", "top_p", "min_p", "presence_penalty", "frequency_penalty"),
     *("repeat_penalty", "repeat_last_n", "repetition_penalty"),
 }
-_ON_OLLAMAS_V1 = {"temperature", "top_p", "presence_penalty", "frequency_penalty"}
+_OLLAMA_V1_SETTINGS = {"temperature", "top_p", "presence_penalty", "frequency_penalty"}
 # Neither these nor the messages change how a token is chosen from the model's probabilities.
-_HARMLESS = {
+_IRRELEVANT_FIELDS = {
     *("model", "messages", "input", "instructions", "previous_response_id", "conversation"),
     *("stream", "stream_options", "n", "stop", "logprobs", "top_logprobs", "include", "seed"),
     *("max_tokens", "max_completion_tokens", "max_output_tokens", "truncation", "truncate"),
@@ -52,7 +52,7 @@ IDLE: Json = {
 #: These turn vLLM's and SGLang's own watermarks off, so a probe holds only for the values it had.
 SWITCHES = {"watermarking", "watermark"}
 #: The names that count among a server's own defaults.
-DEFAULTS = {*_SETTINGS, *IDLE, *_BIASES, "grammar"}
+DEFAULT_NAMES = {*_SETTINGS, *IDLE, *_BIASES, "grammar"}
 
 
 class UnboundedError(Exception):
@@ -107,7 +107,7 @@ class Truncation(NamedTuple):
 
 
 #: Ordinary settings keep at least what this does.
-_ORDINARY = Truncation(top_k=10, top_p=0.8, min_p=0.1)
+_USUAL_TRUNCATION = Truncation(top_k=10, top_p=0.8, min_p=0.1)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -150,7 +150,7 @@ class Sampler:
 def check_probe_fields(fields: Json) -> None:
     """Refuse more fields for a probe's requests if they would make it say nothing of others."""
     names = fields.keys() | (fields.get("options") or {}).keys()
-    if others := sorted(names - (_HARMLESS - {"seed", "stop", "n"}) - SWITCHES):
+    if others := sorted(names - (_IRRELEVANT_FIELDS - {"seed", "stop", "n"}) - SWITCHES):
         raise InputError(f"A probe sets its own sampling, so it cannot be given {others[0]!r}.")
 
 
@@ -169,11 +169,11 @@ def sampler_of(request: Json, api: Api, behaviour: Behaviour) -> Sampler:
     given |= options
     if given.get("n", 1) > 1 and not behaviour.seeds_each:
         raise UnboundedError("seeded")
-    _refuse_shaping({**behaviour.defaults, **given})
+    _require_plain_sampling({**behaviour.defaults, **given})
     asked = {name: _number(given[name]) for name in _SETTINGS & given.keys()}
     defaults, honoured = dict(behaviour.defaults), _SETTINGS - {"repetition_penalty"}
     if (behaviour.software or "").startswith("Ollama") and api != "ollama":
-        defaults, honoured = defaults | {"temperature": 1.0, "top_p": 1.0}, _ON_OLLAMAS_V1
+        defaults, honoured = defaults | {"temperature": 1.0, "top_p": 1.0}, _OLLAMA_V1_SETTINGS
     is_described = behaviour.software is not None and asked.keys() <= honoured
     settings = defaults | asked
 
@@ -186,13 +186,13 @@ def sampler_of(request: Json, api: Api, behaviour: Behaviour) -> Sampler:
         raise UnboundedError("greedy")
     power = 1.0 if behaviour.tempered else 1 / temperature
     is_known = "temperature" in asked or behaviour.default_is_known or behaviour.tempered
-    powers = power, power / COLDEST if is_known else _ANY_COLDER
+    powers = power, power / MIN_TEMPERATURE_RATIO if is_known else _MAX_POWER
     order = behaviour.order if is_described and is_known else None
     either = min(1.0, powers[0]), max(1.0, powers[1])
     usual = Truncation(
-        min(cut.top_k, _ORDINARY.top_k),
-        min(cut.top_p, _ORDINARY.top_p),
-        max(cut.min_p, _ORDINARY.min_p),
+        min(cut.top_k, _USUAL_TRUNCATION.top_k),
+        min(cut.top_p, _USUAL_TRUNCATION.top_p),
+        max(cut.min_p, _USUAL_TRUNCATION.min_p),
     )
 
     repetition = _repetition(asked, defaults, behaviour, is_described)
@@ -230,7 +230,7 @@ def _repetition(asked: Json, defaults: Json, behaviour: Behaviour, is_described:
     return math.inf if behaviour.penalises or max(wanted, default=1) > 1 else 1.0
 
 
-def _refuse_shaping(settings: Json) -> None:
+def _require_plain_sampling(settings: Json) -> None:
     form = settings.get("response_format") or (settings.get("text") or {}).get("format") or {}
     forces_a_call = settings.get("tool_choice", "auto") not in ("auto", "none")
     if "seed" in settings and settings["seed"] != -1:
@@ -239,7 +239,7 @@ def _refuse_shaping(settings: Json) -> None:
         raise UnboundedError("grammar")
     if any(map(settings.get, _BIASES)):
         raise UnboundedError("bias")
-    others = settings.keys() - _HARMLESS - _SETTINGS - _GRAMMARS - _BIASES
+    others = settings.keys() - _IRRELEVANT_FIELDS - _SETTINGS - _GRAMMARS - _BIASES
     if any(name not in IDLE or settings[name] != IDLE[name] for name in others):
         raise UnboundedError("unknown-setting")
 

@@ -10,7 +10,7 @@ from urllib.parse import urlsplit
 
 from bimark_provenance.base.json_objects import Json
 from bimark_provenance.logprobs.apis import ROUTES
-from bimark_provenance.logprobs.sampler import DEFAULTS, IDLE
+from bimark_provenance.logprobs.sampler import DEFAULT_NAMES, IDLE
 from bimark_provenance.recording.server_check import ServedModel
 
 #: What Ollama samples with unless a model says otherwise. Later releases drop the penalty.
@@ -24,10 +24,10 @@ OLLAMA_DEFAULTS: Json = {
 
 _LLAMA_CPP_ORDER = ["penalties", "top_k", "top_p", "min_p", "temperature"]
 _IDLE_SAMPLERS = ("dry", "top_n_sigma", "typ_p", "xtc")
-_SECONDS, _FRESH_SECONDS = 10, 60
-_OF_ONE_REQUEST = ("content-", "accept", "host", "transfer-encoding", "idempotency-key")
+_TIMEOUT_SECONDS, _FRESH_SECONDS = 10, 60
+_PER_REQUEST_HEADERS = ("content-", "accept", "host", "transfer-encoding", "idempotency-key")
 
-_described: dict[ServedModel, tuple[float, Description | None]] = {}
+_descriptions: dict[ServedModel, tuple[float, Description | None]] = {}
 
 
 @dataclass(frozen=True, repr=False)
@@ -41,7 +41,7 @@ class Endpoint:
     @classmethod
     def of(cls, http: Any, request: Any) -> Endpoint:
         """Where an httpx request is going."""
-        kept = {k: v for k, v in request.headers.items() if not k.startswith(_OF_ONE_REQUEST)}
+        kept = {k: v for k, v in request.headers.items() if not k.startswith(_PER_REQUEST_HEADERS)}
         return cls(http, str(request.url), kept)
 
     def beside(self, route: str) -> str:
@@ -82,51 +82,51 @@ def describe(endpoint: Endpoint, model: str) -> Description | None:
 
 def recent_description(endpoint: Endpoint, served: ServedModel) -> Description | None:
     """:func:`describe`, at most once a minute."""
-    read_at, description = _described.get(served, (0.0, None))
+    read_at, description = _descriptions.get(served, (0.0, None))
     if description is None or time.monotonic() - read_at > _FRESH_SECONDS:
-        _described[served] = time.monotonic(), (description := describe(endpoint, served.model))
+        _descriptions[served] = time.monotonic(), (description := describe(endpoint, served.model))
     return description
 
 
 def forget_descriptions() -> None:
     """Have each server asked again."""
-    _described.clear()
+    _descriptions.clear()
 
 
 def _ollama(endpoint: Endpoint, model: str) -> Description:
-    version = _get(endpoint, "GET", "/api/version")["version"]
-    shown = _get(endpoint, "POST", "/api/show", json={"model": model})
+    version = _fetch_json(endpoint, "GET", "/api/version")["version"]
+    shown = _fetch_json(endpoint, "POST", "/api/show", json={"model": model})
     if shown.get("remote_host"):
         raise LookupError("Another server runs this model.")
     lines = (line.split(None, 1) for line in (shown.get("parameters") or "").splitlines())
-    own = {line[0]: float(line[1]) for line in lines if line and line[0] in DEFAULTS}
+    defaults = {line[0]: float(line[1]) for line in lines if line and line[0] in DEFAULT_NAMES}
     details = shown.get("details") or {}
     kind = (details.get(name) for name in ("family", "parameter_size", "quantization_level"))
     turns = (message["content"] for message in shown.get("messages") or ())
     return Description(
         " ".join(["Ollama", version, *filter(None, kind)]),
-        _plain(OLLAMA_DEFAULTS | own),
+        _as_numbers(OLLAMA_DEFAULTS | defaults),
         "\n".join([shown.get("template") or "", shown.get("system") or "", *turns]),
     )
 
 
 def _llama_server(endpoint: Endpoint, model: str) -> Description:
-    props = _get(endpoint, "GET", "/props", params={"model": model})
+    props = _fetch_json(endpoint, "GET", "/props", params={"model": model})
     settings = props["default_generation_settings"]["params"]
     if [name for name in settings["samplers"] if name not in _IDLE_SAMPLERS] != _LLAMA_CPP_ORDER:
         raise LookupError("It has other samplers.")
-    own = {name: value for name, value in settings.items() if name in DEFAULTS}
+    defaults = {name: value for name, value in settings.items() if name in DEFAULT_NAMES}
     software = f"llama-server {props.get('build_info', '')}".strip()
-    return Description(software, _plain(own), props.get("chat_template") or "")
+    return Description(software, _as_numbers(defaults), props.get("chat_template") or "")
 
 
-def _get(endpoint: Endpoint, method: str, route: str, **options: Any) -> Any:
-    url, headers = endpoint.beside(route), endpoint.headers
-    response = endpoint.http.request(method, url, headers=headers, timeout=_SECONDS, **options)
+def _fetch_json(endpoint: Endpoint, method: str, route: str, **options: Any) -> Any:
+    options |= {"headers": endpoint.headers, "timeout": _TIMEOUT_SECONDS}
+    response = endpoint.http.request(method, endpoint.beside(route), **options)
     return response.raise_for_status().json()
 
 
-def _plain(settings: Json) -> Json:
+def _as_numbers(settings: Json) -> Json:
     """Only numbers, since these go into the ledger. Single precision shows 0.8 as 0.8000000119."""
     numbers = {
         name: round(value, 6) if isinstance(value, int | float) else int(bool(value))

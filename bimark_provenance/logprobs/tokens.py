@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 from bimark_provenance.passages.odds import BROKEN
 
 #: A logprob at or below this stands for "not known" or "impossible".
-LEAST_LOGPROB = -100.0
+MIN_LOGPROB = -100.0
 
 _ESCAPED_BYTES = re.compile(r"^bytes:|(?:\\x[89a-f][0-9a-f])+")
 _TEXT, _LOGPROB = itemgetter("token"), itemgetter("logprob")
@@ -38,7 +38,7 @@ class ListedToken(NamedTuple):
             texts = [_ESCAPED_BYTES.sub(BROKEN, text) if "\\x" in text else text for text in texts]
         logprobs = [entry["logprob"], *map(_LOGPROB, listed)]
         if None in logprobs:  # JSON has no minus infinity.
-            logprobs = [LEAST_LOGPROB if value is None else value for value in logprobs]
+            logprobs = [MIN_LOGPROB if value is None else value for value in logprobs]
         return cls(texts[0], float(logprobs[0]), texts[1:], list(map(float, logprobs[1:])))
 
 
@@ -47,7 +47,7 @@ def is_control(text: str) -> bool:
     return not text or (text[0] == "<" and text[-1] == ">") or BROKEN in text
 
 
-def spelling(
+def tokens_spelling(
     tokens: Sequence[ListedToken], text: str, *, after_reasoning: bool, may_go_on: bool
 ) -> range | None:
     """Which tokens spell a text, apart from its white space, or None if none do.
@@ -61,7 +61,7 @@ def spelling(
     pieces = ["".join(token.text.split()) for token in tokens]
     spelled, wanted = "".join(pieces), "".join(text.split())
     if BROKEN in spelled:  # A character that lies across tokens is in none of them.
-        pieces = [piece.replace(BROKEN, "") for piece in pieces]
+        pieces = [delta.replace(BROKEN, "") for delta in pieces]
         spelled = "".join(pieces)
         known = set(spelled)
         wanted = "".join(sign for sign in wanted if sign.isascii() or sign in known)

@@ -15,24 +15,24 @@ from bimark_provenance.errors import InputError
 Name = Annotated[str, Field(min_length=1, max_length=256, pattern=r"^[^\x00-\x1f\x7f]+$")]
 Tenant = Annotated[Name, Field(max_length=128)]
 
-_LARGEST_FILE = 2**20
+_MAX_FILE_BYTES = 2**20
 
 
 def read_toml(path: Path) -> dict[str, Any]:
     """The file's tables."""
     try:
-        return tomllib.loads(text_of(path, "configuration file"))
+        return tomllib.loads(read_small_file(path, "configuration file"))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"{path} is not valid TOML: {error}.") from None
 
 
-def text_of(path: Path, what: str) -> str:
+def read_small_file(path: Path, what: str) -> str:
     """A small UTF-8 file."""
     try:
         with path.open("rb") as file:
-            data = file.read(_LARGEST_FILE + 1)
-        if len(data) > _LARGEST_FILE:
-            raise InputError(f"The {what} {path} is larger than {_LARGEST_FILE // 2**20} MiB.")
+            data = file.read(_MAX_FILE_BYTES + 1)
+        if len(data) > _MAX_FILE_BYTES:
+            raise InputError(f"The {what} {path} is larger than {_MAX_FILE_BYTES // 2**20} MiB.")
         return data.decode("utf-8-sig").replace("\r\n", "\n")
     except UnicodeDecodeError:
         raise InputError(f"The {what} {path} is not UTF-8. Save it as that.") from None

@@ -13,10 +13,10 @@ from starlette.exceptions import HTTPException
 
 from bimark_provenance.base.forks import PerProcess
 
-_CLIENTS_KEPT = 10_000
+_MAX_CLIENTS = 10_000
 _RESERVED_THREADS = 4
-_QUICK_SECONDS = 10
-_TURN_SECONDS = 60
+_LOOKUP_SECONDS = 10
+_QUEUE_SECONDS = 60
 
 _T = TypeVar("_T")
 
@@ -36,13 +36,13 @@ class RateLimit:
             level, then = self._buckets.pop(client, (self._size, now))
             level = min(self._size, level + (now - then) * self._per_minute / 60)
             self._buckets[client] = (level - amount if take and level >= amount else level, now)
-            if len(self._buckets) > _CLIENTS_KEPT:
+            if len(self._buckets) > _MAX_CLIENTS:
                 self._buckets.popitem(last=False)
         return max(0.0, (amount - level) * 60 / self._per_minute)
 
 
 class Allowance:
-    """Something that requests hold for a while, limited in all and for each client."""
+    """What requests hold for a while, such as bytes, limited in all and for each client."""
 
     def __init__(self, total: int, each: int | None = None) -> None:
         self._total, self._each = total, total if each is None else each
@@ -78,16 +78,16 @@ class Allowance:
 
 
 class ReservedThreads:
-    """Threads for a short look at the registry, which must not queue behind audits."""
+    """Threads for quick lookups in the registry, which must not queue behind audits."""
 
     def __init__(self) -> None:
         self._threads = PerProcess(lambda: ThreadPoolExecutor(_RESERVED_THREADS))
 
-    async def run(self, look: Callable[..., _T], *arguments: object) -> _T:
-        """Return what ``look`` does, or refuse the request if that takes too long."""
-        pending = asyncio.wrap_future(self._threads().submit(look, *arguments))
+    async def run(self, function: Callable[..., _T], *arguments: object) -> _T:
+        """Call ``function`` in one of them, or refuse the request if that takes too long."""
+        pending = asyncio.wrap_future(self._threads().submit(function, *arguments))
         try:
-            return await asyncio.wait_for(pending, _QUICK_SECONDS)
+            return await asyncio.wait_for(pending, _LOOKUP_SECONDS)
         except TimeoutError:
             raise _busy() from None
 
@@ -99,7 +99,7 @@ class ConcurrencyLimit:
         self._free = threading.BoundedSemaphore(at_once)
 
     def __enter__(self) -> None:
-        if not self._free.acquire(timeout=_TURN_SECONDS):
+        if not self._free.acquire(timeout=_QUEUE_SECONDS):
             raise _busy()
 
     def __exit__(self, *_: object) -> None:

@@ -15,9 +15,9 @@ from tests.support.servers import send_the_same_seeds
 def seeded(monkeypatch):
     """The seeds that servers are sent are the same in each run, and no server is remembered."""
     send_the_same_seeds(monkeypatch)
-    monkeypatch.setattr(probe, "_AT_ONCE", 1)
+    monkeypatch.setattr(probe, "_CONCURRENCY", 1)
     servers.forget_descriptions()
-    call._hint_once.cache_clear()
+    call._warn_once.cache_clear()
 
 
 @pytest.fixture

@@ -261,7 +261,7 @@ def test_logprobs_are_taken_out_of_a_stream_in_any_framing(media_type, sent, pas
 
 
 def test_a_stream_passes_unread_from_an_event_that_is_too_large(monkeypatch):
-    monkeypatch.setattr("bimark_provenance.logprobs.clients.MOST_BYTES", 50)
+    monkeypatch.setattr("bimark_provenance.logprobs.clients.MAX_BODY_BYTES", 50)
     events = EventFilter(seen := Hiding(), "text/event-stream")
     small, large = b'data: {"logprobs": 7}\n\n', [b"event: a\n", b'data: {"a": "', b"a" * 50]
     pieces = [small] * 5 + [*large, b'"}\n\n', small]

@@ -7,7 +7,7 @@ import pytest
 
 from bimark_provenance.keys import Secret
 from bimark_provenance.logprobs import fit
-from bimark_provenance.logprobs.apis import Piece
+from bimark_provenance.logprobs.apis import ReplyDelta
 from bimark_provenance.logprobs.replies import ListedReply
 from bimark_provenance.logprobs.sampler import CANDIDATES, Behaviour, UnboundedError, sampler_of
 from bimark_provenance.passages import odds_bet, verbatim
@@ -30,7 +30,7 @@ def entry(logits, token, *, decimals=7, drawn_first=False):
 
 def steps_of(entries, request, behaviour, text=None, reasoning=""):
     reply = ListedReply()
-    reply.add(Piece(0, "", reasoning, entries))
+    reply.add(ReplyDelta(0, "", reasoning, entries))
     text = "".join(it["token"] for it in entries) if text is None else text
     return reply.odds(text, request, sampler_of(request, "chat", behaviour), "").steps
 

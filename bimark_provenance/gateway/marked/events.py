@@ -40,7 +40,7 @@ Event = PartEvent | FinishedEvent | FailedEvent
 
 
 class EventQueue:
-    """The model never waits for the client, so a slow reader holds up no other row of a batch.
+    """One request's events. It has no limit, so a slow reader holds up no other row of a batch.
 
     The first event that is no ``PartEvent`` ends the response, and any later one is ignored.
 

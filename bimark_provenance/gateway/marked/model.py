@@ -33,7 +33,7 @@ _NO_TOOLS_MESSAGE = (
 
 
 class MarkedModel:
-    """Each request has a thread of its own, in which its records start and finish.
+    """Turns a task into prompts and runs them, in a thread in which their records start and finish.
 
     Args:
         runner: Its backend must be safe to call from many threads.

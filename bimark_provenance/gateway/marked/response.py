@@ -32,7 +32,10 @@ _generating: set[asyncio.Task[None]] = set()  # The event loop holds a task only
 
 
 class MarkedResponse(Response):
-    """It starts with the first text or keep-alive, so that a failure until then has a status."""
+    """Has a marked model write a task's replies, and sends them.
+
+    The response starts with the first text or keep-alive, so a failure until then has a status.
+    """
 
     def __init__(
         self,

@@ -66,7 +66,7 @@ class RecordedRequest:
 
 
 class RecordedRelay(Response):
-    """Its records are committed before the upstream is asked, and finished however it ends."""
+    """Commits a request's records, relays it, and finishes the records however it ends."""
 
     def __init__(
         self, upstream: Upstream, request: RecordedRequest, in_flight: InFlightRequests

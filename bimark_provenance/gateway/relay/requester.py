@@ -25,7 +25,7 @@ _NO_ROUTE_STATUSES = (404, 405, 501)
 
 
 class Requester:
-    """For one request of a client. Closing it ends whatever the upstream is still sending."""
+    """Makes the upstream requests for one client request. Closing it stops the upstream."""
 
     def __init__(
         self,

@@ -14,7 +14,7 @@ from bimark_provenance.registry.access.upstream_ids import Owner
 
 
 class StoredIds:
-    """For one request of one tenant."""
+    """Checks and records who owns the ids on an upstream, for one request of one tenant."""
 
     def __init__(self, provenance: Provenance, tenant: str, upstream: Upstream) -> None:
         self._ids = provenance.for_tenant(tenant).upstream_ids

@@ -34,7 +34,7 @@ _NOT_IDS = ("input_tokens", "compact")
 
 
 def is_canonical(route: str) -> bool:
-    """Whether every server would take it for the route that we do."""
+    """Whether it has only plain path segments, so that no server could read it as another route."""
     return all(map(_PATH_SEGMENT.fullmatch, route.split("/")))
 
 
@@ -70,7 +70,7 @@ class UnrecordedRequest:
 
 
 class UnrecordedRelay(Response):
-    """Its answer is passed on as it arrives."""
+    """Relays a request with no record, and passes its response on as it arrives."""
 
     def __init__(
         self, upstream: Upstream, request: UnrecordedRequest, in_flight: InFlightRequests

@@ -15,7 +15,7 @@ from bimark_provenance.gateway.client import HeaderList
 from bimark_provenance.gateway.errors import log
 from bimark_provenance.gateway.relay import headers
 from bimark_provenance.gateway.upstream import Upstream
-from bimark_provenance.logprobs.clients import MOST_BYTES
+from bimark_provenance.logprobs.clients import MAX_BODY_BYTES
 from bimark_provenance.web.bodies import offload_if_large
 
 # Until a server has kept us waiting this long, its keep-alives tell the client nothing.
@@ -111,8 +111,8 @@ class UpstreamResponse:
                 data = await self._http.content.readany()
             self._size += len(data)
             self._has_ended = not data
-            if self._size > MOST_BYTES:
-                raise self._upstream.failure(f"sent more than {MOST_BYTES // 2**20} MiB")
+            if self._size > MAX_BODY_BYTES:
+                raise self._upstream.failure(f"sent more than {MAX_BODY_BYTES // 2**20} MiB")
             if self.is_stream:
                 events = self._splitter.feed(data) if data else self._splitter.end()
             else:
