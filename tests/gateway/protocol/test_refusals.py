@@ -1,16 +1,11 @@
-"""Who may call, for whom, and what is refused."""
+"""Requests that are malformed, too large, or ask for what cannot be honoured."""
 
 import http.client
 from urllib.parse import urlsplit
 
-import httpx
-import openai
 import pytest
-from starlette.testclient import TestClient
 
-from bimark_provenance.service import create_app
-from tests.support.gateways import HI, Served
-from tests.support.processes import ROOT, bimark
+from tests.support.gateways import error_of
 
 IMAGE = [{"role": "user", "content": [{"type": "image_url", "image_url": {"url": "data:,"}}]}]
 TOOL = {"type": "function", "function": {"name": "add"}}
@@ -68,13 +63,6 @@ REFUSED = {
         ("max_output_tokens", {"input": "Hi", "max_output_tokens": 5001}),
     ],
 }
-
-
-def error_of(response, status):
-    assert response.status_code == status, response.text
-    error = response.json()["error"]
-    assert set(error) == {"message", "type", "param", "code"}
-    return error
 
 
 def test_what_cannot_be_honoured_is_refused_by_name(serve, provenance):
@@ -138,82 +126,3 @@ def test_a_large_body_is_refused_before_it_is_sent(serve):
     connection.close()
     error = error_of(gateway.http.post("/v1/responses", content=iter([b" " * 600] * 2)), 413)
     assert error["code"] == "request_too_large"
-
-
-def test_only_a_live_app_token_generates_and_it_does_nothing_else(serve, provenance):
-    gateway = serve()
-    token = bimark("tokens", "create", "chat", "--role", "app", "--tenant", "acme").stdout.strip()
-    acme = Served(gateway.root, provenance, "tiny", token)
-    record_id = acme.chat(max_tokens=2, metadata={"tenant": "default"}).provenance["record_id"]
-    assert [own.id for own in provenance.for_tenant("acme").records()] == [record_id]
-    assert provenance.records() == []
-
-    with TestClient(create_app(provenance), headers={"authorization": f"Bearer {token}"}) as site:
-        for path in ("/", "/v1/records", f"/v1/records/{record_id}", "/v1/report", "/metrics"):
-            assert site.get(path).status_code == 403
-        assert site.post("/v1/audit", json={"text": "Hi"}).status_code == 403
-        del site.headers["authorization"]
-        assert site.post("/sign-in", data={"token": token}).status_code == 403
-
-    provenance.for_tenant("acme").revoke_token(token.split("_")[1])
-    with pytest.raises(openai.AuthenticationError, match="--role app"):
-        acme.chat()
-    for given in ("Bearer wrong", f"Basic {gateway.token}", f"Bearer {gateway.token[:-1]}!"):
-        error_of(gateway.post(headers={"authorization": given}), 401)
-    error_of(httpx.get(f"{gateway.url}/models"), 401)
-    auditor = provenance.create_token("ann", "auditor")
-    error_of(gateway.post(headers={"authorization": f"Bearer {auditor}"}), 403)
-    assert [httpx.get(gateway.root + path).status_code for path in ("/health", "/ready")] == [
-        200
-    ] * 2
-
-
-def test_only_an_apps_token_may_be_the_first_thing_in_a_registry(provenance):
-    assert "no registry" in bimark("tokens", "create", "ann", "--role", "auditor").stderr
-    token = bimark("tokens", "create", "shop", "--role", "app").stdout.strip()
-    assert provenance.authenticate(token).role == "app"
-
-
-def test_the_named_header_counts_first_and_no_other_does(serve, provenance):
-    plain, fronted = serve(), serve(user_header="X-Who", on_missing_user="refuse")
-
-    def user(gateway, headers=None, **fields):
-        response = gateway.post(headers=headers, max_tokens=1, **fields)
-        record = provenance.record(response.json()["provenance"]["record_id"])
-        return record.user_id, record.tags["gateway"]["user_from"]
-
-    both = {"safety_identifier": "safe", "user": "old"}
-    assert user(plain, {"x-who": "mallory"}, **both) == ("safe", "safety_identifier")
-    assert user(plain, {"x-who": "mallory"}, user="") == (None, None)
-    assert user(fronted, user="old") == ("old", "user")
-    for encoding in ("utf-8", "latin-1"):
-        assert user(fronted, {b"x-who": "zoë".encode(encoding)}, **both) == ("zoë", "header")
-    assert "X-Who" in error_of(fronted.post(), 400)["message"]
-    error_of(fronted.post(headers=[("x-who", "a"), ("x-who", "b")]), 400)
-    error_of(plain.post(user="u" * 2000, messages=HI), 400)
-    assert len(provenance.records()) == 5
-
-
-def test_an_audit_shows_the_app(serve, tmp_path):
-    (found := tmp_path / "found.txt").write_text(serve().chat(user="al").choices[0].message.content)
-    lines = bimark("audit", found, "--exhibit", tmp_path / "e.html").stdout.splitlines()
-    assert ["App", "shop"] in [line.split() for line in lines]
-    assert '<dd class="name">shop</dd>' in (tmp_path / "e.html").read_text()
-
-
-@pytest.mark.parametrize(
-    ("options", "cause"),
-    [
-        (["--upstream", "localhost:1"], "must look like"),
-        (["--upstream", "http://127.0.0.1:1", "--base-url", "http://127.0.0.1:1"], "--base-url"),
-        (["--user-header", "X Who"], "not the name of a header"),
-        (["--user-header", "Authorization"], "token"),
-        (["--model", "./missing"], "no model"),
-        (["--chat-template", ROOT / "docs/images/site.png"], "not UTF-8"),
-        (["--model-kwargs", "n_ctx=9"], "JSON object"),
-        (["--engine", "llama.cpp", "--model-kwargs", '{"n_cxt": 9}'], "n_cxt"),
-    ],
-)
-def test_the_command_names_a_wrong_setting(options, cause):
-    result = bimark("gateway", "--port", 0, *options)
-    assert (result.returncode, cause in " ".join(result.stderr.split())) == (2, True)
