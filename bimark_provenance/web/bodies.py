@@ -63,10 +63,10 @@ class BodyReader:
         def hold(size: int) -> None:
             nonlocal held
             if size > CHUNK:  # Stalled uploads must not shut out short texts.
-                self._arriving.take(client, size - held)
+                self._arriving.acquire(client, size - held)
                 held = size
 
         try:
             return await read_body(request, receive, limit, hold)
         finally:
-            self._arriving.give_back(client, held)
+            self._arriving.release(client, held)

@@ -55,26 +55,26 @@ class Allowance:
             if self._held.total() >= self._total:
                 raise _busy()
 
-    def take(self, client: str, amount: int) -> None:
+    def acquire(self, client: str, amount: int) -> None:
         """Hold some more, or refuse the request."""
         with self._lock:
             if amount > min(self._total - self._held.total(), self._each - self._held[client]):
                 raise _busy()
             self._held[client] += amount
 
-    def give_back(self, client: str, amount: int) -> None:
-        """Undo :meth:`take`."""
+    def release(self, client: str, amount: int) -> None:
+        """Undo :meth:`acquire`."""
         with self._lock:
             self._held -= Counter({client: amount})
 
     @contextmanager
     def holding(self, client: str = "") -> Iterator[None]:
         """Hold one for the block, or refuse the request."""
-        self.take(client, 1)
+        self.acquire(client, 1)
         try:
             yield
         finally:
-            self.give_back(client, 1)
+            self.release(client, 1)
 
 
 class ReservedThreads:
