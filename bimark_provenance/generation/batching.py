@@ -1,9 +1,14 @@
-"""Let separate calls, each with its own user and record, share a model's batches."""
+"""Let separate calls, each with its own user and record, share a model's batches.
+
+A server does not know which calls are coming, and uses ``BatchingBackend``. LangChain's ``batch``
+does know, and uses ``PlannedBatch``.
+"""
 
 from __future__ import annotations
 
 import threading
 import time
+from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -30,7 +35,7 @@ class _Waiting(NamedTuple):
     since: float
 
 
-class BatchingBackend:
+class _QueueingBackend(ABC):
     """A backend whose ``generate`` returns as soon as the caller's own jobs have ended.
 
     Jobs share a batch if their settings are equal, apart from their token limits.
@@ -38,20 +43,11 @@ class BatchingBackend:
     Args:
         backend: What generates.
         batch_size: The most jobs in a batch.
-        planned: Whether exactly that many calls are coming. Each then takes its turn or leaves,
-            and :meth:`run` generates. Otherwise a batch starts by itself, in a thread of its own,
-            when calls stop arriving.
     """
 
-    def __init__(self, backend: Backend, batch_size: int, *, planned: bool = False) -> None:
-        self.backend, self._batch_size, self._planned = backend, batch_size, planned
-        #: The planned calls that have not come yet, with the thread of any whose turn it is.
-        self._to_come: dict[int, int | None] = dict.fromkeys(range(batch_size if planned else 0))
-        self._stopped = False
-        self._refusal: tuple[Mapping[str, Any], BackendError] | None = None
+    def __init__(self, backend: Backend, batch_size: int) -> None:
+        self.backend, self._batch_size = backend, batch_size
         self._waiting: list[_Waiting] = []
-        self._running = 0
-        self._gathering = False
         self._changed = threading.Condition()
 
     @property
@@ -78,83 +74,40 @@ class BatchingBackend:
         return self.backend.token_limit(prompt_tokens)
 
     def resolve(self, settings: Mapping[str, Any]) -> dict[str, Any]:
-        if self._refusal is not None and self._refusal[0] == settings:
-            raise self._refusal[1]
-        try:
-            return self.backend.resolve(settings)
-        except BackendError as error:
-            if self._planned:  # The other calls must not each wait for a server that is down.
-                self._refusal = settings, error
-            raise
+        return self.backend.resolve(settings)
 
     def generate(self, jobs: Sequence[Job], sampling: Mapping[str, Any]) -> None:
         """Queue the jobs, and wait until each has ended."""
         shared = {name: value for name, value in sampling.items() if name != "max_new_tokens"}
         with self._changed:
             self._waiting += [_Waiting(job, shared, time.monotonic()) for job in jobs]
-            here = threading.get_ident()
-            self._to_come = {call: at for call, at in self._to_come.items() if at != here}
-            self._start_gathering()
+            self._on_queued()
             self._changed.notify_all()
         for job in jobs:
             while not job.completion.ended.wait(_POLL_SECONDS):
                 with self._changed:
                     self._drop_ended()
 
-    def take_turn(self, call: int) -> bool:
-        """Wait for the planned calls before this one. Returns False if it has had its turn.
-
-        Their records so start in order, and do not compete for the database.
-        """
-        with self._changed:
-            self._changed.wait_for(
-                lambda: self._stopped or call <= min(self._to_come, default=call)
-            )
-            if call not in self._to_come or self._to_come[call] is not None:
-                return False
-            self._to_come[call] = threading.get_ident()
-            return True
-
-    def leave(self, call: int) -> None:
-        """Stop waiting for a planned call. Leaving twice, or after its turn, does nothing."""
-        with self._changed:
-            self._to_come.pop(call, None)
-            self._changed.notify_all()
-
-    def run(self) -> None:
-        """Wait for the planned calls, and generate for them in this thread."""
-        with self._changed:
-            self._changed.wait_for(lambda: self._stopped or not self._to_come)
-        while batch := self._next_batch():
-            self._generate(batch)
-
-    def stop(self) -> None:
-        """Interrupt the planned calls that :meth:`run` has not served, and any still to come."""
-        with self._changed:
-            self._stopped = True
-            self._drop_ended()
-            self._changed.notify_all()
+    @abstractmethod
+    def _on_queued(self) -> None:
+        """Called in a caller's thread, with the lock held, once its jobs are waiting."""
 
     def _drop_ended(self) -> None:
         """Asking a completion is also what makes it notice a cancellation or a timeout."""
-        for item in self._waiting if self._stopped else ():
-            item.job.completion.interrupt()
         self._waiting = [item for item in self._waiting if not item.job.completion.done]
 
-    def _start_gathering(self) -> None:
-        has_room = not self._planned and not self._gathering and self._running < BATCHES_AT_ONCE
-        if self._waiting and has_room:
-            in_background(self._run_batch)
-            self._gathering, self._running = True, self._running + 1
+    def _next_batch(self) -> list[_Waiting]:
+        with self._changed:
+            self._drop_ended()
+            batch: list[_Waiting] = []
+            left_behind: list[_Waiting] = []
+            for item in self._waiting:
+                (batch if not batch or self._fits(item, batch) else left_behind).append(item)
+            self._waiting = left_behind
+            return batch
 
-    def _run_batch(self) -> None:
-        try:
-            if batch := self._gather():
-                self._generate(batch)
-        finally:
-            with self._changed:
-                self._running -= 1
-                self._start_gathering()
+    def _fits(self, item: _Waiting, batch: Sequence[_Waiting]) -> bool:
+        return len(batch) < self._batch_size and item.sampling == batch[0].sampling
 
     def _generate(self, batch: Sequence[_Waiting]) -> None:
         jobs = [item.job for item in batch]
@@ -171,6 +124,38 @@ class BatchingBackend:
         for job in jobs:
             job.completion.fail(failure)
 
+
+class BatchingBackend(_QueueingBackend):
+    """Starts a batch by itself, in a thread of its own, when calls stop arriving."""
+
+    def __init__(self, backend: Backend, batch_size: int) -> None:
+        super().__init__(backend, batch_size)
+        self._running = 0
+        self._gathering = False
+
+    def _on_queued(self) -> None:
+        self._start_gathering()
+
+    def _fits(self, item: _Waiting, batch: Sequence[_Waiting]) -> bool:
+        if not super()._fits(item, batch):
+            return False
+        width = max(len(other.job.prompt) for other in (*batch, item))
+        return (len(batch) + 1) * width <= _PADDED_TOKENS
+
+    def _start_gathering(self) -> None:
+        if self._waiting and not self._gathering and self._running < BATCHES_AT_ONCE:
+            in_background(self._run_batch)
+            self._gathering, self._running = True, self._running + 1
+
+    def _run_batch(self) -> None:
+        try:
+            if batch := self._gather():
+                self._generate(batch)
+        finally:
+            with self._changed:
+                self._running -= 1
+                self._start_gathering()
+
     def _gather(self) -> list[_Waiting]:
         with self._changed:
             while 0 < len(self._waiting) < self._batch_size:
@@ -184,20 +169,70 @@ class BatchingBackend:
             self._start_gathering()
             return batch
 
-    def _next_batch(self) -> list[_Waiting]:
-        with self._changed:
-            self._drop_ended()
-            batch: list[_Waiting] = []
-            left_behind: list[_Waiting] = []
-            for call in self._waiting:
-                (batch if self._fits(call, batch) else left_behind).append(call)
-            self._waiting = left_behind
-            return batch
 
-    def _fits(self, newcomer: _Waiting, batch: Sequence[_Waiting]) -> bool:
-        if not batch:
+class PlannedBatch(_QueueingBackend):
+    """Waits for exactly ``batch_size`` calls, numbered from 0. :meth:`run` then generates.
+
+    Each call must :meth:`take_turn` before it queues its job, or else :meth:`leave`.
+    """
+
+    def __init__(self, backend: Backend, batch_size: int) -> None:
+        super().__init__(backend, batch_size)
+        #: The calls that have not queued a job yet, with the thread of any whose turn it is.
+        self._expected: dict[int, int | None] = dict.fromkeys(range(batch_size))
+        self._stopped = False
+        self._failure: tuple[Mapping[str, Any], BackendError] | None = None
+
+    def resolve(self, settings: Mapping[str, Any]) -> dict[str, Any]:
+        """A failure is remembered, so that the calls do not each wait for a server that is down."""
+        if self._failure is not None and self._failure[0] == settings:
+            raise self._failure[1]
+        try:
+            return self.backend.resolve(settings)
+        except BackendError as error:
+            self._failure = settings, error
+            raise
+
+    def take_turn(self, call: int) -> bool:
+        """Wait for the calls before this one. Returns False if it has had its turn.
+
+        Their records so start in order, and do not compete for the database.
+        """
+        with self._changed:
+            self._changed.wait_for(
+                lambda: self._stopped or call <= min(self._expected, default=call)
+            )
+            if call not in self._expected or self._expected[call] is not None:
+                return False
+            self._expected[call] = threading.get_ident()
             return True
-        if len(batch) == self._batch_size or newcomer.sampling != batch[0].sampling:
-            return False
-        width = max(len(item.job.prompt) for item in (*batch, newcomer))
-        return self._planned or (len(batch) + 1) * width <= _PADDED_TOKENS
+
+    def leave(self, call: int) -> None:
+        """Stop waiting for a call. Leaving twice, or after its turn, does nothing."""
+        with self._changed:
+            self._expected.pop(call, None)
+            self._changed.notify_all()
+
+    def run(self) -> None:
+        """Wait for all the calls, and generate for them in this thread."""
+        with self._changed:
+            self._changed.wait_for(lambda: self._stopped or not self._expected)
+        while batch := self._next_batch():
+            self._generate(batch)
+
+    def stop(self) -> None:
+        """Interrupt the calls that :meth:`run` has not served, and any still to come."""
+        with self._changed:
+            self._stopped = True
+            self._drop_ended()
+            self._changed.notify_all()
+
+    def _on_queued(self) -> None:
+        here = threading.get_ident()
+        self._expected = {call: thread for call, thread in self._expected.items() if thread != here}
+
+    def _drop_ended(self) -> None:
+        if self._stopped:
+            for item in self._waiting:
+                item.job.completion.interrupt()
+        super()._drop_ended()

@@ -17,7 +17,7 @@ from langchain_core.runnables.config import get_config_list
 from bimark_provenance.backends.sampling import normalise
 from bimark_provenance.errors import PromptTooLongError
 from bimark_provenance.generation import background
-from bimark_provenance.generation.batching import BatchingBackend
+from bimark_provenance.generation.batching import PlannedBatch
 from bimark_provenance.generation.caller import Caller
 from bimark_provenance.generation.runner import Output, Request, Runner
 from bimark_provenance.langchain.huggingface import PIPELINE_ONLY
@@ -41,7 +41,7 @@ _SAMPLING_FIELDS = (
 
 
 class _BatchItem(NamedTuple):
-    backend: BatchingBackend
+    batch: PlannedBatch
     position: int
     input: Any
     config: RunnableConfig
@@ -75,10 +75,10 @@ class MarkingModel(GenerationSettings, RecordedModel):
             except Exception as error:
                 return error
             finally:
-                item.backend.leave(item.position)
+                item.batch.leave(item.position)
 
         results: list[Any] = []
-        for backend, items in self._batches(inputs, config):
+        for batch, items in self._batches(inputs, config):
             with ThreadPoolExecutor(len(items)) as pool:
                 try:
                     calls = [
@@ -86,9 +86,9 @@ class MarkingModel(GenerationSettings, RecordedModel):
                     ]
                     # Another thread would lose the caller's torch settings, such as autocast, and
                     # start a second team of OpenMP threads, which slows generation on a CPU.
-                    backend.run()
+                    batch.run()
                 finally:
-                    backend.stop()
+                    batch.stop()
             results += _checked([call.result() for call in calls], return_exceptions)
         return results
 
@@ -109,16 +109,16 @@ class MarkingModel(GenerationSettings, RecordedModel):
                     item.input, item.config, **kwargs
                 )
             finally:
-                item.backend.leave(item.position)
+                item.batch.leave(item.position)
 
         results: list[Any] = []
-        for backend, items in self._batches(inputs, config):
-            running = asyncio.wrap_future(background.in_background(backend.run))
+        for batch, items in self._batches(inputs, config):
+            running = asyncio.wrap_future(background.in_background(batch.run))
             try:
                 done = await asyncio.gather(*map(invoke, items), return_exceptions=True)
                 await running
             finally:
-                backend.stop()
+                batch.stop()
             results += _checked(done, return_exceptions)
         return results
 
@@ -165,8 +165,8 @@ class MarkingModel(GenerationSettings, RecordedModel):
         """Generate, together with the other items if the call is part of a batch."""
         runner, item = self._runner, _batch_item.get()
         # A callback may call this model again, or another one, from inside a batch.
-        if item and item.backend.backend is self._backend and item.backend.take_turn(item.position):
-            runner = replace(runner, backend=item.backend)
+        if item and item.batch.backend is self._backend and item.batch.take_turn(item.position):
+            runner = replace(runner, backend=item.batch)
         return runner.one(request)
 
     async def _arun(self, request: Request) -> Output:
@@ -174,14 +174,14 @@ class MarkingModel(GenerationSettings, RecordedModel):
 
     def _batches(
         self, inputs: list[Any], config: _Configs
-    ) -> Iterator[tuple[BatchingBackend, list[_BatchItem]]]:
+    ) -> Iterator[tuple[PlannedBatch, list[_BatchItem]]]:
         pairs = list(zip(inputs, get_config_list(config, len(inputs)), strict=True))
         max_concurrency = pairs[0][1].get("max_concurrency") if pairs else None
         size = min(self.batch_size, max_concurrency or self.batch_size)
         for start in range(0, len(pairs), size):
-            batch = pairs[start : start + size]
-            backend = BatchingBackend(self._backend, len(batch), planned=True)
-            yield backend, [_BatchItem(backend, index, *pair) for index, pair in enumerate(batch)]
+            chunk = pairs[start : start + size]
+            batch = PlannedBatch(self._backend, len(chunk))
+            yield batch, [_BatchItem(batch, index, *pair) for index, pair in enumerate(chunk)]
 
 
 def _checked(results: list[Any], return_exceptions: bool) -> list[Any]:
