@@ -65,9 +65,8 @@ class Settings:
             suppressed: The tokens that its file says it must not write.
         """
         for name, value in sampling.items():
-            if name not in _SUPPORTED and not (
-                name in _NO_OP_VALUES and value == _NO_OP_VALUES[name]
-            ):
+            is_no_op = name in _NO_OP_VALUES and value == _NO_OP_VALUES[name]
+            if name not in _SUPPORTED and not is_no_op:
                 raise InputError(
                     f"The setting {name!r} is not available with llama.cpp. Leave it out, or use "
                     "the transformers engine."

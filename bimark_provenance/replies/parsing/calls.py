@@ -60,10 +60,8 @@ class CallParser:
         self._candidates = []
         own_tag = opening_tag(own_format.opening) if own_format else ""
         for syntax in (*([own_format] if own_format else []), *known_formats.ALL_FORMATS):
-            tag, trusted = (
-                opening_tag(syntax.opening),
-                syntax is own_format or syntax in known_formats.ALWAYS_TRUSTED,
-            )
+            tag = opening_tag(syntax.opening)
+            trusted = syntax is own_format or syntax in known_formats.ALWAYS_TRUSTED
             native = bool(tag) and (tag in tokens or tag in (own_tag, "<tool_call>"))
             # Where nothing but a name marks a call, only a bound tool's name does.
             distinct = isinstance(syntax, CallSyntax) and TAG.search(syntax.after_name)
@@ -134,12 +132,12 @@ class CallParser:
                 error = raised
             reached, cursor.position = cursor.position, start
             tag = opening_tag(opening)
+            # A failure counts only where the text was plainly meant as a call.
+            in_block = next_opening is not None and opening_tag(syntax.opening) and syntax.block_end
             if (
                 error.name in self._tools
-                or (next_opening is not None and opening_tag(syntax.opening) and syntax.block_end)
-                or (
-                    candidate.native and tag and (yield from cursor.looking_at(next_opening or tag))
-                )
+                or in_block
+                or (candidate.native and tag and (yield from cursor.sees(next_opening or tag)))
             ):
                 failures.append(_Failure(candidate, error, reached))
         if not failures:

@@ -63,11 +63,10 @@ class Cursor:
 
     def skip(self, fixed_text: str) -> Parsing[bool]:
         """Take some fixed text, however it is spaced."""
-        return (
-            yield from self.take(loose_pattern(fixed_text), may_grow=fixed_text[-1:].isalnum())
-        ) is not None
+        found = yield from self.take(loose_pattern(fixed_text), may_grow=fixed_text[-1:].isalnum())
+        return found is not None
 
-    def looking_at(self, fixed_text: str) -> Parsing[bool]:
+    def sees(self, fixed_text: str) -> Parsing[bool]:
         """Whether some fixed text comes next."""
         start = self.position
         found = yield from self.skip(fixed_text)

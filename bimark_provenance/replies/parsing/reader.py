@@ -75,9 +75,8 @@ class Reader:
         if self.channels.awaited:
             yield from self._read_reasoning(self.channels.awaited)
         yield from self._take_markers()
-        has_markers = (
-            self._calls or any(map(self._is_control, self.channels.frames)) or self.special
-        )
+        control_frames = any(map(self._is_control, self.channels.frames))
+        has_markers = self._calls or control_frames or self.special
         while (yield from cursor.peek()):
             cursor.discard_read()
             found = _MARKER_START.search(cursor.text) if has_markers else None
@@ -100,21 +99,18 @@ class Reader:
             space = yield from self._cursor.take_space()
             if self._has_text or not self._after_marker:
                 self._pending_space = space or self._pending_space
-            if not (yield from self._cursor.peek()) or not (
-                yield from self._take_marker(first=True)
-            ):
+            at_end = not (yield from self._cursor.peek())
+            if at_end or not (yield from self._take_marker(first=True)):
                 return
 
     def _take_marker(self, *, first: bool) -> Parsing[bool]:
-        found = (yield from self._take_channel_marker(first)) or (
-            yield from self._take_calls(first)
-        )
+        found = (yield from self._take_channel(first)) or (yield from self._take_calls(first))
         if found:
             self._after_marker, self._line = True, ""
             self._pending_space = self._pending_space if self._has_text else ""
         return found
 
-    def _take_channel_marker(self, first: bool) -> Parsing[bool]:
+    def _take_channel(self, first: bool) -> Parsing[bool]:
         # Once the answer has begun, a tag such as <think> is part of its text.
         early = first and not self._has_text
         for opener, closer in self.channels.thoughts:
@@ -152,9 +148,9 @@ class Reader:
             nonlocal begun
             body = (text if begun else text.lstrip()).rstrip()
             if body:
-                gap = (
-                    self._reasoning_space if begun else "\n\n" * (self._reasoning_space is not None)
-                )
+                # An empty line separates this reasoning from any earlier in the reply.
+                space = self._reasoning_space
+                gap = space if begun else "\n\n" * (space is not None)
                 self._parts.append(Reasoning((gap or "") + body))
                 begun, self._reasoning_space = True, ""
             if begun:

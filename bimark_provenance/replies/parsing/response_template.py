@@ -102,8 +102,6 @@ def _sample_text(field: Mapping[str, Any], side: str) -> str:
 
 
 def _flatten(found: Any) -> list[Any]:
-    return (
-        [other for item in found for other in _flatten(item)]
-        if isinstance(found, list)
-        else [found]
-    )
+    if not isinstance(found, list):
+        return [found]
+    return [leaf for item in found for leaf in _flatten(item)]

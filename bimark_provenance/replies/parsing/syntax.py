@@ -99,7 +99,7 @@ class TaggedArguments:
         start = cursor.position
         while found := (yield from cursor.scan_to(exact_pattern(self.closing.strip()), len)):
             for follower in (self.key_opening, *followers):
-                if (yield from cursor.looking_at(follower)):
+                if (yield from cursor.sees(follower)):
                     padding = self.before_text[len(self.before_text.rstrip()) :]
                     text = cursor.text[start : found.start()].removeprefix(padding)
                     text = text.removesuffix(self.closing[: self.closing.index(found[0])])
@@ -109,13 +109,14 @@ class TaggedArguments:
     def write(self, arguments: Mapping[str, Any]) -> str:
         """The arguments as the model would write them."""
         return "".join(
-            self.key_opening
-            + key
-            + (self.before_text + value if isinstance(value, str) else self.before_value)
-            + ("" if isinstance(value, str) else _dumps(value))
-            + self.closing
+            self.key_opening + key + self._write_value(value) + self.closing
             for key, value in arguments.items()
         )
+
+    def _write_value(self, value: Any) -> str:
+        if isinstance(value, str):
+            return self.before_text + value
+        return self.before_value + _dumps(value)
 
 
 @dataclass(frozen=True)
@@ -145,15 +146,7 @@ class CallSyntax:
         name, parameters = head["name"], tools.get(head["name"], {})
         try:
             if isinstance(self.arguments, TaggedArguments):
-                ends = (
-                    [self.closing] if self.closing.strip() else [self.next_opening, self.block_end]
-                )
-                followers = [pieces(end.strip())[0] for end in ends if end.strip()]
-                arguments = yield from self.arguments.read(cursor, parameters, followers)
-                self._require_closed_arguments(cursor.text[head.end() : cursor.position])
-                # Only what follows these arguments shows that they are all there.
-                if cursor.ends_within(followers[0][:-1] if followers else ""):
-                    raise MalformedError("The reply ended inside the arguments.")
+                arguments = yield from self._read_tagged(cursor, self.arguments, parameters)
             else:
                 yield from cursor.take_space()
                 if (yield from cursor.peek()) != ("(" if self.arguments.python else "{"):
@@ -167,11 +160,22 @@ class CallSyntax:
             raise
         return [Call(name, arguments)]
 
-    def _require_closed_arguments(self, arguments: str) -> None:
-        """An argument that was never closed would otherwise run on to the next call's closing."""
+    def _read_tagged(
+        self, cursor: Cursor, form: TaggedArguments, parameters: Schema
+    ) -> Parsing[Any]:
+        start, has_closing = cursor.position, bool(self.closing.strip())
+        ends = [self.closing] if has_closing else [self.next_opening, self.block_end]
+        followers = [pieces(end.strip())[0] for end in ends if end.strip()]
+        arguments = yield from form.read(cursor, parameters, followers)
+        # An argument that was never closed would otherwise run on to the next call's closing.
         marks = self.closing, (self.next_opening or self.opening) + NAME + self.after_name
-        if self.closing.strip() and all(loose_pattern(mark).search(arguments) for mark in marks):
+        text = cursor.text[start : cursor.position]
+        if has_closing and all(loose_pattern(mark).search(text) for mark in marks):
             raise MalformedError("An argument is not closed.")
+        # Only what follows these arguments shows that they are all there.
+        if cursor.ends_within(followers[0][:-1] if followers else ""):
+            raise MalformedError("The reply ended inside the arguments.")
+        return arguments
 
     def write(self, calls: Sequence[Call]) -> str:
         """The calls as the model would write them."""
@@ -181,11 +185,8 @@ class CallSyntax:
             + fill_placeholders(self.closing, call.name)
             for call in calls
         ]
-        return (
-            fill_placeholders(self.opening, "")
-            + fill_placeholders(self.next_opening or "\n", "").join(written)
-            + self.block_end
-        )
+        separator = fill_placeholders(self.next_opening or "\n", "")
+        return fill_placeholders(self.opening, "") + separator.join(written) + self.block_end
 
     def _write(self, arguments: Mapping[str, Any]) -> str:
         if isinstance(self.arguments, TaggedArguments):
