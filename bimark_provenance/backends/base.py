@@ -45,7 +45,7 @@ class Job:
 
 
 class Backend(Protocol):
-    """A model that can apply the watermark. Loading is put off until a member needs it."""
+    """A model that can apply the watermark. Loading is deferred until a member needs it."""
 
     @property
     def model_id(self) -> str:

@@ -58,13 +58,13 @@ def generate(
     }
     with terminal.working("Loading the model"):
         backend.resolve(settings)
-        asked = ChatTemplate(backend.tokenizer).ask(prompt) if chat else prompt
+        rendered = ChatTemplate(backend.tokenizer).ask(prompt) if chat else prompt
 
     def show(part: object) -> None:
         if isinstance(part, str):
             print(terminal.inert(part) if sys.stdout.isatty() else part, end="", flush=True)
 
-    request = Request(caller=caller, prompt=asked, settings=settings)
+    request = Request(caller=caller, prompt=rendered, settings=settings)
     output = Runner(backend).one(request, None if as_json else show)
     if as_json:
         written = {"text": output.text, "finish_reason": output.finish_reason}
@@ -73,13 +73,14 @@ def generate(
         return
     print()
     marking = "watermarked" if output.provenance["watermarked"] else "not watermarked"
-    said = f"Record {output.provenance['record_id']}, {marking}."
+    summary = f"Record {output.provenance['record_id']}, {marking}."
     if (techniques := output.provenance["attributable_by"]) is not None:
         by = " and by ".join(techniques)
-        said += f" As written, it {f'can be attributed by {by}' if by else 'cannot be attributed'}."
+        traceable = f"can be attributed by {by}" if by else "cannot be attributed"
+        summary += f" As written, it {traceable}."
     if output.reasoning_tokens:
-        said += f" Its {output.reasoning_tokens} tokens of reasoning are not marked or shown."
-    terminal.say(said, "dim", stderr=True)
+        summary += f" Its {output.reasoning_tokens} tokens of reasoning are not marked or shown."
+    terminal.say(summary, "dim", stderr=True)
 
 
 def vllm(

@@ -95,11 +95,11 @@ def _end_once_started(starting: Future[Recording], error: BaseException) -> None
 
 def stream(runner: Runner, request: Request) -> Generator[Part | Output, None, None]:
     """Yield the parts, then the output. Closing it stops generation and ends the record."""
-    pieces: queue.SimpleQueue[Part | None] = queue.SimpleQueue()
-    future, demand = _produce(runner, request, pieces.put)
+    parts: queue.SimpleQueue[Part | None] = queue.SimpleQueue()
+    future, demand = _start_stream(runner, request, parts.put)
     try:
-        while (piece := pieces.get()) is not None:
-            yield piece
+        while (part := parts.get()) is not None:
+            yield part
             demand.release()
         yield future.result()
     finally:
@@ -111,32 +111,32 @@ def stream(runner: Runner, request: Request) -> Generator[Part | Output, None, N
 async def astream(runner: Runner, request: Request) -> AsyncGenerator[Part | Output, None]:
     """:func:`stream` for asyncio. After a cancellation the record ends in the background."""
     loop = asyncio.get_running_loop()
-    pieces: asyncio.Queue[Part | None] = asyncio.Queue()
+    parts: asyncio.Queue[Part | None] = asyncio.Queue()
 
-    def deliver(piece: Part | None) -> None:
+    def deliver(part: Part | None) -> None:
         try:
-            loop.call_soon_threadsafe(pieces.put_nowait, piece)
+            loop.call_soon_threadsafe(parts.put_nowait, part)
         except RuntimeError:  # The loop has closed.
             request.cancelled.set()
 
-    future, demand = _produce(runner, request, deliver)
+    future, demand = _start_stream(runner, request, deliver)
     try:
-        while (piece := await pieces.get()) is not None:
-            yield piece
+        while (part := await parts.get()) is not None:
+            yield part
             demand.release()
         yield future.result()
     finally:
         request.cancelled.set()
 
 
-def _produce(
+def _start_stream(
     runner: Runner, request: Request, deliver: Callable[[Part | None], None]
 ) -> tuple[Future[Output], threading.Semaphore]:
-    """Stay at most two pieces ahead of the reader, so that a forgotten stream costs nothing."""
+    """Stay at most two parts ahead of the reader, so that a forgotten stream costs nothing."""
     demand = threading.Semaphore(1)
 
-    def on_part(piece: Part) -> None:
-        deliver(piece)
+    def on_part(part: Part) -> None:
+        deliver(part)
         while not request.cancelled.is_set() and not demand.acquire(timeout=_POLL_SECONDS):
             pass
 
@@ -146,7 +146,7 @@ def _produce(
 
 
 @atexit.register
-def _stop_all() -> None:
+def _stop_at_exit() -> None:
     """End open records before exit. This runs before the sealer's hook, which was set first."""
     running = _running().copy()
     for requests in running.values():

@@ -17,7 +17,7 @@ MissingUserPolicy = Literal["anonymous", "refuse"]
 
 
 class StartsRecords(Protocol):
-    """All that code which generates may ask of a ``Provenance``."""
+    """The only part of a ``Provenance`` that code which generates may use."""
 
     @property
     def start(self) -> Callable[..., Recording]:

@@ -19,7 +19,7 @@ from bimark_provenance.logprobs.servers import Endpoint
 from bimark_provenance.recording import ERROR, NOT_CAPTURED, Outcome, Recording
 
 # An open stream holds no thread. Finishing is slower than starting, and must not delay it.
-_starts, _finishes = (PerProcess(lambda: ThreadPoolExecutor(4)) for _ in range(2))
+_start_pool, _finish_pool = (PerProcess(lambda: ThreadPoolExecutor(4)) for _ in range(2))
 
 
 class CapturedRecords:
@@ -28,7 +28,7 @@ class CapturedRecords:
     Attributes:
         capture: What reads the events.
         recordings: One for each reply, by its index.
-        logprobs: It gives the replies their odds.
+        logprobs: What gives the replies their odds.
     """
 
     def __init__(self, caller: Caller, model_id: str, request: Json, capture: Capture) -> None:
@@ -40,7 +40,7 @@ class CapturedRecords:
 
     async def start(self, count: int) -> None:
         """Commit records until there are ``count``. Whatever happens, :meth:`end` must follow."""
-        await _to_the_end(_starts(), partial(self._start_up_to, count))
+        await _write_in(_start_pool(), partial(self._start_up_to, count))
 
     async def ask_for_odds(
         self, endpoint: Endpoint, body: bytes, threads: ThreadPoolExecutor | None = None
@@ -77,7 +77,7 @@ class CapturedRecords:
     async def end(self, error: BaseException | None = None) -> list[Json]:
         """Try to finish every record, and give what a caller is told of each."""
         summaries: list[Json] = []
-        await _to_the_end(_finishes(), partial(self._end, error, summaries))
+        await _write_in(_finish_pool(), partial(self._end, error, summaries))
         return summaries
 
     def _start_up_to(self, count: int) -> None:
@@ -106,8 +106,8 @@ class CapturedRecords:
         summaries += [recording.summary() | own for recording in self.recordings]
 
 
-async def _to_the_end(threads: ThreadPoolExecutor, write: Callable[[], None]) -> None:
-    """A cancellation waits for the write, so that no record is left behind."""
+async def _write_in(threads: ThreadPoolExecutor, write: Callable[[], None]) -> None:
+    """Run a write in a thread. A cancellation waits for it, so that no record is left open."""
     writing = asyncio.wrap_future(threads.submit(contextvars.copy_context().run, write))
     try:
         await asyncio.shield(writing)

@@ -1,4 +1,4 @@
-"""Mark and register a ``model.generate()`` call of your own, without LangChain."""
+"""Mark and record a ``model.generate()`` call of your own, without LangChain."""
 
 from __future__ import annotations
 
@@ -16,9 +16,13 @@ from bimark_provenance.provenance import Provenance
 
 @dataclass(frozen=True)
 class MarkedOutput:
-    """What ``generate()`` returned, with each row's new text, record and ``provenance``.
+    """The result of ``marked_generate``. Each list has one item for each row.
 
-    The last is what LangChain's replies carry under ``response_metadata["provenance"]``.
+    Attributes:
+        output: What ``model.generate()`` returned.
+        texts: The new text, without the prompt.
+        record_ids: The id of the row's record.
+        provenance: What a LangChain reply carries under ``response_metadata["provenance"]``.
     """
 
     output: Any
@@ -40,21 +44,21 @@ def marked_generate(
     on_greedy: GreedyPolicy = "warn",
     **kwargs: Any,
 ) -> MarkedOutput:
-    """Call ``model.generate(input_ids, **kwargs)`` with a record and a mark for each row.
+    """Call ``model.generate(input_ids, **kwargs)`` with a watermark and a record for each row.
 
-    It samples unless told otherwise. Records are committed first, and hold whatever a
-    ``streamer`` was given, however the call ends.
+    It samples unless told otherwise. The records are committed before generation starts. However
+    the call ends, they hold all the text that a ``streamer`` was given.
 
     Args:
         model: A transformers model.
         tokenizer: Its tokenizer.
-        input_ids: ``[rows, tokens]``.
+        input_ids: The prompts, as a tensor of token ids with the shape ``[rows, tokens]``.
         user_id: One user for all rows, or one for each. None is anonymous.
-        provenance: The registry. By default, ``Provenance.open()``.
+        provenance: Where records are kept. By default, ``Provenance.open()``.
         model_id: The name that records carry. By default, the model's own.
         tags: Stored with each record.
         conversation_id: Ties each user's replies together, so that their evidence adds up.
-        on_greedy: Whether greedy decoding warns or is refused.
+        on_greedy: ``"warn"`` records greedy output as unmarked, and ``"refuse"`` raises an error.
         **kwargs: Passed to ``generate``.
     """
     from bimark_provenance.backends.transformers.decoding import end_tokens, watermark_for

@@ -20,7 +20,8 @@ from bimark_provenance.replies.template import Prompt
 from bimark_provenance.text.tokenizer import encodable
 
 _LEAD_IN_TOKENS = 4
-_CHARACTERS_TO_TRY = 16  # For each token of the context.
+# How much of a huge prompt is tokenized to see that it cannot fit, for each token of context.
+_CHARACTERS_TO_TRY = 16
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -52,7 +53,10 @@ class Request:
 
 @dataclass(frozen=True)
 class Output:
-    """A finished output whose record is committed."""
+    """A finished output whose record is committed.
+
+    ``provenance`` is the record's summary. ``shortened`` means that its JSON was closed early.
+    """
 
     reply: Reply
     finish_reason: str
@@ -77,7 +81,13 @@ class Output:
 
 @dataclass(frozen=True)
 class Runner:
-    """A backend, what to do about greedy decoding, and the error for a prompt that is too long."""
+    """Generates with a backend, and gives each request a record.
+
+    Attributes:
+        backend: What generates.
+        on_greedy: Whether greedy decoding warns or is refused.
+        too_long: The error to give for a prompt that does not fit.
+    """
 
     backend: Backend
     on_greedy: GreedyPolicy = "warn"
@@ -122,14 +132,7 @@ class Runner:
         prompt = encodable(given if isinstance(given, str) else given.text + given.prefill)
         if not (ids := self._encode(prompt, chat)):
             raise InputError("The prompt is empty.")
-        wanted = sampling.get("max_new_tokens", DEFAULT_MAX_TOKENS)
-        if "max_length" in sampling and "max_new_tokens" not in sampling:
-            used = 0 if backend.is_encoder_decoder else len(ids)
-            if (wanted := sampling["max_length"] - used) < 1:
-                raise PromptTooLongError(
-                    f"The prompt's {used} tokens leave no room within max_length."
-                )
-        limit = min(wanted, backend.token_limit(len(ids)) or wanted)
+        limit = self._token_limit(len(ids), sampling)
         own_stops = sampling.get("stop_strings", ())
         stops = [*request.stop, *([own_stops] if isinstance(own_stops, str) else own_stops)]
         continues = chat.prefill if chat else not backend.is_encoder_decoder
@@ -160,8 +163,18 @@ class Runner:
         assert recording.mark is not None
         if request.on_start is not None:
             request.on_start(recording)
-        form = (chat.grammar, chat.wraps_up) if chat else (None, False)
-        return Job(ids, recording.mark, completion, *form), recording
+        grammar, wraps_up = (chat.grammar, chat.wraps_up) if chat else (None, False)
+        return Job(ids, recording.mark, completion, grammar, wraps_up), recording
+
+    def _token_limit(self, prompt_tokens: int, sampling: Mapping[str, Any]) -> int:
+        wanted: int = sampling.get("max_new_tokens", DEFAULT_MAX_TOKENS)
+        if "max_length" in sampling and "max_new_tokens" not in sampling:
+            used = 0 if self.backend.is_encoder_decoder else prompt_tokens
+            if (wanted := sampling["max_length"] - used) < 1:
+                raise PromptTooLongError(
+                    f"The prompt's {used} tokens leave no room within max_length."
+                )
+        return min(wanted, self.backend.token_limit(prompt_tokens) or wanted)
 
     def _encode(self, prompt: str, chat: Prompt | None) -> list[int]:
         def ids_of(text: str) -> list[int]:

@@ -69,16 +69,18 @@ class IdentityField:
             agent: The identity of the agent that the call is in.
         """
         inherited = {**model_metadata, **metadata.get(INHERITED_KEY, {})}
-        from_key, from_agent = (
-            as_id(self.kind, given.get(self.key)) for given in (metadata, agent)
-        )
+        from_key = as_id(self.kind, metadata.get(self.key))
+        from_agent = as_id(self.kind, agent.get(self.key))
+        # 1. The fixed key, if this call set it rather than inherited it.
         if from_key and metadata[self.key] != inherited.get(self.key):
             return from_key
+        # 2. With nothing inherited: the model's source, then `configurable`, then its default.
         if not (from_key or from_agent):
             configured = metadata.get(CONFIGURED_KEY, {}).get(self.key)
             ambient = self._configured(ensure_config())
             values = (self._read(metadata), configured, ambient, self.default)
             return next(filter(None, (as_id(self.kind, value) for value in values)), None)
+        # 3. The source, if this call changed it, and otherwise what was inherited.
         from_source = self._read_id(metadata)
         if from_source and from_source != self._read_id(inherited):
             return from_source

@@ -1,4 +1,8 @@
-"""What a recorder is told and what it answers, as plain data. ``Record`` describes the fields."""
+"""The ``Recorder`` protocol, and the plain data that it takes and gives.
+
+``Record`` describes the fields. A new one that is known at the start of a record also needs its
+argument in ``Provenance.start``.
+"""
 
 from __future__ import annotations
 
@@ -26,7 +30,7 @@ ERROR = "error"
 NOT_CAPTURED = "not-captured"
 #: The ``unmarked_reason`` of a model that cannot be marked.
 RECORD_ONLY = "record-only"
-#: That of a reply that was read from a log.
+#: The ``unmarked_reason`` of a reply that was read from a log.
 IMPORTED = "imported"
 
 MAX_CONVERSATION_ID = 256

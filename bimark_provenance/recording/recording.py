@@ -1,4 +1,4 @@
-"""The life of one record, the same for every caller."""
+"""``Recording``, which takes one record from its start to its finish, for every kind of caller."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ from bimark_provenance.recording.server_check import (
 )
 from bimark_provenance.recording.spans import RecordSpan
 
-_MOST_TRIES = 1800  # An hour of them.
+_MAX_TRIES = 1800  # An hour, at one for each delay of the saver.
 
 _log = logging.getLogger(__name__)
 
@@ -92,26 +92,26 @@ class Recording:
 
     @property
     def passage_strength(self) -> float | None:
-        """The same for its draws or its odds, if it has any."""
+        """The estimated evidence in its wording, in bits, once finished with draws or odds."""
         return self._receipt.passage_strength
 
     @property
     def ended(self) -> bool:
-        """Whether it has been given its whole output."""
+        """Whether the record has been given its whole output."""
         return self._ended
 
     @property
     def unwritten(self) -> bool:
-        """Whether the record has ended, and the registry has not taken its output."""
+        """Whether the record has ended, but its output could not be written to the registry."""
         return self._unwritten is not None
 
     @property
     def retrying(self) -> bool:
-        """Whether it is :attr:`unwritten`, and is still being tried in the background."""
-        return self.unwritten and saver.is_waiting(self._catch_up)
+        """Whether it is :attr:`unwritten`, and the write is still being tried in the background."""
+        return self.unwritten and saver.is_waiting(self._write_in_background)
 
     def add(self, piece: str) -> None:
-        """Note a piece of the answer before you pass it on. It is saved within a few seconds."""
+        """Add a piece of the answer before you pass it on. It is saved within a few seconds."""
         if not isinstance(piece, str):
             raise InputError(f"A piece of the answer must be a str, not {type(piece).__name__}.")
         if self._ended:
@@ -122,28 +122,33 @@ class Recording:
     def follow(
         self, output: Callable[[], Outcome], complete: Callable[[Outcome], Outcome] | None = None
     ) -> None:
-        """Take the output from a function, in place of :meth:`add`. Any thread may call that.
+        """Read the output from a function whenever it is to be saved, in place of :meth:`add`.
 
-        ``complete`` adds to the whole output whatever would be too slow to add on the way.
+        Args:
+            output: Gives the output so far. It may be called from any thread.
+            complete: Is called once at the end, to add what is too slow to add on the way.
         """
         self._output, self._complete = output, complete
 
     def server_check(self, served: ServedModel) -> ServerCheck | Unbounded:
-        """The probe that this reply's bound would rest on, or why it can have none."""
+        """The passed probe of a server that this reply's bound would rest on, or why none can."""
         return self._recorder.server_check(served)
 
     def delivering(self) -> None:
-        """Note that more of a followed output is about to leave. Raises if its record is lost."""
+        """With :meth:`follow`, call this before you pass on more text, so that it gets saved.
+
+        It raises if the record no longer exists.
+        """
         if self._lost is not None:
             raise self._lost
         self._delivered = True
-        saver.later(self._catch_up)
+        saver.later(self._write_in_background)
 
     def end(self, error: BaseException | None = None) -> None:
-        """Finish with the output so far, as the end of the block does. It acts only once."""
+        """Finish with the output so far, as leaving a ``with`` block does. It acts only once."""
         if self._ended:
             return
-        outcome = self._so_far()
+        outcome = self._current_outcome()
         if error is not None:
             reason = ERROR if isinstance(error, Exception) else CANCELLED
             outcome = replace(outcome, finish_reason=reason)
@@ -162,15 +167,16 @@ class Recording:
         passed_on: str = "",
         odds: GivenOdds | None = None,
     ) -> None:
-        """Commit the output's digest and strength, and whatever the registry keeps of its wording.
+        """Finish the record with its whole output.
 
-        Repeating the call changes nothing. Repeating it with another text is an error.
+        This commits the output's digest and strength, and whatever the registry keeps of its
+        wording. Repeating the call changes nothing. Repeating it with another text is an error.
 
         Args:
             text: The answer, without any reasoning.
             completion_tokens: How many tokens were generated.
             finish_reason: Why it ended.
-            draws: What the backend noted for each token, from the first on.
+            draws: The draw that a marking backend noted for each token, from the first on.
             passed_on: The text in the output's tool calls. It is traced with the answer, and the
                 digest is of it only if there is no answer.
             odds: For each token, its text and the probabilities of the step's likeliest candidates
@@ -183,7 +189,7 @@ class Recording:
         steps, refusal = [], None
         try:
             if odds is not None and isinstance(text, str):
-                steps = self._steps(text, odds)
+                steps = self._steps_from_odds(text, odds)
         except InputError as error:
             refusal = InputError(f"{error} Record {self.record_id} was finished without odds.")
         self._finish(
@@ -213,10 +219,10 @@ class Recording:
             self._receipt = self._recorder.finish(self.record_id, outcome)
             self._unwritten = None
             if self._delivered:
-                saver.cancel(self._catch_up)
+                saver.cancel(self._write_in_background)
 
     def summary(self) -> dict[str, Any]:
-        """What callers find under ``response_metadata["provenance"]``.
+        """The record's id and evidence, as under ``response_metadata["provenance"]``.
 
         ``attributable_by`` names the techniques that would attribute the output as it was
         written, at the default alpha and among as many records as the tenant has now. It and
@@ -231,16 +237,16 @@ class Recording:
             "passage_strength": self.passage_strength,
             "attributable": None if techniques is None else bool(techniques),
             "attributable_by": techniques,
-        } | self._of_the_server()
+        } | self._server_summary()
 
-    def _of_the_server(self) -> dict[str, Any]:
+    def _server_summary(self) -> dict[str, Any]:
         if self._server is None:
             return {}
         bounded = self._receipt.kept_odds
         reason = None if bounded else self._server.unbounded_reason or "withdrawn"
         return {"bounded": bounded, "unbounded_reason": reason}
 
-    def _steps(self, text: str, odds: GivenOdds) -> list[Step]:
+    def _steps_from_odds(self, text: str, odds: GivenOdds) -> list[Step]:
         sampling = self._draft.sampling
         greedy = sampling.get("temperature") == 0 or sampling.get("do_sample") is False
         if greedy or sampling.get("seed") is not None:
@@ -249,7 +255,7 @@ class Recording:
             )
         return steps_from(text, odds)
 
-    def _so_far(self) -> Outcome:
+    def _current_outcome(self) -> Outcome:
         outcome = self._output() if self._output else Outcome(text="".join(self._added))
         return replace(outcome, prompt=self._draft.prompt)
 
@@ -269,18 +275,18 @@ class Recording:
         except BaseException as failure:
             error = failure
             if self._delivered:  # Without its finish, the text that left could not be traced.
-                saver.later(self._catch_up)
+                saver.later(self._write_in_background)
             raise
         finally:
             if self._ended:
                 self._span.end(outcome, error)
 
-    def _catch_up(self) -> None:
+    def _write_in_background(self) -> None:
         try:
             if self._ended:
                 self.write_finish()
             else:
-                self._recorder.save(self.record_id, self._so_far())
+                self._recorder.save(self.record_id, self._current_outcome())
             self._failures = 0
         except Exception as error:
             self._failures += 1
@@ -288,9 +294,9 @@ class Recording:
             cause = error if isinstance(error, BiMarkError) else type(error).__name__
             if isinstance(error, LostRecordError):
                 self._lost = error
-            if self._lost is not None or self._failures == _MOST_TRIES:
+            if self._lost is not None or self._failures == _MAX_TRIES:
                 _log.error("Record %s lacks text that was sent. %s", self.record_id, cause)
                 return
             if self._failures == 1:
                 _log.warning("Record %s will be saved later. %s", self.record_id, cause)
-            saver.later(self._catch_up)
+            saver.later(self._write_in_background)

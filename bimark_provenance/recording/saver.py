@@ -1,4 +1,4 @@
-"""One thread for the writes that no caller waits for: a stream's progress, and second tries."""
+"""One thread for the writes that no caller waits for: a stream's progress, and retries."""
 
 from __future__ import annotations
 
@@ -38,7 +38,7 @@ def later(write: Write) -> None:
         queue.due.setdefault(write, time.monotonic() + DELAY_SECONDS)
         if not queue.has_thread:
             with suppress(RuntimeError):  # From Python 3.12, no thread starts during shutdown.
-                threading.Thread(target=_work, args=[queue], daemon=True).start()
+                threading.Thread(target=_run_writes, args=[queue], daemon=True).start()
                 queue.has_thread = True
 
 
@@ -70,26 +70,26 @@ def flush() -> None:
         )
 
 
-def _work(queue: _Queue) -> None:
-    rested_at = 0.0
+def _run_writes(queue: _Queue) -> None:
+    not_before = 0.0
     try:
-        while write := _take(queue, rested_at):
+        while write := _next_write(queue, not_before):
             began = time.thread_time()
             write()
             # Many long streams must slow their saving, and not the generation beside it.
-            rested_at = time.monotonic() + 3 * (time.thread_time() - began)
+            not_before = time.monotonic() + 3 * (time.thread_time() - began)
     except BaseException:
         queue.has_thread = False  # So that the next write starts another.
         raise
 
 
-def _take(queue: _Queue, rested_at: float) -> Write | None:
+def _next_write(queue: _Queue, not_before: float) -> Write | None:
     with queue.changed:
         queue.current = None
         queue.changed.notify_all()
         while queue.due:
             write, due = next(iter(queue.due.items()))
-            if not due or (left := max(due, rested_at) - time.monotonic()) <= 0:
+            if not due or (left := max(due, not_before) - time.monotonic()) <= 0:
                 queue.due.pop(write, None)  # The garbage collector may have closed its stream.
                 queue.current = write
                 return write

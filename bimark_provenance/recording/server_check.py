@@ -54,10 +54,10 @@ class ServedModel(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class ServerCheck:
-    """A probe that a model passed.
+    """A passed probe of a model's server, on which the bounds of its replies rest.
 
     Attributes:
-        id: Its event in the ledger.
+        id: The id of the probe's event in the ledger.
         server: The server's address.
         model: What the server calls the model.
         api: ``chat``, ``responses``, or ``ollama`` for Ollama's own.

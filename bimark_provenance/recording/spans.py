@@ -19,7 +19,7 @@ _SETTINGS = {
 
 
 class RecordSpan:
-    """It does nothing in a process that has not set up OpenTelemetry."""
+    """One record's span. It does nothing in a process that has not set up OpenTelemetry."""
 
     def __init__(self, draft: Draft) -> None:
         # Setting it up imports it, so a process without tracing need not even install it.
@@ -49,7 +49,7 @@ class RecordSpan:
         self._set({"bimark.record.id": record_id, "bimark.watermarked": watermarked})
 
     def end(self, outcome: Outcome | None, error: BaseException | None) -> None:
-        """It acts only once. Of an error it notes only the type, since a message can quote text."""
+        """End the span, once. It notes only the type of an error, whose message can quote text."""
         if outcome is not None:
             self._set(
                 {
