@@ -43,16 +43,16 @@ def replacing(path: Path, *, mode: int = 0o666) -> Iterator[BinaryIO]:
     path = path.resolve()
     if not path.parent.is_dir():
         raise FileNotFoundError(errno.ENOENT, "No such folder", str(path.parent))
-    draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}.tmp")
+    temporary = path.with_name(f".{path.name}.{secrets.token_hex(4)}.tmp")
     try:
-        with open(draft, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
-            _take_over(file.fileno(), path, mode)
+        with open(temporary, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
+            _copy_ownership(file.fileno(), path, mode)
             yield file
             file.flush()
             _sync(file.fileno())
-        draft.replace(path)
+        temporary.replace(path)
     finally:
-        draft.unlink(missing_ok=True)
+        temporary.unlink(missing_ok=True)
     if os.name == "posix":
         folder = os.open(path.parent, os.O_RDONLY)
         try:
@@ -89,7 +89,7 @@ def _sync(descriptor: int) -> None:
                 raise
 
 
-def _take_over(descriptor: int, path: Path, mode: int) -> None:
+def _copy_ownership(descriptor: int, path: Path, mode: int) -> None:
     if os.name != "posix" or not path.exists():
         return
     old, new, allowed = path.stat(), os.fstat(descriptor), mode | stat.S_IRGRP

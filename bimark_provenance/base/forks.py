@@ -55,23 +55,23 @@ class cached_property(Generic[_T]):
 
 
 class _ForkState:
-    """Which threads of one process are inside a section, and which are waiting to fork."""
+    """Which threads of one process are blocking forks, and which are waiting to fork."""
 
     def __init__(self) -> None:
         self.changed = threading.Condition()
-        self.inside: set[int] = set()
+        self.blocking: set[int] = set()
         self.forking: set[int] = set()
 
 
-class _Thread(threading.local):
+class _ThreadState(threading.local):
     depth = 0
-    afterwards: Callable[[], None] | None = None
+    deferred: Callable[[], None] | None = None
 
 
-_state, _thread = PerProcess(_ForkState), _Thread()
+_state, _thread = PerProcess(_ForkState), _ThreadState()
 
 
-class _Section:
+class _ForkBlocker:
     def __enter__(self) -> None:
         _thread.depth += 1  # First, in case a signal handler or a finalizer nests in what follows.
         if _thread.depth > 1:
@@ -81,7 +81,7 @@ class _Section:
             with state.changed:
                 while state.forking and thread_id not in state.forking:
                     state.changed.wait()
-                state.inside.add(thread_id)
+                state.blocking.add(thread_id)
         except BaseException:
             self.__exit__()
             raise
@@ -91,22 +91,22 @@ class _Section:
         if not _thread.depth:
             state = _state()
             with state.changed:
-                state.inside.discard(threading.get_ident())
+                state.blocking.discard(threading.get_ident())
                 if state.forking:
                     state.changed.notify_all()
-            if action := _thread.afterwards:
-                _thread.afterwards = None
+            if action := _thread.deferred:
+                _thread.deferred = None
                 action()
 
 
 #: ``with undivided:`` marks work that a fork in another thread must wait for. It can be nested.
-undivided = _Section()
+undivided = _ForkBlocker()
 
 
 def when_undivided_work_ends(action: Callable[[], None]) -> None:
     """Run ``action`` now or, if a signal has interrupted such work, as soon as that ends."""
     if _thread.depth:
-        _thread.afterwards = action
+        _thread.deferred = action
     else:
         action()
 
@@ -121,7 +121,7 @@ def _before_fork() -> None:
     state, thread_id = _state(), threading.get_ident()
     with state.changed:
         state.forking.add(thread_id)
-        state.changed.wait_for(lambda: state.inside <= state.forking, FORK_WAIT_SECONDS)
+        state.changed.wait_for(lambda: state.blocking <= state.forking, FORK_WAIT_SECONDS)
 
 
 def _in_parent() -> None:
@@ -134,7 +134,7 @@ def _in_parent() -> None:
 def _in_child() -> None:
     global _generation
     _generation += 1
-    _thread.afterwards = None
+    _thread.deferred = None
 
 
 if hasattr(os, "register_at_fork"):

@@ -52,7 +52,9 @@ def parse_zone(name: str) -> tzinfo:
     # Zones whose clocks have agreed for years are one zone to whoever reads records.
     distinct: dict[object, tzinfo] = {}
     for zone in meanings:
-        distinct.setdefault(tuple(it.astimezone(zone).utcoffset() for it in _seasons()), zone)
+        distinct.setdefault(
+            tuple(it.astimezone(zone).utcoffset() for it in _season_samples()), zone
+        )
     if len(distinct) > 1:
         first, *others = map(str, distinct.values())
         raise InputError(
@@ -121,7 +123,7 @@ def _span(typed: str, now: datetime, whole: bool = False) -> tuple[datetime, dat
     try:
         if relative := _relative(text, now):
             return relative[0].astimezone(UTC), relative[1].astimezone(UTC)
-        text = _usual_time(text, now)
+        text = _normalize_time(text, now)
         start, end = (moment.astimezone(UTC) for moment in _absolute(text, typed, now.tzinfo))
         return start, end + _precision(text) if whole and start == end else end
     except InputError:
@@ -144,7 +146,7 @@ def _relative(text: str, now: datetime) -> tuple[datetime, datetime] | None:
     return None
 
 
-def _usual_time(text: str, now: datetime) -> str:
+def _normalize_time(text: str, now: datetime) -> str:
     """Respell the times of day that dateutil would refuse or misread."""
     if day := re.match(r"(today|yesterday)\b", text):
         text = f"{now - timedelta(days=day[1] == 'yesterday'):%Y-%m-%d}{text[day.end() :]}"
@@ -178,7 +180,10 @@ def _absolute(text: str, typed: str, zone: tzinfo | None) -> tuple[datetime, dat
     def named_zone(name: str | None, offset: int | None) -> Any:
         if name not in (None, "UTC", "GMT", "Z"):
             # A time that is copied from a page ends in the chosen zone's own abbreviation.
-            own = {it.tzname(): it.utcoffset() for it in (s.astimezone(zone) for s in _seasons())}
+            own = {
+                it.tzname(): it.utcoffset()
+                for it in (s.astimezone(zone) for s in _season_samples())
+            }
             if offset is None and (found := own.get(name)) is not None:
                 return timezone(found)
             raise InputError(
@@ -221,7 +226,7 @@ def _zone_key(name: str) -> str:
     return " ".join("".join(it for it in letters if not unicodedata.combining(it)).lower().split())
 
 
-def _seasons() -> list[datetime]:
+def _season_samples() -> list[datetime]:
     """A day in each winter and summer of the last few years."""
     year = datetime.now(UTC).year
     return [datetime(year - back, month, 15, tzinfo=UTC) for back in range(4) for month in (1, 7)]
@@ -250,6 +255,6 @@ def _abbreviations() -> dict[str, list[tzinfo]]:
     """The offsets that each abbreviation, such as CEST, stands for anywhere in the world."""
     offsets = defaultdict(set)
     for _, _, zone, *_ in _tzdata("zoneinfo/zone.tab"):
-        for moment in (it.astimezone(ZoneInfo(zone)) for it in _seasons()):
+        for moment in (it.astimezone(ZoneInfo(zone)) for it in _season_samples()):
             offsets[str(moment.tzname()).lower()].add(moment.utcoffset() or timedelta())
     return {name: [timezone(it) for it in sorted(found)] for name, found in offsets.items()}

@@ -42,7 +42,7 @@ def key_header(api_key: str | None) -> dict[str, str]:
     return {"authorization": f"Bearer {api_key}"} if api_key else {}
 
 
-def masked(said: str, secrets: Sequence[str]) -> str:
+def masked(text: str, secrets: Sequence[str]) -> str:
     """A text as it came, but for the words that quote a secret, whole or in part.
 
     A part that could be an ordinary word does not count, so a key such as ``ollama`` hides nothing.
@@ -50,20 +50,20 @@ def masked(said: str, secrets: Sequence[str]) -> str:
     for secret in secrets:
         if len(secret) < _SHORTEST_SECRET or (secret.isalpha() and len(secret) <= _KEY_PIECE):
             continue
-        said = said.replace(secret, "[key]")
-        if "**" in said or _telling_pieces(secret).search(said):
-            said = _TOKEN.sub(partial(_unless_quoted, secret), said)
-    return said
+        text = text.replace(secret, "[key]")
+        if "**" in text or _distinctive_pieces(secret).search(text):
+            text = _TOKEN.sub(partial(_mask_word, secret), text)
+    return text
 
 
-def _unless_quoted(secret: str, found: re.Match[str]) -> str:
+def _mask_word(secret: str, found: re.Match[str]) -> str:
     word = found[0]
     is_starred = "**" in word and (word.startswith(secret[:3]) or secret[-4:] in word)
-    return "[key]" if is_starred or _telling_pieces(secret).search(word) else word
+    return "[key]" if is_starred or _distinctive_pieces(secret).search(word) else word
 
 
 @lru_cache(maxsize=256)
-def _telling_pieces(secret: str) -> re.Pattern[str]:
+def _distinctive_pieces(secret: str) -> re.Pattern[str]:
     pieces = (piece for piece in _pieces_of([secret]) if not _WORDS.fullmatch(piece))
     return re.compile("|".join(map(re.escape, [secret, *pieces])))
 
@@ -76,7 +76,7 @@ def _pieces_of(secrets: Iterable[str]) -> set[str]:
     }
 
 
-def without_secrets(said: str, secrets: Iterable[str]) -> str:
+def without_secrets(text: str, secrets: Iterable[str]) -> str:
     """A text on one line, without any word that has part of a secret."""
-    pieces, words = _pieces_of(secrets), said.split()
+    pieces, words = _pieces_of(secrets), text.split()
     return " ".join("[key]" if any(piece in word for piece in pieces) else word for word in words)

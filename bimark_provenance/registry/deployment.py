@@ -33,7 +33,7 @@ from bimark_provenance.registry.ledger.key_history import (
 )
 from bimark_provenance.registry.ledger.sealer import Sealer
 from bimark_provenance.registry.schemes import SchemeCatalogue
-from bimark_provenance.registry.servers.watch import ServerWatch
+from bimark_provenance.registry.servers.watch import ServerMonitor
 
 DATABASE_FILE = "registry.db"
 _RECHECK_SECONDS = 1.0
@@ -86,7 +86,7 @@ class Deployment:
         self.home = home
         self.database, self.keys = Database(url), KeyringStore(home, passphrase=passphrase)
         self.schemes, self.sealer = SchemeCatalogue(), Sealer(self.database, self.keys)
-        self.servers = ServerWatch(self.database, self.keys, actor, self.sealer.wake)
+        self.servers = ServerMonitor(self.database, self.keys, actor, self.sealer.wake)
         self.cached_counts: dict[str, CachedCounts] = {}  # By tenant.
         self._actor, self._own_keep = actor, keep
         self._stored_keep: Keep | None = keeping.FOR_OLD_REGISTRIES
@@ -95,7 +95,7 @@ class Deployment:
         self._migrated = False
         self._registered: Keyring | None = None
         self._checked_at = 0.0
-        self._looked_for_leftovers = False
+        self._checked_backlog = False
 
     def for_reading(self) -> Keyring:
         """Check that the registry exists and that the keyring reads all of it. Creates nothing."""
@@ -170,7 +170,7 @@ class Deployment:
         """Create the keyring that ``BIMARK_KEYRING_FILE`` names, if the registry is unused."""
         if self.keys.supplied and not self.keys.exists():
             if migrate.current_revision(self.database) is not None:
-                self._refuse_another_keyring()
+                self._check_keyring_if_used()
             if self.keys.create():
                 _log.warning(
                     "Created the keyring %s. Back it up: without it, no text can be traced.",
@@ -194,13 +194,13 @@ class Deployment:
             warnings.warn(f"Keys revoked on other hosts are not flagged. {error}", stacklevel=4)
             return keyring
 
-    def seal_leftovers(self) -> None:
+    def seal_backlog(self) -> None:
         """Have the sealer take on whatever a process that was killed left in the queue."""
-        if self._looked_for_leftovers:
+        if self._checked_backlog:
             return
         with self.database.read() as connection:
             left = connection.scalar(sa.select(tables.queue.c.seq).limit(1))
-        self._looked_for_leftovers = True
+        self._checked_backlog = True
         if left is not None:
             self.sealer.wake()
 
@@ -228,7 +228,7 @@ class Deployment:
         """Refuse to go on under a revoked key, and list again any key that a restore took away."""
         with self.database.read() as connection:
             known, keep = registered_keys(connection), keeping.read_keep(connection, keyring)
-        self._take_keep(keyring, keep)
+        self._apply_stored_keep(keyring, keep)
         if known.get(keyring.active.id):
             raise KeyringError(
                 f"Key {keyring.active.id} has been revoked, and the keyring "
@@ -238,7 +238,7 @@ class Deployment:
             register_keys(self.database, self.keys, self._actor, self._registered)
         self._checked_at = time.monotonic()
 
-    def _take_keep(self, keyring: Keyring, keep: Keep | None) -> None:
+    def _apply_stored_keep(self, keyring: Keyring, keep: Keep | None) -> None:
         if keep is None and self._stored_keep is not None:
             _log.warning(
                 "The registry's setting for what to keep was altered, or is under a key that this "
@@ -259,7 +259,7 @@ class Deployment:
     def _create_missing(self) -> None:
         database, keys = self.database, self.keys
         is_new = migrate.current_revision(database) is None
-        used = not is_new and self._refuse_another_keyring()
+        used = not is_new and self._check_keyring_if_used()
         if not keys.supplied and not keys.exists():
             try:
                 self.home.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -286,8 +286,8 @@ class Deployment:
                 keep = self._own_keep or keeping.FOR_NEW_REGISTRIES
                 keeping.write_keep(connection, keys.load(), keep, replace=False)
 
-    def _refuse_another_keyring(self) -> bool:
-        """Returns whether the registry has been used."""
+    def _check_keyring_if_used(self) -> bool:
+        """Refuse a keyring that lacks the registry's keys. Returns whether it lists any."""
         with self.database.read() as connection:
             used = registered_keys(connection)
         if used:  # A fresh key beside old records would only hide that the real one is lost.

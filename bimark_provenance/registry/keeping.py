@@ -34,7 +34,7 @@ def check_keep(keep: object, name: str = "keep") -> Keep:
     return cast(Keep, keep)
 
 
-def least_of(one: Keep, other: Keep) -> Keep:
+def least_kept(one: Keep, other: Keep) -> Keep:
     """The setting that keeps less."""
     return max(one, other, key=get_args(Keep).index)
 
@@ -43,8 +43,10 @@ def read_keep(connection: sa.Connection, keyring: Keyring) -> Keep | None:
     """The registry's setting, or None if no holder of this keyring wrote it."""
     if (row := connection.execute(_STORED).first()) is None:
         return FOR_OLD_REGISTRIES
-    sound = row.value in get_args(Keep) and keyring.stamped(row.stamp, "setting", _NAME, row.value)
-    return cast(Keep, row.value) if sound else None
+    is_intact = row.value in get_args(Keep) and keyring.stamped(
+        row.stamp, "setting", _NAME, row.value
+    )
+    return cast(Keep, row.value) if is_intact else None
 
 
 def write_keep(connection: sa.Connection, keyring: Keyring, keep: Keep, *, replace: bool) -> None:

@@ -21,7 +21,7 @@ MAX_JSON_BYTES = 16_384
 _TAG_DIGITS = 6
 
 
-def check_moment(moment: object) -> None:
+def check_datetime(moment: object) -> None:
     """Refuse anything but a datetime with a time zone."""
     if not isinstance(moment, datetime) or not moment.tzinfo:
         raise InputError(f"{moment!r} must be a datetime with a time zone, such as UTC.")
@@ -84,7 +84,7 @@ def repeatable_id_of(keyring: Keyring, tenant: str, made_at: str, request: str) 
     return start + _tag(keyring, tenant, start)
 
 
-def time_of(entry_id: str) -> datetime | None:
+def time_of_id(entry_id: str) -> datetime | None:
     """When an id was made, or None if it is not one."""
     try:
         return datetime.fromtimestamp((uuid.UUID(str(entry_id)).int >> 80) / 1000, UTC)

@@ -46,7 +46,7 @@ class Registry:
     def check(self) -> None:
         """Raise unless it can be read, and seal whatever a killed process left in the queue."""
         self.deployment.for_reading()
-        self.deployment.seal_leftovers()
+        self.deployment.seal_backlog()
 
     def close(self) -> None:
         """Seal what was written, and close idle connections."""

@@ -16,14 +16,14 @@ from bimark_provenance.base.files import read_secret
 from bimark_provenance.base.remote import is_loopback
 from bimark_provenance.errors import InputError, LostRecordError, PolicyError, RegistryError
 from bimark_provenance.registry.access.tokens import token_id_of
-from bimark_provenance.remote.connections import Connections
+from bimark_provenance.remote.connections import ConnectionPool
 from bimark_provenance.remote.wire import MAX_BYTES, PREFIX, UNKNOWN_TOKENIZER, Json
 
 #: The pause before each round of the addresses. Every call is safe to repeat.
 PAUSES = (0.0, 0.0, 0.2, 0.6, 1.2)
 _GIVE_UP_SECONDS = 45
 _ERRORS = {400: InputError, 403: PolicyError, 409: LostRecordError, 413: InputError}
-_HOW = "Make one with `bimark tokens create NAME --role writer`."
+_TOKEN_ADVICE = "Make one with `bimark tokens create NAME --role writer`."
 
 
 class RefusedTokenError(RegistryError):
@@ -38,25 +38,25 @@ class ServerClient:
     """All tenants of a writer share one. Nothing connects until it is called."""
 
     def __init__(self, urls: str, tokens: str | None) -> None:
-        self.urls = [_address(url) for url in _listed(urls)]
-        self.tokens = _listed(tokens or _tokens_from_environment())
+        self.urls = [_address(url) for url in _split_list(urls)]
+        self.tokens = _split_list(tokens or _tokens_from_environment())
         if not self.urls:
             raise InputError("BIMARK_SERVER_URL must look like https://host:8750.")
         if not self.tokens or not all(map(token_id_of, self.tokens)):
-            raise InputError(f"A writer needs its access token in BIMARK_TOKEN. {_HOW}")
+            raise InputError(f"A writer needs its access token in BIMARK_TOKEN. {_TOKEN_ADVICE}")
         self.name = ", ".join(str(url).rstrip("/") for url in self.urls)
-        self._connections = list(map(Connections, self.urls))
+        self._connections = list(map(ConnectionPool, self.urls))
         self._tenants: dict[str, str] = {}
-        self._working = 0
+        self._current_server = 0
 
     def __repr__(self) -> str:
         return f"ServerClient({self.name!r})"
 
     def hello(self, token: str) -> Json:
         """The token's ``tenant`` and ``role``. Raises unless the server could record now."""
-        said = self.call(token, "hello", {})
-        self._tenants[token] = said["tenant"]
-        return said
+        answer = self.call(token, "hello", {})
+        self._tenants[token] = answer["tenant"]
+        return answer
 
     def tenant_of(self, token: str) -> str:
         """The server is asked once."""
@@ -89,7 +89,7 @@ class ServerClient:
         began, cause, count = time.monotonic(), "", len(self.urls)
         for pause in PAUSES:
             time.sleep(pause)
-            for index in [(self._working + step) % count for step in range(count)]:
+            for index in [(self._current_server + step) % count for step in range(count)]:
                 if time.monotonic() - began > _GIVE_UP_SECONDS:
                     break
                 try:
@@ -98,10 +98,10 @@ class ServerClient:
                     cause = str(error) or type(error).__name__
                 else:
                     if status < 500:
-                        self._working = index
+                        self._current_server = index
                         return self._read(status, answer, token)
                     cause = _detail(answer) or f"HTTP {status}"
-                self._working = (index + 1) % count
+                self._current_server = (index + 1) % count
         raise RegistryError(
             f"The bimark server at {self.name} cannot record right now: {cause.rstrip('.')}."
         )
@@ -140,7 +140,7 @@ def _detail(answer: Any) -> str:
     return detail[:500] if isinstance(detail, str) else ""
 
 
-def _listed(given: str) -> Sequence[str]:
+def _split_list(given: str) -> Sequence[str]:
     return given.replace(",", " ").split()
 
 

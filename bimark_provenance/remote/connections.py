@@ -16,7 +16,7 @@ from bimark_provenance.base.forks import PerProcess, cached_property
 _CONNECT_SECONDS, _ANSWER_SECONDS, _IDLE_SECONDS = 3, 40, 4
 
 
-class Connections:
+class ConnectionPool:
     """Each call has a connection to itself, and leaves it for the next. Threads may share this."""
 
     def __init__(self, url: httpx.URL) -> None:

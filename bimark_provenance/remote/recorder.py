@@ -11,7 +11,7 @@ from bimark_provenance.base.canonical import to_base64
 from bimark_provenance.errors import LostRecordError, MissingDrawsWarning
 from bimark_provenance.recording import Draft, Grant, Outcome, Receipt, Technique
 from bimark_provenance.recording.server_check import ServedModel, ServerCheck, Unbounded
-from bimark_provenance.registry.keeping import Keep, least_of
+from bimark_provenance.registry.keeping import Keep, least_kept
 from bimark_provenance.registry.names import json_text, new_id, plain_text, token_count
 from bimark_provenance.registry.records.recorder import Marking
 from bimark_provenance.remote import wire
@@ -20,7 +20,7 @@ from bimark_provenance.remote.registry import RemoteRegistry
 
 
 @dataclass(frozen=True)
-class _Answered(Receipt):
+class _RemoteReceipt(Receipt):
     techniques: list[Technique] | None = None
 
 
@@ -50,7 +50,7 @@ class RemoteRecorder:
             definition = to_base64(zlib.compress(draft.tokenizer.definition))
             self._registry.call("tokenizer", {"definition": definition})
             answer = self._call("start", body)
-        if self._keep is not None and least_of(self._keep, answer["keep"]) != self._keep:
+        if self._keep is not None and least_kept(self._keep, answer["keep"]) != self._keep:
             warnings.warn(
                 f"This writer asks to keep {self._keep!r}, and its server keeps only "
                 f"{answer['keep']!r}. `bimark keep` changes that, on the server.",
@@ -66,16 +66,19 @@ class RemoteRecorder:
 
     def finish(self, record_id: str, outcome: Outcome) -> Receipt:
         """Commit what is kept of the output, unless just that has been committed."""
-        said = self._write("finish", record_id, outcome)
-        return _Answered(
-            said["strength"], said["passage_strength"], said["kept_odds"], said["attributable_by"]
+        answer = self._write("finish", record_id, outcome)
+        return _RemoteReceipt(
+            answer["strength"],
+            answer["passage_strength"],
+            answer["kept_odds"],
+            answer["attributable_by"],
         )
 
     def server_check(self, served: ServedModel) -> ServerCheck | Unbounded:
         """The probe that a new reply's bound would rest on, or why it can have none."""
-        said = self._call("server-check", served._asdict())
-        if (check := said["check"]) is None:
-            reason: Unbounded = said["unbounded_reason"]
+        answer = self._call("server-check", served._asdict())
+        if (check := answer["check"]) is None:
+            reason: Unbounded = answer["unbounded_reason"]
             return reason
         return ServerCheck(
             id=check["id"],
@@ -86,7 +89,7 @@ class RemoteRecorder:
 
     def attributable_by(self, receipt: Receipt) -> list[Technique] | None:
         """What the server said would trace the output."""
-        return receipt.techniques if isinstance(receipt, _Answered) else []
+        return receipt.techniques if isinstance(receipt, _RemoteReceipt) else []
 
     def _write(self, action: str, record_id: str, outcome: Outcome) -> wire.Json:
         count = token_count("output length", outcome.completion_tokens)

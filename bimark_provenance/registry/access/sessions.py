@@ -75,7 +75,7 @@ def is_session(presented: str) -> bool:
 
 def session_holder(registry: Registry, secret: str) -> Token | None:
     """Whose live session this is. One that began with a token ends with that token."""
-    if (found := _live(registry, secret)) is None:
+    if (found := _live_session(registry, secret)) is None:
         return None
     claims, ends_at = found
     if "token" in claims:
@@ -95,7 +95,7 @@ def session_holder(registry: Registry, secret: str) -> Token | None:
 
 def switch_tenant(registry: Registry, secret: str, tenant: str) -> bool:
     """Move a person's session to another of their tenants, and say whether they have that one."""
-    session = _live(registry, secret)
+    session = _live_session(registry, secret)
     if session is None or tenant not in session.claims.get("roles", ()):
         return False
     claims = session.claims | {"tenant": tenant}
@@ -107,12 +107,12 @@ def switch_tenant(registry: Registry, secret: str, tenant: str) -> bool:
 
 def end_session(registry: Registry, secret: str) -> None:
     """End it on every server. Only one that exists costs a write."""
-    if _live(registry, secret) is not None:
+    if _live_session(registry, secret) is not None:
         with registry.database.write() as connection:
             connection.execute(sessions.delete().filter_by(hash=_hash(secret)))
 
 
-def _live(registry: Registry, secret: str) -> _Session | None:
+def _live_session(registry: Registry, secret: str) -> _Session | None:
     if not is_session(secret) or sessions.name in registry.database.lacking:
         return None
     with registry.database.read() as connection:
@@ -120,7 +120,7 @@ def _live(registry: Registry, secret: str) -> _Session | None:
         keyring = with_revocations(connection, registry.keyring)
     if row is None or row.ends_at <= datetime.now(UTC):
         return None
-    if not keyring.stamped(row.stamp, *_claim(row.hash, str(row.claims), row.ends_at)):
+    if not keyring.stamped(row.stamp, *_stamped_fields(row.hash, str(row.claims), row.ends_at)):
         return None
     # Whoever has a revoked key could have stamped it.
     is_trusted = keyring.get(stamp_key_id(row.stamp)).revoked_at is None
@@ -131,11 +131,11 @@ def _row(
     keyring: Keyring, digest: bytes, claims: dict[str, Any], ends_at: datetime
 ) -> dict[str, Any]:
     text = canonical_json(claims).decode()
-    stamp = keyring.stamp(*_claim(digest, text, ends_at))
+    stamp = keyring.stamp(*_stamped_fields(digest, text, ends_at))
     return {"hash": digest, "claims": text, "ends_at": ends_at, "stamp": stamp}
 
 
-def _claim(digest: bytes, claims: str, ends_at: datetime) -> list[str]:
+def _stamped_fields(digest: bytes, claims: str, ends_at: datetime) -> list[str]:
     return ["session", digest.hex(), claims, timestamp(ends_at)]
 
 

@@ -22,7 +22,7 @@ from bimark_provenance.keys.keyring import stamp_key_id
 from bimark_provenance.registry.database import readable
 from bimark_provenance.registry.database.tables import keys, sessions, tokens
 from bimark_provenance.registry.ledger.events import log_event
-from bimark_provenance.registry.names import check_moment, check_name
+from bimark_provenance.registry.names import check_datetime, check_name
 from bimark_provenance.registry.registry import Registry
 
 Role = Literal["detector", "auditor", "app", "monitor", "writer", "recorder"]
@@ -66,7 +66,7 @@ def create_token(
         *others, last = map(repr, get_args(Role))
         raise InputError(f"The role must be {', '.join(others)} or {last}, not {role!r}.")
     if expires_at is not None:
-        check_moment(expires_at)
+        check_datetime(expires_at)
         if expires_at <= datetime.now(UTC):
             raise InputError(f"A token cannot expire in the past ({timestamp(expires_at)}).")
     token_id, keyring = secrets.token_hex(6), registry.keyring
@@ -76,7 +76,7 @@ def create_token(
     if expires_at is not None:
         details["expires_at"] = timestamp(expires_at)
     with registry.database.write() as connection:
-        stamp = keyring.stamp(*_claim(row))
+        stamp = keyring.stamp(*_stamped_fields(row))
         connection.execute(tokens.insert(), row | {"created_at": datetime.now(UTC), "stamp": stamp})
         registry.log(connection, "token-created", details)
     return token
@@ -89,7 +89,7 @@ def revoke_token(registry: Registry, token_id: str) -> None:
             raise InputError(
                 f"There is no live token {token_id!r}. `bimark tokens list` shows them."
             )
-    _note_in_keyring(registry, [token_id])
+    _revoke_in_keyring(registry, [token_id])
 
 
 def revoke_after_restore(registry: Registry, keep: Collection[str]) -> list[Token]:
@@ -100,7 +100,7 @@ def revoke_after_restore(registry: Registry, keep: Collection[str]) -> list[Toke
     keyring = registry.keyring
     live = tokens.select().filter_by(revoked_at=None).order_by(tokens.c.created_at)
     with registry.database.write(exclusive=True) as connection:
-        found = [_token(row, keyring) for row in connection.execute(live).mappings()]
+        found = [_token_from_row(row, keyring) for row in connection.execute(live).mappings()]
         if unknown := sorted(set(keep) - {token.id for token in found if not token.revoked_at}):
             raise InputError(f"There is no live token {unknown[0]!r} to keep. Nothing was changed.")
         revoked = [token for token in found if token.id not in keep]
@@ -109,7 +109,7 @@ def revoke_after_restore(registry: Registry, keep: Collection[str]) -> list[Toke
         connection.execute(sessions.delete())
         log_event(connection, keyring, None, "restore", registry.actor, {})
     if revoked:
-        _note_in_keyring(registry, [token.id for token in revoked])
+        _revoke_in_keyring(registry, [token.id for token in revoked])
     return revoked
 
 
@@ -118,7 +118,9 @@ def list_tokens(registry: Registry) -> list[Token]:
     query = _select(registry.database.lacking).where(tokens.c.tenant == registry.tenant)
     query = query.order_by(tokens.c.created_at)
     with registry.database.read() as connection:
-        return [_token(row, registry.keyring) for row in connection.execute(query).mappings()]
+        return [
+            _token_from_row(row, registry.keyring) for row in connection.execute(query).mappings()
+        ]
 
 
 def authenticate(registry: Registry, presented: str) -> Token | None:
@@ -130,12 +132,12 @@ def authenticate(registry: Registry, presented: str) -> Token | None:
 def live_token(registry: Registry, token_id: str, digest: bytes | None = None) -> Token | None:
     """The token with this id, and this hash if one is given, unless it no longer works."""
     database = registry.database
-    rows = database.read_once(_with_its_key(database.lacking), {"token_id": token_id})
+    rows = database.read_once(_select_with_keys(database.lacking), {"token_id": token_id})
     if not rows or (digest is not None and not hmac.compare_digest(rows[0].hash, digest)):
         return None
     row, keyring = rows[0]._asdict(), registry.keyring
     known = {it.key_id: it.key_revoked_at for it in rows}
-    token, key_id = _token(row, keyring), stamp_key_id(row["stamp"])
+    token, key_id = _token_from_row(row, keyring), stamp_key_id(row["stamp"])
     if token.revoked_at or known.get(key_id):  # Whoever has a revoked key could have stamped it.
         return None
     if token.expires_at is not None and token.expires_at <= datetime.now(UTC):
@@ -146,7 +148,7 @@ def live_token(registry: Registry, token_id: str, digest: bytes | None = None) -
             f"{registry.deployment.keys.where} does not have yet. Supply the current keyring."
         )
     trusted = key is not None and not key.revoked_at
-    return token if trusted and keyring.stamped(row["stamp"], *_claim(row)) else None
+    return token if trusted and keyring.stamped(row["stamp"], *_stamped_fields(row)) else None
 
 
 def _revoke(connection: sa.Connection, registry: Registry, token_id: str) -> bool:
@@ -158,7 +160,7 @@ def _revoke(connection: sa.Connection, registry: Registry, token_id: str) -> boo
     return True
 
 
-def _note_in_keyring(registry: Registry, token_ids: Collection[str]) -> None:
+def _revoke_in_keyring(registry: Registry, token_ids: Collection[str]) -> None:
     now = datetime.now(UTC)
     try:
         registry.deployment.keys.update(lambda keyring: keyring.without_tokens(token_ids, now))
@@ -176,14 +178,14 @@ def _select(lacking: frozenset[str]) -> sa.Select[Any]:
 
 
 @cache
-def _with_its_key(lacking: frozenset[str]) -> sa.Select[Any]:
+def _select_with_keys(lacking: frozenset[str]) -> sa.Select[Any]:
     """One statement, since it runs for every request. It gives a row for each key."""
     listed = (keys.c.id.label("key_id"), keys.c.revoked_at.label("key_revoked_at"))
     query = _select(lacking).add_columns(*listed).outerjoin_from(tokens, keys, sa.true())
     return query.where(tokens.c.id == sa.bindparam("token_id"))
 
 
-def _token(row: Mapping[Any, Any], keyring: Keyring) -> Token:
+def _token_from_row(row: Mapping[Any, Any], keyring: Keyring) -> Token:
     token = Token(**{item.name: row[item.name] for item in fields(Token)})
     return replace(token, revoked_at=token.revoked_at or keyring.revoked_tokens.get(token.id))
 
@@ -192,6 +194,6 @@ def _hash(token: str) -> bytes:
     return hashlib.sha256(token.encode()).digest()
 
 
-def _claim(row: Mapping[Any, Any]) -> list[str]:
+def _stamped_fields(row: Mapping[Any, Any]) -> list[str]:
     claim = ["token", row["id"], row["tenant"], row["name"], row["role"], row["hash"].hex()]
     return claim if row["expires_at"] is None else [*claim, timestamp(row["expires_at"])]

@@ -62,7 +62,7 @@ _CLASSES = {"conflict": ConflictError, "read_only": ReadOnlyError}
 _SQLITE_FIELDS = ("sqlite_errorcode", "sqlite_errorname")
 
 
-def kind_of(error: BaseException | None) -> str:
+def failure_kind(error: BaseException | None) -> str:
     """Why a driver failed, going by its code."""
     if isinstance(error, sqlite3.Error):
         return _BY_SQLITE_CODE.get(getattr(error, "sqlite_errorcode", 0) & 0xFF, "unknown")
@@ -73,14 +73,16 @@ def kind_of(error: BaseException | None) -> str:
     return "unreachable" if "OperationalError" in names else "unknown"
 
 
-def explained(database_name: str, error: BaseException, kind: str | None = None) -> RegistryError:
+def translate_error(
+    database_name: str, error: BaseException, kind: str | None = None
+) -> RegistryError:
     """Our error for a driver's, whose harmless copy is its ``__cause__``."""
-    kind, cause = kind or kind_of(error), _without_secrets(error)
-    ours = _CLASSES.get(kind, RegistryError)(
+    kind, cause = kind or failure_kind(error), _without_secrets(error)
+    translated = _CLASSES.get(kind, RegistryError)(
         f"The registry at {database_name} cannot be used: {str(cause).rstrip('.')}. {_ADVICE[kind]}"
     )
-    ours.__cause__ = cause
-    return ours
+    translated.__cause__ = cause
+    return translated
 
 
 def _without_secrets(error: BaseException) -> BaseException:

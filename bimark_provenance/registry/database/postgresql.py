@@ -27,7 +27,7 @@ _POOL_SIZE = 15
 _RECYCLE_SECONDS = 120  # Sooner than a firewall forgets an idle connection.
 #: A connection that answered this recently is used without being tried first.
 _FRESH_SECONDS = 0.5
-_CONNECTING = {
+_CONNECT_OPTIONS = {
     "connect_timeout": 10,
     # With these the kernel notices a vanished host even during a long query.
     "keepalives_idle": 15,
@@ -60,7 +60,7 @@ class Connection(psycopg.Connection[Any]):
                 f"the server did not answer within {self.timeout:g} seconds"
             ) from None
 
-    def try_out(self, timeout: float) -> None:
+    def ping(self, timeout: float) -> None:
         """Raise if the server has gone, at the cost of a round trip only after a pause."""
         if time.monotonic() - self._answered_at < _FRESH_SECONDS:
             with selectors.DefaultSelector() as selector:
@@ -150,10 +150,10 @@ def create_engine(url: sa.URL, wait_seconds: float) -> sa.Engine:
 
     @event.listens_for(engine, "do_connect")
     def connect(_: object, __: object, arguments: Any, options: Any) -> Connection:
-        connection = _connect(_CONNECTING | options | {"autocommit": True})
+        connection = _connect(_CONNECT_OPTIONS | options | {"autocommit": True})
         _open.add(connection)
         try:
-            _prepare(connection, wait_seconds)
+            _configure_session(connection, wait_seconds)
         except BaseException:
             connection.close()
             raise
@@ -162,7 +162,7 @@ def create_engine(url: sa.URL, wait_seconds: float) -> sa.Engine:
     @event.listens_for(engine, "checkout")
     def check(connection: Connection, *_: object) -> None:
         try:
-            connection.try_out(wait_seconds / 6 if connection.direct else wait_seconds / 2)
+            connection.ping(wait_seconds / 6 if connection.direct else wait_seconds / 2)
         except psycopg.Error:  # Its fellows lead to the same server, so all are replaced.
             raise sa.exc.InvalidatePoolError from None
 
@@ -172,7 +172,7 @@ def create_engine(url: sa.URL, wait_seconds: float) -> sa.Engine:
             cursor.format = psycopg.pq.Format.BINARY
 
     @event.listens_for(engine, "handle_error")
-    def leave_a_demoted_server(context: sa.engine.ExceptionContext) -> None:
+    def disconnect_if_read_only(context: sa.engine.ExceptionContext) -> None:
         if isinstance(context.original_exception, psycopg.errors.ReadOnlySqlTransaction):
             context.is_disconnect = True
 
@@ -187,7 +187,7 @@ def _connect(options: dict[str, Any]) -> Connection:
     return Connection.connect(**options)
 
 
-def _prepare(connection: Connection, wait_seconds: float) -> None:
+def _configure_session(connection: Connection, wait_seconds: float) -> None:
     status = connection.pgconn.parameter_status
     if status(b"server_encoding") == b"SQL_ASCII":
         problem = (

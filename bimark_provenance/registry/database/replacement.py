@@ -32,7 +32,7 @@ class _Progress(NamedTuple):
         return self.version >= other.version and self.queued >= other.queued
 
 
-class FileWatch:
+class ReplacementDetector:
     """Watches one path for as long as any of one pool's connections stays open."""
 
     def __init__(self, path: Path) -> None:
@@ -40,7 +40,7 @@ class FileWatch:
         self._connections: weakref.WeakSet[sqlite.Connection] = weakref.WeakSet()
         self._lock = threading.RLock()
         self._fault: str | None
-        self._forget()
+        self._reset()
 
     def check(self, connection: sqlite.Connection, *, committed: bool = False) -> None:
         """Raise if the path no longer leads to what the connections write to.
@@ -50,7 +50,7 @@ class FileWatch:
         with forks.undivided, self._lock:
             if connection not in self._connections:
                 if not any(other.is_open for other in self._connections):
-                    self._forget()
+                    self._reset()
                 self._connections.add(connection)
             self._fault = self._fault or self._find_fault(connection, committed)
             if self._fault:
@@ -60,7 +60,7 @@ class FileWatch:
                     "restore it into an empty folder, and then start them again."
                 )
 
-    def _forget(self) -> None:
+    def _reset(self) -> None:
         self._inodes: dict[str | Path, tuple[int, int]] = {}
         self._modified: tuple[int, int] | None = None
         self._in_file = self._committed = _Progress(0, 0)

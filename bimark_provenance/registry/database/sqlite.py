@@ -25,7 +25,7 @@ from sqlalchemy import event
 from bimark_provenance.base import forks
 from bimark_provenance.errors import RegistryError
 
-_OLDEST = (3, 22)  # The first that can read a write-ahead log without writing to it.
+_MIN_VERSION = (3, 22)  # The first that can read a write-ahead log without writing to it.
 # On macOS only fullfsync gets a commit past the drive's own cache. Elsewhere it does nothing.
 _DURABLE = ("synchronous=FULL", "fullfsync=ON", "checkpoint_fullfsync=ON")
 _SETTINGS = ("foreign_keys=ON", "secure_delete=ON", *_DURABLE)
@@ -35,7 +35,7 @@ _open: set[Connection] = set()
 _releasing = forks.PerProcess(threading.RLock)
 
 
-def _guarded(method: Callable[..., Any]) -> Callable[..., Any]:
+def _blocking_fork(method: Callable[..., Any]) -> Callable[..., Any]:
     """SQLite runs without the interpreter's lock, and holds mutexes of its own while it does."""
 
     def call(self: Connection | Cursor, *arguments: Any) -> Any:
@@ -48,24 +48,24 @@ def _guarded(method: Callable[..., Any]) -> Callable[..., Any]:
 class Cursor(sqlite3.Cursor):
     """A cursor that is never in the middle of a call when another thread forks."""
 
-    execute = _guarded(sqlite3.Cursor.execute)
-    executemany = _guarded(sqlite3.Cursor.executemany)
-    fetchone = _guarded(sqlite3.Cursor.fetchone)
-    fetchmany = _guarded(sqlite3.Cursor.fetchmany)
-    fetchall = _guarded(sqlite3.Cursor.fetchall)
-    close = _guarded(sqlite3.Cursor.close)
+    execute = _blocking_fork(sqlite3.Cursor.execute)
+    executemany = _blocking_fork(sqlite3.Cursor.executemany)
+    fetchone = _blocking_fork(sqlite3.Cursor.fetchone)
+    fetchmany = _blocking_fork(sqlite3.Cursor.fetchmany)
+    fetchall = _blocking_fork(sqlite3.Cursor.fetchall)
+    close = _blocking_fork(sqlite3.Cursor.close)
 
 
 class Connection(sqlite3.Connection):
     """A connection that knows its process. A fork waits for a ``with`` block on it to end."""
 
-    commit = _guarded(sqlite3.Connection.commit)
-    rollback = _guarded(sqlite3.Connection.rollback)
+    commit = _blocking_fork(sqlite3.Connection.commit)
+    rollback = _blocking_fork(sqlite3.Connection.rollback)
 
     def __init__(self, *arguments: Any, **options: Any) -> None:
         with forks.undivided:
             super().__init__(*arguments, **options)
-            self.owner, self.at_work = forks.process(), 0
+            self.owner, self.active_calls = forks.process(), 0
             self.cursors: weakref.WeakSet[sqlite3.Cursor] = weakref.WeakSet()
             self.file = Path(self.execute("PRAGMA database_list").fetchall()[0][2])
             _open.add(self)
@@ -74,10 +74,10 @@ class Connection(sqlite3.Connection):
         if self.owner != forks.process():
             raise sqlite3.OperationalError("this read or write was begun before a fork")
         forks.undivided.__enter__()
-        self.at_work += 1
+        self.active_calls += 1
 
     def __exit__(self, *exception: Any) -> Any:
-        self.at_work -= 1
+        self.active_calls -= 1
         forks.undivided.__exit__()
 
     @property
@@ -95,9 +95,9 @@ class Connection(sqlite3.Connection):
             _release_inherited()
             return
         with self:
-            self.shut()
+            self.force_close()
 
-    def shut(self) -> None:
+    def force_close(self) -> None:
         """Close for good. SQLite keeps a connection open for as long as one cursor is."""
         if self in _open:
             for cursor in list(self.cursors):
@@ -108,10 +108,10 @@ class Connection(sqlite3.Connection):
 
 def create_engine(url: sa.URL, wait_seconds: float) -> sa.Engine:
     """An engine whose transactions are begun explicitly."""
-    if sqlite3.sqlite_version_info < _OLDEST:
+    if sqlite3.sqlite_version_info < _MIN_VERSION:
         raise RegistryError(
             f"This Python has SQLite {sqlite3.sqlite_version}, and the registry needs "
-            f"{'.'.join(map(str, _OLDEST))} or later. Use a newer Python, or PostgreSQL."
+            f"{'.'.join(map(str, _MIN_VERSION))} or later. Use a newer Python, or PostgreSQL."
         )
     engine = sa.create_engine(
         url,
@@ -153,12 +153,12 @@ def _release_inherited() -> None:
 
 def _release(file: Path, connections: list[Connection]) -> None:
     try:
-        if not any(connection.at_work for connection in connections):
+        if not any(connection.active_calls for connection in connections):
             # The last connection to close would tidy up a log that may no longer be the one it
             # knew. One that is read-only cannot, so such a one is opened to be the last.
             with closing(_read_only(file)):
                 for connection in connections:
-                    connection.shut()
+                    connection.force_close()
             return
     except sqlite3.Error:
         pass

@@ -20,7 +20,7 @@ metadata = sa.MetaData(
 )
 
 
-class Moment(sa.TypeDecorator[datetime]):
+class UtcDateTime(sa.TypeDecorator[datetime]):
     """A UTC time: ``timestamptz`` on PostgreSQL, and RFC 3339 text, which sorts, on SQLite."""
 
     impl = sa.DateTime(timezone=True)
@@ -51,8 +51,8 @@ keys = Table(
     "bimark_keys",
     metadata,
     Column("id", Text, primary_key=True),
-    Column("created_at", Moment, nullable=False),
-    Column("revoked_at", Moment),
+    Column("created_at", UtcDateTime, nullable=False),
+    Column("revoked_at", UtcDateTime),
 )
 
 tokenizers = Table(
@@ -123,7 +123,7 @@ records = Table(
     Column("seq", Serial, primary_key=True),
     Column("id", Id, nullable=False, unique=True),
     Column("tenant", Text, nullable=False),
-    Column("created_at", Moment, nullable=False),
+    Column("created_at", UtcDateTime, nullable=False),
     Column("model_id", Text, nullable=False),
     Column("key_id", Text, nullable=False),
     Column("scheme_id", Integer, ForeignKey(schemes.c.id)),
@@ -143,7 +143,7 @@ records = Table(
     Column("prompt_digest", LargeBinary),
     Column("erasure_stamp", LargeBinary),
     # Written when generation ends. A stream writes its fingerprints and draws on the way too.
-    Column("finished_at", Moment),
+    Column("finished_at", UtcDateTime),
     Column("finish_reason", Text),
     Column("completion_tokens", Integer),
     Column("strength", sa.Double),
@@ -162,7 +162,7 @@ records = Table(
     Column("server_check", Text),  # The id of the probe's event, if the odds are another server's.
     Column("server_misfit", LargeBinary),  # What the tests of fit won. No stamp covers this.
     Column("writer", Text),  # The name and id of its token, if it came through a server.
-    Column("imported_at", Moment),  # If so, ``created_at`` is only what a log said.
+    Column("imported_at", UtcDateTime),  # If so, ``created_at`` is only what a log said.
     # Each of these holds the whole message, so that a search reads no table rows.
     Index("bimark_records_by_block_0", "scheme_id", *BLOCKS, "exclusive", unique=True),
     *(
@@ -257,7 +257,7 @@ events = Table(
     Column("id", Id, nullable=False, unique=True),
     Column("tenant", Text),  # NULL for key events, which concern every tenant
     Column("kind", Text, nullable=False),
-    Column("created_at", Moment, nullable=False),
+    Column("created_at", UtcDateTime, nullable=False),
     Column("actor", Text, nullable=False),
     Column("details", Text, nullable=False),
     Column("stamp", LargeBinary, nullable=False),
@@ -271,8 +271,8 @@ holds = Table(
     Column("id", Id, primary_key=True),
     Column("tenant", Text, nullable=False),
     Column("user_seq", Serial, ForeignKey(users.c.seq)),
-    Column("since", Moment),
-    Column("until", Moment),
+    Column("since", UtcDateTime),
+    Column("until", UtcDateTime),
     Column("reason", Text, nullable=False),
     Column("stamp", LargeBinary, nullable=False),
 )
@@ -284,11 +284,11 @@ tokens = Table(
     Column("tenant", Text, nullable=False),
     Column("name", Text, nullable=False),
     Column("role", Text, nullable=False),
-    Column("created_at", Moment, nullable=False),
-    Column("revoked_at", Moment),
+    Column("created_at", UtcDateTime, nullable=False),
+    Column("revoked_at", UtcDateTime),
     Column("hash", LargeBinary, nullable=False),
     Column("stamp", LargeBinary, nullable=False),
-    Column("expires_at", Moment),
+    Column("expires_at", UtcDateTime),
 )
 
 sessions = Table(
@@ -296,7 +296,7 @@ sessions = Table(
     metadata,
     Column("hash", LargeBinary, primary_key=True),
     Column("claims", Text, nullable=False),
-    Column("ends_at", Moment, nullable=False),
+    Column("ends_at", UtcDateTime, nullable=False),
     Column("stamp", LargeBinary, nullable=False),
 )
 

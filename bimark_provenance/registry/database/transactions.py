@@ -19,8 +19,8 @@ from sqlalchemy import exc
 from bimark_provenance.base import forks
 from bimark_provenance.errors import RegistryError
 from bimark_provenance.registry.database import sqlite, urls
-from bimark_provenance.registry.database.failures import explained, kind_of
-from bimark_provenance.registry.database.replacement import FileWatch
+from bimark_provenance.registry.database.failures import failure_kind, translate_error
+from bimark_provenance.registry.database.replacement import ReplacementDetector
 
 #: One statement of a ``slow`` transaction may take this many times the usual wait.
 _SLOW = 60
@@ -48,7 +48,7 @@ class Database:
         self.name = str(self.path) if self.is_sqlite else urls.display_name(self.url)
         self.lacking: frozenset[str] = frozenset()
         self._engine = forks.PerProcess(partial(_create_engine, self.url, self.wait_seconds))
-        self._watch = forks.PerProcess(partial(FileWatch, self.path or Path()))
+        self._detector = forks.PerProcess(partial(ReplacementDetector, self.path or Path()))
         self._engine()
         _databases.add(self)
         weakref.finalize(self, _close, self._engine).atexit = False
@@ -81,7 +81,7 @@ class Database:
     def read_once(self, query: sa.Select[Any], values: Mapping[str, Any]) -> Sequence[Any]:
         """The rows of one statement. It is its own snapshot, which saves two round trips."""
         with self._connect() as connection:
-            if self.is_sqlite or _driver(connection).direct:
+            if self.is_sqlite or _dbapi_connection(connection).direct:
                 return run_prepared(connection, query, values)
         with self.read() as connection:
             return connection.execute(query, values).all()
@@ -98,10 +98,10 @@ class Database:
             yield connection
 
     @contextmanager
-    def write_each(self) -> Iterator[sa.Connection]:
+    def write_autocommit(self) -> Iterator[sa.Connection]:
         """As :meth:`write`, but PostgreSQL may commit each statement, to save two round trips."""
         with self._connect() as connection:
-            direct = not self.is_sqlite and _driver(connection).direct
+            direct = not self.is_sqlite and _dbapi_connection(connection).direct
             with nullcontext() if direct else self._writing(connection, exclusive=False):
                 yield connection
 
@@ -139,9 +139,11 @@ class Database:
                 connection = self._engine().connect()
             with connection:
                 if self.is_sqlite:
-                    self._watch().check(_driver(connection))
+                    self._detector().check(_dbapi_connection(connection))
                 else:  # A little more, so that a lock's own timeout comes first.
-                    _driver(connection).timeout = self.wait_seconds * (_SLOW if slow else 7 / 6)
+                    _dbapi_connection(connection).timeout = self.wait_seconds * (
+                        _SLOW if slow else 7 / 6
+                    )
                 yield connection
         except (exc.DBAPIError, sqlite3.Error, exc.TimeoutError) as error:
             failure = self._failure(error)
@@ -149,12 +151,14 @@ class Database:
 
     def _failure(self, error: Exception) -> RegistryError:
         if isinstance(error, exc.TimeoutError):
-            return explained(self.name, TimeoutError("no connection became free in time"), "busy")
-        return explained(self.name, getattr(error, "orig", error))
+            return translate_error(
+                self.name, TimeoutError("no connection became free in time"), "busy"
+            )
+        return translate_error(self.name, getattr(error, "orig", error))
 
     @contextmanager
     def _writing(self, connection: sa.Connection, exclusive: bool) -> Iterator[None]:
-        with _driver(connection) if self.is_sqlite else nullcontext():
+        with _dbapi_connection(connection) if self.is_sqlite else nullcontext():
             if self.is_sqlite:
                 # A transaction that takes the write lock late fails at once instead of waiting.
                 connection.exec_driver_sql("BEGIN IMMEDIATE")
@@ -173,12 +177,12 @@ class Database:
                 raise
             connection.commit()
             if self.is_sqlite:
-                self._watch().check(_driver(connection), committed=True)
+                self._detector().check(_dbapi_connection(connection), committed=True)
 
     def _begin(self, connection: sa.Connection, isolation: str, first: str) -> None:
         from bimark_provenance.registry.database.postgresql import readable_output
 
-        output = "" if _driver(connection).direct else readable_output(local=True)
+        output = "" if _dbapi_connection(connection).direct else readable_output(local=True)
         connection.exec_driver_sql(f"BEGIN ISOLATION LEVEL {isolation}; {output}{first}")
 
 
@@ -202,11 +206,11 @@ def run_prepared(
     """The rows of one of the few statements that run for every record."""
     if connection.dialect.name == "sqlite":
         return connection.execute(statement, values).all()
-    driver = _driver(connection)
+    driver = _dbapi_connection(connection)
     try:
         rows: Sequence[Any] = driver.rows(statement, values)
     except exc.DBAPIError as error:
-        if driver.closed or kind_of(error.orig) == "read_only":
+        if driver.closed or failure_kind(error.orig) == "read_only":
             # The next call may find a new primary.
             connection.invalidate()
             connection.engine.pool.dispose()
@@ -255,5 +259,5 @@ def _close_all() -> None:
         database.close()
 
 
-def _driver(connection: sa.Connection) -> Any:
+def _dbapi_connection(connection: sa.Connection) -> Any:
     return connection.connection.dbapi_connection

@@ -14,7 +14,7 @@ from bimark_provenance.registry.database import chunks
 from bimark_provenance.registry.database.tables import passages, records
 from bimark_provenance.registry.registry import Registry
 
-# Each may mean reading past every imported holder. A few of a passage's hashes find its record.
+# Each may mean reading past every imported record. A few of a passage's hashes find its record.
 _CROWDED_HASHES = 24
 
 
@@ -25,14 +25,14 @@ def recorded_live(registry: Registry) -> sa.ColumnElement[bool]:
 
 
 def live_holders(
-    connection: sa.Connection, registry: Registry, holders: dict[int, list[int]], most: int
+    connection: sa.Connection, registry: Registry, by_hash: dict[int, list[int]], most: int
 ) -> dict[int, list[int]]:
-    """The passage index's ``holders``, up to ``most`` for each hash, had nothing been imported."""
+    """What the passage index would have found, up to ``most`` for each hash, without imports."""
     imported = _imported_among(
-        connection, registry, {seq for seqs in holders.values() for seq in seqs}
+        connection, registry, {seq for seqs in by_hash.values() for seq in seqs}
     )
-    live = {value: [seq for seq in seqs if seq not in imported] for value, seqs in holders.items()}
-    crowded = [value for value, seqs in holders.items() if len(live[value]) < len(seqs) == most]
+    live = {value: [seq for seq in seqs if seq not in imported] for value, seqs in by_hash.items()}
+    crowded = [value for value, seqs in by_hash.items() if len(live[value]) < len(seqs) == most]
     joined = passages.join(records, records.c.seq == passages.c.record_seq)
     query = sa.select(passages.c.record_seq).select_from(joined).where(recorded_live(registry))
     for value in crowded[:_CROWDED_HASHES]:

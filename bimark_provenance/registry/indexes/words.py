@@ -28,17 +28,17 @@ SEGMENT_RECORDS = 16_384
 _STORED = "<i4"  # ``records.indexed_words`` is the segment's number, and then the hashes.
 # A search reads the entries of the text's rarest terms, until it has read about this many.
 _ENTRIES_READ = 400_000
-_COMPARED, _MOST_RANKED = 200, 5000
+_COMPARED, _MAX_RANKED = 200, 5000
 
-_ASKED = words.c.hash.in_(sa.bindparam("hashes", expanding=True))
-_HELD = sa.select(words.c.hash).where(words.c.segment == sa.bindparam("segment"), _ASKED)
-_COUNTS = _HELD.add_columns(sa.func.count()).group_by(words.c.hash)
+_IN_HASHES = words.c.hash.in_(sa.bindparam("hashes", expanding=True))
+_ENTRIES = sa.select(words.c.hash).where(words.c.segment == sa.bindparam("segment"), _IN_HASHES)
+_COUNTS = _ENTRIES.add_columns(sa.func.count()).group_by(words.c.hash)
 # One string for each term costs far less than a row for each entry.
-_HOLDERS = _HELD.add_columns(
+_RECORDS_BY_HASH = _ENTRIES.add_columns(
     sa.func.aggregate_strings(sa.cast(words.c.record_seq, sa.Text), " ")
 ).group_by(words.c.hash)
 _REMOVE = words.delete().filter_by(**{name: sa.bindparam(name) for name in words.c.keys()})
-_NOTE = records.update().where(records.c.seq == sa.bindparam("target"))
+_SET_INDEXED_WORDS = records.update().where(records.c.seq == sa.bindparam("target"))
 
 
 def hashes_of(key: Key, tenant: str, terms: Sequence[bytes]) -> list[int]:
@@ -80,7 +80,7 @@ class WordIndex:
         self, connection: sa.Connection, prepared: Sequence[tuple[StoredRecord, list[int]]]
     ) -> None:
         """Index records that are still pending, in an exclusive transaction."""
-        by_key, entries, notes = defaultdict(list), [], []
+        by_key, entries, updates = defaultdict(list), [], []
         for stored, hashes in prepared:
             by_key[str(stored.record.key_id)].append((stored.row["seq"], hashes))
         for key_id, members in by_key.items():
@@ -88,8 +88,8 @@ class WordIndex:
             for seq, hashes in members:
                 entries += [(segment, value, seq) for value in hashes]
                 listed = np.array([segment, *hashes], _STORED).tobytes()
-                notes.append({"target": seq, "indexed_words": listed})
-        connection.execute(_NOTE, notes)
+                updates.append({"target": seq, "indexed_words": listed})
+        connection.execute(_SET_INDEXED_WORDS, updates)
         insert_numbers(connection, words, entries)
 
     def search(self, connection: sa.Connection, terms: Set[bytes], count: int) -> list[int]:
@@ -127,24 +127,24 @@ class WordIndex:
             for key_id, own in hashes.items()
         }
 
-        holders, gains = [np.empty(0, np.int64)], [np.empty(0)]
+        matches, gains = [np.empty(0, np.int64)], [np.empty(0)]
         for segment in segments:
             wanted = [hashes[segment.key_id][term] for term in chosen or rarest[:1]]
             for value, listed in connection.execute(
-                _HOLDERS, {"segment": segment.id, "hashes": wanted}
+                _RECORDS_BY_HASH, {"segment": segment.id, "hashes": wanted}
             ):
-                holders.append(np.fromstring(listed, np.int64, sep=" "))
-                gains.append(np.full(len(holders[-1]), weights[segment.key_id][value]))
-        seqs, places = np.unique(np.concatenate(holders), return_inverse=True)
-        ranked = seqs[np.bincount(places, np.concatenate(gains)).argsort()[::-1][:_MOST_RANKED]]
+                matches.append(np.fromstring(listed, np.int64, sep=" "))
+                gains.append(np.full(len(matches[-1]), weights[segment.key_id][value]))
+        seqs, places = np.unique(np.concatenate(matches), return_inverse=True)
+        ranked = seqs[np.bincount(places, np.concatenate(gains)).argsort()[::-1][:_MAX_RANKED]]
         best = first_of_each_kind(connection, self._registry, ranked.tolist(), _COMPARED)
         best = _by_all_terms(connection, best, weights)
         return first_of_each_kind(connection, self._registry, best, count)
 
     def _segment_for(self, connection: sa.Connection, key_id: str, added: int) -> int:
         ours = {"tenant": self._registry.tenant, "key_id": key_id}
-        roomy = sa.select(word_segments.c.id).filter_by(**ours)
-        segment = connection.scalar(roomy.where(word_segments.c.records < SEGMENT_RECORDS))
+        segments = sa.select(word_segments.c.id).filter_by(**ours)
+        segment = connection.scalar(segments.where(word_segments.c.records < SEGMENT_RECORDS))
         if segment is None:
             made = connection.execute(word_segments.insert(), ours | {"records": 0})
             assert made.inserted_primary_key is not None
@@ -158,7 +158,7 @@ def remove(connection: sa.Connection, seqs: Sequence[int]) -> None:
     """Take records out of the index, in an exclusive transaction."""
     entries = [
         {"segment": listed[0], "hash": value, "record_seq": seq}
-        for seq, _, listed in _listed(connection, seqs)
+        for seq, _, listed in _indexed_words(connection, seqs)
         for value in listed[1:]
     ]
     if entries:
@@ -173,13 +173,15 @@ def _by_all_terms(
     scores = {
         seq: sum(weights[key_id].get(value, 0) for value in listed[1:])
         / math.sqrt(len(listed) + 20)
-        for seq, key_id, listed in _listed(connection, seqs)
+        for seq, key_id, listed in _indexed_words(connection, seqs)
         if key_id in weights
     }
     return sorted(scores, key=scores.__getitem__, reverse=True)
 
 
-def _listed(connection: sa.Connection, seqs: Sequence[int]) -> list[tuple[int, str, list[int]]]:
+def _indexed_words(
+    connection: sa.Connection, seqs: Sequence[int]
+) -> list[tuple[int, str, list[int]]]:
     query = sa.select(records.c.seq, records.c.key_id, records.c.indexed_words)
     return [
         (seq, key_id, np.frombuffer(listed, _STORED, len(listed) // 4).tolist())

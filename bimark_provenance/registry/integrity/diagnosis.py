@@ -19,7 +19,7 @@ from bimark_provenance.registry.database import migrate, tables
 from bimark_provenance.registry.deployment import Deployment
 from bimark_provenance.registry.ledger import StoredTree, latest_checkpoint, merkle
 from bimark_provenance.registry.ledger.key_history import registered_keys, require_keys
-from bimark_provenance.registry.names import time_of
+from bimark_provenance.registry.names import time_of_id
 
 _OVERDUE = timedelta(minutes=5)
 _RECENT_RECORDS, _SMALL_BACKLOG = 1000, 2000
@@ -110,7 +110,7 @@ def _sealing(deployment: Deployment) -> _Found:
             _records, _records.c.id == queue.c.entry_id
         )
         first = connection.execute(oldest.order_by(queue.c.seq).limit(1)).first()
-    since = first and (first.written_at or time_of(first.entry_id))
+    since = first and (first.written_at or time_of_id(first.entry_id))
     if checkpoint is not None and root != checkpoint.root:
         yield "problem", "The ledger does not match its newest checkpoint.", restore
     elif since and datetime.now(UTC) - since > _OVERDUE:

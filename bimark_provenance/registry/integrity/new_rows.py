@@ -7,7 +7,7 @@ import sqlalchemy as sa
 from bimark_provenance.registry.database.tables import leaves, nodes, queue
 from bimark_provenance.registry.ledger import STORED_LEVEL_STEP
 
-_LOOKED_BACK = 1000
+_LOOKBACK_ENTRIES = 1000
 
 
 def rows_since(connection: sa.Connection, table: sa.Table, size: int) -> sa.ColumnElement[bool]:
@@ -21,7 +21,7 @@ def rows_since(connection: sa.Connection, table: sa.Table, size: int) -> sa.Colu
         seq = sa.select(table.c.seq).where(table.c.id == ledger.c.entry_id).scalar_subquery()
         return sa.select(seq.label("seq")).select_from(ledger).where(*conditions).subquery()
 
-    old = seqs(leaves, leaves.c.position.between(size - _LOOKED_BACK, size - 1))
+    old = seqs(leaves, leaves.c.position.between(size - _LOOKBACK_ENTRIES, size - 1))
     new = (seqs(leaves, leaves.c.position >= size), seqs(queue))
     ends = (sa.func.max(old.c.seq) + 1, *(sa.func.min(it.c.seq) for it in new))
     firsts = [first for end in ends if (first := connection.scalar(sa.select(end))) is not None]

@@ -13,7 +13,7 @@ from bimark_provenance.registry.records import statements
 from bimark_provenance.registry.records.checking import CheckedRow
 
 
-class Owners:
+class TenantResolver:
     """Each answer is empty if the row could have been any tenant's."""
 
     def __init__(self, connection: sa.Connection, keyring: Keyring) -> None:

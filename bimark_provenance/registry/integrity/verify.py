@@ -17,7 +17,7 @@ from bimark_provenance.keys.signing import PublicKeys
 from bimark_provenance.registry.database import tables
 from bimark_provenance.registry.findings import Finding, in_words
 from bimark_provenance.registry.integrity.new_rows import nodes_since, rows_since
-from bimark_provenance.registry.integrity.owners import Owners
+from bimark_provenance.registry.integrity.owners import TenantResolver
 from bimark_provenance.registry.ledger import (
     STORED_LEVEL_STEP,
     Checkpoint,
@@ -25,7 +25,7 @@ from bimark_provenance.registry.ledger import (
     entry_hash,
     merkle,
 )
-from bimark_provenance.registry.ledger.events import EVENT, event_digest, open_event
+from bimark_provenance.registry.ledger.events import EVENT, event_digest, event_from_row
 from bimark_provenance.registry.privacy.holds import read_holds
 from bimark_provenance.registry.records.checking import CheckedRow
 from bimark_provenance.registry.records.proofs import compare, ledger_entries
@@ -36,7 +36,7 @@ from bimark_provenance.registry.registry import Registry
 from bimark_provenance.registry.schemes import read_tokenizer
 
 MAX_LISTED = 1000
-_USERS_KEPT, _AT_ONCE = 20_000, 5000
+_MAX_CACHED_USERS, _ROWS_PER_FETCH = 20_000, 5000
 
 
 @dataclass(frozen=True)
@@ -105,7 +105,7 @@ def verify_registry(
     need every row are left out: those of the passage index and of the number of erased records.
     """
     with registry.database.read(slow=True) as connection:
-        check = _Check(connection, registry, progress)
+        check = _Verifier(connection, registry, progress)
         if only_new and not check.start_from(exported):
             return check.result
         check.tree(() if only_new else exported)
@@ -117,13 +117,13 @@ def verify_registry(
     return check.result
 
 
-class _Check:
+class _Verifier:
     def __init__(
         self, connection: sa.Connection, registry: Registry, progress: Callable[[int], None]
     ) -> None:
         self.connection, self.registry, self.progress = connection, registry, progress
         self.keyring = registry.keyring
-        self.owners = Owners(connection, self.keyring)
+        self.owners = TenantResolver(connection, self.keyring)
         self.result = Verification()
         self._has_stray_index_rows = False
         self._trusted = merkle.Frontier()
@@ -143,7 +143,7 @@ class _Check:
     def tree(self, exported: Sequence[Checkpoint]) -> None:
         """Rebuild the tree from its leaves, and meet every checkpoint's root on the way."""
         tree, agreed, diverged, nodes_sum = self._trusted, self.result.trusted, False, 0
-        query = tables.leaves.select().where(*self._new(tables.leaves))
+        query = tables.leaves.select().where(*self._new_rows(tables.leaves))
         leaves = self._stream(query.order_by(tables.leaves.c.position))
         due = heapq.merge(
             ((checkpoint, False) for checkpoint in self._stored_checkpoints()),
@@ -218,11 +218,11 @@ class _Check:
 
     def _pages(self) -> Iterator[list[CheckedRow]]:
         users: dict[int, User] = {}
-        wanted = conditions = self._new(tables.records)
+        wanted = conditions = self._new_rows(tables.records)
         while page := check_rows(self.connection, self.registry, conditions, users, limit=PAGE):
             yield page
             conditions = [*wanted, tables.records.c.seq > page[-1].row["seq"]]
-            if len(users) > _USERS_KEPT:
+            if len(users) > _MAX_CACHED_USERS:
                 users.clear()
 
     def _index_by_tenant(self, sums: Counter[str], damaged: set[str]) -> None:
@@ -240,12 +240,12 @@ class _Check:
 
     def events(self, erased: Counter[str]) -> None:
         """Each event matches its stamp and the ledger, and no erasure was undone."""
-        query = tables.events.select().where(*self._new(tables.events))
+        query = tables.events.select().where(*self._new_rows(tables.events))
         query = query.execution_options(yield_per=PAGE)
         for page in self.connection.execute(query).partitions(PAGE):
             entries = ledger_entries(self.connection, [row.id for row in page])
             for row in page:
-                event = open_event(self.keyring, row)
+                event = event_from_row(self.keyring, row)
                 problems = compare({EVENT: event_digest(row._mapping)}, entries[row.id])
                 if problems or not event.intact:
                     listed = () if row.tenant is None else (str(row.tenant),)
@@ -270,7 +270,7 @@ class _Check:
             ):
                 orphaned = ~sa.exists().where(table.c.id == ledger.c.entry_id)
                 reported = None
-                query = ledger.select().where(kinds, orphaned, *self._new(ledger))
+                query = ledger.select().where(kinds, orphaned, *self._new_rows(ledger))
                 # Ordering by the column itself would tempt the planner to read its whole index.
                 by_id = ledger.c.entry_id
                 order = sa.cast(by_id, sa.Text).concat("") if self.result.trusted else by_id
@@ -294,7 +294,7 @@ class _Check:
 
     def _stored_checkpoints(self) -> Iterator[Checkpoint]:
         keys = PublicKeys.of(self.keyring)
-        query = tables.checkpoints.select().where(*self._new(tables.checkpoints))
+        query = tables.checkpoints.select().where(*self._new_rows(tables.checkpoints))
         for row in self._stream(query.order_by(tables.checkpoints.c.size)):
             try:
                 checkpoint = Checkpoint.open(keys, row.envelope)
@@ -308,13 +308,15 @@ class _Check:
     def _sum_of_hashes(self, table: sa.Table) -> int:
         """A sum, so rows compare in any order. No result rests on a derived table alone."""
         key, total = list(table.primary_key), 0
-        query = first = table.select().where(*self._new(table)).order_by(*key).limit(_AT_ONCE)
+        query = first = (
+            table.select().where(*self._new_rows(table)).order_by(*key).limit(_ROWS_PER_FETCH)
+        )
         while True:
             # Rows come straight from the driver: wrapping each costs more than hashing it.
             with self.connection.execute(query) as result:
                 rows = result.cursor.fetchall()
             total += sum(map(hash, rows))
-            if len(rows) < _AT_ONCE:
+            if len(rows) < _ROWS_PER_FETCH:
                 return total
             query = first.where(sa.tuple_(*key) > sa.tuple_(*rows[-1][: len(key)]))
 
@@ -323,18 +325,18 @@ class _Check:
         if self.registry.database.is_sqlite:
             return self._sum_of_hashes(tables.passages)
         key, total = list(tables.passages.c), 0
-        query = first = tables.passages.select().order_by(*key).limit(_AT_ONCE)
+        query = first = tables.passages.select().order_by(*key).limit(_ROWS_PER_FETCH)
         while True:
             page = query.subquery()
             row = sa.func.int8send(page.c.hash).op("||")(sa.func.int8send(page.c.record_seq))
             packed = self.connection.scalar(sa.select(sa.func.string_agg(row, b"")))
             rows = list(struct.iter_unpack(">qq", packed or b""))
             total += sum(map(hash, rows))
-            if len(rows) < _AT_ONCE:
+            if len(rows) < _ROWS_PER_FETCH:
                 return total
             query = first.where(sa.tuple_(*key) > sa.tuple_(*max(rows)))
 
-    def _new(self, table: sa.Table) -> list[sa.ColumnElement[bool]]:
+    def _new_rows(self, table: sa.Table) -> list[sa.ColumnElement[bool]]:
         """The conditions for the rows of a table that are not taken on trust."""
         if not (size := self.result.trusted) or table is tables.queue:
             return []
@@ -345,8 +347,8 @@ class _Check:
         return [(table.c.position if table is tables.leaves else table.c.size) >= size]
 
     def _stream(self, query: sa.Executable) -> Iterator[sa.Row[*tuple[Any, ...]]]:
-        result = self.connection.execute(query.execution_options(yield_per=_AT_ONCE))
-        return chain.from_iterable(result.partitions(_AT_ONCE))
+        result = self.connection.execute(query.execution_options(yield_per=_ROWS_PER_FETCH))
+        return chain.from_iterable(result.partitions(_ROWS_PER_FETCH))
 
     def _report(
         self, subject: str, finding: Finding, tenants: Iterable[str] = (), **values: object

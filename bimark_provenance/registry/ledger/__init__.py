@@ -1,6 +1,6 @@
 """The append-only ledger, with its tree, its checkpoints and its events."""
 
-from bimark_provenance.registry.ledger.log import (
+from bimark_provenance.registry.ledger.tree import (
     CHECKPOINT,
     STORED_LEVEL_STEP,
     Checkpoint,

@@ -10,7 +10,7 @@ import sqlalchemy as sa
 from bimark_provenance.errors import SignatureError
 from bimark_provenance.keys.signing import PublicKeys
 from bimark_provenance.registry.ledger import merkle
-from bimark_provenance.registry.ledger.log import Checkpoint, StoredTree, latest_checkpoint
+from bimark_provenance.registry.ledger.tree import Checkpoint, StoredTree, latest_checkpoint
 
 CONSISTENCY_PROOF = "bimark.consistency-proof.v1"
 

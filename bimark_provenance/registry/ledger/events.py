@@ -13,7 +13,7 @@ import sqlalchemy as sa
 from bimark_provenance.base import canonical
 from bimark_provenance.keys import Keyring
 from bimark_provenance.registry.database import tables
-from bimark_provenance.registry.ledger.log import enqueue
+from bimark_provenance.registry.ledger.tree import enqueue
 from bimark_provenance.registry.names import check_name, new_id_of
 
 EVENT = "event"
@@ -87,7 +87,7 @@ def event_digest(row: Mapping[Any, Any]) -> bytes:
     return canonical.digest(statement | {"format": 1, "tenant": tenant, "created_at": moment})
 
 
-def open_event(keyring: Keyring, row: sa.Row[Any]) -> Event:
+def event_from_row(keyring: Keyring, row: sa.Row[Any]) -> Event:
     """Check an event's stamp. An altered event shows no details."""
     intact = keyring.stamped(row.stamp, EVENT, event_digest(row._mapping).hex())
     details = json.loads(row.details) if intact else {}
@@ -102,4 +102,4 @@ def read_events(
     visible = (table.c.tenant == tenant) | table.c.tenant.is_(None)
     query = table.select().where(visible, *conditions).order_by(table.c.seq)
     for row in connection.execute(query.execution_options(yield_per=1000)):
-        yield open_event(keyring, row)
+        yield event_from_row(keyring, row)

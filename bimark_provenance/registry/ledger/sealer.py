@@ -14,7 +14,7 @@ from bimark_provenance.base import forks
 from bimark_provenance.errors import BiMarkError
 from bimark_provenance.keys import KeyringStore
 from bimark_provenance.registry.database import Database, ReadOnlyError
-from bimark_provenance.registry.ledger.log import seal
+from bimark_provenance.registry.ledger.tree import seal
 
 DELAY_SECONDS = 5.0
 #: The longest that sealing may put off the end of a process that got SIGTERM.
@@ -43,8 +43,8 @@ class Sealer:
 
     def __init__(self, database: Database, keys: KeyringStore) -> None:
         self._database, self._keys = database, keys
-        self._turn = forks.PerProcess(threading.Lock)
-        _catch_termination()  # The writes may all come from threads, which cannot do this.
+        self._timer_lock = forks.PerProcess(threading.Lock)
+        _install_sigterm_handler()  # The writes may all come from threads, which cannot do this.
 
     def wake(self) -> None:
         """Note that something was written. This returns at once, unless the process is ending."""
@@ -74,12 +74,12 @@ class Sealer:
             if pending.timers.get(self) is None:
                 pending.timers.pop(self, None)
 
-    def _flush_in_turn(self, failures: int) -> None:
+    def _flush_on_timer(self, failures: int) -> None:
         """Wait for the last timer's seal, or slow seals would pile up and take every connection.
 
         A timer that waits here still counts as set, so no write starts another.
         """
-        with self._turn():
+        with self._timer_lock():
             self.flush(failures)
 
     def _schedule(self, failures: int) -> bool:
@@ -89,7 +89,7 @@ class Sealer:
                 return not pending.ending
             if pending.ending:
                 return False
-            timer = threading.Timer(DELAY_SECONDS * 2**failures, self._flush_in_turn, [failures])
+            timer = threading.Timer(DELAY_SECONDS * 2**failures, self._flush_on_timer, [failures])
             timer.daemon = True
             try:
                 timer.start()
@@ -98,8 +98,10 @@ class Sealer:
             pending.timers[self] = timer
             # A multiprocessing worker skips atexit, and drops finalizers from before it ran.
             if pending.finalizer is None or not pending.finalizer.still_active():
-                pending.finalizer = multiprocessing.util.Finalize(None, _end, exitpriority=0)
-        _catch_termination()
+                pending.finalizer = multiprocessing.util.Finalize(
+                    None, _seal_at_exit, exitpriority=0
+                )
+        _install_sigterm_handler()
         return True
 
 
@@ -109,20 +111,20 @@ def _flush_all() -> None:
 
 
 @atexit.register
-def _end() -> None:
+def _seal_at_exit() -> None:
     _pending().ending = True  # A later exit handler may still write.
     _flush_all()
 
 
-def _catch_termination() -> None:
+def _install_sigterm_handler() -> None:
     """Take SIGTERM only from its default, which ends the process with no exit handler run."""
     if signal.getsignal(signal.SIGTERM) is signal.SIG_DFL:
         with suppress(ValueError):  # Only the main thread may.
-            signal.signal(signal.SIGTERM, _terminate)
+            signal.signal(signal.SIGTERM, _on_sigterm)
 
 
-def _terminate(*_: object) -> None:
-    if signal.getsignal(signal.SIGTERM) is not _terminate:
+def _on_sigterm(*_: object) -> None:
+    if signal.getsignal(signal.SIGTERM) is not _on_sigterm:
         return  # The application's handler passed the signal on, and it decides when to exit.
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
     ending = (os.getpid(), signal.SIGTERM)
@@ -143,9 +145,9 @@ def _terminate(*_: object) -> None:
     forks.when_undivided_work_ends(seal_and_end)
 
 
-def _restore_termination() -> None:
-    if signal.getsignal(signal.SIGTERM) is _terminate:
+def _remove_sigterm_handler() -> None:
+    if signal.getsignal(signal.SIGTERM) is _on_sigterm:
         signal.signal(signal.SIGTERM, signal.SIG_DFL)
 
 
-forks.in_every_child(_restore_termination)
+forks.in_every_child(_remove_sigterm_handler)

@@ -12,7 +12,7 @@ from bimark_provenance.errors import PartialErasureError, PolicyError, RegistryE
 from bimark_provenance.registry.database import Database, tables
 from bimark_provenance.registry.findings import Finding
 from bimark_provenance.registry.indexes.derived import remove_from_indexes
-from bimark_provenance.registry.privacy.holds import HoldsInForce
+from bimark_provenance.registry.privacy.holds import ActiveHolds
 from bimark_provenance.registry.privacy.tenants import (
     by_tenant,
     covered_tenants,
@@ -24,8 +24,8 @@ from bimark_provenance.registry.records.reader import PAGE, StoredRecord, fetch,
 from bimark_provenance.registry.records.users import find_users
 from bimark_provenance.registry.registry import Registry
 
-_SCRUB_TRIES = 10
-_SCRUB_WAIT_SECONDS = 0.1
+_TRUNCATE_TRIES = 10
+_TRUNCATE_WAIT_SECONDS = 0.1
 
 _DESTROYED = ("user_seq", "draws", "wording", "server_misfit")
 
@@ -50,7 +50,9 @@ def erase(registry: Registry, user_id: str, all_tenants: bool) -> int:
     after = tenants_of(registry, user_id)
     left = {name: after.get(name, 0) for name in refusals}
     erased |= {name: before.get(name, 0) - left[name] for name in left}  # It may stop midway.
-    raise _partial({name: count for name, count in erased.items() if count > 0}, left, refusals)
+    raise _partial_erasure_error(
+        {name: count for name, count in erased.items() if count > 0}, left, refusals
+    )
 
 
 def erase_user(registry: Registry, user_id: str) -> int:
@@ -61,13 +63,13 @@ def erase_user(registry: Registry, user_id: str) -> int:
     It takes a page at a time, so that writers need not wait. Running it again finishes one that
     was cut short.
     """
-    database, holds, count = registry.database, HoldsInForce(registry), 0
+    database, holds, count = registry.database, ActiveHolds(registry), 0
     with database.read(slow=True) as connection:
         if not (seqs := _user_rows(connection, registry, user_id)):
             return 0
         holds.refresh(connection)
         for page in pages(connection, registry, _records.c.user_seq.in_(seqs)):
-            _check(holds, user_id, page, count)
+            _check_erasable(holds, user_id, page, count)
 
     finished = False
     while not finished:
@@ -79,7 +81,7 @@ def erase_user(registry: Registry, user_id: str) -> int:
             connection.execute(sa.select(tables.users.c.seq).where(rows).with_for_update())
             page = fetch(connection, registry, _records.c.user_seq.in_(seqs), order=(), limit=PAGE)
             holds.refresh(connection)
-            _check(holds, user_id, page, count)
+            _check_erasable(holds, user_id, page, count)
             _unlink(connection, registry, page)
             # A list of the records would tie them to each other again.
             details: dict[str, object] = {"records": len(page)}
@@ -89,19 +91,19 @@ def erase_user(registry: Registry, user_id: str) -> int:
                 details["continues"] = True
             registry.log(connection, "erasure", details)
         count += len(page)
-    scrub(database)
+    truncate_wal(database)
     return count
 
 
-def scrub(database: Database) -> None:
+def truncate_wal(database: Database) -> None:
     """Drop the old copies of deleted rows that SQLite's write-ahead log still holds."""
     if not database.is_sqlite:
         return
     # This keeps writers out for as long as it waits for readers, so it only waits briefly.
-    for _ in range(_SCRUB_TRIES):
-        if not database.pragma("wal_checkpoint(TRUNCATE)", wait_seconds=_SCRUB_WAIT_SECONDS):
+    for _ in range(_TRUNCATE_TRIES):
+        if not database.pragma("wal_checkpoint(TRUNCATE)", wait_seconds=_TRUNCATE_WAIT_SECONDS):
             return
-        time.sleep(1.5 * _SCRUB_WAIT_SECONDS)
+        time.sleep(1.5 * _TRUNCATE_WAIT_SECONDS)
     warnings.warn(
         "A long-running reader kept SQLite from emptying its write-ahead log, so copies of the "
         "deleted rows may remain there until the next erasure or purge, or until every process "
@@ -110,7 +112,7 @@ def scrub(database: Database) -> None:
     )
 
 
-def _partial(
+def _partial_erasure_error(
     erased: dict[str, int], left: dict[str, int], refusals: Mapping[str, Exception]
 ) -> PartialErasureError:
     lines = [f"The erasure is not complete. It erased {by_tenant(erased) or 'no record'}."]
@@ -124,10 +126,12 @@ def _user_rows(connection: sa.Connection, registry: Registry, user_id: str) -> l
     return [user.seq for user in find_users(connection, registry.keyring, registry.tenant, user_id)]
 
 
-def _check(holds: HoldsInForce, user_id: str, page: Sequence[StoredRecord], erased: int) -> None:
+def _check_erasable(
+    holds: ActiveHolds, user_id: str, page: Sequence[StoredRecord], erased: int
+) -> None:
     outcome = f"erasure stopped after {erased:,} records" if erased else "nothing was erased"
-    if holds.names(user_id) or any(
-        holds.cover(user_id, stored.record.created_at) for stored in page
+    if holds.is_on_user(user_id) or any(
+        holds.covers(user_id, stored.record.created_at) for stored in page
     ):
         raise PolicyError(
             f"A legal hold covers this user, so {outcome} in this tenant. `bimark holds list "

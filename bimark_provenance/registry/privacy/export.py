@@ -57,7 +57,7 @@ class ExportedRecord:
     @property
     def storage(self) -> str:
         """What is kept, in sentences."""
-        return " ".join(_storage(self.record, self.kept))
+        return " ".join(_storage_sentences(self.record, self.kept))
 
     def to_dict(self) -> dict[str, Any]:
         """The record as JSON values."""
@@ -93,7 +93,7 @@ class TenantExport:
             self._pseudonyms = {user.pseudonym for user in users}
             kinds = tables.events.c.kind.in_(["audit", "access"])
             for event in read_events(connection, keyring, self.tenant, kinds) if users else ():
-                self._note(event)
+                self._add_event(event)
 
     def records(self) -> Iterator[ExportedRecord]:
         """Newest first. Each page has its own transaction, so a slow reader holds nothing open."""
@@ -110,7 +110,7 @@ class TenantExport:
         audits = [] if record.problems else self.audits.get(record.id, [])
         return ExportedRecord(record, reply.text if reply else None, kept, audits)
 
-    def _note(self, event: Event) -> None:
+    def _add_event(self, event: Event) -> None:
         self.log_is_intact &= event.intact
         details = event.details
         listed = details["records"] if isinstance(details.get("records"), list) else []
@@ -129,7 +129,7 @@ def tenant_exports(registry: Registry, user_id: str, all_tenants: bool) -> list[
     return [TenantExport(it, user_id) for it in covered_tenants(registry, user_id, all_tenants)]
 
 
-def _storage(record: Record, kept: tuple[Kept, ...]) -> Iterator[str]:
+def _storage_sentences(record: Record, kept: tuple[Kept, ...]) -> Iterator[str]:
     if "wording" in kept:
         what = "what was saved of this reply" if record.status == "started" else "this reply"
         yield f"The registry stores {what}, encrypted, until its user is erased or it is purged."

@@ -20,7 +20,11 @@ from bimark_provenance.registry.names import check_name, new_id, parse_id
 from bimark_provenance.registry.privacy.tenants import covered_tenants
 from bimark_provenance.registry.records.filters import why_empty
 from bimark_provenance.registry.records.finder import count_matching
-from bimark_provenance.registry.records.labels import decrypt_label, encrypt_label, label_secret
+from bimark_provenance.registry.records.labels import (
+    decrypt_free_text,
+    encrypt_free_text,
+    free_text_secret,
+)
 from bimark_provenance.registry.records.reader import RecordFilter
 from bimark_provenance.registry.records.users import User, ensure_user, load_users
 from bimark_provenance.registry.registry import Registry
@@ -55,7 +59,7 @@ def place_holds(
     with registry.changing(), registry.database.write(exclusive=True) as connection:
         placed = [_insert(connection, tenant, reason, where) for tenant in tenants]
     with registry.read(slow=True) as connection:
-        placed = [_counted(connection, *pair) for pair in zip(tenants, placed, strict=True)]
+        placed = [_with_count(connection, *pair) for pair in zip(tenants, placed, strict=True)]
         is_empty = not any(hold.records for hold in placed)
         cause = why_empty(connection, registry, where) if is_empty else None
     if cause:
@@ -70,9 +74,9 @@ def list_holds(registry: Registry, all_tenants: bool) -> list[Hold]:
     tenants = covered_tenants(registry, None, all_tenants)
     with registry.read(slow=True) as connection:
         return [
-            _counted(connection, tenant, hold)
+            _with_count(connection, tenant, hold)
             for tenant in tenants
-            for hold in sound_holds(connection, tenant)
+            for hold in verified_holds(connection, tenant)
         ]
 
 
@@ -92,7 +96,7 @@ def release_hold(registry: Registry, hold_id: str) -> None:
 def read_holds(
     connection: sa.Connection, keyring: Keyring, tenant: str
 ) -> tuple[list[Hold], list[str]]:
-    """The tenant's sound holds, and the ids of any that were altered or removed."""
+    """The tenant's intact holds, and the ids of any that were altered or removed."""
     expected: set[str] = set()
     for event in read_events(connection, keyring, tenant, _HOLD_EVENTS):
         if event.intact:
@@ -101,16 +105,16 @@ def read_holds(
     query = tables.holds.select().where(tables.holds.c.tenant == tenant).order_by(tables.holds.c.id)
     rows = connection.execute(query).all()
     users = load_users(connection, keyring, [row.user_seq for row in rows])
-    sound = [
-        _open(keyring, row, users.get(row.user_seq))
+    intact = [
+        _hold_from_row(keyring, row, users.get(row.user_seq))
         for row in rows
-        if keyring.stamped(row.stamp, *_claim(row._mapping))
+        if keyring.stamped(row.stamp, *_stamped_fields(row._mapping))
         and (row.user_seq is None or row.user_seq in users)
     ]
-    return sound, sorted((expected | {row.id for row in rows}) - {hold.id for hold in sound})
+    return intact, sorted((expected | {row.id for row in rows}) - {hold.id for hold in intact})
 
 
-def sound_holds(connection: sa.Connection, registry: Registry) -> list[Hold]:
+def verified_holds(connection: sa.Connection, registry: Registry) -> list[Hold]:
     """The tenant's holds, or an error if one was tampered with."""
     holds, damaged = read_holds(connection, registry.keyring, registry.tenant)
     if damaged:
@@ -121,7 +125,7 @@ def sound_holds(connection: sa.Connection, registry: Registry) -> list[Hold]:
     return holds
 
 
-class HoldsInForce:
+class ActiveHolds:
     """A tenant's holds, for a job that consults them in one transaction after another."""
 
     def __init__(self, registry: Registry) -> None:
@@ -134,15 +138,15 @@ class HoldsInForce:
         changes = connection.scalar(sa.select(sa.func.count()).where(_HOLD_EVENTS))
         if changes != self._changes:
             self._by_user = {}
-            for hold in sound_holds(connection, self._registry):
+            for hold in verified_holds(connection, self._registry):
                 self._by_user.setdefault(hold.user_id, []).append(hold)
             self._changes = changes
 
-    def names(self, user_id: str) -> bool:
+    def is_on_user(self, user_id: str) -> bool:
         """Whether a hold is on this user in particular, for any period."""
         return user_id in self._by_user
 
-    def cover(self, user_id: str | None, created_at: datetime) -> bool:
+    def covers(self, user_id: str | None, created_at: datetime) -> bool:
         """Whether a record of this user and time is held."""
         return any(
             (hold.since is None or hold.since <= created_at)
@@ -160,25 +164,27 @@ def _insert(
     user = None if hold.user_id is None else ensure_user(connection, keyring, tenant, hold.user_id)
     row = {name: getattr(hold, name) for name in ("id", "since", "until", "tenant")}
     row["user_seq"] = user and user.seq
-    row["reason"] = encrypt_label(label_secret(keyring.active, tenant, hold.id, user), reason)
-    connection.execute(tables.holds.insert(), row | {"stamp": keyring.stamp(*_claim(row))})
+    row["reason"] = encrypt_free_text(
+        free_text_secret(keyring.active, tenant, hold.id, user), reason
+    )
+    connection.execute(tables.holds.insert(), row | {"stamp": keyring.stamp(*_stamped_fields(row))})
     # The event outlives the hold, so it names neither the user nor the reason.
     registry.log(connection, "hold-placed", {"hold": hold.id})
     return hold
 
 
-def _counted(connection: sa.Connection, registry: Registry, hold: Hold) -> Hold:
+def _with_count(connection: sa.Connection, registry: Registry, hold: Hold) -> Hold:
     where = RecordFilter(user_id=hold.user_id, since=hold.since, until=hold.until)
     return replace(hold, records=count_matching(connection, registry, where))
 
 
-def _open(keyring: Keyring, row: sa.Row[Any], user: User | None) -> Hold:
-    secret = label_secret(keyring.get(stamp_key_id(row.stamp)), row.tenant, row.id, user)
+def _hold_from_row(keyring: Keyring, row: sa.Row[Any], user: User | None) -> Hold:
+    secret = free_text_secret(keyring.get(stamp_key_id(row.stamp)), row.tenant, row.id, user)
     # The stamp holds, so a reason that does not decrypt is one that an earlier release stored.
-    reason = decrypt_label(secret, row.reason) or row.reason
+    reason = decrypt_free_text(secret, row.reason) or row.reason
     return Hold(row.id, reason, user.user_id if user else None, row.since, row.until, row.tenant)
 
 
-def _claim(row: Mapping[Any, Any]) -> list[object]:
+def _stamped_fields(row: Mapping[Any, Any]) -> list[object]:
     period = [row[name] and timestamp(row[name]) for name in ("since", "until")]
     return ["hold", *(str(row[name]) for name in ("id", "tenant", "user_seq", "reason")), *period]

@@ -10,8 +10,8 @@ import sqlalchemy as sa
 from bimark_provenance.base.canonical import timestamp
 from bimark_provenance.registry.database import tables
 from bimark_provenance.registry.indexes.derived import remove_from_indexes
-from bimark_provenance.registry.privacy.erasure import scrub
-from bimark_provenance.registry.privacy.holds import HoldsInForce
+from bimark_provenance.registry.privacy.erasure import truncate_wal
+from bimark_provenance.registry.privacy.holds import ActiveHolds
 from bimark_provenance.registry.records.proofs import compare, ledger_entries
 from bimark_provenance.registry.records.reader import PAGE, RecordFilter, StoredRecord, fetch
 from bimark_provenance.registry.records.rows import indexed_hashes, unindex
@@ -23,7 +23,7 @@ _records = tables.records
 
 @dataclass
 class PurgeResult:
-    """How many records older than the cut-off met each fate, or would in a dry run.
+    """How many records older than the cut-off were deleted or kept, or would be in a dry run.
 
     Attributes:
         purged: Deleted.
@@ -41,7 +41,7 @@ class PurgeResult:
 def purge(registry: Registry, before: datetime, *, dry_run: bool) -> PurgeResult:
     """Delete the tenant's records from before ``before``, a page per transaction."""
     database, result = registry.database, PurgeResult(dry_run=dry_run)
-    holds, last_seq = HoldsInForce(registry), 0
+    holds, last_seq = ActiveHolds(registry), 0
     with database.read() as connection:
         old = RecordFilter(until=before).conditions(connection, registry)
         holds.refresh(connection)
@@ -59,28 +59,28 @@ def purge(registry: Registry, before: datetime, *, dry_run: bool) -> PurgeResult
         with database.read() if dry_run else database.write_page() as connection:
             holds.refresh(connection)
             names = load_user_ids(connection, registry.keyring, rows)
-            free = [r.seq for r in rows if not holds.cover(names.get(r.user_seq), r.created_at)]
+            free = [r.seq for r in rows if not holds.covers(names.get(r.user_seq), r.created_at)]
             result.held += len(rows) - len(free)
             page = fetch(connection, registry, _records.c.seq.in_(free))
             entries = ledger_entries(connection, [stored.record.id for stored in page])
-            sound = [
+            deletable = [
                 stored
                 for stored in page
                 if not stored.record.problems
                 and not compare(stored.digests, entries[stored.record.id])
             ]
-            result.damaged += len(page) - len(sound)
+            result.damaged += len(page) - len(deletable)
             if not dry_run:
                 # One that was written or finished since the seal has no leaf to stamp yet.
-                sound = [
+                deletable = [
                     stored
-                    for stored in sound
+                    for stored in deletable
                     if all(entry.position is not None for entry in entries[stored.record.id])
                 ]
-                _delete(connection, registry, sound, before)
-            result.purged += len(sound)
+                _delete(connection, registry, deletable, before)
+            result.purged += len(deletable)
     if not dry_run:
-        scrub(database)
+        truncate_wal(database)
     return result
 
 

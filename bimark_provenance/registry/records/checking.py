@@ -27,7 +27,7 @@ def check_row(
     keyring: Keyring, row: dict[str, Any], scheme: Scheme | None, user: User | None
 ) -> CheckedRow:
     """The ledger is not asked."""
-    claims, digests, stamped = _claims(keyring, row, scheme)
+    claims, digests, stamped = _statements(keyring, row, scheme)
     problems = (
         (_check_personal(keyring, row, user) or _check_encrypted(row))
         if stamped
@@ -36,12 +36,12 @@ def check_row(
     return CheckedRow(row, scheme, user, claims, digests, problems)
 
 
-def _claims(
+def _statements(
     keyring: Keyring, row: dict[str, Any], scheme: Scheme | None
 ) -> tuple[dict[str, dict[str, Any]], dict[str, bytes], bool]:
     """The row's statements, their digests, and whether the row's stamp is on them."""
     as_stored = None
-    for variant in _as_given(row):
+    for variant in _row_variants(row):
         try:
             claims, digests = statements.statements_of(variant, scheme.digest if scheme else None)
             stamped = statements.stamped_digest(variant, digests)
@@ -53,7 +53,7 @@ def _claims(
     return as_stored or ({}, {}, False)
 
 
-def _as_given(row: dict[str, Any]) -> Iterator[dict[str, Any]]:
+def _row_variants(row: dict[str, Any]) -> Iterator[dict[str, Any]]:
     """Before format 3, a count given as 12.0 or "12" was stamped so, and stored as 12."""
     yield row
     if row["statement_format"] is None:
@@ -78,10 +78,10 @@ def _check_personal(keyring: Keyring, row: dict[str, Any], user: User | None) ->
 
 
 def _check_encrypted(row: dict[str, Any]) -> list[Finding]:
-    def is_sound(stored: object, digest: object) -> bool:
+    def is_intact(stored: object, digest: object) -> bool:
         if stored is None:
             return digest is None or row["erasure_stamp"] is not None
         return isinstance(stored, bytes) and statements.draws_digest(stored) == digest
 
     findings = {"draws": Finding.DRAWS_ALTERED, "wording": Finding.WORDING_ALTERED}
-    return [it for name, it in findings.items() if not is_sound(row[name], row[f"{name}_digest"])]
+    return [it for name, it in findings.items() if not is_intact(row[name], row[f"{name}_digest"])]

@@ -19,7 +19,7 @@ from bimark_provenance.registry.database.tables import passages, queue, records
 from bimark_provenance.registry.keeping import Keep
 from bimark_provenance.registry.names import json_text
 from bimark_provenance.registry.records import statements
-from bimark_provenance.registry.records.labels import encrypt_label, label_secret
+from bimark_provenance.registry.records.labels import encrypt_free_text, free_text_secret
 from bimark_provenance.registry.records.recorder import LocalRecorder, Marking
 from bimark_provenance.registry.records.repeats import Fate, LiveRecords, OldReply, choose_ids
 from bimark_provenance.registry.records.rows import indexed_hashes
@@ -95,9 +95,9 @@ class RecordImporter:
         """What :meth:`add` would return, as of this snapshot."""
         results = choose_ids(connection, self._registry, replies)
         new = [at for at, result in enumerate(results) if not isinstance(result, Fate)]
-        twins = self._live.fates(connection, [replies[at] for at in new])
-        for at, fate in zip(new, twins, strict=True):
-            results[at] = fate or results[at]
+        live_reasons = self._live.skip_reasons(connection, [replies[at] for at in new])
+        for at, reason in zip(new, live_reasons, strict=True):
+            results[at] = reason or results[at]
         return results
 
     def _write(
@@ -168,8 +168,8 @@ def _with_user(
 ) -> dict[str, Any]:
     row = dict(output)
     if reply.source:
-        secret = label_secret(key, row["tenant"], row["id"], user)
-        row["tags"] = encrypt_label(secret, json_text("tags", {IMPORT_TAG: dict(reply.source)}))
+        secret = free_text_secret(key, row["tenant"], row["id"], user)
+        row["tags"] = encrypt_free_text(secret, json_text("tags", {IMPORT_TAG: dict(reply.source)}))
     if keep == "wording":
         row["wording"] = KeptReply(reply.text).encrypt(statements.draws_secret(key, row, user))
         row["wording_digest"] = statements.draws_digest(row["wording"])

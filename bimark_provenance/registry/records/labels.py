@@ -11,12 +11,12 @@ _PREFIX, _CONTEXT = "encrypted:", "label/1"
 _PADDING = 32  # A size would tell a short name from a long one.
 
 
-def label_secret(key: Key, tenant: str, owner_id: str, user: User | None) -> Secret:
+def free_text_secret(key: Key, tenant: str, owner_id: str, user: User | None) -> Secret:
     """The secret for one record's tags or one hold's reason. It goes with the user."""
     return personal_secret(key, tenant, user).derive("label", owner_id)
 
 
-def encrypt_label(secret: Secret, text: str) -> str:
+def encrypt_free_text(secret: Secret, text: str) -> str:
     """The stored form, which fits the column that once held the text."""
     plain = utf8(text)
     padded = plain.ljust(-(-len(plain) // _PADDING) * _PADDING, b"\0")
@@ -28,8 +28,8 @@ def is_encrypted(stored: object) -> bool:
     return isinstance(stored, str) and stored.startswith(_PREFIX)
 
 
-def decrypt_label(secret: Secret, stored: str) -> str | None:
-    """Undo :func:`encrypt_label`, or return None if this is not what it gave."""
+def decrypt_free_text(secret: Secret, stored: str) -> str | None:
+    """Undo :func:`encrypt_free_text`, or return None if this is not what it gave."""
     try:
         encrypted = from_base64(stored.removeprefix(_PREFIX))
     except ValueError:
@@ -44,4 +44,6 @@ def stored_tags(
     """A record's tags as JSON, or None if it has none that can be read."""
     if stored is None or not is_encrypted(stored):
         return stored
-    return decrypt_label(label_secret(key, tenant, record_id, user), stored) if key else None
+    return (
+        decrypt_free_text(free_text_secret(key, tenant, record_id, user), stored) if key else None
+    )

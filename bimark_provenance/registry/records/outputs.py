@@ -19,33 +19,37 @@ from bimark_provenance.registry.records import statements
 from bimark_provenance.registry.records.budget import DEFAULT_ALPHA
 from bimark_provenance.registry.records.passage_index import holders
 from bimark_provenance.registry.records.rows import indexed_hashes, write_output
-from bimark_provenance.registry.records.writer import Started
+from bimark_provenance.registry.records.writer import OpenRecord
 from bimark_provenance.registry.registry import Registry
 from bimark_provenance.registry.servers.watch import pack_misfit
 from bimark_provenance.text.words import Words
 from bimark_provenance.watermark import MessageScores, ScoreTables, Votes
 from bimark_provenance.watermark.novelty import novelty_weights
 
-_TOO_FAINT, _PLENTY_OF_BITS, _PLENTY_OF_TOKENS = 20, 55, 150
+_WEAK_BITS, _STRONG_BITS, _LONG_REPLY_TOKENS = 20, 55, 150
 _NO_WORDING = dict.fromkeys(
     ("fingerprints", "draws", "draws_digest", "wording", "wording_digest", "odds_steps")
 )
 
 
-def save_progress(registry: Registry, started: Started, outcome: Outcome) -> bool:
+def save_progress(registry: Registry, started: OpenRecord, outcome: Outcome) -> bool:
     """Keep the wording so far, and say whether the record was open. The ledger gets no entry."""
-    row = _wording(registry, started, outcome)
+    row = _wording_columns(registry, started, outcome)
     statement = statements.progress_statement(row, started.digest)
     row["stamp"] = _stamp(registry, statements.digest(statement, statements.FORMAT))
     return write_output(registry.database, started.id, row, None)
 
 
 def finish_record(
-    registry: Registry, started: Started, outcome: Outcome
+    registry: Registry, started: OpenRecord, outcome: Outcome
 ) -> tuple[statements.Columns, bool]:
     """The columns of the whole output, and whether the record was open and now has them."""
     published = outcome.text or outcome.tool_call_text
-    row = _wording(registry, started, outcome) if started.keep != "nothing" else dict(_NO_WORDING)
+    row = (
+        _wording_columns(registry, started, outcome)
+        if started.keep != "nothing"
+        else dict(_NO_WORDING)
+    )
     row |= {
         "finished_at": datetime.now(UTC),
         "finish_reason": check_name("finish reason", outcome.finish_reason, 128),
@@ -76,14 +80,14 @@ def finish_record(
     return row, write_output(registry.database, started.id, row, digest)
 
 
-def is_a_repeat(registry: Registry, started: Started, outcome: Outcome) -> bool:
+def has_duplicate(registry: Registry, started: OpenRecord, outcome: Outcome) -> bool:
     """Whether another of the tenant's records has just the words of a finished one."""
     whole = whole_hash(started.key.subkey("passage", registry.tenant), Words(_traced_text(outcome)))
     with registry.database.read() as connection:
         return len(holders(connection, [whole], 2).get(whole, ())) > 1
 
 
-def _wording(registry: Registry, started: Started, outcome: Outcome) -> dict[str, Any]:
+def _wording_columns(registry: Registry, started: OpenRecord, outcome: Outcome) -> dict[str, Any]:
     secret = started.key.subkey("passage", registry.tenant)
     fingerprints = take_fingerprints(
         secret, started.id, _traced_text(outcome), outcome.prompt, whole=True
@@ -105,7 +109,7 @@ def _wording(registry: Registry, started: Started, outcome: Outcome) -> dict[str
 
 
 def _strengths(
-    started: Started, ids: Sequence[int], outcome: Outcome, row: statements.Columns
+    started: OpenRecord, ids: Sequence[int], outcome: Outcome, row: statements.Columns
 ) -> dict[str, float]:
     mark, strengths = started.mark, {}
     if mark is None or mark.message is None or started.tokenizer is None:
@@ -119,11 +123,11 @@ def _strengths(
             bits = bound.strength(Draws.of(outcome.draws), codes, mark.prf.profile, share)
         strengths["passage_strength"] = _rounded_down(bits)
     strength = round(votes.strength(mark.message), 1)
-    is_plenty = strength == mark.prf.profile.message_bits and len(ids) >= _PLENTY_OF_TOKENS
+    is_clearly_strong = strength == mark.prf.profile.message_bits and len(ids) >= _LONG_REPLY_TOKENS
     if (
-        strength > _TOO_FAINT
-        and strengths.get("passage_strength", 0) < min(strength, _PLENTY_OF_BITS)
-        and not is_plenty
+        strength > _WEAK_BITS
+        and strengths.get("passage_strength", 0) < min(strength, _STRONG_BITS)
+        and not is_clearly_strong
     ):
         # Whether the reply is attributable rests on this, and the estimate can be too high.
         exact = bound.in_bits(MessageScores(ScoreTables.of(votes)).p_value(mark.message))
@@ -131,7 +135,7 @@ def _strengths(
     return strengths | {"strength": strength}
 
 
-def _strength_of_odds(started: Started, outcome: Outcome, row: statements.Columns) -> float:
+def _strength_of_odds(started: OpenRecord, outcome: Outcome, row: statements.Columns) -> float:
     """For a record that has no draws."""
     if not indexed_hashes(row["fingerprints"]):
         return 0.0

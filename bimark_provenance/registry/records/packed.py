@@ -13,7 +13,7 @@ from bimark_provenance.keys import Keyring, PackedFields, Scheme
 from bimark_provenance.registry.database.tables import counters, models, user_numbers
 from bimark_provenance.registry.records.users import User
 
-_LARGEST = 2**63 - 1  # That a column holds.
+_MAX_BIGINT = 2**63 - 1  # That a column holds.
 _NUMBERS_TRIED = 64
 
 
@@ -48,11 +48,11 @@ def decoded(
     salt = b""
     if scheme.salted:
         numbered = sa.select(user_numbers.c.salt).filter_by(
-            tenant=scheme.tenant, bits=layout.user_bits, number=min(user_number, _LARGEST)
+            tenant=scheme.tenant, bits=layout.user_bits, number=min(user_number, _MAX_BIGINT)
         )
         salt = connection.scalar(numbered) or b""
         model_number ^= layout.masks(secret, salt, None)[0]
-    named = {"tenant": scheme.tenant, "number": min(model_number, _LARGEST)}
+    named = {"tenant": scheme.tenant, "number": min(model_number, _MAX_BIGINT)}
     model_id = connection.scalar(sa.select(models.c.model_id).filter_by(**named))
     if scheme.salted:
         time_bucket ^= layout.masks(secret, salt, model_id)[1]
@@ -69,7 +69,7 @@ def _user_number(connection: sa.Connection, tenant: str, bits: int, salt: bytes)
     number: int | None = connection.scalar(numbers.filter_by(salt=salt))
     if number is not None:
         return number
-    used, room = numbers.filter_by(tenant=tenant, bits=bits), min(2**bits - 1, _LARGEST)
+    used, room = numbers.filter_by(tenant=tenant, bits=bits), min(2**bits - 1, _MAX_BIGINT)
     tried = (1 + secrets.randbelow(room) for _ in range(_NUMBERS_TRIED if room else 0))
     number = next((n for n in tried if not connection.scalar(used.filter_by(number=n))), None)
     if number is None:  # The field is nearly full.

@@ -40,13 +40,13 @@ def ledger_entries(connection: sa.Connection, ids: Sequence[str]) -> dict[str, l
     for table in (tables.leaves, tables.queue):
         place = table.c.position if table is tables.leaves else sa.null()
         query = sa.select(table.c.entry_id, table.c.kind, table.c.digest, place)
-        rows = connection.execute(query.where(_among(connection, table.c.entry_id, ids))).all()
+        rows = connection.execute(query.where(_is_in(connection, table.c.entry_id, ids))).all()
         for entry_id, kind, digest, position in rows:
             found[entry_id].append(Entry(kind, digest, position))
     return found
 
 
-def _among(
+def _is_in(
     connection: sa.Connection, column: sa.Column[str], ids: Sequence[str]
 ) -> sa.ColumnElement[bool]:
     if connection.dialect.name == "sqlite":
@@ -59,8 +59,8 @@ def compare(expected: Mapping[str, bytes], entries: Sequence[Entry]) -> list[Fin
     """How a row's digests, by kind, fail to be exactly its ledger entries."""
     if not entries:
         return [Finding.NOT_IN_LEDGER]
-    held = {entry.kind: entry.digest for entry in entries}
-    same = held == expected and len(entries) == len(expected)
+    in_ledger = {entry.kind: entry.digest for entry in entries}
+    same = in_ledger == expected and len(entries) == len(expected)
     return [] if same else [Finding.DIFFERS_FROM_LEDGER]
 
 

@@ -23,7 +23,7 @@ from bimark_provenance.recording.server_check import ServerCheck
 from bimark_provenance.registry.database import tables
 from bimark_provenance.registry.findings import Finding, in_words
 from bimark_provenance.registry.ledger.key_history import key_history
-from bimark_provenance.registry.names import check_moment, check_name
+from bimark_provenance.registry.names import check_datetime, check_name
 from bimark_provenance.registry.records import statements
 from bimark_provenance.registry.records.checking import CheckedRow, check_row
 from bimark_provenance.registry.records.labels import stored_tags
@@ -89,7 +89,7 @@ class RecordFilter:
     def __post_init__(self) -> None:
         for moment in (self.since, self.until):
             if moment is not None:
-                check_moment(moment)
+                check_datetime(moment)
         if self.since and self.until and self.since >= self.until:
             raise InputError(f"The period starts ({self.since}) after it ends ({self.until}).")
         for field in ("model_id", "group_id", "conversation_id", "writer"):
@@ -200,7 +200,7 @@ def fetch(
     probes = {str(row["server_check"]) for row in rows if row["server_check"] is not None}
     checks = CheckHistory(connection, keyring, probes) if probes else None
     return [
-        _open(
+        _stored_record(
             keyring,
             checked,
             _used_any_key(row, revoked),
@@ -255,7 +255,7 @@ def _used_any_key(row: statements.Columns, key_ids: set[str]) -> bool:
     return row["key_id"] in key_ids or (isinstance(stamp, bytes) and stamp_key_id(stamp) in key_ids)
 
 
-def _open(
+def _stored_record(
     keyring: Keyring, checked: CheckedRow, revoked: bool, check: ServerCheck | None
 ) -> StoredRecord:
     row, scheme, user, claims, digests, problems = checked

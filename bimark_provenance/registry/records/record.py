@@ -129,19 +129,19 @@ class Record:
     @property
     def app(self) -> str | None:
         """The app that vouched for the user, if the output came through the gateway."""
-        return self._from_the_gateway("app")
+        return self._gateway_tag("app")
 
     @property
     def task(self) -> str | None:
         """What a front end wanted it for, such as a chat's ``title``, if it is no reply."""
-        return self._from_the_gateway("task")
+        return self._gateway_tag("task")
 
     @property
     def captured(self) -> bool:
         """False if the output may have text that could not be read, and so cannot be traced."""
         return self.finish_reason != NOT_CAPTURED
 
-    def _from_the_gateway(self, name: str) -> str | None:
+    def _gateway_tag(self, name: str) -> str | None:
         given = self.tags.get(GATEWAY_TAG)
         value = given.get(name) if isinstance(given, dict) else None
         return value if isinstance(value, str) else None

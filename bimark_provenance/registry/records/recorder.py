@@ -14,18 +14,18 @@ from bimark_provenance.passages import bound
 from bimark_provenance.recording import Draft, Grant, Outcome, Receipt, Technique
 from bimark_provenance.recording.server_check import ServedModel, ServerCheck, Unbounded
 from bimark_provenance.registry.database import ConflictError
-from bimark_provenance.registry.keeping import Keep, least_of
+from bimark_provenance.registry.keeping import Keep, least_kept
 from bimark_provenance.registry.records import statements
 from bimark_provenance.registry.records.budget import BitsNeeded
 from bimark_provenance.registry.records.finder import stored_record
-from bimark_provenance.registry.records.outputs import finish_record, is_a_repeat, save_progress
+from bimark_provenance.registry.records.outputs import finish_record, has_duplicate, save_progress
 from bimark_provenance.registry.records.reader import StoredRecord
 from bimark_provenance.registry.records.search import recent_counts
-from bimark_provenance.registry.records.writer import Started, start_record
+from bimark_provenance.registry.records.writer import OpenRecord, start_record
 from bimark_provenance.registry.registry import Registry
 from bimark_provenance.watermark import Profile
 
-_MOST_REMEMBERED = 10_000
+_MAX_CACHED = 10_000
 
 
 @dataclass(frozen=True)
@@ -65,14 +65,14 @@ class LocalRecorder:
         self._registry, self.marking = registry, marking
         self._writer, self._most_kept = writer, most_kept
         #: The records that it started, which spares reading each one back at its finish.
-        self._open: dict[str, Started] = {}
+        self._open: dict[str, OpenRecord] = {}
 
     @property
     def keep(self) -> Keep:
         """What a new record keeps."""
         keep, fingerprints = self._registry.deployment.keep, self.marking.fingerprints
         if fingerprints is None:
-            return least_of(keep, self._most_kept or keep)
+            return least_kept(keep, self._most_kept or keep)
         return "nothing" if not fingerprints else "draws" if keep == "nothing" else keep
 
     def start(self, draft: Draft, record_id: str | None = None) -> Grant:
@@ -99,29 +99,29 @@ class LocalRecorder:
                 raise
             if stored.record.finished_at is not None:
                 raise LostRecordError(f"Record {record_id} has already been finished.") from None
-            return Grant(record_id, self._started(record_id).mark)
+            return Grant(record_id, self._open_record(record_id).mark)
         registry.deployment.sealer.wake()
         started = self._with_mark(started, scheme, draft.sampling.get("seed"))
-        if len(self._open) >= _MOST_REMEMBERED:
+        if len(self._open) >= _MAX_CACHED:
             self._open.clear()
         self._open[started.id] = started
         return Grant(started.id, started.mark)
 
     def save(self, record_id: str, outcome: Outcome) -> None:
         """Keep the wording of the output so far."""
-        started = self._started(record_id)
+        started = self._open_record(record_id)
         if started.keep != "nothing" and not save_progress(self._registry, started, outcome):
-            self._stored(record_id)  # It raises, unless a finish has only overtaken this.
+            self._load_intact(record_id)  # It raises, unless a finish has only overtaken this.
 
     def finish(self, record_id: str, outcome: Outcome) -> Receipt:
         """Commit what is kept of the output, unless just that has been committed."""
-        registry, started = self._registry, self._started(record_id)
+        registry, started = self._registry, self._open_record(record_id)
         row, written = finish_record(registry, started, outcome)
         if not written:
-            held = self._stored(record_id).row
-            if any(held[name] != row[name] for name in ("output_digest", "fingerprints")):
+            earlier = self._load_intact(record_id).row
+            if any(earlier[name] != row[name] for name in ("output_digest", "fingerprints")):
                 raise LostRecordError(f"Record {record_id} was already finished with other text.")
-            row = held
+            row = earlier
         self._open.pop(record_id, None)
         registry.deployment.sealer.wake()
         receipt = Receipt(row["strength"], row["passage_strength"], bool(row["odds_steps"]))
@@ -133,12 +133,12 @@ class LocalRecorder:
         elif written and receipt.kept_odds:
             # If the two are the same, an audit of the other's words would name this record.
             with suppress(RegistryError):
-                if self.attributable_by(receipt) and is_a_repeat(registry, started, outcome):
+                if self.attributable_by(receipt) and has_duplicate(registry, started, outcome):
                     servers.withdraw(check, "repeats")
             servers.observe(
                 check, registry.tenant, row["odds_steps"], row["server_misfit"], record_id
             )
-        return receipt if servers.stands(check) else Receipt()
+        return receipt if servers.is_valid(check) else Receipt()
 
     def server_check(self, served: ServedModel) -> ServerCheck | Unbounded:
         """The probe that a new reply's bound would rest on, or why it can have none."""
@@ -156,7 +156,7 @@ class LocalRecorder:
             return None
         return needed.met_by(receipt.strength, receipt.passage_strength)
 
-    def _with_mark(self, started: Started, scheme: Scheme | None, seed: object) -> Started:
+    def _with_mark(self, started: OpenRecord, scheme: Scheme | None, seed: object) -> OpenRecord:
         keep = self.keep
         started = replace(started, keep=keep, keeps_odds=keep == "wording" and seed is None)
         if scheme is None:
@@ -171,16 +171,16 @@ class LocalRecorder:
         mark = Mark(scheme, prf, started.message, ticket, keeps_draws, keeps_draws and keeps_odds)
         return replace(started, mark=mark, keeps_odds=keeps_odds)
 
-    def _started(self, record_id: str) -> Started:
+    def _open_record(self, record_id: str) -> OpenRecord:
         if (started := self._open.get(record_id)) is not None:
             return started
-        registry, stored = self._registry, self._stored(record_id)
+        registry, stored = self._registry, self._load_intact(record_id)
         registry.deployment.for_writing()
         row, key, tokenizer = stored.row, registry.keyring.get(stored.record.key_id), None
         if scheme := stored.scheme:
             with registry.database.read() as connection:
                 tokenizer = registry.schemes.tokenizer(connection, scheme.tokenizer)
-        started = Started(
+        started = OpenRecord(
             id=row["id"],
             key=key,
             message=statements.message_of(row),
@@ -190,7 +190,7 @@ class LocalRecorder:
         )
         return self._with_mark(started, scheme, stored.record.sampling.get("seed"))
 
-    def _stored(self, record_id: str) -> StoredRecord:
+    def _load_intact(self, record_id: str) -> StoredRecord:
         if (stored := self._find(record_id)) is None:
             other = ", or is another writer's" if self._writer else ""
             raise LostRecordError(f"Record {record_id} has been removed from the registry{other}.")

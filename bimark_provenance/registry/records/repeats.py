@@ -31,7 +31,7 @@ from bimark_provenance.text.words import Words
 #: A log may give the time at which a reply ended, or read it from another clock.
 SAME_REPLY_WITHIN = timedelta(minutes=10)
 
-_HOLDERS_READ = 200
+_MAX_RECORDS_PER_HASH = 200
 _OWNERS = sa.select(
     *records.c["id", "seq", "user_seq", "model_id", "erasure_stamp", "created_at", "imported_at"]
 )
@@ -112,7 +112,9 @@ class LiveRecords:
         self._registry = registry
         self._first: list[datetime] | None = None
 
-    def fates(self, connection: sa.Connection, replies: Sequence[OldReply]) -> list[Fate | None]:
+    def skip_reasons(
+        self, connection: sa.Connection, replies: Sequence[OldReply]
+    ) -> list[Fate | None]:
         """None for each reply that has no such record, or too few words to be found by them."""
         keyring, tenant = self._registry.keyring, self._registry.tenant
         live = records.c.tenant == tenant, records.c.imported_at.is_(None)
@@ -120,12 +122,14 @@ class LiveRecords:
             first = sa.select(records.c.created_at).where(*live).order_by(records.c.created_at)
             self._first = list(connection.scalars(first.limit(1)))
         wholes = [self._whole_hashes(keyring, reply) for reply in replies]
-        found = holders(connection, sorted({it for own in wholes for it in own}), _HOLDERS_READ)
+        found = holders(
+            connection, sorted({it for own in wholes for it in own}), _MAX_RECORDS_PER_HASH
+        )
         seqs = {seq for own in found.values() for seq in own}
         rows = {it.seq: it for it in _rows(connection, records.c.seq, seqs)}
         names = load_user_ids(connection, keyring, rows.values())
 
-        def fate(reply: OldReply, hashes: Sequence[int]) -> Fate | None:
+        def skip_reason(reply: OldReply, hashes: Sequence[int]) -> Fate | None:
             same = (rows[seq] for it in hashes for seq in found.get(it, ()) if seq in rows)
             near = [
                 row
@@ -137,7 +141,7 @@ class LiveRecords:
                 return Fate.RECORDED
             return Fate.REMOVED if any(row.erasure_stamp for row in near) else None
 
-        return list(map(fate, replies, wholes))
+        return list(map(skip_reason, replies, wholes))
 
     def _whole_hashes(self, keyring: Keyring, reply: OldReply) -> list[int]:
         if not self._first or reply.created_at < self._first[0] - SAME_REPLY_WITHIN:

@@ -37,7 +37,7 @@ def insert_row(
     values = {f"new_{name}": value for name, value in row.items()} | {"scheme": scheme}
     if connection.dialect.name == "postgresql":
         values["entry"] = digest
-        return bool(run_prepared(connection, _insert_at_once(tuple(row)), values))
+        return bool(run_prepared(connection, _insert_and_enqueue(tuple(row)), values))
     if not connection.execute(_insert(tuple(row)), values).rowcount:
         return False
     enqueue(connection, statements.STARTED, row["id"], digest)
@@ -54,9 +54,9 @@ def write_output(
     values = {f"new_{name}": value for name, value in row.items()} | {"record_id": record_id}
     hashes = indexed_hashes(row["fingerprints"])
     if entry is not None and not database.is_sqlite:  # Most records have saved no progress.
-        with database.write_each() as connection:
-            at_once = values | {"entry": entry, "hashes": list(hashes)}
-            if run_prepared(connection, _finish_at_once(tuple(row)), at_once):
+        with database.write_autocommit() as connection:
+            all_values = values | {"entry": entry, "hashes": list(hashes)}
+            if run_prepared(connection, _finish_and_enqueue(tuple(row)), all_values):
                 return True
     with database.write() as connection:
         if (found := connection.execute(_OPEN, {"record_id": record_id}).first()) is None:
@@ -84,7 +84,7 @@ def indexed_hashes(fingerprints: bytes | None) -> set[int]:
 
 @cache
 def _insert(names: tuple[str, ...]) -> sa.Insert:
-    source = sa.select(*map(_new, names), SCHEME_ID).where(
+    source = sa.select(*map(_parameter, names), SCHEME_ID).where(
         _SCHEME.is_(None) | SCHEME_ID.is_not(None)
     )
     return records.insert().from_select([*names, "scheme_id"], source)
@@ -93,7 +93,7 @@ def _insert(names: tuple[str, ...]) -> sa.Insert:
 @cache
 def _update(names: tuple[str, ...]) -> sa.Update:
     update = records.update().filter_by(id=sa.bindparam("record_id"), finished_at=None)
-    values: dict[str, Any] = {name: _new(name) for name in names}
+    values: dict[str, Any] = {name: _parameter(name) for name in names}
     # The user may have been erased while the reply was being written.
     for name in values.keys() & {"draws", "wording", "server_misfit"}:
         encrypted = sa.cast(values[name], sa.LargeBinary)
@@ -102,14 +102,14 @@ def _update(names: tuple[str, ...]) -> sa.Update:
 
 
 @cache
-def _insert_at_once(names: tuple[str, ...]) -> sa.Select[Any]:
+def _insert_and_enqueue(names: tuple[str, ...]) -> sa.Select[Any]:
     return _with_entry(
         _insert(names).returning(records.c.seq, records.c.id).cte(), statements.STARTED
     )
 
 
 @cache
-def _finish_at_once(names: tuple[str, ...]) -> sa.Select[Any]:
+def _finish_and_enqueue(names: tuple[str, ...]) -> sa.Select[Any]:
     update = _update(names).filter_by(fingerprints=None)
     written = update.returning(records.c.seq, records.c.id).cte()
     hashes = sa.func.unnest(sa.bindparam("hashes", type_=sa.ARRAY(sa.BigInteger)))
@@ -123,5 +123,5 @@ def _with_entry(written: sa.CTE, kind: str) -> sa.Select[Any]:
     return sa.select(written.c.seq).add_cte(queued.cte())
 
 
-def _new(name: str) -> sa.BindParameter[Any]:
+def _parameter(name: str) -> sa.BindParameter[Any]:
     return sa.bindparam(f"new_{name}", type_=records.c[name].type)

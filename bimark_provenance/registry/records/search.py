@@ -33,10 +33,10 @@ from bimark_provenance.watermark.profile import COLUMN_BITS
 #: Up to this many records, a scheme is counted exactly and its messages are scanned.
 SCAN_LIMIT = 5000
 
-_LATEST, _AT_AN_END = 200, 20
+_TEMPERATURE_SAMPLE, _SAMPLED_AT_EACH_END = 200, 20
 _RECOUNT_SECONDS = 10
 #: Imported rows stretch a range of row numbers, so a group up to this size is counted instead.
-_MOST_COUNTED = 200_000
+_MAX_COUNTED = 200_000
 _VALUES_PER_QUERY = 4096
 _SHIFTS = np.arange(len(BLOCKS), dtype=np.uint64) * np.uint64(COLUMN_BITS)
 
@@ -46,17 +46,17 @@ _BLOCKS = sa.select(*(records.c[name] for name in BLOCKS)).where(_IN_SCHEME)
 _IS_MARKED = records.c[BLOCKS[0]] >= 0
 _MARKED = _BLOCKS.where(_IS_MARKED)
 _WITHOUT_ODDS = _BLOCKS.where(MARKED_WITHOUT_ODDS).order_by(records.c.seq).limit(SCAN_LIMIT + 1)
-_HOLDING_ANY = [
+_BY_BLOCK_VALUE = [
     _BLOCKS.where(records.c[name].in_(sa.bindparam("values", expanding=True))) for name in BLOCKS
 ]
-_ASKED_FOR = schemes.c.id.in_(sa.bindparam("schemes", expanding=True))
-_ENDS = sa.select(
+_IN_SCHEMES = schemes.c.id.in_(sa.bindparam("schemes", expanding=True))
+_SEQ_RANGES = sa.select(
     schemes.c.id,
     *(
         sa.select(end(records.c.seq)).where(records.c.scheme_id == schemes.c.id).scalar_subquery()
         for end in (sa.func.min, sa.func.max)
     ),
-).where(_ASKED_FOR)
+).where(_IN_SCHEMES)
 _EXACT_COUNT = sa.select(sa.func.count()).where(_IN_SCHEME, _IS_MARKED)
 _SEVERAL_TENANTS = sa.select(
     sa.select(sa.func.min(records.c.tenant)).scalar_subquery()
@@ -80,7 +80,7 @@ _FIRST_MARKED = (
 )
 _COUNTS = sa.select(
     schemes.c.id, sa.select(sa.func.count()).select_from(_FIRST_MARKED).scalar_subquery()
-).where(_ASKED_FOR)
+).where(_IN_SCHEMES)
 _UNMARKED = sa.select(records.c.seq).where(
     records.c.tenant == sa.bindparam("tenant"), UNMARKED_WITH_ODDS
 )
@@ -88,7 +88,7 @@ _FIRST_UNMARKED = sa.select(sa.func.count()).select_from(
     _UNMARKED.order_by(records.c.seq).limit(sa.bindparam("most")).subquery()
 )
 _ALL_UNMARKED = sa.select(sa.func.count()).select_from(_UNMARKED.order_by(records.c.seq).subquery())
-_UNMARKED_ENDS = sa.select(
+_UNMARKED_SEQ_RANGE = sa.select(
     *(
         _UNMARKED.order_by(order).limit(1).scalar_subquery()
         for order in (records.c.seq, records.c.seq.desc())
@@ -132,7 +132,7 @@ class MessageIndex:
             return self._all
         found = [
             self._read(query, values=chunk)
-            for query, values in zip(_HOLDING_ANY, shortlists, strict=False)
+            for query, values in zip(_BY_BLOCK_VALUE, shortlists, strict=False)
             for chunk in chunks(values, _VALUES_PER_QUERY)
         ]
         return np.concatenate(found) if found else np.empty(0, dtype=np.uint64)
@@ -141,7 +141,7 @@ class MessageIndex:
         """The median temperature of the latest records, which says nothing of their messages."""
         latest = sa.select(records.c.sampling).where(self._in_scheme).order_by(records.c.seq.desc())
         temperatures = []
-        for sampling in self._connection.scalars(latest.limit(_LATEST)):
+        for sampling in self._connection.scalars(latest.limit(_TEMPERATURE_SAMPLE)):
             with suppress(ValueError, TypeError, KeyError):  # Greedy, or altered.
                 temperatures.append(float(json.loads(sampling)["temperature"]))
         usable = [value for value in temperatures if 0 < value < math.inf]
@@ -171,21 +171,23 @@ class MessageIndex:
         try:
             blocks = np.fromiter(chain.from_iterable(rows), dtype=np.uint16)
         except (TypeError, ValueError, OverflowError):  # An altered row must not hide the rest.
-            sound = [row for row in rows if all(value in range(1 << COLUMN_BITS) for value in row)]
-            blocks = np.array(sound, dtype=np.uint16)
+            valid = [row for row in rows if all(value in range(1 << COLUMN_BITS) for value in row)]
+            blocks = np.array(valid, dtype=np.uint16)
         words = blocks.reshape(-1, len(BLOCKS)).astype(np.uint64) << _SHIFTS
         messages: NDArray[np.uint64] = words.sum(axis=1, dtype=np.uint64)
         return messages
 
 
-def message_counts(connection: sa.Connection, registry: Registry, shown: bool = True) -> list[int]:
-    """The size of each group of records that shares alpha. Unless ``shown``, it is rough.
+def message_counts(
+    connection: sa.Connection, registry: Registry, for_display: bool = True
+) -> list[int]:
+    """The size of each group of records that shares alpha. Unless ``for_display``, it is rough.
 
     Each of the tenant's schemes is one group. Unmarked records with odds, if any, are the last.
     """
     stored = registry.schemes.of_tenant(connection, registry.tenant)
-    unmarked = unmarked_count(connection, registry, shown)
-    counts = _counts(connection, [scheme.id for scheme in stored], shown)
+    unmarked = unmarked_count(connection, registry, for_display)
+    counts = _counts(connection, [scheme.id for scheme in stored], for_display)
     return [*counts, unmarked] if unmarked else counts
 
 
@@ -195,34 +197,39 @@ def keep_odds(
     """Whether there are odds among both the first and the latest records of every scheme."""
     [steps] = registry.database.readable([records.c.odds_steps])
     ends = (
-        sa.select(steps).where(records.c.scheme_id == scheme.id).order_by(order).limit(_AT_AN_END)
+        sa.select(steps)
+        .where(records.c.scheme_id == scheme.id)
+        .order_by(order)
+        .limit(_SAMPLED_AT_EACH_END)
         for scheme in stored
         for order in (records.c.seq, records.c.seq.desc())
     )
     return all(any(connection.scalars(query).all()) for query in ends)
 
 
-def unmarked_count(connection: sa.Connection, registry: Registry, shown: bool = True) -> int:
+def unmarked_count(connection: sa.Connection, registry: Registry, for_display: bool = True) -> int:
     """An upper bound on the tenant's records that carry no message and can still be bet on."""
     if "odds_steps" in registry.database.lacking:
         return 0
     asked = {"tenant": registry.tenant, "most": SCAN_LIMIT + 1}
     if (count := connection.execute(_FIRST_UNMARKED, asked).scalar_one()) <= SCAN_LIMIT:
         return count
-    if shown:
+    if for_display:
         return connection.execute(_ALL_UNMARKED, asked).scalar_one()
-    lowest, highest = connection.execute(_UNMARKED_ENDS, asked).one()
+    lowest, highest = connection.execute(_UNMARKED_SEQ_RANGE, asked).one()
     if connection.scalar(_IMPORT_SINCE, {"seq": lowest}):
-        asked["most"] = _MOST_COUNTED
-        if (count := connection.execute(_FIRST_UNMARKED, asked).scalar_one()) < _MOST_COUNTED:
+        asked["most"] = _MAX_COUNTED
+        if (count := connection.execute(_FIRST_UNMARKED, asked).scalar_one()) < _MAX_COUNTED:
             return count
     return int(highest - lowest + 1)
 
 
-def _counts(connection: sa.Connection, scheme_ids: Sequence[int], shown: bool = True) -> list[int]:
+def _counts(
+    connection: sa.Connection, scheme_ids: Sequence[int], for_display: bool = True
+) -> list[int]:
     counts = _counts_up_to(connection, scheme_ids, SCAN_LIMIT + 1)
     if large := [scheme_id for scheme_id, count in counts.items() if count > SCAN_LIMIT]:
-        counts |= _large_counts(connection, large, shown)
+        counts |= _large_counts(connection, large, for_display)
     return [counts.get(scheme_id, 0) for scheme_id in scheme_ids]
 
 
@@ -231,16 +238,16 @@ def _counts_up_to(connection: sa.Connection, ids: Sequence[int], most: int) -> d
     return {row[0]: row[1] for row in rows}
 
 
-def _large_counts(connection: sa.Connection, ids: list[int], shown: bool) -> dict[int, int]:
+def _large_counts(connection: sa.Connection, ids: list[int], for_display: bool) -> dict[int, int]:
     """Each scheme's range of row numbers, unless others' rows in it are a reason to count."""
-    if shown and connection.scalar(_SEVERAL_TENANTS):
+    if for_display and connection.scalar(_SEVERAL_TENANTS):
         # The range of row numbers would tell an auditor how much the others have written.
         return {it: connection.execute(_EXACT_COUNT, {"scheme": it}).scalar_one() for it in ids}
-    ends = connection.execute(_ENDS, {"schemes": ids}).all()
+    ends = connection.execute(_SEQ_RANGES, {"schemes": ids}).all()
     counts = {scheme_id: int(highest - lowest + 1) for scheme_id, lowest, highest in ends}
     if connection.scalar(_IMPORT_SINCE, {"seq": min(lowest for _, lowest, _ in ends)}):
-        counted = _counts_up_to(connection, ids, _MOST_COUNTED)
-        counts |= {it: count for it, count in counted.items() if count < _MOST_COUNTED}
+        counted = _counts_up_to(connection, ids, _MAX_COUNTED)
+        counts |= {it: count for it, count in counted.items() if count < _MAX_COUNTED}
     return counts
 
 
@@ -254,7 +261,7 @@ def recent_counts(registry: Registry) -> list[int]:
     is_old = time.monotonic() - cached.read_at > _RECOUNT_SECONDS
     if is_old or cached.uses >= sum(cached.counts) // 50:
         with registry.database.read() as connection:
-            counts = message_counts(connection, registry, shown=False)
+            counts = message_counts(connection, registry, for_display=False)
         cached = CachedCounts(counts, time.monotonic(), 0)
     cache[registry.tenant] = cached._replace(uses=cached.uses + 1)
     return cached.counts

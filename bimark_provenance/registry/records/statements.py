@@ -91,10 +91,10 @@ def draws_digest(stored: bytes) -> bytes:
     return hashlib.sha256(stored).digest()[:16]
 
 
-def text_digest(key: Key, tenant: str, label: str, text: str) -> bytes:
+def text_digest(key: Key, tenant: str, purpose: str, text: str) -> bytes:
     """A keyed digest that ignores line-ending style and surrounding white space."""
     plain = hashlib.sha256(canonical.utf8(text.replace("\r\n", "\n").strip())).hexdigest()
-    return key.subkey("digest", tenant).mac(label, plain)[:16]
+    return key.subkey("digest", tenant).mac(purpose, plain)[:16]
 
 
 def start_statement(row: Columns, scheme_digest: str | None) -> dict[str, Any]:

@@ -51,7 +51,7 @@ def find_users(
     check_user_id(user_id)
     lookups = {f"key_{n}": _lookup(key, tenant, user_id) for n, key in enumerate(keyring.keys)}
     rows = run_prepared(connection, _by_lookup(tuple(lookups)), lookups)
-    return [user for row in rows if (user := open_user(keyring, row)) is not None]
+    return [user for row in rows if (user := decrypt_user(keyring, row)) is not None]
 
 
 def find_by_pseudonym(
@@ -60,7 +60,7 @@ def find_by_pseudonym(
     """A pseudonym is stored nowhere, so this opens each of the tenant's users."""
     query = tables.users.select().where(tables.users.c.tenant == tenant)
     rows = connection.execute(query.execution_options(yield_per=_ROWS_PER_FETCH))
-    opened = (open_user(keyring, row) for row in rows)
+    opened = (decrypt_user(keyring, row) for row in rows)
     return [user for user in opened if user is not None and user.pseudonym == pseudonym]
 
 
@@ -95,7 +95,7 @@ def load_users(
     for chunk in chunks(seq for seq in set(seqs) if seq is not None):
         some = tables.users.c.seq.in_(chunk)
         for row in connection.execute(tables.users.select().where(some)).all():
-            if (user := open_user(keyring, row)) is not None:
+            if (user := decrypt_user(keyring, row)) is not None:
                 found[user.seq] = user
     return found
 
@@ -108,7 +108,7 @@ def load_user_ids(
     return {seq: user.user_id for seq, user in users.items()}
 
 
-def open_user(keyring: Keyring, row: sa.Row[Any]) -> User | None:
+def decrypt_user(keyring: Keyring, row: sa.Row[Any]) -> User | None:
     """Decrypt a user row, or return None if it was altered."""
     key = keyring.find(row.key_id)
     if key is None or not isinstance(row.box, bytes):

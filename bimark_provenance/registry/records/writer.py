@@ -25,7 +25,7 @@ from bimark_provenance.registry.names import (
     token_count,
 )
 from bimark_provenance.registry.records import statements
-from bimark_provenance.registry.records.labels import encrypt_label, label_secret
+from bimark_provenance.registry.records.labels import encrypt_free_text, free_text_secret
 from bimark_provenance.registry.records.packed import packed_message
 from bimark_provenance.registry.records.rows import SCHEME_ID, insert_row
 from bimark_provenance.registry.records.users import User, ensure_user, find_users
@@ -33,7 +33,7 @@ from bimark_provenance.registry.registry import Registry
 from bimark_provenance.text.tokenizer import StoredTokenizer
 
 _ATTEMPTS = 8
-_TAG_DRAWS = 4096
+_TAG_ATTEMPTS = 4096
 
 
 class _NewSchemeError(Exception):
@@ -41,7 +41,7 @@ class _NewSchemeError(Exception):
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class Started:
+class OpenRecord:
     """A committed record, with what it takes to write its output.
 
     Attributes:
@@ -69,7 +69,7 @@ def start_record(
     now: datetime,
     record_id: str | None = None,
     writer: str | None = None,
-) -> Started:
+) -> OpenRecord:
     """Choose a message and commit the record. Raises ``ConflictError`` if its id is taken."""
     key, record_id = keyring.active, record_id or new_id_of(keyring, registry.tenant)
     row = {
@@ -110,12 +110,12 @@ def start_record(
 
 def _commit(
     registry: Registry, keyring: Keyring, draft: Draft, scheme: Scheme | None, row: dict[str, Any]
-) -> Started:
+) -> OpenRecord:
     database, user_id = registry.database, draft.user_id
     # A known user's record with a tag is one statement, which needs no transaction around it. If
     # the user is erased just before it, the foreign key makes it a conflict.
     if not database.is_sqlite and (scheme is None or scheme.packed is None):
-        with database.write_each() as connection:
+        with database.write_autocommit() as connection:
             if user_id is None:
                 return _insert(connection, keyring, draft, scheme, dict(row), None)
             if known := find_users(connection, keyring, registry.tenant, user_id):
@@ -132,13 +132,13 @@ def _insert(
     scheme: Scheme | None,
     row: dict[str, Any],
     user: User | None,
-) -> Started:
+) -> OpenRecord:
     key, message = keyring.active, None
     if scheme is not None and draft.unmarked_reason is None:
         message = _choose_message(connection, keyring, scheme, row, user)
     if row["tags"] is not None:
-        secret = label_secret(key, row["tenant"], row["id"], user)
-        row["tags"] = encrypt_label(secret, row["tags"])
+        secret = free_text_secret(key, row["tenant"], row["id"], user)
+        row["tags"] = encrypt_free_text(secret, row["tags"])
     row |= statements.message_columns(message)
     row["exclusive"] = True if scheme is not None and scheme.packed is None else None
     row |= statements.user_columns(key, row, user)
@@ -147,7 +147,7 @@ def _insert(
     row["stamp"] = keyring.stamp("record", digest.hex())
     if not insert_row(connection, row, scheme_digest, digest):
         raise _NewSchemeError
-    return Started(
+    return OpenRecord(
         id=row["id"],
         key=key,
         message=message,
@@ -168,7 +168,7 @@ def _choose_message(
         return packed_message(connection, keyring, scheme, row["model_id"], row["created_at"], user)
 
     secret, bits = scheme.secret(keyring.active.subkey("message")), scheme.profile.message_bits
-    for _ in range(_TAG_DRAWS):
+    for _ in range(_TAG_ATTEMPTS):
         tag = make_tag(
             secret,
             bits,
@@ -186,7 +186,7 @@ def _choose_message(
 
 
 def _is_taken(connection: sa.Connection, scheme: Scheme, tag: int) -> bool:
-    holder = sa.select(tables.records.c.seq).filter_by(
+    existing = sa.select(tables.records.c.seq).filter_by(
         scheme_id=SCHEME_ID, **statements.message_columns(tag)
     )
-    return connection.scalar(holder, {"scheme": scheme.digest}) is not None
+    return connection.scalar(existing, {"scheme": scheme.digest}) is not None

@@ -12,11 +12,11 @@ import sqlalchemy as sa
 from bimark_provenance.keys import Keyring
 from bimark_provenance.recording.server_check import ServedModel, ServerCheck
 from bimark_provenance.registry.database.tables import events
-from bimark_provenance.registry.ledger.events import Event, EventKind, open_event
+from bimark_provenance.registry.ledger.events import Event, EventKind, event_from_row
 
 PROBE: EventKind = "probe"
 WITHDRAWN: EventKind = "bound-withdrawn"
-STILL_FITS: EventKind = "odds-checked"
+GOOD_CHECK: EventKind = "odds-checked"
 
 _RELEVANT = events.c.kind.in_([PROBE, WITHDRAWN])
 #: It changes whenever the history does.
@@ -31,19 +31,20 @@ class CheckHistory:
     ) -> None:
         self._checks: dict[str, ServerCheck] = {}
         #: For each probe, the withdrawals that came after it.
-        self._after = defaultdict[str, list[Event]](list)
+        self._withdrawals = defaultdict[str, list[Event]](list)
         query = events.select().where(_RELEVANT).order_by(events.c.seq)
         if probes is not None:
             named = sa.cast(events.c.id, sa.Text).in_(probes)
             query = query.where((events.c.kind == WITHDRAWN) | named)
         for row in connection.execute(query):
-            self._add(open_event(keyring, row))
+            self._add(event_from_row(keyring, row))
 
     def latest(self) -> dict[ServedModel, ServerCheck]:
         """The last probe that each model passed, with any withdrawal since."""
         newest = {ServedModel(it.server, it.model, it.api): it for it in self._checks.values()}
         return {
-            served: _withdrawn(check, self._after[check.id]) for served, check in newest.items()
+            served: _with_withdrawal(check, self._withdrawals[check.id])
+            for served, check in newest.items()
         }
 
     def for_record(self, probe: str, created_at: datetime) -> ServerCheck | None:
@@ -51,7 +52,9 @@ class CheckHistory:
         if (check := self._checks.get(probe)) is None:
             return None
         moment = max(created_at, check.checked_at)
-        return _withdrawn(check, [it for it in self._after[probe] if _reaches(it, moment)])
+        return _with_withdrawal(
+            check, [it for it in self._withdrawals[probe] if _applies_at(it, moment)]
+        )
 
     def _add(self, event: Event) -> None:
         details = event.details
@@ -60,26 +63,28 @@ class CheckHistory:
                 named = details.get("server"), details.get("model")
                 # One that was altered might have been about any model.
                 if not event.intact or named == (check.server, check.model):
-                    self._after[check.id].append(event)
+                    self._withdrawals[check.id].append(event)
         elif details.get("passed"):
             fields = {name: details[name] for name in ("server", "model", "api", "behaviour")}
             self._checks[event.id] = ServerCheck(id=event.id, checked_at=event.created_at, **fields)
 
 
-def last_fit(connection: sa.Connection, keyring: Keyring, check: ServerCheck) -> datetime:
+def last_good_check(connection: sa.Connection, keyring: Keyring, check: ServerCheck) -> datetime:
     """When the odds of real traffic were last seen to fit under a probe, or else its own time."""
-    since = (events.c.kind == STILL_FITS, events.c.created_at >= check.checked_at)
+    since = (events.c.kind == GOOD_CHECK, events.c.created_at >= check.checked_at)
     rows = connection.execute(events.select().where(*since).order_by(events.c.seq.desc())).all()
-    own = (it for row in rows if (it := open_event(keyring, row)).details.get("probe") == check.id)
+    own = (
+        it for row in rows if (it := event_from_row(keyring, row)).details.get("probe") == check.id
+    )
     return next((event.created_at for event in own), check.checked_at)
 
 
-def _reaches(withdrawal: Event, moment: datetime) -> bool:
+def _applies_at(withdrawal: Event, moment: datetime) -> bool:
     since = withdrawal.details.get("since")
     return not withdrawal.intact or (since is not None and moment >= datetime.fromisoformat(since))
 
 
-def _withdrawn(check: ServerCheck, withdrawals: list[Event]) -> ServerCheck:
+def _with_withdrawal(check: ServerCheck, withdrawals: list[Event]) -> ServerCheck:
     if not withdrawals:
         return check
     first = withdrawals[0]

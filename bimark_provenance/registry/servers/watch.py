@@ -37,7 +37,7 @@ from bimark_provenance.registry.servers.history import CheckHistory
 #: gives each test that much less than once in 2^36 replies.
 ALARM_BITS = 36
 #: Traffic counts as a good check this often, after so many tokens, if no test has so many bits.
-GOOD_CHECK_EVERY, GOOD_CHECK_TOKENS, _CALM_BITS = timedelta(days=1), 5000, 12
+GOOD_CHECK_EVERY, GOOD_CHECK_TOKENS, _GOOD_CHECK_BITS = timedelta(days=1), 5000, 12
 
 _REPLAYED = 500
 _RECHECK_SECONDS = 1.0
@@ -51,7 +51,7 @@ def pack_misfit(bits: Sequence[float]) -> bytes | None:
 
 
 @dataclass(repr=False)
-class _Tests:
+class _FitTests:
     """For one probe: the most that each test has won over any run of replies that ends now."""
 
     good_at: datetime
@@ -63,7 +63,7 @@ class _Tests:
             self.misfit = np.fmax(0, self.misfit + np.frombuffer(packed, "<f2"))
 
 
-class ServerWatch:
+class ServerMonitor:
     """One process's view of the probes, for all tenants. ``wake`` has the ledger sealed."""
 
     def __init__(
@@ -74,7 +74,7 @@ class ServerWatch:
         self._latest: dict[ServedModel, ServerCheck] = {}
         self._version: object = None
         self._read_at = -_RECHECK_SECONDS
-        self._tests: dict[str, _Tests] = {}
+        self._tests: dict[str, _FitTests] = {}
         #: The failures that the registry has not taken yet, by their probe.
         self._unlogged: dict[str, tuple[ServerCheck, Failure]] = {}
 
@@ -95,7 +95,7 @@ class ServerWatch:
             found = self.latest(fresh=True).get(served)  # A probe may have just passed.
         if found is None:
             return "not-probed"
-        return found if self.stands(found) else "withdrawn"
+        return found if self.is_valid(found) else "withdrawn"
 
     def find(self, probe: str) -> ServerCheck | None:
         """A probe that passed, by its id, even if a later one has taken its place."""
@@ -106,7 +106,7 @@ class ServerWatch:
             checks = CheckHistory(connection, self._keys.load(), [probe])
         return checks.for_record(probe, datetime.now(UTC))
 
-    def stands(self, check: ServerCheck) -> bool:
+    def is_valid(self, check: ServerCheck) -> bool:
         """Whether a probe has not been withdrawn, as far as this process has heard."""
         now = self._latest.get(ServedModel(check.server, check.model, check.api), check)
         return now.withdrawn_at is None and check.id not in self._unlogged
@@ -150,7 +150,7 @@ class ServerWatch:
 
     def withdraw(self, check: ServerCheck, failure: Failure) -> None:
         """New replies lose their bound at once, even if the registry cannot be told yet."""
-        if self.stands(check):
+        if self.is_valid(check):
             self._unlogged[check.id] = check, failure
             _log.error(
                 "The replies of %r at %s have lost their bound, because %s. Run `bimark probe`.",
@@ -164,7 +164,7 @@ class ServerWatch:
             since = check.checked_at
             if failure == "misfit":  # Traffic cannot show that replies did not repeat.
                 with self._database.read() as connection:
-                    since = history.last_fit(connection, self._keys.load(), check)
+                    since = history.last_good_check(connection, self._keys.load(), check)
             self._log([_withdrawal(check, failure, since)], self._actor)
         except RegistryError as error:
             _log.warning("That will be logged later. %s", error)
@@ -172,7 +172,7 @@ class ServerWatch:
             self._unlogged.pop(check.id, None)
             self._tests.pop(check.id, None)
 
-    def _resume(self, check: ServerCheck, tenant: str, record_id: str) -> _Tests:
+    def _resume(self, check: ServerCheck, tenant: str, record_id: str) -> _FitTests:
         """A process that lives for a few replies would otherwise never gather enough evidence."""
         newest = (
             sa.select(records.c.server_check, records.c.server_misfit)
@@ -180,7 +180,7 @@ class ServerWatch:
             .order_by(records.c.seq.desc())
         )
         with self._database.read() as connection:
-            tests = _Tests(history.last_fit(connection, self._keys.load(), check))
+            tests = _FitTests(history.last_good_check(connection, self._keys.load(), check))
             rows = connection.execute(newest.limit(_REPLAYED)).all()
         for probe, packed in reversed(rows):
             tests.add_misfit(packed if probe == check.id else None)
@@ -188,13 +188,13 @@ class ServerWatch:
         self._tests = {probe: it for probe, it in self._tests.copy().items() if probe in current}
         return self._tests.setdefault(check.id, tests)
 
-    def _note_good_check(self, check: ServerCheck, tests: _Tests) -> None:
+    def _note_good_check(self, check: ServerCheck, tests: _FitTests) -> None:
         now = datetime.now(UTC)
         is_due = now - tests.good_at >= GOOD_CHECK_EVERY and tests.tokens >= GOOD_CHECK_TOKENS
-        if is_due and tests.misfit.max() < _CALM_BITS:
+        if is_due and tests.misfit.max() < _GOOD_CHECK_BITS:
             tests.good_at, tests.tokens = now, 0
             details = {"server": check.server, "model": check.model, "probe": check.id}
-            self._log([(history.STILL_FITS, details)], self._actor)
+            self._log([(history.GOOD_CHECK, details)], self._actor)
 
     def _log(self, entries: Sequence[tuple[EventKind, Mapping[str, Any]]], actor: str) -> None:
         with self._database.write() as connection:

@@ -89,7 +89,8 @@ ENDINGS = {
         7,
     ),
     "a write in the last exit handler": (
-        "atexit._clear(); atexit.register(record, Provenance.open()); atexit.register(sealer._end)",
+        "atexit._clear(); atexit.register(record, Provenance.open()); "
+        "atexit.register(sealer._seal_at_exit)",
         0,
     ),
     "no thread can start": (

@@ -62,7 +62,7 @@ def test_a_row_with_no_entry_is_found_though_the_ledger_has_not_grown(registry, 
 
 
 def test_the_derived_tables_are_compared_across_pages(registry, checkpoint, sql, monkeypatch):
-    monkeypatch.setattr("bimark_provenance.registry.integrity.verify._AT_ONCE", 2)
+    monkeypatch.setattr("bimark_provenance.registry.integrity.verify._ROWS_PER_FETCH", 2)
     record(registry, "bob", human_text(100))
     assert registry.verify().ok
     assert registry.verify([checkpoint], only_new=True).ok

@@ -96,12 +96,12 @@ def seal(database: Database, keys: KeyringStore) -> Checkpoint | None:
                 checkpoint = latest_checkpoint(connection, PublicKeys.of(keyring))
             except SignatureError as error:
                 listed = connection.scalars(sa.select(tables.keys.c.id))
-                if lacked := [key_id for key_id in listed if keyring.find(key_id) is None]:
+                if missing := [key_id for key_id in listed if keyring.find(key_id) is None]:
                     raise KeyringError(
-                        f"The keyring {keys.where} does not have key {lacked[-1]} yet. New records "
-                        "are still kept, and a host that has the key will seal them."
+                        f"The keyring {keys.where} does not have key {missing[-1]} yet. New "
+                        "records are still kept, and a host that has the key will seal them."
                     ) from None
-                raise _refusal(f"its newest checkpoint is not sound. {error}") from error
+                raise _cannot_seal(f"its newest checkpoint does not verify. {error}") from error
             entries = list(
                 connection.execute(queued.order_by(tables.queue.c.seq).limit(_SEAL_BATCH))
             )
@@ -111,9 +111,9 @@ def seal(database: Database, keys: KeyringStore) -> Checkpoint | None:
             key = _signing_key(connection, keyring)
         # Signing on top of an altered tree would vouch for the alteration.
         if checkpoint is not None and tree.root() != checkpoint.root:
-            raise _refusal("its tree does not match its newest checkpoint.")
+            raise _cannot_seal("its tree does not match its newest checkpoint.")
         if lost_race_at == tree.size:
-            raise _refusal("it has entries beyond its newest checkpoint.")
+            raise _cannot_seal("it has entries beyond its newest checkpoint.")
         size, began = tree.size, time.monotonic()
         try:
             _extend(database, key, tree, entries)
@@ -126,10 +126,10 @@ def seal(database: Database, keys: KeyringStore) -> Checkpoint | None:
 def _signing_key(connection: sa.Connection, keyring: Keyring) -> Key:
     """The newest key that the registry lists. Other hosts would take any later one for a forger."""
     listed = {row.id: row.revoked_at for row in connection.execute(tables.keys.select())}
-    sound = [key for key in keyring.keys if not key.revoked_at and not listed.get(key.id)]
-    if not sound:
-        raise _refusal("every key in this host's keyring has been revoked.")
-    return next((key for key in reversed(sound) if key.id in listed), sound[-1])
+    unrevoked = [key for key in keyring.keys if not key.revoked_at and not listed.get(key.id)]
+    if not unrevoked:
+        raise _cannot_seal("every key in this host's keyring has been revoked.")
+    return next((key for key in reversed(unrevoked) if key.id in listed), unrevoked[-1])
 
 
 def _extend(
@@ -165,7 +165,7 @@ def _extend(
         connection.execute(tables.queue.delete().where(sealed))
 
 
-def _refusal(cause: str) -> RegistryError:
+def _cannot_seal(cause: str) -> RegistryError:
     return RegistryError(
         f"The ledger cannot be sealed, because {cause} New records are still kept. "
         "Run `bimark verify` with the current keyring."
