@@ -392,9 +392,14 @@ class Provenance:
         """Count the records that match a filter, or all of the tenant's."""
         return self._records.count(where or RecordFilter())
 
-    def check_filter(self, where: RecordFilter) -> None:
-        """Raise ``InputError`` if a filter selects no record. It names the part that is wrong."""
-        if reason := self._records.why_empty(where):
+    def check_filter(self, where: RecordFilter, *, time_zone: str = "UTC") -> None:
+        """Raise ``InputError`` if a filter selects no record, naming the part that is wrong.
+
+        Any times in that message are in ``time_zone``.
+        """
+        from bimark_provenance.base.periods import parse_zone
+
+        if reason := self._records.why_empty(where, parse_zone(time_zone)):
             raise InputError(reason)
 
     def traceability(self, records: Iterable[Record]) -> list[Traceability]:

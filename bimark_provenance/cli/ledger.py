@@ -156,7 +156,7 @@ def _small_text(path: Path) -> str:
 
 
 def _verify_registry(checkpoints: list[str], as_json: bool, only_new: bool) -> bool:
-    from bimark_provenance.reports.findings import counted
+    from bimark_provenance.reports.pages import counted
 
     with terminal.progress() as bars:
         task = bars.add_task("Checking records", total=None)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from datetime import UTC, tzinfo
 from typing import NamedTuple
 
 import sqlalchemy as sa
@@ -47,13 +48,13 @@ class RecordFinder:
         with self._registry.read(slow=True) as connection:
             return count_matching(connection, self._registry, where)
 
-    def why_empty(self, where: RecordFilter) -> str | None:
+    def why_empty(self, where: RecordFilter, zone: tzinfo = UTC) -> str | None:
         """Which part of a filter makes it select no record, or None if it selects some."""
         # Models have no index, and a batch asks about one filter for each of its rows.
         if where in (RecordFilter(), self._last_nonempty_filter):
             return None
         with self._registry.read(slow=True) as connection:
-            reason = why_empty(connection, self._registry, where)
+            reason = why_empty(connection, self._registry, where, zone)
         self._last_nonempty_filter = None if reason else where
         return reason
 

@@ -177,3 +177,10 @@ def test_names_of_any_type_are_stored_as_they_are_stamped(registry):
         tenant.start(model_id=name, user_id=name, prompt="", **given).finish("", finish_reason=name)
     stored = [(r.tenant, r.model_id, r.finish_reason, r.user_id) for r in tenant.records()]
     assert (stored, registry.verify().ok) == ([("value",) * 4] * 2, True)
+
+
+def test_an_empty_period_is_explained_in_the_time_zone_asked_for(provenance):
+    created_at = provenance.record(write(provenance, tokens=1)[0]).created_at
+    local = created_at + timedelta(hours=2)
+    with pytest.raises(InputError, match=f"run from {local:%Y-%m-%d %H:%M} "):
+        provenance.check_filter(RecordFilter(until=created_at), time_zone="+02:00")
