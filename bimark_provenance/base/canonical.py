@@ -1,4 +1,4 @@
-"""The one byte form of any value that gets hashed, authenticated or signed."""
+"""The canonical bytes of any value that gets hashed, authenticated or signed."""
 
 import base64
 import hashlib
@@ -19,7 +19,7 @@ def canonical_json(value: object) -> bytes:
 
 
 def rfc8785_json(statement: Mapping[str, Any]) -> bytes:
-    """The form of RFC 8785. For a flat object of usual values, ``json`` gives it much sooner."""
+    """The form of RFC 8785. For a flat object of usual values, ``json`` is much faster."""
     plain = dict(statement)
     for name, value in statement.items():
         if (kind := type(value)) is str:

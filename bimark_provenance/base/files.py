@@ -19,7 +19,7 @@ _LOCK_SECONDS = 60
 
 
 def read_secret(path: str) -> str | None:
-    """The text of a UTF-8 or UTF-16 file, less its last line breaks, or None if it is unreadable.
+    """The text of a UTF-8 or UTF-16 file without final line breaks, or None if it is unreadable.
 
     It does not raise, because a decoding error would carry the secret.
     """

@@ -1,4 +1,9 @@
-"""Stay sound across ``fork``, which copies every lock but only the thread that called it."""
+"""Make threads, locks and connections safe across ``fork``.
+
+A fork copies every lock, but only the thread that called it. So keep a lock, a thread pool or a
+client with open sockets in a ``PerProcess``, and put work that a fork must not interrupt inside
+``with undivided``.
+"""
 
 from __future__ import annotations
 
@@ -15,7 +20,7 @@ _generation = 0
 
 
 def process() -> tuple[int, int]:
-    """Names this process. A pid alone may once have been an ancestor's."""
+    """Identifies this process. A pid alone could be one that an ancestor once had."""
     return os.getpid(), _generation
 
 
@@ -104,7 +109,7 @@ undivided = _ForkBlocker()
 
 
 def when_undivided_work_ends(action: Callable[[], None]) -> None:
-    """Run ``action`` now or, if a signal has interrupted such work, as soon as that ends."""
+    """Run ``action`` now or, if this thread is blocking forks, as soon as it stops."""
     if _thread.depth:
         _thread.deferred = action
     else:

@@ -1,4 +1,4 @@
-"""Check the address and the key of another server, and keep that key out of what it says."""
+"""Check the address and the key of another server, and remove that key from its messages."""
 
 import ipaddress
 import re
@@ -9,7 +9,7 @@ import httpx
 
 from bimark_provenance.errors import InputError
 
-# This much of a key is taken out, since servers also quote one in part.
+# Any run of this many characters of a key is removed, since servers also quote one in part.
 _KEY_PIECE = 8
 _SHORTEST_SECRET = 6
 _WORDS = re.compile(r"[a-z_-]*")
@@ -43,7 +43,7 @@ def key_header(api_key: str | None) -> dict[str, str]:
 
 
 def masked(text: str, secrets: Sequence[str]) -> str:
-    """A text as it came, but for the words that quote a secret, whole or in part.
+    """Replace each word that quotes a secret, whole or in part, and change nothing else.
 
     A part that could be an ordinary word does not count, so a key such as ``ollama`` hides nothing.
     """

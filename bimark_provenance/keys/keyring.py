@@ -89,7 +89,7 @@ class Keyring:
         return key
 
     def stamp(self, *parts: object) -> bytes:
-        """Show that a key holder approved ``parts``: the active key's id, then a MAC."""
+        """Authenticate ``parts``. The result is the active key's id, followed by a MAC."""
         return _stamp(self.active, parts)
 
     def stamped(self, stamp: bytes | None, *parts: object) -> bool:

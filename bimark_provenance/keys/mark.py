@@ -12,7 +12,7 @@ from bimark_provenance.watermark import Marker, Prf
 
 @dataclass(frozen=True, repr=False)
 class Mark:
-    """The right to generate one record's output. It has no message if decoding is greedy.
+    """The message and keys that mark one record's output. Greedy decoding has no message.
 
     If it ``keeps_draws``, the backend notes the draw of each token, unless the call is seeded.
     If it ``keeps_odds``, the backend notes each step's odds too.

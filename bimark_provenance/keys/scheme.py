@@ -16,7 +16,7 @@ from bimark_provenance.watermark import Prf, Profile
 
 @dataclass(frozen=True, kw_only=True)
 class Scheme:
-    """Everything public that reading a watermark takes.
+    """The public settings that are needed to read a watermark.
 
     Text marked under one scheme is noise under every other, so records are only ever compared
     within a scheme.
@@ -67,7 +67,7 @@ class Scheme:
 
     @cached_property
     def digest(self) -> str:
-        """The scheme's name."""
+        """The hash that identifies the scheme."""
         return canonical.digest(self.to_dict()).hex()
 
     def secret(self, subkey: Secret) -> Secret:

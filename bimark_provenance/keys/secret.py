@@ -1,4 +1,4 @@
-"""32 secret bytes that stay out of reprs, logs and pickles, and what can be done with them."""
+"""A 32-byte key that derives, authenticates and encrypts, and stays out of reprs and pickles."""
 
 from __future__ import annotations
 

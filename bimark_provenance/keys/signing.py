@@ -37,7 +37,7 @@ def sign(key: Key, statement: dict[str, Any]) -> str:
 
 
 class Verified(NamedTuple):
-    """A statement whose signature holds."""
+    """A statement whose signature is valid."""
 
     statement: dict[str, Any]
     key_id: str
@@ -74,7 +74,7 @@ class PublicKeys:
             if all(_public_key(jwk) and jwk["kid"] for jwk in keys.jwks["keys"]):
                 return keys
         except (ValueError, KeyError, TypeError, RecursionError):
-            pass  # A keyring given by mistake must not travel on in the cause.
+            pass  # A keyring given by mistake must not be kept in the exception's cause.
         raise InputError("This is not a public key file. Make one with `bimark keys public`.")
 
     def verify(self, envelope: str, statement_type: str | None = None) -> Verified:

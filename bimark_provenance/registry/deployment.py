@@ -1,4 +1,4 @@
-"""Where the keyring and the registry are, and when each may be created."""
+"""Find, check and create the keyring and the database that all tenants share."""
 
 from __future__ import annotations
 
@@ -178,12 +178,12 @@ class Deployment:
                 )
 
     def for_tokens(self) -> None:
-        """As :meth:`for_reading`, except that a writer may lack keys added since it started."""
+        """Check as :meth:`for_reading` does, but a process that has written may lack newer keys."""
         if self._registered is None or self._file_is_gone():
             self.for_reading()
 
     def keyring_with_revocations(self) -> Keyring:
-        """The keyring, with what the registry knows to be revoked. A keyring alone will do."""
+        """The keyring, with any revocations that the registry lists. It needs no registry."""
         keyring, database = self.keys.load(), self.database
         try:
             if migrate.current_revision(database) is None:
@@ -210,7 +210,7 @@ class Deployment:
 
     def _register(self) -> Keyring:
         database = self.database
-        # Threads that queue here for a silent server must not each add their wait to the next.
+        # Connect before taking the lock, or threads would wait out a dead server one by one.
         with database.read() if not database.is_sqlite else nullcontext():
             pass
         with undivided, self._lock():

@@ -28,7 +28,7 @@ _STORED = sa.select(settings.c.value, settings.c.stamp).filter_by(name=_NAME)
 
 
 def check_keep(keep: object, name: str = "keep") -> Keep:
-    """Refuse any other word."""
+    """Refuse anything but one of the three settings."""
     if keep not in get_args(Keep):
         raise InputError(f"{name} must be 'wording', 'draws' or 'nothing', not {keep!r}.")
     return cast(Keep, keep)

@@ -1,4 +1,4 @@
-"""Check the names, counts, times and ids that callers give, and make new ids."""
+"""Validate the names, counts, times and ids that callers give, and make new ids."""
 
 from __future__ import annotations
 
@@ -78,7 +78,7 @@ def new_id_of(keyring: Keyring, tenant: str | None) -> str:
 
 
 def repeatable_id_of(keyring: Keyring, tenant: str, made_at: str, request: str) -> str:
-    """As :func:`new_id_of`, but the same for each try of a request, and of the time of an id."""
+    """As :func:`new_id_of`, but the same for each try of a request. It has ``made_at``'s time."""
     code = keyring.keys[0].subkey("record").mac("request", tenant, request)
     start = _uuid(uuid.UUID(made_at).int >> 80, int.from_bytes(code) >> 182)[:-_TAG_DIGITS]
     return start + _tag(keyring, tenant, start)

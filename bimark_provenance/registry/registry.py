@@ -54,7 +54,7 @@ class Registry:
         self.database.close()
 
     def checked(self) -> Registry:
-        """Itself, once it is known to exist and the keyring is known to read all of it."""
+        """Return itself, or raise unless it exists and the keyring has every key that it used."""
         self.deployment.for_reading()
         return self
 
@@ -64,7 +64,7 @@ class Registry:
 
     @contextmanager
     def changing(self) -> Iterator[Registry]:
-        """The checked registry, for a change that is then sealed into the ledger."""
+        """Yield the checked registry, and schedule a seal once the block has changed it."""
         yield self.checked()
         self.deployment.sealer.wake()
 
@@ -73,7 +73,7 @@ class Registry:
         log_event(connection, self.keyring, self.tenant, kind, self.actor, details)
 
     def log_alone(self, kind: EventKind, details: Mapping[str, Any]) -> None:
-        """Add an event that changes nothing else."""
+        """Add an event in a transaction of its own."""
         with self.database.write() as connection:
             self.log(connection, kind, details)
         self.deployment.sealer.wake()

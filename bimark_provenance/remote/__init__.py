@@ -1,1 +1,1 @@
-"""A writer's way to the registry: through ``bimark serve``, with no keyring and no database."""
+"""A writer's client, which records through ``bimark serve`` with no keyring and no database."""

@@ -35,7 +35,7 @@ class UnknownTokenizerError(RegistryError):
 
 
 class ServerClient:
-    """All tenants of a writer share one. Nothing connects until it is called."""
+    """The HTTP client that all of a writer's tenants share. It connects at the first call."""
 
     def __init__(self, urls: str, tokens: str | None) -> None:
         self.urls = [_address(url) for url in _split_list(urls)]
@@ -59,7 +59,7 @@ class ServerClient:
         return answer
 
     def tenant_of(self, token: str) -> str:
-        """The server is asked once."""
+        """A token's tenant, which is cached after the first answer."""
         return self._tenants.get(token) or str(self.hello(token)["tenant"])
 
     def token_for(self, tenant: str | None) -> str:
@@ -79,7 +79,7 @@ class ServerClient:
         raise refusal
 
     def call(self, token: str, action: str, body: Json) -> Json:
-        """The server's answer. An error of the server's is raised as it would be directly."""
+        """The server's answer. Its errors are raised as the same classes as local ones."""
         try:
             content = json.dumps(body, separators=(",", ":")).encode()
         except (TypeError, ValueError) as error:

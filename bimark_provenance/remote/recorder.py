@@ -65,7 +65,7 @@ class RemoteRecorder:
         self._write("save", record_id, outcome)
 
     def finish(self, record_id: str, outcome: Outcome) -> Receipt:
-        """Commit what is kept of the output, unless just that has been committed."""
+        """Commit what is kept of the output. Repeating the same call is harmless."""
         answer = self._write("finish", record_id, outcome)
         return _RemoteReceipt(
             answer["strength"],

@@ -23,11 +23,11 @@ class RemoteRegistry:
     """What a writer's ``Provenance`` has in the place of a ``Registry`` and of ``UpstreamIds``.
 
     Attributes:
-        client: What all tenants share, as they do the last two attributes.
+        client: The HTTP client. All tenants share it, and the last two attributes.
         named_tenant: Without one, it is the tenant of the first token.
         keep: The most that this process wants kept of a reply.
-        prfs: The schemes that it has marked under.
-        writer_of: For an app's token id, the writer's token that the app was last known to.
+        prfs: The PRF of each scheme that it has marked under.
+        writer_of: For an app's token id, the writer's token under which it was last found.
     """
 
     client: ServerClient
@@ -111,7 +111,7 @@ class RemoteRegistry:
         self.for_tenant(owner.tenant).call("add-ids", {"ids": list(ids), "server": owner.server})
 
     def owners(self, ids: Collection[str]) -> dict[str, set[Owner]]:
-        """For each of these. Any other tenant's name is left empty."""
+        """The owners of each id. The name of any tenant but this one is left empty."""
         found = self.call("owners", {"ids": list(ids)})["owners"]
         return {own: {Owner(*pair) for pair in pairs} for own, pairs in found.items()}
 

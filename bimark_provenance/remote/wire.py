@@ -32,7 +32,7 @@ _M = TypeVar("_M", bound="Message")
 
 
 class Message(BaseModel):
-    """A field that a server does not know is refused, so that nothing is dropped unnoticed."""
+    """A request's body. Unknown fields are refused, so that nothing is dropped unnoticed."""
 
     model_config = ConfigDict(extra="forbid", hide_input_in_errors=True)
 
@@ -41,7 +41,7 @@ class Message(BaseModel):
 
 
 def parse(kind: type[_M], body: bytes) -> _M:
-    """A message. No error quotes a value."""
+    """Read and validate a message. No error quotes a value."""
     try:
         return kind.model_validate(json.loads(body))  # Pydantic's parser refuses lone surrogates.
     except ValidationError as error:
@@ -61,12 +61,12 @@ class Settings(Message):
 
     @staticmethod
     def of(marking: Marking, keep: Keep | None) -> Json:
-        """What to send."""
+        """The settings as JSON values."""
         packed = marking.packed and asdict(marking.packed)
         return {"profile": marking.profile.to_dict(), "packed": packed, "keep": keep}
 
     def marking(self) -> Marking:
-        """Raises ``InputError`` for one that no writer could have been opened with."""
+        """Parse the settings. Any that ``Provenance.open`` would refuse raise ``InputError``."""
         try:
             form = PackedLayout(**self.packed) if self.packed else None
             if any(type(value) is not int for value in (self.packed or {}).values()):
@@ -94,7 +94,7 @@ class Start(Message):
     tags: Json
 
     def draft(self, tokenizer: StoredTokenizer | None) -> Draft:
-        """With the tokenizer that has that digest."""
+        """The draft, given the tokenizer that the digest names."""
         fields: Json = vars(self) | {"tokenizer": tokenizer}
         del fields["settings"], fields["request_id"]
         return Draft(**fields)
@@ -124,7 +124,7 @@ class Output(Message):
 
     @staticmethod
     def of(outcome: Outcome) -> Json:
-        """What to send, but for the settings and the record."""
+        """An outcome as JSON values. The caller adds ``settings`` and ``record_id``."""
         server = outcome.server
         return vars(outcome) | {
             "draws": list(map(int, outcome.draws)),
@@ -133,7 +133,7 @@ class Output(Message):
         }
 
     def outcome(self, check: ServerCheck | None) -> Outcome:
-        """With the probe that has that id."""
+        """The outcome, given the probe that ``server.check`` names."""
         fields: Json = vars(self) | {"odds": self._steps()}
         del fields["settings"], fields["record_id"]
         if self.server is not None:

@@ -27,13 +27,13 @@ class Owner(NamedTuple):
 
 
 class UpstreamIds:
-    """Some servers repeat their ids, so one id can have several owners."""
+    """The owners of upstream ids. Some servers repeat their ids, so one id can have several."""
 
     def __init__(self, registry: Registry) -> None:
         self._registry = registry
 
     def add(self, owner: Owner, ids: Collection[str]) -> None:
-        """Commit that a tenant was given these."""
+        """Commit that a tenant was given these ids."""
         database = self._registry.database
         insert = (sqlite if database.is_sqlite else postgresql).insert(upstream_ids)
         rows = [{"digest": digest, **owner._asdict()} for digest in sorted(map(_digest, ids))]
@@ -41,7 +41,7 @@ class UpstreamIds:
             connection.execute(insert.on_conflict_do_nothing(), rows)
 
     def owners(self, ids: Collection[str]) -> dict[str, set[Owner]]:
-        """For each of these."""
+        """The owners of each id."""
         by_digest = {_digest(own): own for own in ids}
         found = {own: set[Owner]() for own in ids}
         with self._registry.database.read() as connection:

@@ -76,7 +76,7 @@ def failure_kind(error: BaseException | None) -> str:
 def translate_error(
     database_name: str, error: BaseException, kind: str | None = None
 ) -> RegistryError:
-    """Our error for a driver's, whose harmless copy is its ``__cause__``."""
+    """Our error for a driver's, with a copy that holds no secret as its ``__cause__``."""
     kind, cause = kind or failure_kind(error), _without_secrets(error)
     translated = _CLASSES.get(kind, RegistryError)(
         f"The registry at {database_name} cannot be used: {str(cause).rstrip('.')}. {_ADVICE[kind]}"

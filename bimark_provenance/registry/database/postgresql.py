@@ -163,7 +163,7 @@ def create_engine(url: sa.URL, wait_seconds: float) -> sa.Engine:
     def check(connection: Connection, *_: object) -> None:
         try:
             connection.ping(wait_seconds / 6 if connection.direct else wait_seconds / 2)
-        except psycopg.Error:  # Its fellows lead to the same server, so all are replaced.
+        except psycopg.Error:  # The pool's others lead to the same server, so all are replaced.
             raise sa.exc.InvalidatePoolError from None
 
     @event.listens_for(engine, "do_execute")

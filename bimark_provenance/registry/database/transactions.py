@@ -37,7 +37,7 @@ class Database:
 
     Attributes:
         wait_seconds: How long to wait for a lock or a connection before failing the call.
-        lacking: The columns that it has not got, if it is an old one that could not be migrated.
+        lacking: The tables, indexes and columns that are missing from an old, read-only database.
     """
 
     def __init__(self, url: str | sa.URL) -> None:
@@ -114,7 +114,7 @@ class Database:
         self.give_way(time.monotonic() - began)
 
     def give_way(self, held_seconds: float) -> None:
-        """SQLite's writers do not queue, so one that never pauses would keep the rest out."""
+        """Pause between writes. SQLite's writers do not queue, so a busy one starves the rest."""
         if self.is_sqlite:
             time.sleep(min(held_seconds, _SQLITE_POLL_SECONDS))
 

@@ -14,7 +14,7 @@ from bimark_provenance.registry.indexes import words
 from bimark_provenance.registry.records.reader import PAGE, StoredRecord, fetch, of_tenant
 from bimark_provenance.registry.registry import Registry
 
-#: Is told an index's name, how many records have been added to it, and how many were waiting.
+#: Called with an index's name, how many records have been added to it, and how many were waiting.
 Progress = Callable[[str, int, int], None]
 
 _FIRST_PAGE = 8
@@ -30,7 +30,7 @@ class Index(Protocol):
         """The row numbers of the records that it has yet to cover."""
 
     def prepare(self, page: Sequence[StoredRecord]) -> Sequence[Any]:
-        """The slow part, for which no writer has to wait."""
+        """Compute each record's entries. This is slow, so it runs outside any transaction."""
 
     def add(self, connection: sa.Connection, prepared: Sequence[tuple[StoredRecord, Any]]) -> None:
         """Index records that are still pending, in an exclusive transaction."""

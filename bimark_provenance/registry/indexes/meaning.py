@@ -39,7 +39,7 @@ class MeaningIndex:
         return sa.select(records.c.seq).where(of_tenant(self._registry.tenant), ~covered, *kept)
 
     def prepare(self, page: Sequence[StoredRecord]) -> list[dict[str, Any]]:
-        """Each record's row. The vector of one that is unsound, or says nothing, is empty."""
+        """Each record's row. The vector of one that is damaged, or has no text, is empty."""
         keyring, rows = self._registry.keyring, []
         for stored in page:
             key = keyring.find(stored.record.key_id) or keyring.active

@@ -1,4 +1,4 @@
-"""What a reply said of its own. A document must not lead to whoever only had it quoted."""
+"""A reply without what it copied from its prompt, so that quoting a document blames nobody."""
 
 from __future__ import annotations
 
@@ -14,12 +14,12 @@ from bimark_provenance.text.words import Words
 
 
 class OwnWords:
-    """A record's kept reply, less the passages that it echoed from its prompt.
+    """A record's kept reply, without the passages that it echoed from its prompt.
 
-    One that keeps no reply, or is unsound, has no words.
+    One that keeps no reply, or is damaged, has no words.
 
     Attributes:
-        terms: Of its own words.
+        terms: The search terms of the words that are left.
     """
 
     def __init__(self, keyring: Keyring, stored: StoredRecord) -> None:

@@ -67,7 +67,7 @@ class WordIndex:
         return connection.scalar(ours.limit(1)) is not None
 
     def prepare(self, page: Sequence[StoredRecord]) -> list[list[int]]:
-        """Each record's hashes. One that is unsound has none."""
+        """Each record's hashes. One that is damaged has none."""
         keyring, tenant = self._registry.keyring, self._registry.tenant
         return [
             sorted(set(hashes_of(keyring.get(stored.record.key_id), tenant, list(terms))))

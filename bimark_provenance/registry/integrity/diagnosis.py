@@ -1,4 +1,4 @@
-"""Look a deployment over quickly, and say how to put right what is wrong. It changes nothing."""
+"""The checks of ``bimark doctor``, each with its remedy. They are quick, and change nothing."""
 
 from __future__ import annotations
 
@@ -40,7 +40,7 @@ _Found = Iterator[tuple[Literal["ok", "warning", "problem"], str, str]]
 
 
 def diagnose(deployment: Deployment) -> list[Diagnosis]:
-    """Each part's findings. The last three parts can be read only if the first two are sound."""
+    """Each part's findings. The last three parts can be read only if the first two work."""
     found = [*_run("keyring", _keyring, deployment), *_run("database", _database, deployment)]
     is_readable = all(it.state != "problem" for it in found)
     for part, check in (("sealing", _sealing), ("probes", _probes), ("indexes", _indexes)):

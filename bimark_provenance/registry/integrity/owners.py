@@ -14,7 +14,7 @@ from bimark_provenance.registry.records.checking import CheckedRow
 
 
 class TenantResolver:
-    """Each answer is empty if the row could have been any tenant's."""
+    """Finds a row's tenants. The result is empty if it could have been any tenant's."""
 
     def __init__(self, connection: sa.Connection, keyring: Keyring) -> None:
         self._connection, self._keyring = connection, keyring

@@ -67,7 +67,7 @@ class Verification:
         events: The same for events.
         sealed: How many ledger entries the signed checkpoints cover.
         unsealed: How many still await sealing. Their stamps were checked.
-        checkpoint: The newest sound checkpoint, as a JWS.
+        checkpoint: The newest valid checkpoint, as a JWS.
         problem_count: All findings.
         problems: The first thousand of them.
         shared_problem_count: How many concern every tenant.
@@ -141,7 +141,7 @@ class _Verifier:
         return True
 
     def tree(self, exported: Sequence[Checkpoint]) -> None:
-        """Rebuild the tree from its leaves, and meet every checkpoint's root on the way."""
+        """Rebuild the tree from its leaves, and compare it with each checkpoint on the way."""
         tree, agreed, diverged, nodes_sum = self._trusted, self.result.trusted, False, 0
         query = tables.leaves.select().where(*self._new_rows(tables.leaves))
         leaves = self._stream(query.order_by(tables.leaves.c.position))
@@ -235,7 +235,7 @@ class _Verifier:
         wrong = {tenant for tenant, rest in sums.items() if rest} - damaged
         if owners := [tenant for tenant in wrong if tenant is not None]:
             self._report("passage index", Finding.INDEX_ALTERED, owners)
-        else:  # Rows with no record are put down to whoever lost one, once that is known.
+        else:  # Rows with no record are reported later, under the tenants that lost one.
             self._has_stray_index_rows = bool(wrong) and not damaged
 
     def events(self, erased: Counter[str]) -> None:

@@ -39,7 +39,7 @@ _pending = forks.PerProcess(_Pending)
 
 
 class Sealer:
-    """Keeps a thread only while there is something to seal."""
+    """Seals one database on a timer. It has a thread only while there is something to seal."""
 
     def __init__(self, database: Database, keys: KeyringStore) -> None:
         self._database, self._keys = database, keys

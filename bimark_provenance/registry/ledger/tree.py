@@ -1,4 +1,4 @@
-"""The ledger: queue entries, seal them into the tree, and read signed checkpoints back."""
+"""The ledger's stored tree: queue entries, seal them into it, and read its signed checkpoints."""
 
 from __future__ import annotations
 
@@ -124,7 +124,7 @@ def seal(database: Database, keys: KeyringStore) -> Checkpoint | None:
 
 
 def _signing_key(connection: sa.Connection, keyring: Keyring) -> Key:
-    """The newest key that the registry lists. Other hosts would take any later one for a forger."""
+    """The newest key that the registry lists. Other hosts could not verify a later one."""
     listed = {row.id: row.revoked_at for row in connection.execute(tables.keys.select())}
     unrevoked = [key for key in keyring.keys if not key.revoked_at and not listed.get(key.id)]
     if not unrevoked:

@@ -1,1 +1,1 @@
-"""Erasure, retention and the legal holds that stop both."""
+"""Erasure, retention, the legal holds that stop both, and the export of a person's data."""

@@ -58,10 +58,8 @@ def erase(registry: Registry, user_id: str, all_tenants: bool) -> int:
 def erase_user(registry: Registry, user_id: str) -> int:
     """Unlink the user's records, and destroy their secret and all that was kept of their replies.
 
-    Returns how many records.
-
-    It takes a page at a time, so that writers need not wait. Running it again finishes one that
-    was cut short.
+    It returns how many records, and takes a page of them at a time so that writers need not wait.
+    Running it again finishes an erasure that was cut short.
     """
     database, holds, count = registry.database, ActiveHolds(registry), 0
     with database.read(slow=True) as connection:

@@ -47,11 +47,11 @@ class RecordCosts:
         self._costs = dict(zip(groups, record_costs(list(groups.values())), strict=True))
 
     def of_scheme(self, scheme_id: int) -> float:
-        """That of a scheme's marked records."""
+        """The cost of each marked record of a scheme."""
         return self._costs[scheme_id]
 
     def of(self, stored: StoredRecord) -> float:
-        """That of one record. One that was not counted can have no bound."""
+        """The cost of one record. One that was not counted can have no bound."""
         return self._costs.get(stored.row["scheme_id"] if stored.record.message else None, math.inf)
 
 

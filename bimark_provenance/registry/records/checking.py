@@ -13,7 +13,7 @@ from bimark_provenance.registry.records.users import User
 
 
 class CheckedRow(NamedTuple):
-    """A row with what ``StoredRecord`` says of its other fields."""
+    """A row and its problems. The other fields are as in ``StoredRecord``."""
 
     row: dict[str, Any]
     scheme: Scheme | None
@@ -26,7 +26,7 @@ class CheckedRow(NamedTuple):
 def check_row(
     keyring: Keyring, row: dict[str, Any], scheme: Scheme | None, user: User | None
 ) -> CheckedRow:
-    """The ledger is not asked."""
+    """Find a row's own problems. Comparing it with the ledger is left to ``proofs``."""
     claims, digests, stamped = _statements(keyring, row, scheme)
     problems = (
         (_check_personal(keyring, row, user) or _check_encrypted(row))
@@ -54,7 +54,10 @@ def _statements(
 
 
 def _row_variants(row: dict[str, Any]) -> Iterator[dict[str, Any]]:
-    """Before format 3, a count given as 12.0 or "12" was stamped so, and stored as 12."""
+    """Each form that may have been stamped.
+
+    Before format 3, a count given as 12.0 or "12" was stamped so, and stored as 12.
+    """
     yield row
     if row["statement_format"] is None:
         names = ("prompt_tokens", "completion_tokens")

@@ -1,4 +1,4 @@
-"""Encrypt what people write about a record or a hold, which may well say who someone is."""
+"""Encrypt free text, which may identify a person: a record's tags, and a hold's reason."""
 
 from __future__ import annotations
 
@@ -7,12 +7,13 @@ from bimark_provenance.keys import Key, Secret
 from bimark_provenance.registry.records.statements import personal_secret
 from bimark_provenance.registry.records.users import User
 
+# The stored format fixes these, and the word "label" from which the secret is derived.
 _PREFIX, _CONTEXT = "encrypted:", "label/1"
 _PADDING = 32  # A size would tell a short name from a long one.
 
 
 def free_text_secret(key: Key, tenant: str, owner_id: str, user: User | None) -> Secret:
-    """The secret for one record's tags or one hold's reason. It goes with the user."""
+    """The secret for one record's tags or one hold's reason. Erasing the user destroys it."""
     return personal_secret(key, tenant, user).derive("label", owner_id)
 
 
@@ -24,7 +25,7 @@ def encrypt_free_text(secret: Secret, text: str) -> str:
 
 
 def is_encrypted(stored: object) -> bool:
-    """Earlier releases stored the text itself."""
+    """Whether a stored value is encrypted. Earlier releases stored the text itself."""
     return isinstance(stored, str) and stored.startswith(_PREFIX)
 
 

@@ -81,7 +81,7 @@ def finish_record(
 
 
 def has_duplicate(registry: Registry, started: OpenRecord, outcome: Outcome) -> bool:
-    """Whether another of the tenant's records has just the words of a finished one."""
+    """Whether another of the tenant's records has exactly the words of this finished one."""
     whole = whole_hash(started.key.subkey("passage", registry.tenant), Words(_traced_text(outcome)))
     with registry.database.read() as connection:
         return len(holders(connection, [whole], 2).get(whole, ())) > 1
@@ -136,7 +136,7 @@ def _strengths(
 
 
 def _strength_of_odds(started: OpenRecord, outcome: Outcome, row: statements.Columns) -> float:
-    """For a record that has no draws."""
+    """The passage strength of a record that has odds and no draws."""
     if not indexed_hashes(row["fingerprints"]):
         return 0.0
     text = _traced_text(outcome)

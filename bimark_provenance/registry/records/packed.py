@@ -13,7 +13,7 @@ from bimark_provenance.keys import Keyring, PackedFields, Scheme
 from bimark_provenance.registry.database.tables import counters, models, user_numbers
 from bimark_provenance.registry.records.users import User
 
-_MAX_BIGINT = 2**63 - 1  # That a column holds.
+_MAX_BIGINT = 2**63 - 1  # The largest number that a column holds.
 _NUMBERS_TRIED = 64
 
 

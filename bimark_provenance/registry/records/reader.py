@@ -156,21 +156,21 @@ class StoredRecord:
     digests: dict[str, bytes]
 
     def draws(self, keyring: Keyring) -> Draws | None:
-        """The record's draws, if it is sound and has any."""
+        """The record's draws, if it is intact and has any."""
         if self.record.problems or not self.record.has_draws:
             return None
         secret = statements.draws_secret(keyring.get(self.record.key_id), self.row, self.user)
         return Draws.decrypt(secret, self.row["draws"])
 
     def reply(self, keyring: Keyring, *, with_steps: bool = True) -> KeptReply | None:
-        """The record's wording with its odds, if it is sound and has any."""
+        """The record's wording with its odds, if it is intact and has any."""
         if self.record.problems or not self.record.has_wording:
             return None
         secret = statements.draws_secret(keyring.get(self.record.key_id), self.row, self.user)
         return KeptReply.decrypt(secret, self.row["wording"], with_steps=with_steps)
 
     def failing(self, problems: Sequence[Finding]) -> StoredRecord:
-        """Add problems. A record with any names nobody."""
+        """A copy with these problems added. A record that has a problem names no user."""
         if not problems:
             return self
         codes = (*self.record.problem_codes, *problems)
@@ -218,7 +218,7 @@ def check_rows(
     order: Sequence[Any] = (_records.c.seq,),
     limit: int | None = None,
 ) -> list[CheckedRow]:
-    """Only the checks of :func:`fetch`. It adds to ``users``, which has those already loaded."""
+    """As :func:`fetch`, without building a ``Record``. ``users`` is a cache, which it fills."""
     query = sa.select(*registry.database.readable(_records.c), *_SCHEME).select_from(_WITH_SCHEME)
     query = query.where(*conditions).order_by(*order).limit(limit)
     result = connection.execute(query.execution_options(binary=True))

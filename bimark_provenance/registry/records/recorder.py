@@ -30,7 +30,7 @@ _MAX_CACHED = 10_000
 
 @dataclass(frozen=True)
 class Marking:
-    """How new text is marked, and whether fingerprints were switched on or off by name."""
+    """How new text is marked, and whether fingerprints were explicitly switched on or off."""
 
     profile: Profile
     packed: PackedLayout | None
@@ -48,10 +48,10 @@ class Marking:
 
 
 class LocalRecorder:
-    """A ``Recorder`` with the keyring and the database at hand. It can finish another's record.
+    """A ``Recorder`` that has the keyring and the database. Any one can finish any open record.
 
-    One that a server runs for a ``writer`` can finish only that writer's, and keeps no more of
-    them than ``most_kept``.
+    The exception is one that a server runs for a ``writer``. It can finish only that writer's
+    records, and keeps no more of a reply than ``most_kept``.
     """
 
     def __init__(
@@ -111,10 +111,10 @@ class LocalRecorder:
         """Keep the wording of the output so far."""
         started = self._open_record(record_id)
         if started.keep != "nothing" and not save_progress(self._registry, started, outcome):
-            self._load_intact(record_id)  # It raises, unless a finish has only overtaken this.
+            self._load_intact(record_id)  # This raises, unless the record was merely finished.
 
     def finish(self, record_id: str, outcome: Outcome) -> Receipt:
-        """Commit what is kept of the output, unless just that has been committed."""
+        """Commit what is kept of the output. Repeating the same call is harmless."""
         registry, started = self._registry, self._open_record(record_id)
         row, written = finish_record(registry, started, outcome)
         if not written:

@@ -99,7 +99,7 @@ _UNMARKED_SEQ_RANGE = sa.select(
 class MessageIndex:
     """One scheme's messages, within one snapshot of the database.
 
-    If it ``leaves_odds``, a scan leaves the records that have odds to the index of words.
+    With ``leaves_odds``, a scan skips records that have odds, since the word index finds those.
     """
 
     leaves_odds = False
@@ -117,7 +117,7 @@ class MessageIndex:
 
     @cached_property
     def count(self) -> int:
-        """An upper bound on the number of messages. With only one tenant its time has a limit."""
+        """An upper bound on the number of messages. With one tenant it takes bounded time."""
         return _counts(self._connection, [self.scheme_id])[0]
 
     def scan(self) -> NDArray[np.uint64] | None:
@@ -239,7 +239,7 @@ def _counts_up_to(connection: sa.Connection, ids: Sequence[int], most: int) -> d
 
 
 def _large_counts(connection: sa.Connection, ids: list[int], for_display: bool) -> dict[int, int]:
-    """Each scheme's range of row numbers, unless others' rows in it are a reason to count."""
+    """Estimate each count by its range of row numbers, unless other rows there would mislead."""
     if for_display and connection.scalar(_SEVERAL_TENANTS):
         # The range of row numbers would tell an auditor how much the others have written.
         return {it: connection.execute(_EXACT_COUNT, {"scheme": it}).scalar_one() for it in ids}

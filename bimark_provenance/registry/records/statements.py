@@ -45,12 +45,12 @@ def message_of(row: Columns) -> int | None:
 
 
 def personal_secret(key: Key, tenant: str, user: User | None) -> Secret:
-    """The user's own secret, or the tenant's for what is nobody's."""
+    """The user's own secret, or the tenant's for an anonymous record."""
     return user.secret if user else key.subkey("digest", tenant)
 
 
 def user_salt(key: Key, row: Columns, user: User | None) -> Secret:
-    """What opens one record's user commitment, and no other's."""
+    """The salt of one record's user commitment, which opens no other record's."""
     return personal_secret(key, row["tenant"], user).derive("user", row["id"])
 
 
@@ -82,7 +82,7 @@ def user_columns(key: Key, row: Columns, user: User | None) -> dict[str, Any]:
 
 
 def draws_secret(key: Key, row: Columns, user: User | None) -> Secret:
-    """What one record's draws and wording are encrypted under. It goes with the user."""
+    """What one record's draws and wording are encrypted under. Erasing the user destroys it."""
     return personal_secret(key, row["tenant"], user).derive("draws", row["id"])
 
 

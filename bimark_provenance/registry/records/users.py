@@ -57,7 +57,7 @@ def find_users(
 def find_by_pseudonym(
     connection: sa.Connection, keyring: Keyring, tenant: str, pseudonym: str
 ) -> list[User]:
-    """A pseudonym is stored nowhere, so this opens each of the tenant's users."""
+    """A pseudonym is stored nowhere, so this decrypts each of the tenant's users."""
     query = tables.users.select().where(tables.users.c.tenant == tenant)
     rows = connection.execute(query.execution_options(yield_per=_ROWS_PER_FETCH))
     opened = (decrypt_user(keyring, row) for row in rows)
@@ -90,7 +90,7 @@ def ensure_user(connection: sa.Connection, keyring: Keyring, tenant: str, user_i
 def load_users(
     connection: sa.Connection, keyring: Keyring, seqs: Collection[int | None]
 ) -> dict[int, User]:
-    """The users with these row numbers, less any that are missing or were altered."""
+    """The users with these row numbers, without any that are missing or were altered."""
     found = {}
     for chunk in chunks(seq for seq in set(seqs) if seq is not None):
         some = tables.users.c.seq.in_(chunk)

@@ -45,9 +45,9 @@ class OpenRecord:
     """A committed record, with what it takes to write its output.
 
     Attributes:
-        digest: Of its first statement, to which the later ones are chained.
+        digest: The hash of its first statement, to which the later ones are chained.
         keep: What to keep of its output.
-        keeps_odds: Whether odds may be kept with that, which they may if they would give a bound.
+        keeps_odds: Whether to keep its odds too, which is so only if they would give a bound.
     """
 
     id: str
@@ -177,7 +177,7 @@ def _choose_message(
             user_id=user.user_id if user else None,
             nonce=secrets.token_bytes(16),
         )
-        # The unique index has the last word. Asking first only pays when tags are short.
+        # The unique index decides. Asking first only pays when tags are short.
         if bits > 48 or not _is_taken(connection, scheme, tag):
             return tag
     raise RegistryError(

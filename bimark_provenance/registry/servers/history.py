@@ -24,7 +24,7 @@ VERSION = sa.select(sa.func.count(), sa.func.max(events.c.seq)).where(_RELEVANT)
 
 
 class CheckHistory:
-    """As of one snapshot. With ``probes``, it knows only the probes that have those ids."""
+    """The probes and withdrawals in one snapshot, or only the ``probes`` with these ids."""
 
     def __init__(
         self, connection: sa.Connection, keyring: Keyring, probes: Collection[str] | None = None

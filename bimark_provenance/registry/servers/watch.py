@@ -64,7 +64,7 @@ class _FitTests:
 
 
 class ServerMonitor:
-    """One process's view of the probes, for all tenants. ``wake`` has the ledger sealed."""
+    """One process's view of the probes, for all tenants. ``wake`` schedules a seal."""
 
     def __init__(
         self, database: Database, keys: KeyringStore, actor: str, wake: Callable[[], None]
@@ -75,7 +75,7 @@ class ServerMonitor:
         self._version: object = None
         self._read_at = -_RECHECK_SECONDS
         self._tests: dict[str, _FitTests] = {}
-        #: The failures that the registry has not taken yet, by their probe.
+        #: The failures that could not be logged yet, by their probe.
         self._unlogged: dict[str, tuple[ServerCheck, Failure]] = {}
 
     def latest(self, *, fresh: bool = False) -> dict[ServedModel, ServerCheck]:
@@ -173,7 +173,7 @@ class ServerMonitor:
             self._tests.pop(check.id, None)
 
     def _resume(self, check: ServerCheck, tenant: str, record_id: str) -> _FitTests:
-        """A process that lives for a few replies would otherwise never gather enough evidence."""
+        """Replay recent replies, or a short-lived process would never gather enough evidence."""
         newest = (
             sa.select(records.c.server_check, records.c.server_misfit)
             .where(records.c.tenant == tenant, UNMARKED_WITH_ODDS, records.c.id != record_id)
