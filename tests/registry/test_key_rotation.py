@@ -10,7 +10,7 @@ import pytest
 
 from bimark_provenance import KeyringError, Provenance
 from bimark_provenance.registry.integrity import verify
-from bimark_provenance.registry.ledger import log
+from bimark_provenance.registry.ledger import tree
 from tests.support.processes import bimark
 from tests.support.writer import record
 
@@ -67,14 +67,14 @@ def test_only_a_revocation_stops_a_writer_that_lacks_the_new_key(registry, home,
 def test_a_seal_that_races_a_rotation_verifies(registry, monkeypatch):
     for _ in range(3):
         record(registry)
-    extend, rotations = log._extend, [Provenance.open().rotate_key]
+    extend, rotations = tree._extend, [Provenance.open().rotate_key]
 
     def rotate_first(*arguments):
         if rotations:
             rotations.pop()()
         extend(*arguments)
 
-    monkeypatch.setattr(log, "_extend", rotate_first)
+    monkeypatch.setattr(tree, "_extend", rotate_first)
     assert registry.verify([registry.seal()]).sealed == 8
     assert registry.verify().ok
 
