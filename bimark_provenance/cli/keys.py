@@ -6,6 +6,7 @@ from typing import Annotated
 
 import typer
 
+from bimark_provenance.base.file_names import warn_if_misnamed
 from bimark_provenance.cli import options, terminal
 from bimark_provenance.errors import InputError
 
@@ -49,7 +50,7 @@ def revoke(
 def public(out: options.Out = None) -> None:
     """Print the public keys, which check signed files anywhere."""
     jwks = options.opened().public_keys().jwks
-    with terminal.output(out) as file:
+    with terminal.output(out, "json") as file:
         file.write(json.dumps(jwks, indent=2).encode() + b"\n")
 
 
@@ -86,5 +87,6 @@ def backup(out: Annotated[Path, typer.Argument(help="A new file.", dir_okay=Fals
         raise InputError(
             f"{out} exists. An older backup may hold other keys, so choose a new name."
         )
+    warn_if_misnamed(out, "json")
     options.opened().keyring_store.backup(out)
     terminal.say(f"Wrote {out}. Keep it apart from the database's backups.")

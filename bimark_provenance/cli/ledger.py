@@ -87,7 +87,7 @@ def seal(out: options.Out = None) -> None:
     envelope = options.opened().seal()
     if envelope is None:
         raise InputError("The ledger is empty. Run `bimark init` first.")
-    with terminal.output(out) as file:
+    with terminal.output(out, "jws") as file:
         file.write(f"{envelope}\n".encode())
 
 
@@ -112,7 +112,7 @@ def prove(
             raise typer.Exit(terminal.FAILED_CHECK) from None
     else:
         raise InputError("Give either a record's id or a --checkpoint.")
-    with terminal.output(out) as file:
+    with terminal.output(out, "json") as file:
         file.write(json.dumps(proof, indent=2).encode() + b"\n")
 
 

@@ -60,10 +60,14 @@ def export(
 
     provenance = options.opened(tenant)
     named_html = out is not None and out.suffix.lower() in (".html", ".htm")
-    with _covering(provenance, user, all_tenants) as counts, terminal.output(out) as file:
+    format = format or ("html" if named_html else "json")
+    with (
+        _covering(provenance, user, all_tenants) as counts,
+        terminal.output(out, format, ("json", "html")) as file,
+    ):
         for name in counts or [provenance.tenant]:
             options.log_access(provenance.for_tenant(name), "export", user)
-        if format == "html" or (format is None and named_html):
+        if format == "html":
             file.write(provenance.export_page(user, all_tenants=all_tenants, time_zone=time_zone))
             count = sum(counts.values())
         else:
