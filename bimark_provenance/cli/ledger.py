@@ -43,10 +43,6 @@ def verify(
     ] = False,
 ) -> None:
     """Check the registry, or signed files. Exits 1 if a check fails."""
-    from bimark_provenance.registry.ledger import CHECKPOINT
-    from bimark_provenance.registry.ledger.consistency import CONSISTENCY_PROOF
-    from bimark_provenance.reports.verification import check_start
-
     checkpoints = list(checkpoint or ())
     if public_key and not files:
         raise InputError("--public-key checks a FILE. Checking the registry takes its keyring.")
@@ -56,22 +52,9 @@ def verify(
         raise InputError("--checkpoint is compared with the registry, or with one FILE.")
     try:
         if files:
-            keys = _public_keys(public_key)
-            checks = _check_files(files, original or [], keys)
-            ok, only = all(check.ok for check in checks), checks[0].verified
-            kind = only.statement["type"] if only and ok and len(checks) == 1 else None
-            if only and kind and (public_key or kind == CONSISTENCY_PROOF):
-                for path in checkpoints:
-                    check_start(only, keys, _envelope(path))
-                checkpoints = []
-            if kind == CHECKPOINT and not public_key:
-                checkpoints.append(files[0])
-            else:
-                _show_checks(checks, keys, as_json, len(files) > 1)
-            if kind == CONSISTENCY_PROOF and not checkpoint and not as_json:
-                terminal.say("Pass the --checkpoint that you kept, to be sure it starts there.")
-        if not files or (ok and checkpoints):
-            ok = _verify_registry([_envelope(path) for path in checkpoints], as_json, only_new)
+            ok = _verify_files(files, original or [], public_key, checkpoints, as_json, only_new)
+        else:
+            ok = _verify_registry(checkpoints, as_json, only_new)
     except SignatureError as error:
         ok = False
         if as_json:
@@ -123,11 +106,8 @@ def events(as_json: options.Json = False, tenant: options.Tenant = None) -> None
             terminal.print_json(event.to_dict(), one_line=True)
         else:
             details = json.dumps(event.details) if event.intact else "ALTERED"
-            print(
-                terminal.inert(
-                    f"{event.to_dict()['created_at']}  {event.kind}  {event.actor}  {details}"
-                )
-            )
+            when = event.to_dict()["created_at"]
+            print(terminal.inert(f"{when}  {event.kind}  {event.actor}  {details}"))
 
 
 def _public_keys(path: Path | None) -> PublicKeys:
@@ -155,13 +135,14 @@ def _small_text(path: Path) -> str:
         raise InputError(f"{path}: {error}") from None
 
 
-def _verify_registry(checkpoints: list[str], as_json: bool, only_new: bool) -> bool:
+def _verify_registry(checkpoints: list[Path], as_json: bool, only_new: bool) -> bool:
     from bimark_provenance.reports.pages import counted
 
+    envelopes = [_envelope(path) for path in checkpoints]
     with terminal.progress() as bars:
         task = bars.add_task("Checking records", total=None)
         found = options.opened().verify(
-            checkpoints, progress=lambda rows: bars.advance(task, rows), only_new=only_new
+            envelopes, progress=lambda rows: bars.advance(task, rows), only_new=only_new
         )
     if as_json:
         terminal.print_json({"ok": found.ok} | asdict(found))
@@ -180,6 +161,39 @@ def _verify_registry(checkpoints: list[str], as_json: bool, only_new: bool) -> b
     if found.ok and not checkpoints:
         terminal.say("To rule out a rollback too, pass a --checkpoint that was kept elsewhere.")
     return found.ok
+
+
+def _verify_files(
+    files: list[Path],
+    originals: list[Path],
+    public_key: Path | None,
+    checkpoints: list[Path],
+    as_json: bool,
+    only_new: bool,
+) -> bool:
+    """Check the files, and then the registry against any checkpoint that they do not settle."""
+    from bimark_provenance.registry.ledger import CHECKPOINT
+    from bimark_provenance.registry.ledger.consistency import CONSISTENCY_PROOF
+    from bimark_provenance.reports.verification import check_start
+
+    keys = _public_keys(public_key)
+    checks = _check_files(files, originals, keys)
+    ok = all(check.ok for check in checks)
+    signed = checks[0].verified if ok and len(checks) == 1 else None
+    kind = signed.statement["type"] if signed else None
+
+    for_registry = list(checkpoints)
+    if signed and kind and (public_key or kind == CONSISTENCY_PROOF):
+        for path in checkpoints:
+            check_start(signed, keys, _envelope(path))
+        for_registry = []
+    if kind == CHECKPOINT and not public_key:
+        for_registry.append(files[0])
+    else:
+        _show_checks(checks, keys, as_json, len(files) > 1)
+    if kind == CONSISTENCY_PROOF and not checkpoints and not as_json:
+        terminal.say("Pass the --checkpoint that you kept, to be sure it starts there.")
+    return _verify_registry(for_registry, as_json, only_new) if ok and for_registry else ok
 
 
 def _check_files(files: list[Path], originals: list[Path], keys: PublicKeys) -> list[FileCheck]:

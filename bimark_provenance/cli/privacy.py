@@ -62,7 +62,7 @@ def export(
     named_html = out is not None and out.suffix.lower() in (".html", ".htm")
     format = format or ("html" if named_html else "json")
     with (
-        _covering(provenance, user, all_tenants) as counts,
+        _covered_tenants(provenance, user, all_tenants) as counts,
         terminal.output(out, format, ("json", "html")) as file,
     ):
         for name in counts or [provenance.tenant]:
@@ -87,7 +87,7 @@ def erase(
 
     provenance = options.opened(tenant)
     provenance.check()
-    with _covering(provenance, user, all_tenants) as counts:
+    with _covered_tenants(provenance, user, all_tenants) as counts:
         where = by_tenant(counts) if all_tenants else f"tenant {provenance.tenant!r}"
         terminal.confirm(f"Erase {user!r} from {where}? This cannot be undone.", yes or not where)
         with terminal.working("Erasing"):
@@ -148,7 +148,7 @@ def place(
     where = options.record_filter(user, None, since, until, period, time_zone)
     provenance = options.opened(tenant)
     start, end = where.since, where.until
-    with _covering(provenance, user, all_tenants):
+    with _covered_tenants(provenance, user, all_tenants):
         if all_tenants:
             placed = provenance.place_hold(
                 reason, user_id=user, since=start, until=end, all_tenants=True
@@ -188,10 +188,10 @@ def release(
 
 
 @contextmanager
-def _covering(
+def _covered_tenants(
     provenance: Provenance, user: str | None, all_tenants: bool
 ) -> Iterator[dict[str, int]]:
-    """The user's records in the tenants covered. It first says which tenants are left out."""
+    """Say which tenants are left out, and yield the user's record count in each of the rest."""
     from bimark_provenance.registry.privacy.tenants import left_out
 
     counts = {} if user is None else provenance.tenants_of(user)
