@@ -89,8 +89,8 @@ def test_a_key_that_the_registry_has_not_heard_of_signs_no_checkpoint(registry, 
 
 def test_a_rotation_during_a_check_is_not_taken_for_tampering(registry, monkeypatch):
     record(registry)
-    tree = verify._Check.tree
-    monkeypatch.setattr(verify._Check, "tree", lambda *own: (registry.rotate_key(), tree(*own)))
+    tree = verify._Verifier.tree
+    monkeypatch.setattr(verify._Verifier, "tree", lambda *own: (registry.rotate_key(), tree(*own)))
     assert registry.verify().problems == []
 
 
