@@ -101,7 +101,7 @@ def load_users(
 
 
 def load_user_ids(
-    connection: sa.Connection, keyring: Keyring, rows: Iterable[sa.Row[Any]]
+    connection: sa.Connection, keyring: Keyring, rows: Iterable[sa.Row[*tuple[Any, ...]]]
 ) -> dict[int, str]:
     """The ids of the users of these records, by their ``user_seq``."""
     users = load_users(connection, keyring, [row.user_seq for row in rows])
