@@ -20,7 +20,7 @@ from bimark_provenance.service.operations import (
     RecordQuery,
     ReportQuery,
 )
-from bimark_provenance.service.site.rendering import json_response
+from bimark_provenance.service.responses import json_response
 from bimark_provenance.service.uploads import Upload
 
 # The guard checks the token. This only tells OpenAPI that there is one.

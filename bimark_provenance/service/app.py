@@ -20,14 +20,14 @@ from bimark_provenance.errors import InputError, NotFoundError, PolicyError
 from bimark_provenance.provenance import Provenance
 from bimark_provenance.reports.evaluation import load_evaluation
 from bimark_provenance.service import api
-from bimark_provenance.service.guard import HEALTH_CHECKS, Guard
+from bimark_provenance.service.guard import HEALTH_CHECKS, TokenGuard
 from bimark_provenance.service.metrics import Metrics
 from bimark_provenance.service.public.detector import PublicDetector
 from bimark_provenance.service.public.guard import PublicRouting
 from bimark_provenance.service.public.routes import public_app
 from bimark_provenance.service.public.settings import PublicPage
 from bimark_provenance.service.site import check, records, sign_in, verify
-from bimark_provenance.service.site.rendering import refusal
+from bimark_provenance.service.site.rendering import error_response
 from bimark_provenance.service.uploads import MAX_ROWS
 from bimark_provenance.service.writers import WriterRoutes
 from bimark_provenance.version import VERSION
@@ -112,8 +112,16 @@ def create_app(
     app.state.readers = ConcurrencyLimit(_FILES_READ_AT_ONCE)
     app.state.row_rate = RateLimit(requests_per_minute, burst=MAX_ROWS)
     metrics, health_checks = Metrics(provenance.server_checks), ReservedThreads()
-    limits = (max_bytes, requests_per_minute, max_requests)
-    app.add_middleware(Guard, provenance, metrics, *limits, open_metrics, proxies)
+    app.add_middleware(
+        TokenGuard,
+        provenance,
+        metrics,
+        proxies,
+        max_bytes=max_bytes,
+        requests_per_minute=requests_per_minute,
+        max_requests=max_requests,
+        open_metrics=open_metrics,
+    )
     app.add_middleware(WriterRoutes, provenance, metrics)
     routers = [part.router for part in (api, sign_in, records, check, verify)]
     for router in routers:
@@ -148,16 +156,18 @@ def create_app(
 
     @app.exception_handler(InputError)
     def bad_input(request: Request, error: InputError) -> Response:
-        return refusal(request, 404 if isinstance(error, NotFoundError) else 400, str(error))
+        status = 404 if isinstance(error, NotFoundError) else 400
+        return error_response(request, HTTPException(status, str(error)))
 
     @app.exception_handler(HTTPException)
     def refused(request: Request, error: HTTPException) -> Response:
-        return refusal(request, error.status_code, error.detail, error.headers)
+        return error_response(request, error)
 
     @app.exception_handler(RequestValidationError)
     def malformed(request: Request, error: RequestValidationError) -> Response:
         first = error.errors()[0]  # FastAPI's own answer would quote the submitted text.
-        return refusal(request, 422, f"{'.'.join(map(str, first['loc']))}: {first['msg']}.")
+        message = f"{'.'.join(map(str, first['loc']))}: {first['msg']}."
+        return error_response(request, HTTPException(422, message))
 
     return app
 

@@ -30,7 +30,7 @@ from bimark_provenance.registry.records.reader import RecordFilter
 from bimark_provenance.registry.records.record import Record
 from bimark_provenance.registry.records.typed_filter import with_typed_ids
 from bimark_provenance.reports import Format, batch_results
-from bimark_provenance.service.site.downloads import report_name
+from bimark_provenance.service.downloads import report_name
 from bimark_provenance.service.uploads import Upload, items_of
 from bimark_provenance.web.limits import ConcurrencyLimit, RateLimit
 

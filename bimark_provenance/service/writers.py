@@ -35,8 +35,11 @@ from bimark_provenance.registry.records.recorder import LocalRecorder, Marking
 from bimark_provenance.registry.registry import Registry
 from bimark_provenance.remote import wire
 from bimark_provenance.remote.wire import Json
-from bimark_provenance.service.guard import explain, log
 from bimark_provenance.service.metrics import Metrics
+from bimark_provenance.service.responses import (
+    as_http_error,
+    log,
+)
 from bimark_provenance.text.tokenizer import StoredTokenizer
 from bimark_provenance.web.bodies import BodyReader
 from bimark_provenance.web.headers import bearer_of
@@ -66,9 +69,8 @@ class WriterRoutes:
         try:
             answer = await self._answer(Request(scope), receive, name)
         except Exception as error:
-            known = ((code, str(error)) for kind, code in _STATUSES if isinstance(error, kind))
-            status, detail = next(known, None) or explain(error)[:2]
-            answer = {"detail": detail}
+            refused = _http_error(error)
+            status, answer = refused.status_code, {"detail": refused.detail}
         content, headers = json.dumps(answer, default=timestamp), {"cache-control": "no-store"}
         await Response(content, status, headers, "application/json")(scope, receive, send)
         route = scope["path"] if name in self._actions else "other"
@@ -207,6 +209,14 @@ class Writers:
 
     def _new_recorder(self, token: Token, marking: Marking, keep: Keep | None) -> LocalRecorder:
         return LocalRecorder(self._registry(token), marking, writer=token.actor, most_kept=keep)
+
+
+def _http_error(error: Exception) -> HTTPException:
+    """A writer is told the cause of any error that it can put right."""
+    for kind, status in _STATUSES:
+        if isinstance(error, kind):
+            return HTTPException(status, str(error))
+    return as_http_error(error)
 
 
 def _require_marking(token: Token) -> None:

@@ -21,7 +21,6 @@ from bimark_provenance.provenance import Provenance
 from bimark_provenance.registry.ledger.key_history import with_revocations
 from bimark_provenance.registry.records.budget import DEFAULT_ALPHA
 from bimark_provenance.registry.records.reader import RecordFilter
-from bimark_provenance.service.guard import log
 from bimark_provenance.service.public.limits import (
     MAX_CHARACTERS,
     MAX_FILE_BYTES,
@@ -29,6 +28,7 @@ from bimark_provenance.service.public.limits import (
     VisitorLimits,
 )
 from bimark_provenance.service.public.settings import PublicPage
+from bimark_provenance.service.responses import log
 from bimark_provenance.text.words import Words
 from bimark_provenance.web.limits import Allowance, ReservedThreads
 from bimark_provenance.web.visitors import Visitor

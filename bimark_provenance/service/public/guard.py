@@ -2,25 +2,22 @@
 
 from __future__ import annotations
 
-import time
+from contextlib import ExitStack
 
-from fastapi import Request
-from starlette.datastructures import MutableHeaders
+from fastapi import Request, Response
+from starlette.exceptions import HTTPException
 from starlette.responses import JSONResponse
-from starlette.types import ASGIApp, Message, Receive, Scope, Send
+from starlette.types import ASGIApp, Receive, Scope, Send
 
-from bimark_provenance.service.guard import (
-    HEALTH_CHECKS,
-    explain,
-    log,
-    replay,
-    require_same_origin,
-)
+from bimark_provenance.service.guard import HEALTH_CHECKS, Guard, require_same_origin
 from bimark_provenance.service.metrics import Metrics
 from bimark_provenance.service.public import pages
 from bimark_provenance.service.public.detector import PublicDetector
 from bimark_provenance.service.public.limits import MAX_FILE_BYTES, MAX_TEXT_BYTES
 from bimark_provenance.service.public.settings import PublicPage
+from bimark_provenance.service.responses import (
+    log,
+)
 from bimark_provenance.web.bodies import BodyReader
 from bimark_provenance.web.visitors import TrustedProxies
 
@@ -48,41 +45,25 @@ class PublicRouting:
         return self._app
 
 
-class PublicGuard:
+class PublicGuard(Guard):
     """Checks the origin, the visitor's rate and the size. It reads no token and no cookie."""
+
+    headers = pages.HEADERS
 
     def __init__(
         self, app: ASGIApp, detector: PublicDetector, proxies: TrustedProxies, metrics: Metrics
     ) -> None:
-        self._app, self._proxies, self._metrics = app, proxies, metrics
-        self._settings, self._limits = detector.settings, detector.limits
+        super().__init__(app, metrics)
+        self._settings, self._limits, self._proxies = detector.settings, detector.limits, proxies
+        self.unknown_route = f"{self._settings.prefix}/other"
         self._max_bytes = MAX_TEXT_BYTES + MAX_FILE_BYTES * self._settings.files
         self._bodies = BodyReader(self._max_bytes, _BODIES, _BODIES_EACH)
         self._warned_of_proxy = False
 
-    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        request, began, status = Request(scope), time.monotonic(), 0
+    def error_response(self, request: Request, error: HTTPException) -> Response:
+        return pages.error_response(request, self._settings, error)
 
-        async def send_with_headers(message: Message) -> None:
-            nonlocal status
-            if message["type"] == "http.response.start":
-                status = message["status"]
-                MutableHeaders(scope=message).update(pages.HEADERS)
-            await send(message)
-
-        try:
-            body = await self._admit(request, receive)
-            await self._app(scope, replay(body, receive), send_with_headers)
-        except Exception as error:
-            if not status:
-                refusal = pages.refusal(request, self._settings, *explain(error))
-                await refusal(scope, receive, send_with_headers)
-        route = getattr(scope.get("route"), "path", f"{self._settings.prefix}/other")
-        self._metrics.count(None, route, status, time.monotonic() - began)
-        log.info("%s %s %s", request.method, route, status)
-
-    async def _admit(self, request: Request, receive: Receive) -> bytearray:
-        """Refuse the request, or return its body."""
+    async def admit(self, request: Request, while_working: ExitStack) -> bytearray:
         visitor = request.state.visitor = self._proxies.visitor(request.scope)
         if not self._warned_of_proxy and self._proxies.ignores_header(request.scope):
             self._warned_of_proxy = True
@@ -99,4 +80,4 @@ class PublicGuard:
         self._limits.admit_check(visitor)
         is_text = request.scope["path"] == f"{self._settings.prefix}/v1/check"
         limit = MAX_TEXT_BYTES if is_text else self._max_bytes
-        return await self._bodies.read(request, receive, visitor.address, limit)
+        return await self._bodies.read(request, request.receive, visitor.address, limit)

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from typing import Any
 
 from fastapi import Request
-from fastapi.responses import HTMLResponse, JSONResponse, Response
+from fastapi.responses import HTMLResponse, Response
 from markupsafe import Markup
+from starlette.exceptions import HTTPException
 
 from bimark_provenance.reports.templating import environment
 from bimark_provenance.service.public import limits
 from bimark_provenance.service.public.settings import PublicPage
-from bimark_provenance.service.site.rendering import page_headers
+from bimark_provenance.service.responses import (
+    json_error,
+    page_headers,
+)
 
 _TEMPLATES = environment(__package__)
 _STYLE = _TEMPLATES.get_template("style.css").render()
@@ -28,19 +31,11 @@ def page(settings: PublicPage, template: str, status: int = 200, **values: Any) 
     return HTMLResponse(html.encode("utf-8", "replace"), status)
 
 
-def refusal(
-    request: Request,
-    settings: PublicPage,
-    status: int,
-    message: str,
-    headers: Mapping[str, str] | None = None,
-) -> Response:
+def error_response(request: Request, settings: PublicPage, error: HTTPException) -> Response:
     """JSON for the API. Anything else gets the form again, with any text that had arrived."""
-    response: Response
     if request.scope["path"].startswith(f"{settings.prefix}/v1/"):
-        response = JSONResponse({"detail": message.encode("utf-8", "replace").decode()}, status)
-    else:
-        text = getattr(request.state, "text", "")
-        response = page(settings, "form.html", status, message=message, text=text)
-    response.headers.update(headers or {})
+        return json_error(error)
+    text = getattr(request.state, "text", "")
+    response = page(settings, "form.html", error.status_code, message=error.detail, text=text)
+    response.headers.update(error.headers or {})
     return response

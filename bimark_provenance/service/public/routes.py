@@ -19,8 +19,8 @@ from bimark_provenance.service.metrics import Metrics
 from bimark_provenance.service.public import limits
 from bimark_provenance.service.public.detector import PublicDetector
 from bimark_provenance.service.public.guard import PublicGuard
-from bimark_provenance.service.public.pages import page, refusal
-from bimark_provenance.service.site.rendering import json_response
+from bimark_provenance.service.public.pages import error_response, page
+from bimark_provenance.service.responses import json_response
 from bimark_provenance.service.uploads import read_form
 from bimark_provenance.version import VERSION
 from bimark_provenance.web.visitors import TrustedProxies
@@ -90,16 +90,16 @@ def public_app(detector: PublicDetector, proxies: TrustedProxies, metrics: Metri
 
     @app.exception_handler(InputError)
     async def bad_input(request: Request, error: InputError) -> Response:
-        return refusal(request, settings, 400, str(error))
+        return error_response(request, settings, HTTPException(400, str(error)))
 
     @app.exception_handler(HTTPException)
     async def refused(request: Request, error: HTTPException) -> Response:
-        return refusal(request, settings, error.status_code, error.detail, error.headers)
+        return error_response(request, settings, error)
 
     @app.exception_handler(RequestValidationError)
     async def malformed(request: Request, error: RequestValidationError) -> Response:
         message = 'Send {"text": "..."} with the content type application/json.'
-        return refusal(request, settings, 422, message)
+        return error_response(request, settings, HTTPException(422, message))
 
     return app
 

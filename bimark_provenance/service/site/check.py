@@ -17,10 +17,9 @@ from bimark_provenance.documents.batch import has_rows
 from bimark_provenance.errors import InputError
 from bimark_provenance.reports.batch_results import OUTCOMES, outcome_of
 from bimark_provenance.reports.results.view import ResultView, heading
+from bimark_provenance.service.downloads import check_name
 from bimark_provenance.service.operations import Checked, CurrentOperations, Operations
-from bimark_provenance.service.site.downloads import check_name
-from bimark_provenance.service.site.rendering import page
-from bimark_provenance.service.site.time_zones import chosen_zone
+from bimark_provenance.service.site.rendering import chosen_zone, page
 from bimark_provenance.service.uploads import Form, Upload, read_form
 
 router = APIRouter(include_in_schema=False)

@@ -22,7 +22,10 @@ from bimark_provenance.errors import InputError
 from bimark_provenance.registry.access.sessions import Person
 from bimark_provenance.registry.access.tokens import Role
 from bimark_provenance.registry.registry import DEFAULT_TENANT
-from bimark_provenance.service.guard import CALLBACK, log
+from bimark_provenance.service.guard import SIGN_IN_CALLBACK
+from bimark_provenance.service.responses import (
+    log,
+)
 from bimark_provenance.web.config_files import Name, Tenant, explained, read_toml
 
 _ALGORITHMS = [f"{kind}{bits}" for kind in ("RS", "PS", "ES") for bits in (256, 384, 512)]
@@ -121,7 +124,7 @@ class IdentityProvider:
                 settings.client_id,
                 self._secret,
                 scope=" ".join(dict.fromkeys(["openid", *settings.scopes])),
-                redirect_uri=self.site + CALLBACK,
+                redirect_uri=self.site + SIGN_IN_CALLBACK,
                 code_challenge_method="S256",
                 timeout=_TIMEOUT_SECONDS,
             ) as client:

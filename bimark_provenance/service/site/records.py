@@ -17,8 +17,7 @@ from bimark_provenance.service.operations import (
     RecordQuery,
     ReportQuery,
 )
-from bimark_provenance.service.site.rendering import page
-from bimark_provenance.service.site.time_zones import chosen_zone, remember_zone
+from bimark_provenance.service.site.rendering import chosen_zone, page, remember_zone
 
 router = APIRouter(include_in_schema=False)
 

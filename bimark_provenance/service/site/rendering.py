@@ -1,28 +1,58 @@
-"""Pages and error responses, with the headers that keep submitted text inert and uncached."""
+"""The site's pages and error pages, with their times in the zone that the viewer chose."""
 
 from __future__ import annotations
 
-import base64
-import hashlib
-from collections.abc import Mapping
+from contextlib import suppress
 from contextvars import ContextVar
-from datetime import datetime
+from dataclasses import replace
+from datetime import UTC, datetime, tzinfo
 from typing import Any, Literal
 
 from fastapi import Request
-from fastapi.responses import HTMLResponse, JSONResponse, Response
+from fastapi.responses import HTMLResponse, Response
 from markupsafe import Markup
+from starlette.exceptions import HTTPException
 
-from bimark_provenance.base.canonical import canonical_json
+from bimark_provenance.base.periods import parse_zone
 from bimark_provenance.documents.advice import without_advice
+from bimark_provenance.documents.document import Reading
+from bimark_provenance.errors import InputError
 from bimark_provenance.reports.pages import when
 from bimark_provenance.reports.templating import environment
-from bimark_provenance.service.site import wording
-from bimark_provenance.service.site.time_zones import chosen_zone, remember_zone
+from bimark_provenance.service.responses import (
+    json_error,
+    page_headers,
+)
 
 SESSION_COOKIE = "bimark_token"
+
+_ZONE_PARAMETER, _ZONE_COOKIE = "time_zone", "bimark_time_zone"
 # Imported macros do not see a page's values, and each of them must show times in its zone.
 _ZONE = ContextVar("zone", default="UTC")
+
+
+_STATUSES = {
+    "started": "Unfinished",
+    "completed": "Finished",
+    "interrupted": "Cut off",
+    "failed": "Failed",
+}
+# Each kind of record: its name, and what that means.
+_KINDS = {
+    "marked": ("Marked", "The reply carries a watermark."),
+    "bounded": (
+        "Bounded",
+        "The reply has no watermark, but a match of its wording has a bound on being wrong.",
+    ),
+    "recorded": ("Recorded", "The reply has no watermark and no bound, so a match is only a lead."),
+    "imported": ("Imported", "The reply was copied from a log later, so a match is only a lead."),
+}
+
+
+def _reading_for_visitors(reading: Reading) -> Reading:
+    """A reading without the commands and settings that only an operator could use."""
+    unread = (it._replace(reason=without_advice(it.reason)) for it in reading.unread)
+    return replace(reading, unread=tuple(unread))
 
 
 def _when(moment: datetime | str, zone: str | None = None) -> str:
@@ -31,33 +61,15 @@ def _when(moment: datetime | str, zone: str | None = None) -> str:
 
 _TEMPLATES = environment(__package__)
 _TEMPLATES.filters |= {"when": _when, "without_advice": without_advice}
-_TEMPLATES.filters["for_visitors"] = wording.reading_for_visitors
-_TEMPLATES.globals |= {"statuses": wording.STATUSES, "kinds": wording.KINDS}
+_TEMPLATES.filters["for_visitors"] = _reading_for_visitors
+_TEMPLATES.globals |= {"statuses": _STATUSES, "kinds": _KINDS}
 _STYLE, _SCRIPT = (_TEMPLATES.get_template(name).render() for name in ("site.css", "site.js"))
-
-
-def _hash(source: str) -> str:
-    return f"'sha256-{base64.b64encode(hashlib.sha256(source.encode()).digest()).decode()}'"
-
-
-def page_headers(style: str, script: str | None = None) -> dict[str, str]:
-    """The headers of a page that may use this style and this script, and nothing else."""
-    scripts = "" if script is None else f"script-src {_hash(script)}; "
-    return {
-        "content-security-policy": (
-            f"default-src 'none'; style-src {_hash(style)}; {scripts}"
-            "img-src data:; form-action 'self'; frame-ancestors 'none'; base-uri 'none'"
-        ),
-        "cache-control": "no-store",
-        "referrer-policy": "same-origin",
-        "x-content-type-options": "nosniff",
-    }
 
 
 HEADERS = page_headers(_STYLE, _SCRIPT)
 
 # The framework's own messages for these name fields and types.
-_ON_A_PAGE = {
+_PLAIN_MESSAGES = {
     405: "This page cannot be opened in that way. Open it from the menu.",
     422: "This address has a value that the page cannot use. Open the page from the menu.",
 }
@@ -81,27 +93,25 @@ def page(request: Request, template: str, status: int = 200, **values: Any) -> H
     return response
 
 
-def refusal(
-    request: Request, status: int, message: str, headers: Mapping[str, str] | None = None
-) -> Response:
+def error_response(request: Request, error: HTTPException) -> Response:
     """JSON for the API, and a page for the site. Without a token, that page asks for one."""
-    response: Response
     if request.url.path.startswith(("/v1/", "/health", "/ready", "/metrics", "/openapi.json")):
-        response = JSONResponse({"detail": message.encode("utf-8", "replace").decode()}, status)
-    elif status == 401:
+        return json_error(error)
+    if (status := error.status_code) == 401:
         wanted = request.url.path + (f"?{request.url.query}" if request.url.query else "")
         response = page(
             request,
             "sign_in.html",
             status,
-            message=message,
+            message=error.detail,
             reason=_sign_in_reason(request),
             next=getattr(request.state, "next", wanted if request.method == "GET" else "/"),
             has_provider=request.app.state.identity_provider is not None,
         )
     else:
-        response = page(request, "error.html", status, message=_ON_A_PAGE.get(status, message))
-    response.headers.update(headers or {})
+        message = _PLAIN_MESSAGES.get(status, error.detail)
+        response = page(request, "error.html", status, message=message)
+    response.headers.update(error.headers or {})
     return response
 
 
@@ -111,6 +121,18 @@ def _sign_in_reason(request: Request) -> Literal["not_signed_in", "refused"]:
     return "refused" if presented or request.url.path.startswith("/sign-in") else "not_signed_in"
 
 
-def json_response(value: object) -> Response:
-    """ASCII JSON can carry any user id, where FastAPI's UTF-8 fails on a lone surrogate."""
-    return Response(canonical_json(value), media_type="application/json")
+def chosen_zone(request: Request) -> tzinfo:
+    """The zone in the address, or else the last one that was chosen, or else UTC."""
+    for typed in (request.query_params.get(_ZONE_PARAMETER), request.cookies.get(_ZONE_COOKIE)):
+        if typed is not None:
+            with suppress(InputError):  # The form that it was typed into shows the error.
+                return parse_zone(typed if typed.strip() else "UTC")
+    return UTC
+
+
+def remember_zone(request: Request, response: Response) -> None:
+    """Put the zone in the address into a cookie, for the pages that follow."""
+    if _ZONE_PARAMETER in request.query_params and request.scope.get("auth"):
+        response.set_cookie(
+            _ZONE_COOKIE, str(chosen_zone(request)), httponly=True, samesite="strict"
+        )

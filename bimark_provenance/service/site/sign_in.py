@@ -20,8 +20,8 @@ from bimark_provenance.registry.access import sessions
 from bimark_provenance.registry.access.sessions import Person
 from bimark_provenance.registry.access.tokens import Token
 from bimark_provenance.registry.registry import Registry
-from bimark_provenance.service.guard import CALLBACK, COOKIE, START, refuse_app
-from bimark_provenance.service.site.rendering import page
+from bimark_provenance.service.guard import SIGN_IN_CALLBACK, SIGN_IN_START, check_role
+from bimark_provenance.service.site.rendering import SESSION_COOKIE, page
 
 if TYPE_CHECKING:
     from bimark_provenance.service.site.oidc import IdentityProvider
@@ -42,12 +42,12 @@ async def with_a_token(request: Request) -> Response:
     token = await run_in_threadpool(request.app.state.provenance.authenticate, presented)
     if token is None:
         raise HTTPException(401, "That token is not valid.")
-    refuse_app(token)
+    check_role(token)
     response = RedirectResponse(_own_page(request.state.next), 303)
     return await run_in_threadpool(_with_session, request, response, token)
 
 
-@router.get(START)
+@router.get(SIGN_IN_START)
 def to_the_provider(request: Request, next: str = "/") -> Response:
     """The browser keeps what the answer is checked against, so any server can take that."""
     url, kept = _provider(request).begin()
@@ -57,7 +57,7 @@ def to_the_provider(request: Request, next: str = "/") -> Response:
         _PENDING,
         to_base64(_secret(request).encrypt(pending)),
         max_age=_PENDING_SECONDS,
-        path=CALLBACK,
+        path=SIGN_IN_CALLBACK,
         httponly=True,
         samesite="lax",
         secure=_is_secure(request),
@@ -65,7 +65,7 @@ def to_the_provider(request: Request, next: str = "/") -> Response:
     return response
 
 
-@router.get(CALLBACK)
+@router.get(SIGN_IN_CALLBACK)
 def from_the_provider(request: Request, state: str = "", code: str = "") -> Response:
     """A page leads on, since a browser would not send the cookie after another site's redirect."""
     provider, kept = _provider(request), _pending(request)
@@ -76,14 +76,17 @@ def from_the_provider(request: Request, state: str = "", code: str = "") -> Resp
         raise HTTPException(401, "The identity provider did not sign you in.")
     person = provider.complete(code, kept)
     response = page(request, "signed_in.html", destination=kept["next"])
-    response.delete_cookie(_PENDING, path=CALLBACK)
+    response.delete_cookie(_PENDING, path=SIGN_IN_CALLBACK)
     return _with_session(request, response, person)
 
 
 @router.post("/tenant")
 async def switch_tenant(request: Request) -> Response:
     """For a person whose groups give them several."""
-    secret, tenant = request.cookies.get(COOKIE, ""), (await _fields(request)).get("tenant", "")
+    secret, tenant = (
+        request.cookies.get(SESSION_COOKIE, ""),
+        (await _fields(request)).get("tenant", ""),
+    )
     if not await run_in_threadpool(sessions.switch_tenant, _registry(request), secret, tenant):
         raise HTTPException(403, "You have no role in that tenant.")
     return RedirectResponse("/", 303)
@@ -92,19 +95,19 @@ async def switch_tenant(request: Request) -> Response:
 @router.post("/sign-out")
 def sign_out(request: Request) -> Response:
     """End the session, so that a copy of its cookie is of no use either."""
-    sessions.end_session(_registry(request), request.cookies.get(COOKIE, ""))
+    sessions.end_session(_registry(request), request.cookies.get(SESSION_COOKIE, ""))
     response = RedirectResponse("/", 303)
-    response.delete_cookie(COOKIE)
+    response.delete_cookie(SESSION_COOKIE)
     return response
 
 
 def _with_session(request: Request, response: Response, holder: Token | Person) -> Response:
     """Scripts cannot read its cookie, and other sites cannot send it."""
     registry = _registry(request)
-    sessions.end_session(registry, request.cookies.get(COOKIE, ""))
+    sessions.end_session(registry, request.cookies.get(SESSION_COOKIE, ""))
     secret = sessions.start_session(registry, holder, request.app.state.session_lifetime)
     response.set_cookie(
-        COOKIE, secret, httponly=True, samesite="strict", secure=_is_secure(request)
+        SESSION_COOKIE, secret, httponly=True, samesite="strict", secure=_is_secure(request)
     )
     return response
 

@@ -13,7 +13,8 @@ from bimark_provenance.reports.statements import facts, heading
 from bimark_provenance.reports.verification import check_files
 from bimark_provenance.reports.verification.submitted import SubmittedFile
 from bimark_provenance.service.operations import CurrentOperations, Operations
-from bimark_provenance.service.site.rendering import json_response, page
+from bimark_provenance.service.responses import json_response
+from bimark_provenance.service.site.rendering import page
 from bimark_provenance.service.uploads import Form, read_form
 
 router = APIRouter()
