@@ -14,19 +14,19 @@ from bimark_provenance.documents import Document
 from bimark_provenance.documents.batch import has_rows
 from bimark_provenance.errors import InputError
 from bimark_provenance.service.operations import (
-    Checked,
+    CheckResult,
     CurrentOperations,
     Operations,
-    RecordQuery,
-    ReportQuery,
 )
+from bimark_provenance.service.queries import RecordQuery, ReportQuery
 from bimark_provenance.service.responses import json_response
-from bimark_provenance.service.uploads import Upload
+from bimark_provenance.service.uploads import FILE_BODY, Upload, read_form
 
 # The guard checks the token. This only tells OpenAPI that there is one.
 router = APIRouter(prefix="/v1", dependencies=[Depends(HTTPBearer(auto_error=False))])
 
-_BINARY = {"application/octet-stream": {"schema": {"type": "string", "format": "binary"}}}
+_FILES = {"type": "array", "items": {"type": "string", "format": "binary"}}
+_VERIFY_FORM = {"schema": {"type": "object", "properties": {"file": _FILES, "original": _FILES}}}
 
 
 class Submission(BaseModel):
@@ -74,9 +74,7 @@ def audit_text(submission: Submission, operations: CurrentOperations) -> Respons
     return _answer(operations, Document(submission.text), submission.weak_leads)
 
 
-@router.post(
-    "/audit/file", response_model=Answer, openapi_extra={"requestBody": {"content": _BINARY}}
-)
+@router.post("/audit/file", response_model=Answer, openapi_extra=FILE_BODY)
 async def audit_file(
     request: Request,
     operations: CurrentOperations,
@@ -89,9 +87,7 @@ async def audit_file(
     return await run_in_threadpool(_answer, operations, document, weak_leads)
 
 
-@router.post(
-    "/audit/batch", response_model=Rows, openapi_extra={"requestBody": {"content": _BINARY}}
-)
+@router.post("/audit/batch", response_model=Rows, openapi_extra=FILE_BODY)
 async def audit_batch(
     request: Request,
     operations: CurrentOperations,
@@ -111,13 +107,13 @@ async def audit_batch(
         raise InputError("A batch is a text file whose name ends in .csv, .tsv, .jsonl or .ndjson.")
 
     def answer() -> Response:
-        done = operations.check_all([Upload(name, data)], column, encoding, weak_leads)
+        results = operations.check_all([Upload(name, data)], column, encoding, weak_leads)
         if format == "csv":
-            return Response(operations.spreadsheet(done, zone), media_type="text/csv")
+            return Response(operations.spreadsheet(results, zone), media_type="text/csv")
         rows = [
             {"row": item.row, "source_row": item.source_row, "id": item.id}
-            | {"checked": checked and _told(checked), "error": item.error}
-            for item, checked in done
+            | {"checked": checked and _as_json(checked), "error": item.error}
+            for item, checked in results
         ]
         return json_response({"rows": rows})
 
@@ -133,12 +129,12 @@ def list_records(query: Annotated[RecordQuery, Query()], operations: CurrentOper
     """
     records, after = operations.records(query, operations.where(query))
     ids = [record.id for record in records]
-    judged = dict(zip(ids, operations.provenance.traceability(records), strict=True))
+    by_id = dict(zip(ids, operations.provenance.traceability(records), strict=True))
     return json_response(
         {
             "records": [record.to_dict() for record in records],
-            "attributable_by": {key: list(it.techniques) for key, it in judged.items()},
-            "traceability": {key: it.to_dict() for key, it in judged.items()},
+            "attributable_by": {key: list(it.techniques) for key, it in by_id.items()},
+            "traceability": {key: it.to_dict() for key, it in by_id.items()},
             "next": after,
         }
     )
@@ -170,11 +166,21 @@ def public_keys(operations: CurrentOperations) -> Response:
     return json_response(operations.provenance.public_keys().jwks)
 
 
+@router.post(
+    "/verify", openapi_extra={"requestBody": {"content": {"multipart/form-data": _VERIFY_FORM}}}
+)
+async def verify_files(request: Request, operations: CurrentOperations) -> Response:
+    """Check signed files. Each of `files` has a `status`, and a result says what it `covers`."""
+    checks = await run_in_threadpool(operations.verify, await read_form(request))
+    answer = {"ok": all(it.ok for it in checks), "files": [it.to_dict() for it in checks]}
+    return json_response(answer)
+
+
 def _answer(operations: Operations, document: Document, weak_leads: bool) -> Response:
-    return json_response(_told(operations.check(document, weak_leads)))
+    return json_response(_as_json(operations.check(document, weak_leads)))
 
 
-def _told(checked: Checked) -> dict[str, Any]:
+def _as_json(checked: CheckResult) -> dict[str, Any]:
     document, result = checked.document, checked.result
     return checked.detection | {
         "file_notes": document.notes,

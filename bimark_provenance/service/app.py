@@ -87,7 +87,7 @@ def create_app(
 
         identity_provider = IdentityProvider(Path(sign_in_file))
     # A model that cannot be loaded should stop the server now.
-    rewrites = {
+    rewrite_options = {
         "assist": assist and load_assist(assist, engine),
         "by_meaning": by_meaning and load_embedder(),
     }
@@ -107,9 +107,9 @@ def create_app(
         title="bimark-provenance", version=VERSION, docs_url=None, redoc_url=None, lifespan=lifespan
     )
     app.state.provenance, app.state.evaluations = provenance, evaluations
-    app.state.rewrites, app.state.identity_provider = rewrites, identity_provider
+    app.state.rewrite_options, app.state.identity_provider = rewrite_options, identity_provider
     app.state.session_lifetime = timedelta(hours=session_hours)
-    app.state.readers = ConcurrencyLimit(_FILES_READ_AT_ONCE)
+    app.state.file_readers = ConcurrencyLimit(_FILES_READ_AT_ONCE)
     app.state.row_rate = RateLimit(requests_per_minute, burst=MAX_ROWS)
     metrics, health_checks = Metrics(provenance.server_checks), ReservedThreads()
     app.add_middleware(

@@ -18,7 +18,7 @@ _NO_TOKEN = ""
 
 
 class Metrics:
-    """One process's. The tenant is a label only in here, and is never shown."""
+    """One process's counts. The tenant is a label only in here, and is never shown."""
 
     def __init__(self, server_checks: Callable[[], Sequence[ServerCheck]]) -> None:
         self._server_checks = server_checks
@@ -31,7 +31,7 @@ class Metrics:
         )
 
     def count(self, token: Token | None, route: str, status: int, seconds: float) -> None:
-        """Note one request."""
+        """Count one request."""
         tenant = token.tenant if token else _NO_TOKEN
         self._requests.labels(tenant, route, status).inc()
         self._seconds.labels(tenant, route).observe(seconds)
@@ -40,7 +40,7 @@ class Metrics:
         """The counts that a token may see, or all of them. Each has those with no valid token."""
         shown = CollectorRegistry()
         tenant = None if token is None or token.role == "monitor" else token.tenant
-        shown.register(_Sums(self._registry, tenant))
+        shown.register(_TenantSums(self._registry, tenant))
         with suppress(BiMarkError):  # The other counts matter most when the registry is down.
             withdrawn = {(it.server, it.model) for it in self._server_checks() if it.withdrawn_at}
             meaning = "Probed models whose new replies have lost their bound"
@@ -49,7 +49,9 @@ class Metrics:
 
 
 @dataclass(frozen=True)
-class _Sums(Collector):
+class _TenantSums(Collector):
+    """The samples that a tenant may see, or all, summed without the tenant's label."""
+
     registry: CollectorRegistry
     tenant: str | None
 

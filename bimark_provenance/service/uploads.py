@@ -18,13 +18,20 @@ from bimark_provenance.errors import InputError
 MAX_FILES = 50
 MAX_ROWS = 500
 
-_SPLIT = "Split it up, or have it checked on the command line, which has no such limit."
+_ADVICE = "Split it up, or have it checked on the command line, which has no such limit."
 # A file input that was left empty is sent as a file too.
 _PARTS_READ = 1000
 
+#: Tells OpenAPI that a route's whole body is one file.
+FILE_BODY = {
+    "requestBody": {
+        "content": {"application/octet-stream": {"schema": {"type": "string", "format": "binary"}}}
+    }
+}
+
 
 class Upload(NamedTuple):
-    """A file that was chosen."""
+    """An uploaded file."""
 
     name: str
     data: bytes
@@ -32,17 +39,17 @@ class Upload(NamedTuple):
 
 @dataclass(frozen=True)
 class Form:
-    """A form's text fields and its chosen files, by name."""
+    """A form's text fields and its files, each with its field's name."""
 
     fields: dict[str, str] = field(default_factory=dict)
-    chosen: list[tuple[str, Upload]] = field(default_factory=list)
+    files: list[tuple[str, Upload]] = field(default_factory=list)
 
     def uploads(self, name: str) -> list[Upload]:
         """Every file of one field, in order."""
-        return [upload for its_field, upload in self.chosen if its_field == name]
+        return [upload for its_field, upload in self.files if its_field == name]
 
 
-class _InMemory(MultiPartParser):
+class _InMemoryParser(MultiPartParser):
     # Starlette would move a large upload to a temporary file. The guard has limited its size.
     spool_max_size = sys.maxsize
 
@@ -52,7 +59,7 @@ async def read_form(request: Request, max_files: int = MAX_FILES) -> Form:
     if not request.headers.get("content-type", "").startswith("multipart/form-data"):
         raise InputError("The form must be sent as multipart/form-data.")
     try:
-        sent = await _InMemory(
+        sent = await _InMemoryParser(
             request.headers, request.stream(), max_files=_PARTS_READ, max_part_size=sys.maxsize
         ).parse()
     except (MultiPartException, ValueError):
@@ -63,17 +70,17 @@ async def read_form(request: Request, max_files: int = MAX_FILES) -> Form:
             # A browser sends every line break in a text area as CRLF, whatever was pasted.
             form.fields[name] = value.replace("\r\n", "\n")
         elif value.filename:
-            form.chosen.append((name, Upload(value.filename, await value.read())))
+            form.files.append((name, Upload(value.filename, await value.read())))
     await sent.close()
-    if len(form.chosen) > max_files:
+    if len(form.files) > max_files:
         raise InputError(
-            f"That is {len(form.chosen)} files, and the limit is {max_files} at once. "
+            f"That is {len(form.files)} files, and the limit is {max_files} at once. "
             "None was checked."
         )
     return form
 
 
-def items_of(files: Sequence[Upload], column: str | None, encoding: str | None) -> list[Item]:
+def read_batch(files: Sequence[Upload], column: str | None, encoding: str | None) -> list[Item]:
     """Each document, and each row of a table. Past a limit, all are refused before any audit.
 
     A file that cannot be read is an item with an error, unless it is the only file.
@@ -84,10 +91,10 @@ def items_of(files: Sequence[Upload], column: str | None, encoding: str | None) 
         for item in (it for file in files for it in read(reader, file, column, encoding)):
             characters += len(item.document.text) if item.document else 0
             if len(items) == MAX_ROWS:
-                raise InputError(f"It has more than the limit of {MAX_ROWS} rows. {_SPLIT}")
+                raise InputError(f"It has more than the limit of {MAX_ROWS} rows. {_ADVICE}")
             if characters > MAX_CHARACTERS:
                 raise InputError(
-                    f"It holds more than the limit of {MAX_CHARACTERS:,} characters. {_SPLIT}"
+                    f"It holds more than the limit of {MAX_CHARACTERS:,} characters. {_ADVICE}"
                 )
             items.append(item)
     return items
@@ -101,7 +108,7 @@ def _items(
         return
     item = None
     for item in read_rows(reader, file.data, file.name, column, encoding):
-        yield _as_one_row(item)
+        yield _with_row_note(item)
     if item is None:
         raise InputError("It holds nothing to audit.")
 
@@ -115,7 +122,7 @@ def _items_or_error(
         yield Item(file.name, error=str(error))
 
 
-def _as_one_row(item: Item) -> Item:
+def _with_row_note(item: Item) -> Item:
     """A row's result is signed with the whole file's hash, and must not pass for the file's."""
     if item.document is None:
         return item

@@ -1,6 +1,6 @@
 """The routes for writers: the recorder protocol, and what a gateway needs beside it.
 
-They have threads of their own and no rate limit, so that no reply waits for an audit.
+They have threads of their upstream_id and no rate limit, so that no reply waits for an audit.
 """
 
 from __future__ import annotations
@@ -47,7 +47,7 @@ from bimark_provenance.web.limits import Allowance
 
 _RECORDERS_KEPT = 256
 _THREADS, _MOST_WAITING = 12, 1000
-# A body up to this size is read before its token is checked, which saves a change of thread.
+# A body up to this size is read before found token is checked, which saves a change of thread.
 _SMALL_BODY = 2**16
 _STATUSES = ((LostRecordError, 409), (PolicyError, 403), (InputError, 400))
 
@@ -57,9 +57,9 @@ class WriterRoutes:
 
     def __init__(self, app: ASGIApp, provenance: Provenance, metrics: Metrics) -> None:
         self._app, self._provenance, self._metrics = app, provenance, metrics
-        self._actions = Writers(provenance._registry.deployment).actions
+        self._actions = WriterActions(provenance._registry.deployment).by_route
         self._threads = PerProcess(lambda: ThreadPoolExecutor(_THREADS))
-        self._bodies, self._places = BodyReader(wire.MAX_BYTES, 8, 4), Allowance(_MOST_WAITING)
+        self._bodies, self._waiting = BodyReader(wire.MAX_BYTES, 8, 4), Allowance(_MOST_WAITING)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http" or not scope["path"].startswith(wire.PREFIX):
@@ -83,10 +83,10 @@ class WriterRoutes:
             raise HTTPException(404, "There is no such route.")
         run, client = asyncio.get_running_loop().run_in_executor, ""
         if not 0 <= int(request.headers.get("content-length", -1)) <= _SMALL_BODY:
-            with self._places.holding():
+            with self._waiting.holding():
                 client = (await run(self._threads(), self._writer, request)).id
         body = bytes(await self._bodies.read(request, receive, client, wire.MAX_BYTES))
-        with self._places.holding():
+        with self._waiting.holding():
             action = self._actions[name]
             return await run(self._threads(), lambda: action(self._writer(request), body))
 
@@ -99,13 +99,13 @@ class WriterRoutes:
         return token
 
 
-class Writers:
-    """``actions`` has a function for each route. It takes the writer's token and the body."""
+class WriterActions:
+    """``by_route`` has a function for each route. It takes the writer's token and the body."""
 
     def __init__(self, deployment: Deployment) -> None:
         self._deployment = deployment
         self._recorder_for = lru_cache(_RECORDERS_KEPT)(self._new_recorder)
-        self.actions: dict[str, Callable[[Token, bytes], Json]] = {
+        self.by_route: dict[str, Callable[[Token, bytes], Json]] = {
             "hello": self._hello,
             "tokenizer": self._tokenizer,
             "start": self._start,
@@ -149,8 +149,8 @@ class Writers:
         record_id = repeatable_id_of(keyring, token.tenant, made_at, request)
         mark = recorder.start(given.draft(tokenizer), record_id).mark
         key = mark and deployment.keys.load().get(mark.scheme.key_id)
-        told = wire.mark_to_json(mark, key.subkey("watermark")) if mark and key else None
-        return {"record_id": record_id, "mark": told, "keep": recorder.keep}
+        mark_json = wire.mark_to_json(mark, key.subkey("watermark")) if mark and key else None
+        return {"record_id": record_id, "mark": mark_json, "keep": recorder.keep}
 
     def _save(self, token: Token, body: bytes) -> Json:
         given = wire.parse(wire.Output, body)
@@ -185,12 +185,14 @@ class Writers:
         return {}
 
     def _owners(self, token: Token, body: bytes) -> Json:
-        found = UpstreamIds(self._registry(token)).owners(wire.parse(wire.Ids, body).ids)
-        told = {
-            own: sorted({(it.tenant if it.tenant == token.tenant else "", it.server) for it in its})
-            for own, its in found.items()
+        by_id = UpstreamIds(self._registry(token)).owners(wire.parse(wire.Ids, body).ids)
+        owners = {
+            upstream_id: sorted(
+                {(it.tenant if it.tenant == token.tenant else "", it.server) for it in found}
+            )
+            for upstream_id, found in by_id.items()
         }
-        return {"owners": told}
+        return {"owners": owners}
 
     def _outcome(self, given: wire.Output) -> Outcome:
         """A writer names a probe, and cannot make one up."""

@@ -57,22 +57,22 @@ class VisitorLimits:
         self._checks = _VisitorRate(rate, 1), _VisitorRate(rate * DAILY_FACTOR, _DAY_MINUTES)
         self._total = RateLimit(settings.total_per_minute)
         self._excerpts = RateLimit(excerpts / _DAY_MINUTES, burst=excerpts)
-        self._paused, self._confirmed = _KeptForADay(), _KeptForADay()
+        self._paused, self._confirmed = _ExpiringSet(), _ExpiringSet()
         self._hash_key = secrets.token_bytes(32)
 
     def admit_view(self, visitor: Visitor) -> None:
         """Count a request for the page, the keys or the description."""
-        _refuse("You have sent too many requests.", self._views.wait(visitor))
+        _refuse_if_waiting("You have sent too many requests.", self._views.wait(visitor))
 
     def admit_check(self, visitor: Visitor) -> None:
         """Count a check against its visitor, before its body is read."""
         self._refuse_paused(visitor)
         for rate in self._checks:
-            _refuse("You have checked too many texts.", rate.wait(visitor))
+            _refuse_if_waiting("You have checked too many texts.", rate.wait(visitor))
 
     def admit_work(self) -> None:
         """Count a check against everyone's limit, once it is sure to cost something."""
-        _refuse("Too many people are checking texts.", self._total.wait(""))
+        _refuse_if_waiting("Too many people are checking texts.", self._total.wait(""))
 
     def admit_answer(self, visitor: Visitor, text: str, sources: Collection[Source]) -> None:
         """Count an answer that is about to be given.
@@ -90,10 +90,12 @@ class VisitorLimits:
 
     def _refuse_paused(self, visitor: Visitor) -> None:
         reason = "Too many versions of one text have been checked."
-        _refuse(reason, self._paused.seconds_left(visitor.network))
+        _refuse_if_waiting(reason, self._paused.seconds_left(visitor.network))
 
 
-class _KeptForADay:
+class _ExpiringSet:
+    """Forgets a key after a day, or sooner if it holds too many."""
+
     def __init__(self) -> None:
         self._until: OrderedDict[str, float] = OrderedDict()
 
@@ -109,7 +111,7 @@ class _KeptForADay:
         return self._until.get(key, now) - now
 
 
-def _refuse(reason: str, wait: float) -> None:
+def _refuse_if_waiting(reason: str, wait: float) -> None:
     if wait:
         units = ((3600, "hour"), (60, "minute"))
         size, unit = next((it for it in units if wait > 2 * it[0]), (1, "second"))

@@ -21,11 +21,10 @@ from bimark_provenance.service.public.detector import PublicDetector
 from bimark_provenance.service.public.guard import PublicGuard
 from bimark_provenance.service.public.pages import error_response, page
 from bimark_provenance.service.responses import json_response
-from bimark_provenance.service.uploads import read_form
+from bimark_provenance.service.uploads import FILE_BODY, read_form
 from bimark_provenance.version import VERSION
 from bimark_provenance.web.visitors import TrustedProxies
 
-_BINARY = {"application/octet-stream": {"schema": {"type": "string", "format": "binary"}}}
 _ANSWERS: dict[public.Answer, str] = {
     "ours": "All or part of the text is this system's output. It may have been changed since.",
     "not_found": "That could not be shown. It does not mean that a person wrote the text.",
@@ -70,13 +69,12 @@ def public_app(detector: PublicDetector, proxies: TrustedProxies, metrics: Metri
     )
     app.state.detector = detector
     routes = APIRouter(prefix=settings.prefix)
-    routes.get("", include_in_schema=False)(to_form)
+    routes.get("", include_in_schema=False)(redirect_to_form)
     routes.api_route("/", methods=["GET", "HEAD"], include_in_schema=False)(show_form)
     routes.post("/", include_in_schema=False)(check_form)
     routes.post("/v1/check", response_model=Answer)(check_text)
     if settings.files:
-        body = {"requestBody": {"content": _BINARY}}
-        routes.post("/v1/check/file", response_model=Answer, openapi_extra=body)(check_file)
+        routes.post("/v1/check/file", response_model=Answer, openapi_extra=FILE_BODY)(check_file)
     routes.get("/v1/public-keys")(public_keys)
     routes.get("/v1/detector")(describe)
     app.include_router(routes)
@@ -104,7 +102,7 @@ def public_app(detector: PublicDetector, proxies: TrustedProxies, metrics: Metri
     return app
 
 
-async def to_form(detector: Detector) -> Response:
+async def redirect_to_form(detector: Detector) -> Response:
     """The prefix without its last slash."""
     return RedirectResponse(f"{detector.settings.prefix}/")
 
@@ -118,7 +116,7 @@ async def check_form(request: Request, detector: Detector) -> Response:
     """Show the answer."""
     form = await read_form(request, max_files=1)
     text = request.state.text = form.fields.get("text", "")
-    if (file := next((upload for _, upload in form.chosen), None)) is None:
+    if (file := next((upload for _, upload in form.files), None)) is None:
         answer = await detector.check_text(request.state.visitor, text)
     elif text.strip():
         raise InputError("Paste a text or choose a file, but not both.")

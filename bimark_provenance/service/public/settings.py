@@ -46,7 +46,7 @@ class PublicPage:
     answer_seconds: float = 1.0
 
     def __post_init__(self) -> None:
-        tenants = tuple(check_name("tenant", it, 128) for it in _listed(self.tenants))
+        tenants = tuple(check_name("tenant", it, 128) for it in _unique(self.tenants))
         if not tenants:
             raise InputError("The public page needs at least one tenant to answer for.")
         if self.name is not None:
@@ -59,7 +59,7 @@ class PublicPage:
                 raise InputError(f"The public page's {limit} must be a number from 1 up.")
         if not 0 <= self.answer_seconds <= 60:
             raise InputError("The public page's answer_seconds must be between 0 and 60.")
-        origins = tuple(map(_origin, _listed(self.origins)))
+        origins = tuple(map(_normalized_origin, _unique(self.origins)))
         vars(self).update(tenants=tenants, prefix=prefix, origins=origins)
 
     def covers(self, path: str) -> bool:
@@ -67,11 +67,11 @@ class PublicPage:
         return f"{path}/".startswith(f"{self.prefix}/")
 
 
-def _listed(names: Sequence[str]) -> list[str]:
+def _unique(names: Sequence[str]) -> list[str]:
     return list(dict.fromkeys([names] if isinstance(names, str) else names))
 
 
-def _origin(typed: str) -> str:
+def _normalized_origin(typed: str) -> str:
     """As a browser writes it."""
     if not (parts := _ORIGIN.fullmatch(typed.strip().lower())):
         raise InputError(

@@ -17,8 +17,8 @@ from bimark_provenance.documents.batch import has_rows
 from bimark_provenance.errors import InputError
 from bimark_provenance.reports.batch_results import OUTCOMES, outcome_of
 from bimark_provenance.reports.results.view import ResultView, heading
-from bimark_provenance.service.downloads import check_name
-from bimark_provenance.service.operations import Checked, CurrentOperations, Operations
+from bimark_provenance.service.downloads import result_name
+from bimark_provenance.service.operations import CheckResult, CurrentOperations, Operations
 from bimark_provenance.service.site.rendering import chosen_zone, page
 from bimark_provenance.service.uploads import Form, Upload, read_form
 
@@ -26,10 +26,10 @@ router = APIRouter(include_in_schema=False)
 
 
 @dataclass(frozen=True)
-class Outcome:
+class CheckView:
     """One audit as a page shows it. A detector has no ``shown`` and no exhibit."""
 
-    checked: Checked
+    checked: CheckResult
     shown: ResultView | None
     exhibit_base64: str | None
     download_name: str
@@ -37,8 +37,10 @@ class Outcome:
     @property
     def heading(self) -> str:
         """The first line for a viewer who may not see the record."""
-        told = self.checked.detection
-        return heading(told["answer"], told["standing"], bool(self.checked.document.unread))
+        detection = self.checked.detection
+        return heading(
+            detection["answer"], detection["standing"], bool(self.checked.document.unread)
+        )
 
     @property
     def kind(self) -> str:
@@ -47,7 +49,7 @@ class Outcome:
 
 
 @dataclass(frozen=True)
-class Options:
+class FormOptions:
     """What the form asks for beside the text or the files."""
 
     column: str = ""
@@ -58,7 +60,7 @@ class Options:
 @router.get("/")
 def check_form(request: Request) -> Response:
     """Ask for a text or some files."""
-    return page(request, "check.html", message=None, text="", options=Options())
+    return page(request, "check.html", message=None, text="", options=FormOptions())
 
 
 @router.post("/")
@@ -69,15 +71,15 @@ async def check(request: Request, operations: CurrentOperations) -> Response:
 
 
 @router.get("/result")
-def kept_result(request: Request) -> Response:
-    """An empty page, which the site's script fills with a result that the browser kept."""
-    return page(request, "kept.html")
+def stored_result(request: Request) -> Response:
+    """An empty page, which the site's script fills with a result that the browser stored."""
+    return page(request, "stored_result.html")
 
 
 def _verdict_page(request: Request, operations: Operations, form: Form) -> Response:
     text, files = form.fields.get("text", ""), form.uploads("file")
     column, encoding = (form.fields.get(name, "").strip() for name in ("column", "encoding"))
-    options, about = Options(column, encoding, "weak_leads" in form.fields), ""
+    options, prefix = FormOptions(column, encoding, "weak_leads" in form.fields), ""
     try:
         if files and text.strip():
             raise InputError("Paste a text or choose files, but not both.")
@@ -88,7 +90,7 @@ def _verdict_page(request: Request, operations: Operations, form: Form) -> Respo
             raise InputError("Only a CSV or JSON Lines file has columns. Leave the column blank.")
         if not files:
             return _result_page(request, operations, Document(text), None, options)
-        about = (
+        prefix = (
             f"{files[0].name[:80]}: " if len(files) == 1 else f"This batch of {len(files)} files: "
         )
         if any_rows or len(files) > 1:
@@ -96,12 +98,16 @@ def _verdict_page(request: Request, operations: Operations, form: Form) -> Respo
         document = operations.read(files[0].data, files[0].name, encoding or None)
         return _result_page(request, operations, document, files[0].name, options)
     except InputError as error:
-        message = about + without_advice(str(error))
+        message = prefix + without_advice(str(error))
         return page(request, "check.html", 400, message=message, text=text, options=options)
 
 
 def _result_page(
-    request: Request, operations: Operations, document: Document, name: str | None, options: Options
+    request: Request,
+    operations: Operations,
+    document: Document,
+    name: str | None,
+    options: FormOptions,
 ) -> Response:
     checked = operations.check(document, options.weak_leads)
     outcome = _outcome(operations, checked, Item(name or "A pasted text"), chosen_zone(request))
@@ -109,13 +115,15 @@ def _result_page(
 
 
 def _batch_page(
-    request: Request, operations: Operations, files: list[Upload], options: Options
+    request: Request, operations: Operations, files: list[Upload], options: FormOptions
 ) -> Response:
     zone, names = chosen_zone(request), [file.name for file in files]
-    done = operations.check_all(
+    results = operations.check_all(
         files, options.column or None, options.encoding or None, options.weak_leads
     )
-    rows = [(item, checked and _outcome(operations, checked, item, zone)) for item, checked in done]
+    rows = [
+        (item, checked and _outcome(operations, checked, item, zone)) for item, checked in results
+    ]
     return page(
         request,
         "batch.html",
@@ -124,17 +132,17 @@ def _batch_page(
         labels=OUTCOMES,
         counts=Counter(outcome.kind if outcome else "error" for _, outcome in rows),
         notes=dict.fromkeys((item.source, note) for item, _ in rows for note in item.file_notes),
-        spreadsheet_base64=base64.b64encode(operations.spreadsheet(done, zone)).decode(),
-        download_name=check_name(
+        spreadsheet_base64=base64.b64encode(operations.spreadsheet(results, zone)).decode(),
+        download_name=result_name(
             names[0] if len(names) == 1 else f"{len(names)} files", None, zone
         ),
     )
 
 
-def _outcome(operations: Operations, checked: Checked, item: Item, zone: tzinfo) -> Outcome:
-    name = check_name(item.source if checked.document.sha256 else "text", item.source_row, zone)
+def _outcome(operations: Operations, checked: CheckResult, item: Item, zone: tzinfo) -> CheckView:
+    name = result_name(item.source if checked.document.sha256 else "text", item.source_row, zone)
     if checked.result is None:
-        return Outcome(checked, None, None, name)
+        return CheckView(checked, None, None, name)
     exhibit = operations.provenance.exhibit(checked.result, checked.document, name=item.label)
     shown = ResultView(checked.result, checked.document)
-    return Outcome(checked, shown, base64.b64encode(exhibit).decode(), name)
+    return CheckView(checked, shown, base64.b64encode(exhibit).decode(), name)

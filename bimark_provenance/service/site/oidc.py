@@ -29,10 +29,10 @@ from bimark_provenance.service.responses import (
 from bimark_provenance.web.config_files import Name, Tenant, explained, read_toml
 
 _ALGORITHMS = [f"{kind}{bits}" for kind in ("RS", "PS", "ES") for bits in (256, 384, 512)]
-_TIMEOUT_SECONDS, _CLOCK_SECONDS = 10, 120
+_TIMEOUT_SECONDS, _CLOCK_SKEW_SECONDS = 10, 120
 
 
-def _protected(url: str) -> str:
+def _require_https(url: str) -> str:
     parts = urlsplit(url)
     is_local = parts.scheme == "http" and is_loopback(parts.hostname or "")
     if not parts.hostname or not (parts.scheme == "https" or is_local):
@@ -40,7 +40,7 @@ def _protected(url: str) -> str:
     return url
 
 
-_Url = Annotated[str, AfterValidator(_protected)]
+_Url = Annotated[str, AfterValidator(_require_https)]
 
 
 class _Group(BaseModel):
@@ -52,7 +52,7 @@ class _Group(BaseModel):
 
 
 class _Settings(BaseModel):
-    """``docs/service.md`` describes the fields."""
+    """``docs/reference/service.md`` describes the fields."""
 
     model_config = ConfigDict(extra="forbid", strict=True)
 
@@ -71,34 +71,37 @@ class IdentityProvider:
         try:
             self._settings = _Settings.model_validate(read_toml(path))
         except ValidationError as error:
-            mistakes = "\n".join(map(_explained, error.errors()))
+            mistakes = "\n".join(map(_describe_mistake, error.errors()))
             raise InputError(f"{path} cannot be used.\n{mistakes}") from None
         self._secret = os.environ.get("BIMARK_OIDC_SECRET", "").strip() or None
         self.site = self._settings.site.rstrip("/")
 
     def begin(self) -> tuple[str, dict[str, str]]:
         """Where to send the browser, and what :meth:`complete` must be given back."""
-        kept = {name: secrets.token_urlsafe(36) for name in ("state", "nonce", "code_verifier")}
-        with self._client() as (client, described):
-            url, _ = client.create_authorization_url(described["authorization_endpoint"], **kept)
-        return str(url), kept
+        pending = {name: secrets.token_urlsafe(36) for name in ("state", "nonce", "code_verifier")}
+        with self._client() as (client, metadata):
+            url, _ = client.create_authorization_url(metadata["authorization_endpoint"], **pending)
+        return str(url), pending
 
-    def complete(self, code: str, kept: Mapping[str, str]) -> Person:
+    def complete(self, code: str, pending: Mapping[str, str]) -> Person:
         """Who the provider gave this code for. They are refused if no group gives them a role."""
         settings = self._settings
-        with self._client() as (client, described):
+        with self._client() as (client, metadata):
             tokens = client.fetch_token(
-                described["token_endpoint"], code=code, code_verifier=kept["code_verifier"]
+                metadata["token_endpoint"], code=code, code_verifier=pending["code_verifier"]
             )
-            keys = KeySet.import_key_set(_get(client, described["jwks_uri"]))
+            keys = KeySet.import_key_set(_get(client, metadata["jwks_uri"]))
             signed = jwt.decode(tokens["id_token"], keys, _ALGORITHMS)
-            wanted = {"iss": {"value": described["issuer"]}, "aud": {"value": settings.client_id}}
-            asked = {"nonce": kept["nonce"], "client_id": settings.client_id}
-            claims = CodeIDToken(signed.claims, signed.header, wanted, asked)
-            claims.validate(leeway=_CLOCK_SECONDS)
-            if settings.groups_claim not in claims and "userinfo_endpoint" in described:
-                more = client.get(described["userinfo_endpoint"]).raise_for_status().json()
-                claims = more | claims if more["sub"] == claims["sub"] else claims
+            required_claims = {
+                "iss": {"value": metadata["issuer"]},
+                "aud": {"value": settings.client_id},
+            }
+            request_values = {"nonce": pending["nonce"], "client_id": settings.client_id}
+            claims = CodeIDToken(signed.claims, signed.header, required_claims, request_values)
+            claims.validate(leeway=_CLOCK_SKEW_SECONDS)
+            if settings.groups_claim not in claims and "userinfo_endpoint" in metadata:
+                user_info = client.get(metadata["userinfo_endpoint"]).raise_for_status().json()
+                claims = user_info | claims if user_info["sub"] == claims["sub"] else claims
         person = Person(_name(claims), _printable(claims["sub"]), self._roles(claims))
         if not person.roles:
             named = "no groups" if settings.groups_claim not in claims else "no group with a role"
@@ -129,11 +132,11 @@ class IdentityProvider:
                 timeout=_TIMEOUT_SECONDS,
             ) as client:
                 issuer = settings.issuer.rstrip("/")
-                described = _get(client, f"{issuer}/.well-known/openid-configuration")
-                if described["issuer"].rstrip("/") != issuer:
-                    raise InputError(f"It calls itself {described['issuer']!r:.200}.")
-                _protected(described["token_endpoint"])
-                yield client, described
+                metadata = _get(client, f"{issuer}/.well-known/openid-configuration")
+                if metadata["issuer"].rstrip("/") != issuer:
+                    raise InputError(f"It calls itself {metadata['issuer']!r:.200}.")
+                _require_https(metadata["token_endpoint"])
+                yield client, metadata
         except Exception as error:  # Three libraries raise in here, and some quote a token.
             cause = error if isinstance(error, InputError) else getattr(error, "error", "")
             log.error(
@@ -144,7 +147,7 @@ class IdentityProvider:
 
 
 def _get(client: Any, url: str) -> Any:
-    return client.request("GET", _protected(url), withhold_token=True).raise_for_status().json()
+    return client.request("GET", _require_https(url), withhold_token=True).raise_for_status().json()
 
 
 def _name(claims: Mapping[str, Any]) -> str:
@@ -156,7 +159,7 @@ def _printable(claim: object) -> str:
     return "".join(letter if letter.isprintable() else "?" for letter in str(claim))
 
 
-def _explained(error: Any) -> str:
+def _describe_mistake(error: Any) -> str:
     match error["loc"]:
         case ("group", int(index), field, *_):
             return f"[[group]] number {index + 1}: {explained(error, field, _Group.model_fields)}"

@@ -13,10 +13,8 @@ from bimark_provenance.errors import InputError
 from bimark_provenance.registry.records.paging import page_position
 from bimark_provenance.service.operations import (
     CurrentOperations,
-    Filters,
-    RecordQuery,
-    ReportQuery,
 )
+from bimark_provenance.service.queries import Filters, RecordQuery, ReportQuery
 from bimark_provenance.service.site.rendering import chosen_zone, page, remember_zone
 
 router = APIRouter(include_in_schema=False)
@@ -58,10 +56,10 @@ def records(
         message=None,
         records=list(zip(found, provenance.traceability(found), strict=True)),
         position=position,
-        here=_address(query, query.after),
-        newest=_address(query, None),
-        newer=_address(query, position and position.previous_after),
-        older=after and _address(query, after),
+        here=_query_string(query, query.after),
+        newest=_query_string(query, None),
+        newer=_query_string(query, position and position.previous_after),
+        older=after and _query_string(query, after),
     )
 
 
@@ -75,7 +73,7 @@ def record(
     """One record. The query is that of the list which led to it."""
     found = operations.record(record_id)
     (judged,) = operations.provenance.traceability([found])
-    back = _address(_in_chosen_zone(request, query), query.after)
+    back = _query_string(_in_chosen_zone(request, query), query.after)
     return page(request, "record.html", record=found, judged=judged, back=back)
 
 
@@ -104,7 +102,7 @@ def _in_chosen_zone(request: Request, query: _Form) -> _Form:
     return query
 
 
-def _address(query: RecordQuery, after: str | None) -> str:
+def _query_string(query: RecordQuery, after: str | None) -> str:
     """The query string of a page of this list. It names its zone, so that it can be passed on."""
     fields = query.model_dump(exclude_defaults=True, exclude={"after"})
     return urlencode(fields | {"time_zone": query.time_zone} | ({"after": after} if after else {}))

@@ -28,13 +28,13 @@ if TYPE_CHECKING:
 
 router = APIRouter(include_in_schema=False)
 
-_PENDING, _PENDING_SECONDS = "bimark_sign_in", 600
+_PENDING_COOKIE, _PENDING_SECONDS = "bimark_sign_in", 600
 # A browser reads "//host" and "/\host" as another site, and ignores tabs and line breaks.
-_OWN_PAGE = re.compile(r"/(?![/\\]|sign-)[!-~]{0,1500}")
+_LOCAL_PATH = re.compile(r"/(?![/\\]|sign-)[!-~]{0,1500}")
 
 
 @router.post("/sign-in")
-async def with_a_token(request: Request) -> Response:
+async def sign_in_with_token(request: Request) -> Response:
     """Trade a token for a session."""
     fields = await _fields(request)
     presented = fields.get("token", "").strip()
@@ -43,19 +43,19 @@ async def with_a_token(request: Request) -> Response:
     if token is None:
         raise HTTPException(401, "That token is not valid.")
     check_role(token)
-    response = RedirectResponse(_own_page(request.state.next), 303)
+    response = RedirectResponse(_local_path(request.state.next), 303)
     return await run_in_threadpool(_with_session, request, response, token)
 
 
 @router.get(SIGN_IN_START)
-def to_the_provider(request: Request, next: str = "/") -> Response:
-    """The browser keeps what the answer is checked against, so any server can take that."""
-    url, kept = _provider(request).begin()
-    pending = canonical_json(kept | {"next": _own_page(next), "at": time.time()})
+def start_sign_in(request: Request, next: str = "/") -> Response:
+    """Redirect to the provider. The state goes in a cookie, so that any server can finish."""
+    url, pending = _provider(request).begin()
+    cookie = canonical_json(pending | {"next": _local_path(next), "at": time.time()})
     response = RedirectResponse(url, 303)
     response.set_cookie(
-        _PENDING,
-        to_base64(_secret(request).encrypt(pending)),
+        _PENDING_COOKIE,
+        to_base64(_cookie_key(request).encrypt(cookie)),
         max_age=_PENDING_SECONDS,
         path=SIGN_IN_CALLBACK,
         httponly=True,
@@ -66,23 +66,23 @@ def to_the_provider(request: Request, next: str = "/") -> Response:
 
 
 @router.get(SIGN_IN_CALLBACK)
-def from_the_provider(request: Request, state: str = "", code: str = "") -> Response:
-    """A page leads on, since a browser would not send the cookie after another site's redirect."""
-    provider, kept = _provider(request), _pending(request)
-    if kept is None or not hmac.compare_digest(state.encode(), kept["state"].encode()):
+def finish_sign_in(request: Request, state: str = "", code: str = "") -> Response:
+    """Answer with a page, since a browser would not send the cookie after a cross-site redirect."""
+    provider, pending = _provider(request), _pending(request)
+    if pending is None or not hmac.compare_digest(state.encode(), pending["state"].encode()):
         raise HTTPException(401, "That sign-in took too long, or began elsewhere. Try again.")
-    request.state.next = kept["next"]
+    request.state.next = pending["next"]
     if not code:
         raise HTTPException(401, "The identity provider did not sign you in.")
-    person = provider.complete(code, kept)
-    response = page(request, "signed_in.html", destination=kept["next"])
-    response.delete_cookie(_PENDING, path=SIGN_IN_CALLBACK)
+    person = provider.complete(code, pending)
+    response = page(request, "signed_in.html", destination=pending["next"])
+    response.delete_cookie(_PENDING_COOKIE, path=SIGN_IN_CALLBACK)
     return _with_session(request, response, person)
 
 
 @router.post("/tenant")
 async def switch_tenant(request: Request) -> Response:
-    """For a person whose groups give them several."""
+    """Change tenant, for a person whose groups give them several."""
     secret, tenant = (
         request.cookies.get(SESSION_COOKIE, ""),
         (await _fields(request)).get("tenant", ""),
@@ -102,7 +102,7 @@ def sign_out(request: Request) -> Response:
 
 
 def _with_session(request: Request, response: Response, holder: Token | Person) -> Response:
-    """Scripts cannot read its cookie, and other sites cannot send it."""
+    """Start a session. Scripts cannot read its cookie, and other sites cannot send it."""
     registry = _registry(request)
     sessions.end_session(registry, request.cookies.get(SESSION_COOKIE, ""))
     secret = sessions.start_session(registry, holder, request.app.state.session_lifetime)
@@ -114,13 +114,15 @@ def _with_session(request: Request, response: Response, holder: Token | Person) 
 
 def _pending(request: Request) -> dict[str, Any] | None:
     with suppress(ValueError):
-        if plain := _secret(request).decrypt(from_base64(request.cookies.get(_PENDING, ""))):
-            kept: dict[str, Any] = json.loads(plain)
-            return kept if time.time() - kept["at"] < _PENDING_SECONDS else None
+        if plain := _cookie_key(request).decrypt(
+            from_base64(request.cookies.get(_PENDING_COOKIE, ""))
+        ):
+            pending: dict[str, Any] = json.loads(plain)
+            return pending if time.time() - pending["at"] < _PENDING_SECONDS else None
     return None
 
 
-def _secret(request: Request) -> Secret:
+def _cookie_key(request: Request) -> Secret:
     return _registry(request).keyring.active.subkey("sign-in")
 
 
@@ -141,8 +143,8 @@ def _is_secure(request: Request) -> bool:
     return request.url.scheme == "https" or bool(provider and provider.site.startswith("https"))
 
 
-def _own_page(given: str) -> str:
-    return given if _OWN_PAGE.fullmatch(given) else "/"
+def _local_path(given: str) -> str:
+    return given if _LOCAL_PATH.fullmatch(given) else "/"
 
 
 async def _fields(request: Request) -> dict[str, str]:
