@@ -36,6 +36,7 @@ RULES: dict[Rules, tuple[str, str]] = {
 }
 _LONG = f"over {LONG_TOKENS} tokens"
 _FORMATS = {"pdf": "PDF", "docx": "Word", "html": "HTML"}
+_NO_CHECKS = "No check is logged, so there is nothing to show."
 _OTHER_FILES = "How many other files held AI text, or were labelled with another tool."
 
 
@@ -120,7 +121,7 @@ def _signed_results(summary: Summary) -> Facts:
         yield "does", f"Ran {checks}, with a detector that signs a result with all three."
         yield "not_known", "How many signed results were downloaded."
     else:
-        yield "not_known", "No check is logged, so there is nothing to show."
+        yield "not_known", _NO_CHECKS
 
 
 def _no_retention(summary: Summary) -> Facts:
@@ -129,7 +130,7 @@ def _no_retention(summary: Summary) -> Facts:
         yield "does", f"Stored no submitted text from {checks}.{audited}"
         yield "not_known", "What proxies and other systems in front of the detector keep."
     else:
-        yield "not_known", "No check is logged, so there is nothing to show."
+        yield "not_known", _NO_CHECKS
 
 
 def _clear_results(summary: Summary) -> Facts:
@@ -140,7 +141,7 @@ def _clear_results(summary: Summary) -> Facts:
             yield "does_not", "A public answer does not say which technique it rests on."
         yield "not_known", "Whether its pages meet accessibility rules. No assessment is on record."
     else:
-        yield "not_known", "No check is logged, so there is nothing to show."
+        yield "not_known", _NO_CHECKS
 
 
 def _reliability(summary: Summary) -> Facts:
@@ -213,11 +214,19 @@ def _chinese_metadata(summary: Summary) -> Facts:
 
 
 class _Rule(NamedTuple):
+    """One duty, and the function that gives the facts on it.
+
+    A duty is ``fully_observed`` if the registry sees every case, as it sees each recorded reply.
+    A shortfall is then a gap even if nothing was done. Otherwise that is only a lack of evidence,
+    since the registry does not see a file that was never labelled, for example.
+    """
+
     rules: Rules
     reference: str
     title: str
     asks: str
     facts: Callable[[Summary], Facts]
+    fully_observed: bool = False
 
 
 _DUTIES = (
@@ -234,6 +243,7 @@ _DUTIES = (
         "Watermark long text",
         f"Free-form text {_LONG} is watermarked.",
         _watermark,
+        fully_observed=True,
     ),
     _Rule(
         "eu-providers",
@@ -241,6 +251,7 @@ _DUTIES = (
         "Do not rely on a log",
         "Logging or fingerprints may add to a watermark, but are not enough alone.",
         _logging,
+        fully_observed=True,
     ),
     _Rule(
         "eu-providers",
@@ -354,10 +365,9 @@ def _duty(rule: _Rule, summary: Summary) -> Duty:
         asks=rule.asks,
         status="no evidence",
     )
-    for side, sentence in rule.facts(summary):
-        getattr(duty, side).append(sentence)
-    # The registry sees replies, so one without a mark is a gap. It does not see unlabelled files.
-    if duty.does_not and (duty.does or rule.facts in (_watermark, _logging)):
+    for field, sentence in rule.facts(summary):
+        getattr(duty, field).append(sentence)
+    if duty.does_not and (duty.does or rule.fully_observed):
         duty.status = "gaps"
     elif duty.does:
         duty.status = "evidence"
