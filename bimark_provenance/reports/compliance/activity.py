@@ -1,25 +1,65 @@
-"""What the event log shows of labels and detectors in a report's period."""
+"""What the event log shows of a report's period: audits, erasures, labels and detectors."""
 
 from __future__ import annotations
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from datetime import datetime
+from typing import Any, cast
 
 import sqlalchemy as sa
 
 from bimark_provenance.base.canonical import timestamp
 from bimark_provenance.registry.database import tables
 from bimark_provenance.registry.ledger.events import Event, EventKind, read_events
+from bimark_provenance.registry.privacy.holds import read_holds
 from bimark_provenance.registry.records.reader import RecordFilter
 from bimark_provenance.registry.registry import Registry
-from bimark_provenance.reports.compliance.model import Disclosure, Labels, PublicDetector
+from bimark_provenance.reports.compliance.model import (
+    Activity,
+    Disclosure,
+    Finding,
+    Labels,
+    PublicDetector,
+)
+
+
+def read_activity(connection: sa.Connection, registry: Registry, where: RecordFilter) -> Activity:
+    """The tenant's audits, reads, erasures and purges in the period."""
+    moment, keyring = tables.events.c.created_at, registry.keyring
+    period = [moment >= where.since] if where.since else []
+    period += [moment < where.until] if where.until else []
+    kinds, records, verdicts, auditors = (Counter[str]() for _ in range(4))
+    findings, cut_off = Counter[Finding](), ""
+    for event in read_events(connection, keyring, registry.tenant, *period):
+        if not event.intact:
+            continue  # The ledger check reports it.
+        kinds[event.kind] += not event.details.get("continues")  # A large erasure has several.
+        if event.kind == "audit":
+            verdicts[event.details["verdict"]] += 1
+            auditors[event.actor] += 1
+            if finding := _finding(event.details):
+                findings[finding] += 1
+        elif event.kind in ("erasure", "purge"):
+            records[event.kind] += event.details["records"]
+            cut_off = max(cut_off, event.details.get("before", ""))
+    return Activity(
+        audits=dict(verdicts.most_common()),
+        findings=dict(findings.most_common()),
+        auditors=dict(auditors.most_common()),
+        record_accesses=kinds["access"],
+        erasures=kinds["erasure"],
+        erased_records=records["erasure"],
+        purged_records=records["purge"],
+        purged_before=cut_off or None,
+        legal_holds=len(read_holds(connection, keyring, registry.tenant)[0]),
+    )
 
 
 def read_disclosure(
     connection: sa.Connection, registry: Registry, where: RecordFilter
 ) -> Disclosure:
-    """For the whole tenant. An altered event counts for nothing."""
+    """The labels and detectors of the whole tenant. An altered event counts for nothing."""
 
     def events(*kinds: EventKind) -> Iterable[Event]:
         of_kinds = tables.events.c.kind.in_(kinds)
@@ -33,6 +73,17 @@ def read_disclosure(
             events("token-created", "token-revoked", "key-added", "key-revoked"), where
         ),
     )
+
+
+def _finding(audit: Mapping[str, Any]) -> Finding | None:
+    if "standing" not in audit:  # In format 1, a watermark attributed and a passage had no bound.
+        by_verdict: dict[str, Finding] = {
+            "attributed": "watermark",
+            "passage_match": "unbounded_lead",
+        }
+        return by_verdict.get(audit["verdict"])
+    standing = audit["standing"]
+    return cast(Finding | None, audit["technique"] if standing == "attributed" else standing)
 
 
 def _overlaps(where: RecordFilter, first: datetime, last: datetime | None = None) -> bool:

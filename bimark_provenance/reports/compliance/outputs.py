@@ -93,18 +93,19 @@ class Outputs:
         connection: sa.Connection,
         registry: Registry,
         where: RecordFilter,
-        naming: str,
+        show_users: bool,
         failed_check: Verification | None,
     ) -> None:
-        """``naming`` is the attribute of a user to show.
+        """Users are named by their ids with ``show_users``, and otherwise by their pseudonyms.
 
         After a ``failed_check``, each record is checked again to find those that are damaged. No
         user is then shown, since any row could lead to the wrong person.
         """
-        self._connection, self._keyring, self._naming = connection, registry.keyring, naming
+        self._connection, self._keyring, self._show_users = connection, registry.keyring, show_users
         self._registry, self._failed_check = registry, failed_check
         self._revoked = {it.id for it in key_history(connection, self._keyring) if it.revoked_at}
-        self._users: dict[int, tuple[str, User]] = {}
+        self._users: dict[int, User] = {}
+        self._names: dict[int, str] = {}  # A pseudonym takes a keyed hash, so it is made once.
         self._query = (
             sa.select(_ID, *registry.database.readable(records.c[name] for name in _COLUMNS))
             .add_columns(_NO_WORDS)
@@ -120,33 +121,35 @@ class Outputs:
         return self._pages(self._query)
 
     def exceptions(self) -> Iterator[list[Output]]:
-        """Only the outputs that have a ``reason``. The database skips the plainly sound ones."""
-        sound = sa.and_(
+        """Only the outputs that have a ``reason``. The database skips most of the others."""
+        no_reason = sa.and_(
             records.c.unmarked_reason.is_(None),
             records.c.finish_reason.in_(["stop", "length"]),
             records.c.strength.between(self.bits_needed.watermark_beside_draws, MAX_MESSAGE_BITS),
         )
-        query = self._query if self._failed_check else self._query.where(sound.is_not(True))
+        query = self._query if self._failed_check else self._query.where(no_reason.is_not(True))
         for page in self._pages(query):
             yield [output for output in page if output.reason]
 
-    def named(self, outputs: Sequence[Output]) -> Iterator[tuple[Output, str]]:
+    def with_user_names(self, outputs: Sequence[Output]) -> Iterator[tuple[Output, str]]:
         """Pair each of a page's outputs with how the report names its user."""
         if len(self._users) > _USERS_KEPT:
             self._users.clear()
+            self._names.clear()
         if self._failed_check is None:
             new = {output.user_seq for output in outputs} - self._users.keys()
             for seq, user in load_users(self._connection, self._keyring, new).items():
-                self._users[seq] = getattr(user, self._naming), user
+                self._users[seq] = user
+                self._names[seq] = user.user_id if self._show_users else user.pseudonym
         for output in outputs:
             if output.user_seq is None:
                 yield output, "(erased)" if output.erased else "(anonymous)"
             else:
-                yield output, self._users.get(output.user_seq, ["(withheld)"])[0]
+                yield output, self._names.get(output.user_seq, "(withheld)")
 
     def tags_of(self, output: Output) -> str | None:
-        """As JSON, for an output that :meth:`named` has just given."""
-        _, user = self._users.get(output.user_seq or 0, (None, None))
+        """As JSON, for an output that :meth:`with_user_names` has just given."""
+        user = self._users.get(output.user_seq or 0)
         key = self._keyring.find(output.key_id)
         return stored_tags(key, self._registry.tenant, output.record_id, user, output.tags)
 

@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import hashlib
-import json
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import IO, Any, Literal, get_args
+from typing import IO, Literal, get_args
 
 import sqlalchemy as sa
 
@@ -22,18 +21,15 @@ from bimark_provenance.keys.signing import sign
 from bimark_provenance.registry.integrity.verify import Verification, verify_registry
 from bimark_provenance.registry.ledger.key_history import key_history
 from bimark_provenance.registry.records.reader import RecordFilter
-from bimark_provenance.registry.records.traceability import CAVEATS, WHY_NOT
 from bimark_provenance.registry.records.users import find_users
 from bimark_provenance.registry.registry import Registry
 from bimark_provenance.reports import findings
-from bimark_provenance.reports.compliance import chart, duties, model
-from bimark_provenance.reports.compliance.activity import read_disclosure
-from bimark_provenance.reports.compliance.outputs import Output, Outputs
+from bimark_provenance.reports.compliance import duties, formats, model
+from bimark_provenance.reports.compliance.activity import read_activity, read_disclosure
+from bimark_provenance.reports.compliance.outputs import Outputs
 from bimark_provenance.reports.compliance.overview import overview
-from bimark_provenance.reports.compliance.tally import Tally, tally_activity
+from bimark_provenance.reports.compliance.tally import Tally
 from bimark_provenance.reports.evaluation import load_evaluation
-from bimark_provenance.reports.spreadsheet import BYTE_ORDER_MARK, csv_lines
-from bimark_provenance.reports.templating import render
 from bimark_provenance.reports.trailer import TRAILERS, sidecar
 
 Format = Literal["html", "json", "csv"]
@@ -41,32 +37,6 @@ FORMATS: tuple[Format, ...] = get_args(Format)
 Rows = Literal["outputs", "duties"]
 
 _HOW_TO_ASK = {name: f'format="{name}" (--format {name} to the command)' for name in FORMATS}
-_CSV_HEADER = (
-    "record_id",
-    "created_at_utc",
-    "model_id",
-    "user",
-    "status",
-    "tokens",
-    "over_200_tokens",
-    "watermarked",
-    "strength_bits",
-    "traceable",
-    "exception",
-    "key_id",
-    "ledger",
-    "tags",
-    "passage_strength_bits",
-    "attributable_by",
-    "reply_stored_encrypted",
-    "bound_from_server",
-    "kind",
-    "why_not_traceable",
-    "caveats",
-    "imported_at_utc",
-    "recorded_when_written",
-)
-_YES_NO = ("no", "yes")
 
 
 class Report:
@@ -113,20 +83,23 @@ class Report:
         check = verify_registry(self._registry) if self._check_ledger else None
         ledger, issued_at = self._ledger(check), timestamp(datetime.now(UTC))
         failed_check = check if ledger.status == "failed" else None
-        naming = "user_id" if self._show_users else "pseudonym"
         digest, keyring = hashlib.sha256(), self._registry.keyring
         with self._registry.database.read(slow=True) as connection:
-            outputs = Outputs(connection, self._registry, self._where, naming, failed_check)
+            outputs = Outputs(
+                connection, self._registry, self._where, self._show_users, failed_check
+            )
             scope = self._scope(connection)
             if format == "csv" and rows == "outputs":
-                chunks = self._csv(outputs, ledger)
+                chunks = formats.output_rows(outputs, ledger, self._show_users)
             else:
                 tally = Tally(outputs, self._zone, self._where.until)
                 summary = self._summary(connection, outputs, tally, scope, ledger, issued_at)
                 if format == "html":
-                    chunks = _html(summary, outputs, tally)
+                    chunks = formats.html_chunks(summary, outputs, tally)
+                elif format == "json":
+                    chunks = formats.json_chunks(summary, outputs)
                 else:
-                    chunks = _json(summary, outputs) if format == "json" else _duties_csv(summary)
+                    chunks = formats.duty_rows(summary)
             for chunk in chunks:
                 digest.update(chunk)
                 file.write(chunk)
@@ -183,7 +156,8 @@ class Report:
         issued_at: str,
     ) -> model.Summary:
         keyring, (coverage, by_model) = self._registry.keyring, tally.coverage()
-        (kinds, kinds_by_model), (not_traceable, caveats) = tally.kinds(), tally.obstacles()
+        kinds, kinds_by_model = tally.kinds()
+        not_traceable, caveats = tally.reasons_and_caveats()
         summary = model.Summary(
             type="bimark.report.v1",
             issued_at=issued_at,
@@ -212,7 +186,7 @@ class Report:
                 )
                 for key in key_history(connection, keyring)
             ],
-            activity=tally_activity(connection, self._registry, self._where),
+            activity=read_activity(connection, self._registry, self._where),
             ledger=ledger,
             evaluations=self._evaluations,
             measures=[],
@@ -230,99 +204,9 @@ class Report:
         summary.overview = overview(summary)
         return summary
 
-    def _csv(self, outputs: Outputs, ledger: model.Ledger) -> Iterator[bytes]:
-        yield BYTE_ORDER_MARK + csv_lines([_CSV_HEADER])
-        for page in outputs.pages():
-            yield csv_lines(
-                (
-                    o.record_id,
-                    o.created_at.isoformat(" ")[:19],
-                    o.model_id,
-                    user,
-                    o.status,
-                    o.tokens,
-                    None if o.tokens is None else _YES_NO[o.long],
-                    _YES_NO[o.watermarked],
-                    o.strength,
-                    _YES_NO[o.traceability.traceable],
-                    o.reason,
-                    o.key_id,
-                    ledger.status,
-                    # Tags are the caller's own, and may say who someone is.
-                    outputs.tags_of(o) if self._show_users else None,
-                    o.passage_strength,
-                    " and ".join(o.traceability.techniques),
-                    _YES_NO[o.stored],
-                    _server_bound(o),
-                    o.traceability.kind,
-                    o.traceability.why_not,
-                    " and ".join(o.traceability.caveats),
-                    o.imported_at and o.imported_at.isoformat(" ")[:19],
-                    _YES_NO[o.imported_at is None],
-                )
-                for o, user in outputs.named(page)
-            )
-
 
 def _check_options(format: str, rows: str) -> None:
     if rows not in get_args(Rows):
         raise InputError(f"The rows must be outputs or duties, not {rows!r}.")
     if format not in FORMATS:
         raise InputError(f"The format must be html, json or csv, not {format!r}.")
-
-
-def _duties_csv(summary: model.Summary) -> Iterator[bytes]:
-    yield BYTE_ORDER_MARK + csv_lines([(*model.Duty.model_fields, "ledger")])
-    for duty in summary.duties:
-        cells = (" ".join(it) if isinstance(it, list) else it for _, it in duty)
-        yield csv_lines([(*cells, summary.ledger.status)])
-
-
-def _server_bound(output: Output) -> str:
-    if output.server_check and output.server_check.withdrawn_at:
-        return "withdrawn"
-    return _YES_NO[output.server_check is not None and not output.erased]
-
-
-def _exceptions(outputs: Outputs, page: Sequence[Output]) -> list[dict[str, Any]]:
-    return [
-        {
-            "record_id": output.record_id,
-            "created_at": timestamp(output.created_at),
-            "model_id": output.model_id,
-            "user": user,
-            "tokens": output.tokens,
-            "reason": output.reason,
-            **output.traceability.to_dict(),
-            "imported_at": output.imported_at and timestamp(output.imported_at),
-        }
-        for output, user in outputs.named(page)
-    ]
-
-
-def _json(summary: model.Summary, outputs: Outputs) -> Iterator[bytes]:
-    yield summary.model_dump_json(indent=1).removesuffix("\n}").encode() + b',\n"exceptions": ['
-    separator = "\n"
-    for page in outputs.exceptions():
-        if entries := _exceptions(outputs, page):
-            yield (separator + json.dumps(entries)[1:-1]).encode()
-            separator = ",\n"
-    yield b"]"
-
-
-def _html(summary: model.Summary, outputs: Outputs, tally: Tally) -> Iterator[bytes]:
-    page = render(
-        "report.html",
-        report=summary,
-        exceptions=list(outputs.named(tally.first_exceptions)),
-        reasons=model.REASONS,
-        findings=model.FINDINGS,
-        kinds=model.KINDS,
-        why_not=WHY_NOT,
-        caveats=CAVEATS,
-        rules=duties.RULES,
-        long_tokens=model.LONG_TOKENS,
-        chart=chart.volume_chart(summary),
-        chart_size=(chart.WIDTH, chart.HEIGHT),
-    )
-    yield page + b"\n"

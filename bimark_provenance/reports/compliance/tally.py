@@ -1,28 +1,18 @@
-"""Count a period's outputs and events in one pass each."""
+"""Count a period's outputs in one pass."""
 
 from __future__ import annotations
 
 from collections import Counter, defaultdict
-from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import date, datetime, tzinfo
-from typing import Any, NamedTuple, cast
-
-import sqlalchemy as sa
+from typing import Any, NamedTuple
 
 from bimark_provenance.base.canonical import timestamp
 from bimark_provenance.recording.server_check import FAILURES
-from bimark_provenance.registry.database import tables
-from bimark_provenance.registry.ledger.events import read_events
-from bimark_provenance.registry.privacy.holds import read_holds
-from bimark_provenance.registry.records.reader import RecordFilter
 from bimark_provenance.registry.records.traceability import Caveat, Kind, Traceability, WhyNot
-from bimark_provenance.registry.registry import Registry
 from bimark_provenance.reports.compliance.model import (
     KINDS,
-    Activity,
     Coverage,
-    Finding,
     ImportEntry,
     KindCount,
     Reason,
@@ -129,10 +119,10 @@ class Tally:
                 coverage.attributable_by_watermark += count * ("watermark" in techniques)
                 coverage.attributable_by_passage += count * ("passage" in techniques)
                 coverage.without_draws += count * group.without_draws
-        for (model_id, stands), count in self._bounded.items():
+        for (model_id, in_force), count in self._bounded.items():
             for coverage in (total, by_model[model_id]):
-                coverage.bounded += count * stands
-                coverage.bound_withdrawn += count * (not stands)
+                coverage.bounded += count * in_force
+                coverage.bound_withdrawn += count * (not in_force)
         return total, dict(sorted(by_model.items(), key=lambda item: -item[1].outputs))
 
     def kinds(self) -> tuple[dict[Kind, KindCount], dict[str, dict[Kind, KindCount]]]:
@@ -147,7 +137,7 @@ class Tally:
                 own.traceable += count * group.traceability.traceable
         return total, dict(by_model)
 
-    def obstacles(self) -> tuple[dict[WhyNot, int], dict[Caveat, int]]:
+    def reasons_and_caveats(self) -> tuple[dict[WhyNot, int], dict[Caveat, int]]:
         """The outputs that are not traceable, by reason, and those that are, by caveat."""
         reasons, caveats = Counter[WhyNot](), Counter[Caveat]()
         for group, count in self._groups:
@@ -205,46 +195,3 @@ class Tally:
             )
             for (day, model_id), count in sorted(self._days.items())
         ]
-
-
-def tally_activity(connection: sa.Connection, registry: Registry, where: RecordFilter) -> Activity:
-    """Sum up the period's events."""
-    moment, keyring = tables.events.c.created_at, registry.keyring
-    period = [moment >= where.since] if where.since else []
-    period += [moment < where.until] if where.until else []
-    kinds, records, verdicts, auditors = (Counter[str]() for _ in range(4))
-    findings, cut_off = Counter[Finding](), ""
-    for event in read_events(connection, keyring, registry.tenant, *period):
-        if not event.intact:
-            continue  # The ledger check reports it.
-        kinds[event.kind] += not event.details.get("continues")  # A large erasure has several.
-        if event.kind == "audit":
-            verdicts[event.details["verdict"]] += 1
-            auditors[event.actor] += 1
-            if finding := _finding(event.details):
-                findings[finding] += 1
-        elif event.kind in ("erasure", "purge"):
-            records[event.kind] += event.details["records"]
-            cut_off = max(cut_off, event.details.get("before", ""))
-    return Activity(
-        audits=dict(verdicts.most_common()),
-        findings=dict(findings.most_common()),
-        auditors=dict(auditors.most_common()),
-        record_accesses=kinds["access"],
-        erasures=kinds["erasure"],
-        erased_records=records["erasure"],
-        purged_records=records["purge"],
-        purged_before=cut_off or None,
-        legal_holds=len(read_holds(connection, keyring, registry.tenant)[0]),
-    )
-
-
-def _finding(audit: Mapping[str, Any]) -> Finding | None:
-    if "standing" not in audit:  # In format 1, a watermark attributed and a passage had no bound.
-        by_verdict: dict[str, Finding] = {
-            "attributed": "watermark",
-            "passage_match": "unbounded_lead",
-        }
-        return by_verdict.get(audit["verdict"])
-    standing = audit["standing"]
-    return cast(Finding | None, audit["technique"] if standing == "attributed" else standing)
