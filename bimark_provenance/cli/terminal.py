@@ -58,7 +58,7 @@ def print_json(value: object, *, one_line: bool = False) -> None:
 
 
 def print_table(header: Sequence[str] | None, rows: Iterable[Sequence[object]]) -> None:
-    """Print rows under a header, or as labelled facts without one."""
+    """Print rows under a header, or as pairs of a name and a value without one."""
     from rich.table import Table
 
     from bimark_provenance.reports.pages import visible, when

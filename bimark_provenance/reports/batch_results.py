@@ -21,7 +21,7 @@ OUTCOMES = {
 }
 _COLUMNS = ("file", "row", "id", "result", "notes")
 # A lead's user has a column of their own, so that sorting or copying cannot make them the author.
-_OF_A_MATCH = (
+_MATCH_COLUMNS = (
     "generated_for",
     "lead_only_went_to",
     "model",
@@ -43,7 +43,7 @@ def outcome_of(detection: Mapping[str, Any] | None) -> str:
 
 def header(*, with_records: bool) -> bytes:
     """The start of the file. A detector's has no columns for records."""
-    return BYTE_ORDER_MARK + csv_lines([(*_COLUMNS, *_OF_A_MATCH) if with_records else _COLUMNS])
+    return BYTE_ORDER_MARK + csv_lines([(*_COLUMNS, *_MATCH_COLUMNS) if with_records else _COLUMNS])
 
 
 def lines(
@@ -63,7 +63,7 @@ def lines(
     place = item.source, item.source_row or "", item.id or ""
     start = (*place, OUTCOMES[outcome_of(detection)], " ".join(notes))
     matches = result.matches if result else []
-    blank = ("",) * len(_OF_A_MATCH) * with_records
+    blank = ("",) * len(_MATCH_COLUMNS) * with_records
     return csv_lines([(*start, *_cells(match, zone)) for match in matches] or [(*start, *blank)])
 
 

@@ -1,4 +1,4 @@
-"""What a signed statement says, as labelled facts for the terminal and the site."""
+"""What a signed statement says, as named facts for the terminal and the site."""
 
 from __future__ import annotations
 
@@ -80,25 +80,25 @@ def facts(check: FileCheck, keys: PublicKeys) -> list[Fact]:
             verdict and _VERDICTS.get(verdict, verdict.replace("_", " ").capitalize()),
         ),
         ("Meaning", result.get("meaning")),
-        *_reading(result.get("reading")),
+        *_reading_facts(result.get("reading")),
     ]
     limits = result.get("filters", scope)
-    for label, name in (("Only the model", "model_id"), ("Only the user", "user")):
-        found.append((label, limits.get(name)))
+    for title, name in (("Only the model", "model_id"), ("Only the user", "user")):
+        found.append((title, limits.get(name)))
     found += [("Only from", limits.get("since")), ("Only before", limits.get("until"))]
     if "old_checkpoint" in statement:
-        for label, name in (("From", "old_checkpoint"), ("Grown to", "checkpoint")):
+        for title, name in (("From", "old_checkpoint"), ("Grown to", "checkpoint")):
             signed = keys.verify(statement[name]).statement
-            found.append((label, f"{signed['size']:,} entries at {signed['issued_at']}"))
+            found.append((title, f"{signed['size']:,} entries at {signed['issued_at']}"))
     if "start" in statement:
-        found.append(("In the ledger", _proven(statement)))
+        found.append(("In the ledger", _describe_proof(statement)))
     for match in result.get("matches", ()):
-        found.append(("In the ledger", _proven(statement["proofs"][match["record"]["id"]])))
-        found += _match(match)
-    return [(label, value) for label, value in found if value is not None]
+        found.append(("In the ledger", _describe_proof(statement["proofs"][match["record"]["id"]])))
+        found += _match_facts(match)
+    return [(title, value) for title, value in found if value is not None]
 
 
-def _reading(reading: dict[str, Any] | None) -> Iterator[Fact]:
+def _reading_facts(reading: dict[str, Any] | None) -> Iterator[Fact]:
     if reading:
         places = "; ".join(listed(reading["read"], 8))
         yield "Read", f"{reading['words']:,} words" + (f" from {places}" if places else "")
@@ -106,14 +106,14 @@ def _reading(reading: dict[str, Any] | None) -> Iterator[Fact]:
         yield from (("Not read", line) for line in listed(unread, _UNREAD_LISTED))
 
 
-def _match(match: dict[str, Any]) -> Iterator[Fact]:
+def _match_facts(match: dict[str, Any]) -> Iterator[Fact]:
     bound, standing = match["false_match_bound"], match.get("standing")
     chance = "It has no bound." if bound is None else f"Chance of a false match: {odds(bound)}."
     yield "Standing", f"{_STANDINGS.get(standing, 'Only a lead')}. {chance}"
     yield "Where", "; ".join(match.get("places", ())) or None
 
 
-def _proven(proof: dict[str, Any]) -> str:
+def _describe_proof(proof: dict[str, Any]) -> str:
     start, user = proof["start"], proof["user"]
     who = "not disclosed" if user is None else user["id"] or "(anonymous)"
     line = f"{start['id']}, user {who}, {start['model_id']}, {start['created_at']}"

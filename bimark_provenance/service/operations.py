@@ -128,7 +128,7 @@ class Operations:
     def verify(self, form: Form) -> list[FileCheck]:
         """Check signed files. Only what they hold is shown, so any role may ask."""
         files = [
-            SubmittedFile.of_bytes(upload.name, upload.data, claimed=field == "original")
+            SubmittedFile.of_bytes(upload.name, upload.data, as_original=field == "original")
             for field, upload in form.files
         ]
         keys = self.provenance.public_keys()

@@ -11,7 +11,7 @@ from bimark_provenance.reports.compliance.model import Summary
 
 WIDTH, HEIGHT = 860, 170
 _SERIES = 5
-_LABELS = 8
+_X_TICKS = 8
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class Bar:
 
 @dataclass(frozen=True)
 class Chart:
-    """Stacked columns. Ticks are pairs of a position and its label."""
+    """Stacked columns. Ticks are pairs of a position and its text."""
 
     unit: str
     series: list[str]
@@ -59,16 +59,16 @@ def volume_chart(summary: Summary) -> Chart | None:
     width = min(pitch * 0.78, 64)
     bars, x_ticks = [], []
     for position, column in enumerate(columns):
-        label = f"{column:%b %Y}" if unit == "month" else f"{column.day} {column:%b}"
+        title = f"{column:%b %Y}" if unit == "month" else f"{column.day} {column:%b}"
         middle, y = (position + 0.5) * pitch, float(HEIGHT)
-        if position % math.ceil(len(columns) / _LABELS) == 0:
-            x_ticks.append((middle, label))
+        if position % math.ceil(len(columns) / _X_TICKS) == 0:
+            x_ticks.append((middle, title))
         for index, name in enumerate(series):
             if count := counts[column, index]:
                 height = HEIGHT * count / top
                 y -= height
                 bars.append(
-                    Bar(middle - width / 2, y, width, height, index, f"{label}, {name}: {count:,}")
+                    Bar(middle - width / 2, y, width, height, index, f"{title}, {name}: {count:,}")
                 )
     y_ticks = [(HEIGHT * (1 - value / top), f"{value:,}") for value in range(0, top + 1, step)]
     return Chart(unit, series, bars, x_ticks, y_ticks)

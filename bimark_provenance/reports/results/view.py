@@ -26,7 +26,7 @@ HEADINGS = {
 }
 
 # A page's reader has no command line.
-_ON_A_PAGE = SENTENCES | {
+_PAGE_SENTENCES = SENTENCES | {
     NoteCode.DAMAGED_RECORD: "A record that fits this text failed its integrity check, so it "
     "names nobody. Ask the registry's operator to verify it.",
     NoteCode.LEADS_WITHHELD: "{count} weaker lead(s) were withheld: records that share only "
@@ -44,7 +44,7 @@ _ON_A_PAGE = SENTENCES | {
     NoteCode.FAINT_TRACE: "There is a faint trace of a watermark, too weak to name a record. "
     "More of the text or an unedited copy may settle it, and so may an audit that a model assists.",
 }
-_ABOUT_THE_FILE = (NoteCode.FILE_REMARK, NoteCode.FILE_UNREAD)
+_FILE_NOTE_CODES = (NoteCode.FILE_REMARK, NoteCode.FILE_UNREAD)
 
 
 def heading(verdict: str, standing: str | None, partly_read: bool) -> str:
@@ -91,9 +91,9 @@ class ResultView:
     def notes(self) -> list[str]:
         """The audit's own notes. Those about the file are shown with the reading."""
         return [
-            sentence(note, _ON_A_PAGE) if note else words
+            sentence(note, _PAGE_SENTENCES) if note else words
             for words, note in self.result.notes_with_codes()
-            if note is None or note.code not in _ABOUT_THE_FILE
+            if note is None or note.code not in _FILE_NOTE_CODES
         ]
 
     def redline(self, match: Match) -> Iterator[tuple[str, str]]:

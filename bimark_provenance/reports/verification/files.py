@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import codecs
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -24,9 +24,15 @@ from bimark_provenance.reports.verification.signatures import (
     UnsignedError,
     check_signature,
 )
-from bimark_provenance.reports.verification.submitted import RESAVED, SubmittedFile, members_of
+from bimark_provenance.reports.verification.submitted import (
+    RESAVED,
+    SubmittedFile,
+    unpack_report_archive,
+)
 
 Paths = Iterable[str | os.PathLike[str]]
+_Checks = dict[SubmittedFile, FileCheck]
+_Signatures = dict[SubmittedFile, Verified]
 
 _UNKNOWN_KEY = (
     "It names a signing key that is not among the public keys. Another deployment made it, it is "
@@ -40,7 +46,7 @@ _LACKS_SIGNATURE = (
     "or the zip archive that they came in."
 )
 _OTHER_REPORT = "It was changed after it was signed, or the signature is that of another report."
-_BROKEN = ("altered", "unknown_key")
+_FAILED_STATUSES = ("altered", "unknown_key")
 _CSV_HEADERS = (b"record_id,created_at_utc,", ",".join(Duty.model_fields).encode())
 
 
@@ -84,9 +90,12 @@ def verify_files(paths: Paths, keys: PublicKeys, *, originals: Paths = ()) -> li
     given = list(dict.fromkeys(map(Path, paths)))
     claimed = list(dict.fromkeys(map(Path, originals)))
     files = [SubmittedFile.of_path(path) for path in given]
-    halves = [_other_half(path, file, keys) for path, file in zip(given, files, strict=True)]
-    files += [SubmittedFile.of_path(it) for it in halves if it and it not in (*given, *claimed)]
-    files += [SubmittedFile.of_path(path, claimed=True) for path in claimed]
+    companions = [
+        _companion_path(path, file, keys) for path, file in zip(given, files, strict=True)
+    ]
+    found = [path for path in companions if path and path not in (*given, *claimed)]
+    files += [SubmittedFile.of_path(path) for path in found]
+    files += [SubmittedFile.of_path(path, as_original=True) for path in claimed]
     return check_files(files, keys)
 
 
@@ -94,7 +103,7 @@ def check_files(files: list[SubmittedFile], keys: PublicKeys) -> list[FileCheck]
     """As :func:`verify_files`. Each file has a check, or is named in another file's."""
     if not files:
         raise InputError("Choose the signed file.")
-    detached: dict[SubmittedFile, Verified] = {}
+    detached: _Signatures = {}
 
     def check_one(file: SubmittedFile) -> FileCheck:
         try:
@@ -107,7 +116,7 @@ def check_files(files: list[SubmittedFile], keys: PublicKeys) -> list[FileCheck]
             return FileCheck(file.name, "altered", str(error))
         if form == "detached" and verified.statement["type"] == REPORT:
             detached[file] = verified
-        return _signed(file, verified, form)
+        return _signed_check(file, verified, form)
 
     # 1. Each file by itself.
     checks = {file: check_one(file) for file in files}
@@ -117,7 +126,7 @@ def check_files(files: list[SubmittedFile], keys: PublicKeys) -> list[FileCheck]
         if checks[file].status != "unsigned" or (audited and file.sha256 in audited):
             continue
         try:
-            members = members_of(file, room)
+            members = unpack_report_archive(file, room)
         except InputError as error:
             checks[file] = FileCheck(file.name, "unreadable", str(error))
             continue
@@ -126,7 +135,10 @@ def check_files(files: list[SubmittedFile], keys: PublicKeys) -> list[FileCheck]
             checks |= {member: check_one(member) for member in members}
             room -= sum(member.size for member in members)
     # 3. Each CSV report with its signature.
-    _pair_reports(checks, detached)
+    by_name = {file.name: file for file in checks}
+    _pair_by_hash(checks, detached)
+    _pair_by_name(checks, detached, by_name)
+    _explain_unpaired(checks, detached)
     # 4. Each result with the files that it is about.
     return with_originals(checks)
 
@@ -148,8 +160,8 @@ def check_start(verified: Verified, keys: PublicKeys, checkpoint: str) -> None:
 
 
 def _only_one(checks: Sequence[FileCheck]) -> VerifiedFile:
-    """The caller is given a revoked key's statement, which has ``revoked_at``."""
-    for check in sorted(checks, key=lambda check: check.status not in _BROKEN):
+    """The one statement, or the worst failure. A revoked key's is returned, with ``revoked_at``."""
+    for check in sorted(checks, key=lambda check: check.status not in _FAILED_STATUSES):
         if check.status not in ("genuine", "revoked"):
             raise (UnknownKeyError if check.status == "unknown_key" else SignatureError)(
                 check.message
@@ -159,7 +171,7 @@ def _only_one(checks: Sequence[FileCheck]) -> VerifiedFile:
     return checks[0].verified
 
 
-def _signed(file: SubmittedFile, verified: Verified, form: Form) -> FileCheck:
+def _signed_check(file: SubmittedFile, verified: Verified, form: Form) -> FileCheck:
     if form == "detached":
         lacks = _LACKS_REPORT if verified.statement["type"] == REPORT else _LACKS_FILE
         return FileCheck(file.name, "incomplete", lacks)
@@ -177,41 +189,50 @@ def _signed(file: SubmittedFile, verified: Verified, form: Form) -> FileCheck:
     return check
 
 
-def _pair_reports(
-    checks: dict[SubmittedFile, FileCheck], detached: dict[SubmittedFile, Verified]
-) -> None:
-    """Browsers rename downloads, so a pair is found by its hash before it is by its name."""
-    unsigned = [file for file, check in checks.items() if check.status == "unsigned"]
-    by_name = {file.name: file for file in checks}
+def _unsigned(checks: _Checks) -> list[SubmittedFile]:
+    return [file for file, check in checks.items() if check.status == "unsigned"]
+
+
+def _pair_by_hash(checks: _Checks, detached: _Signatures) -> None:
+    """Give each report the signatures that sign its bytes. Browsers rename downloads."""
     hashes = {it: verified.statement["sha256"] for it, verified in detached.items()}
-    for file in unsigned if detached else ():
+    for file in _unsigned(checks) if detached else ():
         exact = [it for it in detached if hashes[it] == file.sha256]
-        found = exact or [it for it in detached if hashes[it] in file.earlier_hashes]
-        if not found:
+        if found := exact or [it for it in detached if hashes[it] in file.earlier_hashes]:
+            check = _signed_check(file, detached[found[0]], "intact" if exact else "resaved")
+            checks[file] = replace(check, signatures=tuple(it.name for it in found))
+            for used in found:
+                checks.pop(used, None)
+
+
+def _pair_by_name(
+    checks: _Checks, detached: _Signatures, by_name: Mapping[str, SubmittedFile]
+) -> None:
+    """Fail a report that does not fit the signature that is named after it."""
+    for file in _unsigned(checks):
+        if (signature := by_name.get(f"{file.name}.jws")) is None:
             continue
-        check = _signed(file, detached[found[0]], "intact" if exact else "resaved")
-        checks[file] = replace(check, signatures=tuple(it.name for it in found))
-        for used in found:
-            checks.pop(used, None)
-    for file in unsigned:
-        signature = by_name.get(f"{file.name}.jws", file)
-        if checks[file].status != "unsigned":
-            continue
+        failed = signature in checks and checks[signature].status in _FAILED_STATUSES
         if signature in detached:
             checks.pop(signature, None)
             checks[file] = FileCheck(file.name, "altered", CHANGED, signatures=(signature.name,))
-        elif signature in checks and checks[signature].status in _BROKEN and _is_csv_report(file):
-            failed = checks.pop(signature)
-            checks[file] = replace(failed, name=file.name, signatures=(signature.name,))
-    spare = tuple(it.name for it in detached if it in checks)
-    for file in unsigned:
-        if checks[file].status == "unsigned" and _is_csv_report(file):
+        elif failed and _is_csv_report(file):
+            check = checks.pop(signature)
+            checks[file] = replace(check, name=file.name, signatures=(signature.name,))
+
+
+def _explain_unpaired(checks: _Checks, detached: _Signatures) -> None:
+    """Say of each remaining report that it lacks a signature, or fits none that is left."""
+    spare = [it for it in detached if it in checks]
+    names = tuple(it.name for it in spare)
+    reports = list(filter(_is_csv_report, _unsigned(checks)))
+    for file in reports:
+        if spare:
+            checks[file] = FileCheck(file.name, "mismatched", _OTHER_REPORT, signatures=names)
+        else:
             checks[file] = FileCheck(file.name, "incomplete", _LACKS_SIGNATURE)
-            if spare:
-                checks[file] = FileCheck(file.name, "mismatched", _OTHER_REPORT, signatures=spare)
-    if any(check.status == "mismatched" for check in checks.values()):
-        for used in detached:
-            checks.pop(used, None)
+    for used in spare if reports else ():
+        del checks[used]
 
 
 def _is_csv_report(file: SubmittedFile) -> bool:
@@ -221,7 +242,7 @@ def _is_csv_report(file: SubmittedFile) -> bool:
     return start.replace(b'"', b"").replace(b";", b",").startswith(_CSV_HEADERS)
 
 
-def _other_half(path: Path, file: SubmittedFile, keys: PublicKeys) -> Path | None:
+def _companion_path(path: Path, file: SubmittedFile, keys: PublicKeys) -> Path | None:
     """The CSV report beside a signature, or the signature beside a CSV report."""
     if find_trailer(file.tail()):
         return None

@@ -4,10 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from bimark_provenance.reports.file_check import Coverage, FileCheck, Original, Relation
 from bimark_provenance.reports.verification.submitted import RESAVED, SubmittedFile
+
+
+class _Match(NamedTuple):
+    """How a file fits a result, and whether it has been saved again since."""
+
+    relation: Relation
+    resaved: bool = False
 
 
 def audited_hashes(checks: Iterable[FileCheck]) -> set[str | None]:
@@ -17,38 +24,38 @@ def audited_hashes(checks: Iterable[FileCheck]) -> set[str | None]:
 
 
 def with_originals(checks: Mapping[SubmittedFile, FileCheck]) -> list[FileCheck]:
-    """The checks, less those of the unsigned files that a result now names."""
+    """The checks, with each result's ``originals``. An unsigned original has no check left."""
     results = {
         file: check.verified.statement
         for file, check in checks.items()
         if check.verified and check.coverage.covers
     }
     matches = {
-        file: {it: how for it in checks if it is not file and (how := _relation(signed, it))}
-        for file, signed in results.items()
+        file: {it: match for it in checks if it is not file and (match := _match(statement, it))}
+        for file, statement in results.items()
     }
-    named = {it for found in matches.values() for it in found}
-    strays = [it for it in checks if it not in named]
-    # What was given as an original, and is one, may hold anything, even a broken signature.
-    settled = {it for it in named if it.claimed and checks[it].verified is None}
-    done = dict(checks)
+    matched = {it for found in matches.values() for it in found}
+    unmatched = [it for it in checks if it not in matched]
+    updated, compared = dict(checks), set[SubmittedFile]()
     for file, found in matches.items():
         check = checks[file]
-        if check.coverage.covers == "unknown" and _shows_the_whole(results[file], found):
+        if check.coverage.covers == "unknown" and _covers_whole_file(results[file], found):
             check = replace(check, coverage=Coverage("file"))
-        # A file that was called an original must be one. Another may just have come along.
-        claims = [it for it in strays if it.claimed and not file.claimed]
-        unsigned = [it for it in strays if checks[it].status == "unsigned"]
-        others = [] if found else list(dict.fromkeys([*claims, *unsigned]))
-        named.update(others)
-        originals = [_original(check.coverage, it.name, *how) for it, how in found.items()]
-        originals += [_original(check.coverage, it.name, "different", False) for it in others]
-        done[file] = replace(check, originals=tuple(originals))
-    settled |= {it for it in named if checks[it].status in ("unsigned", "incomplete")}
-    return [check for file, check in done.items() if file not in settled]
+        if not found:
+            # A file that was called an original must be one. Another may just have come along.
+            claimed = [it for it in unmatched if it.as_original and not file.as_original]
+            unsigned = [it for it in unmatched if checks[it].status == "unsigned"]
+            found = dict.fromkeys([*claimed, *unsigned], _Match("different"))
+        compared.update(found)
+        originals = (_original(check.coverage, it.name, *match) for it, match in found.items())
+        updated[file] = replace(check, originals=tuple(originals))
+    dropped = {it for it in compared if checks[it].status in ("unsigned", "incomplete")}
+    # What was given as an original, and is one, may hold anything, even a broken signature.
+    dropped |= {it for it in matched if it.as_original and checks[it].verified is None}
+    return [check for file, check in updated.items() if file not in dropped]
 
 
-def _relation(statement: dict[str, Any], file: SubmittedFile) -> tuple[Relation, bool] | None:
+def _match(statement: dict[str, Any], file: SubmittedFile) -> _Match | None:
     content, reading = statement["content"], statement.get("result", {}).get("reading") or {}
     wanted: dict[Relation, str | None] = {
         "file": content.get("file_sha256"),
@@ -57,19 +64,18 @@ def _relation(statement: dict[str, Any], file: SubmittedFile) -> tuple[Relation,
     }
     for relation, sha256 in wanted.items():
         if sha256 == file.sha256:
-            return relation, False
+            return _Match(relation)
     for relation, sha256 in wanted.items():
         if sha256 in file.earlier_hashes:
-            return relation, True
+            return _Match(relation, resaved=True)
     return None
 
 
-def _shows_the_whole(
-    statement: dict[str, Any], found: Mapping[SubmittedFile, tuple[Relation, bool]]
-) -> bool:
+def _covers_whole_file(statement: dict[str, Any], found: Mapping[SubmittedFile, _Match]) -> bool:
     """Whether the audited file is here, and all of its text is what was audited."""
     text_sha256 = statement["content"]["text_sha256"]
-    return any(how[0] == "file" and text_sha256 in it.earlier_hashes for it, how in found.items())
+    audited = (file for file, match in found.items() if match.relation == "file")
+    return any(text_sha256 in file.earlier_hashes for file in audited)
 
 
 def _original(coverage: Coverage, name: str, relation: Relation, resaved: bool) -> Original:

@@ -26,7 +26,7 @@ CHANGED = "It was changed after it was signed."
 # Base64 of a JSON object begins with "eyJ". Three short sentences must not pass for a signature.
 _ENVELOPE = re.compile(r"eyJ[\w-]++\.|[^.]{20,200}\.eyJ[\w-]++\.[\w-]{86}\Z", re.ASCII)
 _QUOTED_ENVELOPE = re.compile(r"(?<![\w-])eyJ[\w-]++\.[\w-]++\.[\w-]++", re.ASCII)
-_MISPLACED = re.compile(
+_SIGNATURE_ANYWHERE = re.compile(
     r'<!--\s*bimark-(?:signature|result)\s+([\w.-]+)|"signature":\s*"(eyJ[\w.-]*)'
 )
 _PROOF_TYPE = re.compile("|".join(re.escape(f'"{kind}"') for kind in (PROOF, CONSISTENCY_PROOF)))
@@ -44,16 +44,16 @@ def check_signature(file: SubmittedFile, keys: PublicKeys) -> tuple[Verified, Fo
     """What a file was signed to say, or ``SignatureError``."""
     if trailer := find_trailer(file.tail()):
         with suppress(_ChangedError):
-            return _page(keys, file, *trailer), "intact"
+            return _verify_page(keys, file, *trailer), "intact"
     text = file.text()
     if _ENVELOPE.match(envelope := "".join(text.split())):  # Mail may have wrapped it.
         verified = keys.verify(envelope)
         if verified.statement["type"] == AUDIT_RESULT:
             verify_proofs(keys, verified.statement)
         return verified, "detached" if "sha256" in verified.statement else "intact"
-    if trailer or _was_a_page(keys, text):
-        return _resaved_page(keys, file), "resaved"
-    if proof := _proof(keys, text):
+    if trailer or _has_page_signature(keys, text):
+        return _verify_resaved_page(keys, file), "resaved"
+    if proof := _verify_proof_text(keys, text):
         return proof, "intact"
     message = (
         "It lacks the signature of an exhibit, result, report or proof, so nothing in it is "
@@ -70,7 +70,9 @@ class _ChangedError(SignatureError):
     """The bytes before a trailer are not the ones that it signs."""
 
 
-def _page(keys: PublicKeys, file: SubmittedFile, envelope: str, trailer_bytes: int) -> Verified:
+def _verify_page(
+    keys: PublicKeys, file: SubmittedFile, envelope: str, trailer_bytes: int
+) -> Verified:
     """A report or an exhibit, whose signature covers all that comes before it."""
     is_exhibit = keys.verify(envelope).statement["type"] == EXHIBIT
     verified, digest = keys.verify(envelope, EXHIBIT if is_exhibit else REPORT), hashlib.sha256()
@@ -91,24 +93,24 @@ def _page(keys: PublicKeys, file: SubmittedFile, envelope: str, trailer_bytes: i
     return verified._replace(statement=result.statement | verified.statement | signature)
 
 
-def _was_a_page(keys: PublicKeys, text: str) -> bool:
+def _has_page_signature(keys: PublicKeys, text: str) -> bool:
     """Whether a text has a page's signature, although not as its last bytes."""
-    if (found := _MISPLACED.search(text)) is None:
+    if (found := _SIGNATURE_ANYWHERE.search(text)) is None:
         return False
     with suppress(SignatureError):
         return found[1] is not None or keys.verify(found[2]).statement["type"] == REPORT
     return f'"{REPORT}"' in text  # Other programs' JSON has signatures too.
 
 
-def _resaved_page(keys: PublicKeys, file: SubmittedFile) -> Verified:
+def _verify_resaved_page(keys: PublicKeys, file: SubmittedFile) -> Verified:
     for form in earlier_forms(file.read()):
         if trailer := find_trailer(form[-TAIL_BYTES:] + b"\n"):
             with suppress(_ChangedError):
-                return _page(keys, SubmittedFile.of_bytes(file.name, form + b"\n"), *trailer)
+                return _verify_page(keys, SubmittedFile.of_bytes(file.name, form + b"\n"), *trailer)
     raise SignatureError(CHANGED)
 
 
-def _proof(keys: PublicKeys, text: str) -> Verified | None:
+def _verify_proof_text(keys: PublicKeys, text: str) -> Verified | None:
     if not _PROOF_TYPE.search(text):
         return None
     try:

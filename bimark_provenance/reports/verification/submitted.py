@@ -1,4 +1,4 @@
-"""The files that are given to be verified, from disk, from memory or from a report's zip."""
+"""The files that are given to be verified, and what they could have been before a re-save."""
 
 from __future__ import annotations
 
@@ -39,30 +39,30 @@ _ZIP_ERRORS = (
 
 @dataclass(eq=False)
 class SubmittedFile:
-    """A file of any size. It is ``claimed`` if it was given as the original of a result."""
+    """A file of any size. ``as_original`` says that it was given as the original of a result."""
 
     name: str
     size: int
     open: Callable[[], IO[bytes]]
-    claimed: bool = False
+    as_original: bool = False
 
     @classmethod
-    def of_bytes(cls, name: str, data: bytes, claimed: bool = False) -> SubmittedFile:
+    def of_bytes(cls, name: str, data: bytes, as_original: bool = False) -> SubmittedFile:
         """A file in memory."""
-        return cls(name, len(data), lambda: io.BytesIO(data), claimed)
+        return cls(name, len(data), lambda: io.BytesIO(data), as_original)
 
     @classmethod
-    def of_path(cls, path: Path, claimed: bool = False) -> SubmittedFile:
+    def of_path(cls, path: Path, as_original: bool = False) -> SubmittedFile:
         """A file on disk, or a pipe, which can be read only once."""
         try:
             if not path.is_file():
-                return cls.of_bytes(str(path), read_bytes(path, MAX_BATCH_BYTES), claimed)
+                return cls.of_bytes(str(path), read_bytes(path, MAX_BATCH_BYTES), as_original)
             path.open("rb").close()
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
         except OSError as error:
             raise InputError(f"{path} cannot be read: {error.strerror}.") from None
-        return cls(str(path), path.stat().st_size, lambda: path.open("rb"), claimed)
+        return cls(str(path), path.stat().st_size, lambda: path.open("rb"), as_original)
 
     def read(self, limit: int = MAX_FILE_BYTES) -> bytes:
         """All of it, or nothing if it is past the limit."""
@@ -95,11 +95,11 @@ class SubmittedFile:
     def earlier_hashes(self) -> set[str]:
         """The hashes that it could have had before it was saved again."""
         data = self.read(MAX_BATCH_BYTES)
-        return earlier_hashes(data) if data else set()
+        return _earlier_hashes(data) if data else set()
 
 
-def members_of(file: SubmittedFile, room: int) -> list[SubmittedFile]:
-    """The files in a zip archive that has a CSV report's signature, up to ``room`` bytes."""
+def unpack_report_archive(file: SubmittedFile, max_bytes: int) -> list[SubmittedFile]:
+    """The files in a zip archive that has a CSV report's signature, up to ``max_bytes`` bytes."""
     with file.open() as stream:
         if stream.read(4) != b"PK\x03\x04":
             return []
@@ -110,7 +110,7 @@ def members_of(file: SubmittedFile, room: int) -> list[SubmittedFile]:
         entries = [entry for entry in archive.infolist() if entry.file_size]
         if not any(entry.filename.endswith(".csv.jws") for entry in entries):
             return []
-        if len(entries) > _MAX_MEMBERS or sum(entry.file_size for entry in entries) > room:
+        if len(entries) > _MAX_MEMBERS or sum(entry.file_size for entry in entries) > max_bytes:
             raise InputError(
                 f"At most {_MAX_MEMBERS} files of a zip archive are unpacked, and "
                 f"{MAX_EXPANDED_BYTES // 2**20} MiB in all. Unpack this one yourself."
@@ -146,7 +146,7 @@ def earlier_forms(data: bytes) -> Iterator[bytes]:
             yield codecs.BOM_UTF8 + form
 
 
-def earlier_hashes(data: bytes) -> set[str]:
+def _earlier_hashes(data: bytes) -> set[str]:
     """The SHA-256 of each of those forms, with each way that it could have ended."""
     found = set()
     for form in earlier_forms(data):

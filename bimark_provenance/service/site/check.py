@@ -129,7 +129,7 @@ def _batch_page(
         "batch.html",
         names=names,
         rows=rows,
-        labels=OUTCOMES,
+        outcome_names=OUTCOMES,
         counts=Counter(outcome.kind if outcome else "error" for _, outcome in rows),
         notes=dict.fromkeys((item.source, note) for item, _ in rows for note in item.file_notes),
         spreadsheet_base64=base64.b64encode(operations.spreadsheet(results, zone)).decode(),
