@@ -46,7 +46,7 @@ def test_every_file_is_checked_and_named(page, service, how):
     else:
         chosen = [{"name": name, "mimeType": "", "buffer": data} for name, data in files.items()]
         page.get_by_label("Or a file").set_input_files(chosen)
-    expect(page.locator(".files li")).to_have_text(list(files))
+    expect(page.locator(".chosen li")).to_have_text(list(files))
     page.get_by_role("button", name="Check").click()
     expect(first_line(page)).to_have_text("3 of 4 texts checked")
     expect(summaries(page)).to_contain_text(
