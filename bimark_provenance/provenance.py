@@ -76,7 +76,7 @@ class Provenance:
     # --- Opening ---
 
     def __init__(self, registry: Registry | RemoteRegistry, marking: Marking) -> None:
-        self._place, self._marking = registry, marking
+        self._local_or_remote, self._marking = registry, marking
         #: The server that a writer records through. Anyone else has None.
         self._remote: RemoteRegistry | None = None
         self._finder: RecordFinder | None = None
@@ -157,13 +157,13 @@ class Provenance:
         """A ``Provenance`` for another tenant of the same registry. It shares the connections."""
         other = object.__new__(type(self))
         vars(other).update(vars(self))  # Whatever a subclass has added.
-        Provenance.__init__(other, self._place.for_tenant(tenant, actor), self._marking)
+        Provenance.__init__(other, self._local_or_remote.for_tenant(tenant, actor), self._marking)
         return other
 
     @property
     def tenant(self) -> str:
         """The name of the tenant whose records this writes and reads."""
-        return self._place.tenant
+        return self._local_or_remote.tenant
 
     @property
     def home(self) -> Path:
@@ -183,11 +183,11 @@ class Provenance:
         """
         if create_keyring_file:
             self._registry.deployment.create_supplied_keyring()
-        self._place.initialize()
+        self._local_or_remote.initialize()
 
     def check(self) -> None:
         """Raise unless the registry can be reached and the keyring has every key that it used."""
-        self._place.check()
+        self._local_or_remote.check()
 
     def diagnose(self) -> list[Diagnosis]:
         """Run the checks of ``bimark doctor``, for all tenants. This changes nothing."""
@@ -197,7 +197,7 @@ class Provenance:
 
     def close(self) -> None:
         """Seal new records into the ledger, and close idle connections. ``with`` does this too."""
-        self._place.close()
+        self._local_or_remote.close()
 
     def __enter__(self) -> Self:
         return self
@@ -793,12 +793,14 @@ class Provenance:
 
     @property
     def _registry(self) -> Registry:
-        if isinstance(self._place, RemoteRegistry):
+        """The local registry. Each method that a writer cannot use fails here."""
+        registry = self._local_or_remote
+        if isinstance(registry, RemoteRegistry):
             raise PolicyError(
-                f"This process only records, through {self._place.client.name}. Anything else "
+                f"This process only records, through {registry.client.name}. Anything else "
                 "takes the keyring, so do it on that server, or unset BIMARK_SERVER_URL."
             )
-        return self._place
+        return registry
 
     @property
     def _records(self) -> RecordFinder:

@@ -37,7 +37,7 @@ class Database:
 
     Attributes:
         wait_seconds: How long to wait for a lock or a connection before failing the call.
-        lacking: The tables, indexes and columns that are missing from an old, read-only database.
+        lacking: The tables, indexes and columns that an old, read-only database lacks.
     """
 
     def __init__(self, url: str | sa.URL) -> None:
