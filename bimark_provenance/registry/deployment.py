@@ -114,7 +114,8 @@ class Deployment:
             except RegistryError:
                 if revision not in migrate.LACKING:
                     raise
-                database.lacking = migrate.LACKING[revision]  # A read-only copy must still open.
+                # A read-only copy must still open.
+                database.lacking = migrate.LACKING[revision]
         with database.read() as connection:
             return require_keys(database, self.keys, registered_keys(connection))
 

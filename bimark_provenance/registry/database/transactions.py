@@ -59,7 +59,7 @@ class Database:
         return Path(str(self.url.database).removeprefix("file:")) if self.is_sqlite else None
 
     def readable(self, columns: Iterable[sa.Column[Any]]) -> list[sa.ColumnElement[Any]]:
-        """The columns to select, with NULL in the place of any that are ``lacking``."""
+        """The columns to select, with NULL in the place of any that the database lacks."""
         return readable(columns, self.lacking)
 
     @contextmanager

@@ -219,7 +219,8 @@ def check_rows(
     limit: int | None = None,
 ) -> list[CheckedRow]:
     """As :func:`fetch`, without building a ``Record``. ``users`` is a cache, which it fills."""
-    query = sa.select(*registry.database.readable(_records.c), *_SCHEME).select_from(_WITH_SCHEME)
+    columns = registry.database.readable(_records.c)
+    query = sa.select(*columns, *_SCHEME).select_from(_WITH_SCHEME)
     query = query.where(*conditions).order_by(*order).limit(limit)
     result = connection.execute(query.execution_options(binary=True))
     names = list(result.keys())
