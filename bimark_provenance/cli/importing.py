@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
     from bimark_provenance.importing.result import ImportResult, UnusableRow
 
-_PLACES_LISTED = 100
+_MAX_PLACES = 100
 _LINE_EVERY = 10_000
 _NAMES = {
     "table": "a table",
@@ -156,7 +156,7 @@ def _places(rows: Sequence[UnusableRow]) -> str:
         f"{run[0].row}"
         + (f"-{run[-1].row}" if run[-1].row != run[0].row else "")
         + (f" (message {run[0].message})" if run[0].message else "")
-        for run in runs[:_PLACES_LISTED]
+        for run in runs[:_MAX_PLACES]
     ]
-    rest = sum(map(len, runs[_PLACES_LISTED:]))
+    rest = sum(map(len, runs[_MAX_PLACES:]))
     return ", ".join(places) + (f" and {rest:,} more, which --json lists" if rest else "")

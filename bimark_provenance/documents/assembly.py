@@ -12,8 +12,8 @@ from bimark_provenance.documents.pieces import Format, Note, Piece, Skipped, Sou
 from bimark_provenance.documents.places import Place, describe, describe_runs, listed
 from bimark_provenance.errors import InputError
 
-_UNREAD_LISTED = 500
-_NOTES_LISTED = 20
+_MAX_UNREAD = 500
+_MAX_NOTES = 20
 
 
 class NoTextError(InputError):
@@ -51,7 +51,7 @@ def assemble(pieces: Iterable[Piece], sha256: str | None = None) -> Document:
     document = Document(
         "".join(chunks),
         kind,
-        tuple(listed([_noted(*note) for note in notes.items()], _NOTES_LISTED)),
+        tuple(listed([_noted(*note) for note in notes.items()], _MAX_NOTES)),
         sha256,
         tuple(parts),
         _unread(skipped),
@@ -82,9 +82,9 @@ def _unread(skipped: list[Skipped]) -> tuple[Unread, ...]:
         # A range here says that all of it went unread, so only unbroken runs of numbers join.
         numbered = ((at + _shift(place, at), place) for at, place in enumerate(places))
         found += [Unread(place, reason) for place in describe_runs(numbered)]
-    if len(found) > _UNREAD_LISTED:
-        rest = describe((f"{len(found) - _UNREAD_LISTED:,} more places",))
-        found[_UNREAD_LISTED:] = [Unread(rest, "Split the file up to see each.")]
+    if len(found) > _MAX_UNREAD:
+        rest = describe((f"{len(found) - _MAX_UNREAD:,} more places",))
+        found[_MAX_UNREAD:] = [Unread(rest, "Split the file up to see each.")]
     return tuple(found)
 
 

@@ -16,7 +16,7 @@ MAX_PAGES = 500
 MAX_IMAGES = 100
 MAX_PIXELS = 50_000_000
 #: A smaller image has no room for the twenty or so words that the shortest match takes.
-LEAST_PIXELS = 10_000
+MIN_PIXELS = 10_000
 
 TOO_LONG = f"It holds more than the limit of {MAX_CHARACTERS:,} characters. Split it up."
 TOO_MANY = f"It holds more than the limit of {MAX_MEMBERS:,} files or messages. Split it up."

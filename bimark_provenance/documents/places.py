@@ -11,14 +11,14 @@ Place = tuple[str, ...]
 #: The last step to text that OCR read.
 BY_OCR = "read by OCR"
 
-_LONGEST_NAME = 80
+_MAX_NAME_LENGTH = 80
 _COUNTED = re.compile(r"(\w+) (?:[A-Z]*\d|\d\d:)")
 
 
 def named(kind: str, name: str) -> str:
     """A step such as ``sheet 'Q3'``. The name comes from the file, so it is quoted and cut."""
-    if len(name) > _LONGEST_NAME:
-        name = f"{name[: _LONGEST_NAME // 2]}…{name[-_LONGEST_NAME // 2 :]}"
+    if len(name) > _MAX_NAME_LENGTH:
+        name = f"{name[: _MAX_NAME_LENGTH // 2]}…{name[-_MAX_NAME_LENGTH // 2 :]}"
     return f"{kind} {name!r}"
 
 

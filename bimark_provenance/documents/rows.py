@@ -74,7 +74,7 @@ def json_rows(data: bytes, column: str | None) -> Iterator[Row]:
         with suppress(RecursionError):  # The row itself has been read.
             streams.add_line(value)
     # A log can have a reply's stream across many rows, none of which is worth much alone.
-    if joined := list(streams.pieces(least_events=_TITLE_WORDS)):
+    if joined := list(streams.pieces(min_events=_TITLE_WORDS)):
         added = f"Row {number + 1} is not in the file. It joins a stream that lies across its rows."
         yield _row(number + 1, None, joined)._replace(file_notes=(added,))
 

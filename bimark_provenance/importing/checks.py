@@ -34,7 +34,7 @@ _EMPTY = {
 }
 _DAMAGED = re.compile(r"\d[.,]\d+E\+\d+|#[A-Z/0]+[!?]|.*\ufffd.*", re.S)
 _KEPT_AS_TEXT = re.compile(r'="(.*)"')
-_LONGEST_ID = 256
+_MAX_ID_LENGTH = 256
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -61,7 +61,9 @@ class Checks:
             raise UnusableError(Reason.NO_USER)
         reason = entry.finish_reason
         is_word = isinstance(reason, str) and re.fullmatch(r"[\w-]{1,128}", reason)
-        ids = {name: str(it)[:_LONGEST_ID] for name, it in entry.source.items() if it is not None}
+        ids = {
+            name: str(it)[:_MAX_ID_LENGTH] for name, it in entry.source.items() if it is not None
+        }
         return OldReply(
             user_id=user_id,
             created_at=created_at,

@@ -12,14 +12,14 @@ from bimark_provenance.importing.result import Reason
 from bimark_provenance.importing.rows import NumberedRow, Row, label
 
 _LINES_BEFORE_HEADER = 50
-_LONGEST_CELL = 2**25
+_MAX_CELL_LENGTH = 2**25
 _FENCE = "```"  # A chat program puts these around a file.
 _END_OF_FILE = "\x1a"  # DOS programs end a file with Ctrl-Z.
 
 
 def csv_rows(file: TextIO, is_header: Callable[[Row], bool]) -> Iterator[NumberedRow]:
     """The rows below the header, less the blank ones. There are none if no header is found."""
-    csv.field_size_limit(max(csv.field_size_limit(), _LONGEST_CELL))
+    csv.field_size_limit(max(csv.field_size_limit(), _MAX_CELL_LENGTH))
     lines = (line.rstrip(_END_OF_FILE) for line in file)
     start = list(islice(lines, _LINES_BEFORE_HEADER))
     if start and is_separator_line(start[0]):

@@ -15,7 +15,7 @@ from bimark_provenance.importing.result import Reason, Unit
 from bimark_provenance.importing.rows import JSON, NumberedRow, Row
 
 _CHUNK = 2**20
-_LONGEST_ITEM = 2**27
+_MAX_ITEM_LENGTH = 2**27
 _LISTS = ("data", "rows", "records", "logs", "items", "results", "replies")
 _WRAPPER = re.compile(rf'\{{\s*"(?:{"|".join(_LISTS)})"\s*:\s*\[')
 _OBJECT = re.compile(r'\s*\{\s*"')
@@ -111,7 +111,7 @@ class _Buffer:
             except json.JSONDecodeError as error:
                 rest = len(self._text) - error.pos
                 may_go_on = rest < 16 or self._text[error.pos] == '"'
-                if not (may_go_on and len(self._text) < _LONGEST_ITEM and self._read()):
+                if not (may_go_on and len(self._text) < _MAX_ITEM_LENGTH and self._read()):
                     raise
             else:
                 return value

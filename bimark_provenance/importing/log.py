@@ -35,7 +35,7 @@ _EXPORTS: dict[Format, type[OpenWebUIReader | LibreChatReader | LiteLLMReader | 
     "langfuse": LangfuseReader,
 }
 _FORMATS: tuple[Format, ...] = (*_EXPORTS, "table")
-_ROWS_LOOKED_AT = 50
+_SAMPLE_ROWS = 50
 _START = 65536
 
 
@@ -63,7 +63,7 @@ class Log:
         if not start.strip():
             raise InputError("It is empty.")
         self.unit: Unit = json_unit(start) or "row"
-        first = list(islice(self._rows(self._is_header), _ROWS_LOOKED_AT))
+        first = list(islice(self._rows(self._is_header), _SAMPLE_ROWS))
         self._first = [row for _, row in first if isinstance(row, Row)]
         self.format = self._recognise(first)
         rows = (row for _, row in self._rows(self._is_header) if isinstance(row, Row))

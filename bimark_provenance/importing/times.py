@@ -20,7 +20,7 @@ _EARLIEST = datetime(2000, 1, 1, tzinfo=UTC)
 _CLOCKS_DIFFER = timedelta(minutes=10)
 _SPREADSHEET_EPOCH = datetime(1899, 12, 30)  # noqa: DTZ001
 _SPREADSHEET_DAYS = range(36_526, 73_051)  # From 2000 to 2099.
-_LONGEST = 100
+_MAX_LENGTH = 100
 
 _NUMBER = re.compile(r"-?\d+(?:[.,]\d+)?|\d\.\d{9,}E\+?\d\d?")
 _GROUPED = re.compile(r"\d{1,3}([,. '’])\d{3}(?:\1\d{3}){2,}")
@@ -100,7 +100,7 @@ class Times:
         return notes
 
     def _parse(self, given: str) -> datetime:
-        if len(given) > _LONGEST:
+        if len(given) > _MAX_LENGTH:
             raise ValueError
         text = " ".join(unicodedata.normalize("NFKC", given).upper().strip("'\"=").split())
         text = text.replace("\u2212", "-")

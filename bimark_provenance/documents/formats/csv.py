@@ -12,7 +12,7 @@ from bimark_provenance.documents.limits import MAX_BATCH_BYTES
 from bimark_provenance.documents.pieces import File, Format, Note, Pieces, Text
 from bimark_provenance.documents.places import Place, cell
 
-_SHORT = 40
+_MAX_PLAIN_LENGTH = 40
 
 
 def read_table(file: File) -> Pieces:
@@ -31,6 +31,8 @@ def read_table(file: File) -> Pieces:
 
 def of_cell(text: str, place: Place, gap: str) -> Pieces:
     """A cell's text. Exports put HTML, JSON and whole files into cells, and those are decoded."""
-    first, *decoded = html.string(text, place) if len(text) > _SHORT else [Text(text, place)]
+    first, *decoded = (
+        html.string(text, place) if len(text) > _MAX_PLAIN_LENGTH else [Text(text, place)]
+    )
     yield replace(first, gap=gap) if isinstance(first, Text) else first
     yield from decoded

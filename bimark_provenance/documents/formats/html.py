@@ -60,7 +60,7 @@ _SHOWS_A_FILE = {"img": "src", "iframe": "src", "frame": "src", "embed": "src", 
 _CLOSES_ITSELF = re.compile(r"<(script|style|title|textarea|iframe)\b[^<>]*+(?<=/)>", re.I)
 _PICTURE_IN_STYLE = re.compile(r"data:image/(?:png|jpeg|gif|webp|avif);base64,[\w+/=]+")
 _TAG = re.compile(r"</(?:p|div|span|li|td|h[1-6]|b|i|a|em|strong|pre|code|ruby)>|<br ?/?>", re.I)
-_MOST_UNSEEN = 500_000
+_MAX_HIDDEN_LENGTH = 500_000
 
 _LINKS_OUT = "Pictures or frames that it only links to are not in the file, and were not fetched."
 
@@ -88,7 +88,7 @@ def page(markup: str, place: Place = (), *, has_its_pictures: bool = False) -> P
     layout = _parse(markup)
     yield Text(layout.text(), place)
     yield from readings(layout.readings, place)
-    left, seen = _MOST_UNSEEN, set[str]()
+    left, seen = _MAX_HIDDEN_LENGTH, set[str]()
     for step, text in layout.unseen():
         if text in seen:
             continue
@@ -97,7 +97,7 @@ def page(markup: str, place: Place = (), *, has_its_pictures: bool = False) -> P
             left -= len(piece.text) if isinstance(piece, Text) else 0
             yield piece
         if left < 0:
-            reason = f"Only {_MOST_UNSEEN:,} characters that a page does not show are read."
+            reason = f"Only {_MAX_HIDDEN_LENGTH:,} characters that a page does not show are read."
             yield Skipped(f"{reason} Save its data as JSON.", (*place, f"what follows {step}"))
             break
     for number, uri in enumerate(layout.files, start=1):

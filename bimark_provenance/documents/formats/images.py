@@ -7,7 +7,7 @@ import warnings
 
 from PIL import Image
 
-from bimark_provenance.documents.limits import LEAST_PIXELS, MAX_PIXELS
+from bimark_provenance.documents.limits import MAX_PIXELS, MIN_PIXELS
 from bimark_provenance.documents.pieces import File, Format, Note, Pieces, Scan
 from bimark_provenance.errors import InputError
 
@@ -22,7 +22,7 @@ def read_image(file: File) -> Pieces:
     """Only the header is read here."""
     image = open_image(file.data)
     yield Format("image")
-    yield Note(TOO_SMALL) if image.width * image.height < LEAST_PIXELS else Scan()
+    yield Note(TOO_SMALL) if image.width * image.height < MIN_PIXELS else Scan()
 
 
 def open_image(data: bytes) -> Image.Image:

@@ -10,7 +10,7 @@ from itertools import groupby
 from urllib.parse import unquote
 
 from bimark_provenance.documents.decoding import join_surrogates
-from bimark_provenance.documents.formats.prose import LEAST_WORDS, is_prose
+from bimark_provenance.documents.formats.prose import MIN_WORDS, is_prose
 
 # Nothing tracks which side of a quotation mark is the string, since one apostrophe in a comment
 # would swap the sides for the rest of a minified file.
@@ -27,10 +27,10 @@ _ENCODED_FILE = re.compile(r"data:[\w/+.-]+;base64,")
 _TELLING_ESCAPE = re.compile(r"\\(?:n|u[0-9a-fA-F]{4})")
 _UNBROKEN = re.compile(r'[^\s"`]{60,}+')
 _BASE64 = re.compile(r"(?<![A-Za-z0-9+/])(?<!;base64,)[A-Za-z0-9+/]{60,}+")
-_MOST_LAYERS = 3
+_MAX_LAYERS = 3
 
 
-def strings_in(script: str, layers: int = _MOST_LAYERS) -> Iterator[str]:
+def strings_in(script: str, layers: int = _MAX_LAYERS) -> Iterator[str]:
     """Each string that reads as a reply could, or is a file, with its escapes undone."""
     for wordy, run in groupby(_segments(script), key=_is_wordy):
         if not wordy:
@@ -44,7 +44,7 @@ def strings_in(script: str, layers: int = _MOST_LAYERS) -> Iterator[str]:
 
 def packed_in(script: str) -> Iterator[str]:
     """The prose that a script or an attribute keeps in base64, or encoded as in an address."""
-    found = [unquote(run) for run in _UNBROKEN.findall(script) if run.count("%20") >= LEAST_WORDS]
+    found = [unquote(run) for run in _UNBROKEN.findall(script) if run.count("%20") >= MIN_WORDS]
     for letters in _BASE64.findall(script):
         with suppress(ValueError):
             found.append(unquote(binascii.a2b_base64(f"{letters}==").decode()))

@@ -42,7 +42,7 @@ _MESSAGES = (
 _CONVERSATIONS = {"mapping", "chat_messages", "MessageList"}
 _RUNS = (".text", ".text_entities", ".elements", ".rich_text", ".content")
 _BETWEEN_VALUES = re.compile(r"(?:[\s,\ufeff\x1a\x1e]|data: ?|\[DONE\]|(?:event|id|)?:[^\n]*)*+")
-_LONGEST_REPLY = 100_000
+_MAX_REPLY_LENGTH = 100_000
 _NAME_OR_NUMBER = re.compile(r"[!-~]{0,59}|https?://\S*|[\d\s:./TZ+-]*")
 
 
@@ -59,14 +59,14 @@ def read_json(file: File) -> Pieces:
         known = set(as_text)
         pieces = [piece for piece in found if piece not in known]
     else:
-        if walk.is_export or len(source.text) > _LONGEST_REPLY:
+        if walk.is_export or len(source.text) > _MAX_REPLY_LENGTH:
             yield Format("json")
             yield Note("Values that are a single word, a number or an address were left out.")
             yield from pieces
             return
         yield Source(source.text)
     # Where the source is too long to search for each string, the repeats do no harm.
-    searched = source.text[:_LONGEST_REPLY]
+    searched = source.text[:_MAX_REPLY_LENGTH]
     yield from (p for p in pieces if not (isinstance(p, Text) and p.text in searched))
 
 

@@ -9,7 +9,7 @@ from bimark_provenance.documents.pieces import Piece, Pieces, Text
 from bimark_provenance.documents.places import Place
 
 #: Fewer words than this are shorter than the shortest passage that the registry indexes.
-LEAST_WORDS = 8
+MIN_WORDS = 8
 
 # Scripts without spaces count a word for each character.
 _WORD = re.compile(r"[\u0e00-\u109f\u1780-\u17ff\u3040-\u9fff]|(?<!\S)[\"'(*#\[]{0,3}[^\W\d_]")
@@ -18,7 +18,7 @@ _LETTERS = re.compile(r"\w+")
 
 def is_prose(text: str) -> bool:
     """Whether there are enough words here for a reply."""
-    return any(count >= LEAST_WORDS for count, _ in enumerate(_WORD.finditer(text), start=1))
+    return any(count >= MIN_WORDS for count, _ in enumerate(_WORD.finditer(text), start=1))
 
 
 def readings(texts: Iterable[str], place: Place = ()) -> Pieces:

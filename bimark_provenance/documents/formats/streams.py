@@ -41,9 +41,9 @@ _LABELS = {"role", "type", "id", "signature", "stop_reason", "logprobs"}
 _DECODER = json.JSONDecoder(strict=False)
 # A parser's error takes time by its offset, so each event is cut out first. Most are short.
 _EVENT_SIZES = (2**12, 2**18)
-_MOST_LAYERS = 3
-_LONGEST_CHUNK = 100
-_TOKEN_LENGTH, _LEAST_TOKENS = 8, 8
+_MAX_LAYERS = 3
+_MAX_CHUNK_LENGTH = 100
+_TOKEN_LENGTH, _MIN_TOKENS = 8, 8
 
 _BROKEN = "Some of its events are damaged or cut short, so text may be missing."
 _OVERLAPPING = "A reply starts before another has ended, so their words may be mixed up."
@@ -93,7 +93,7 @@ class Streams:
         self._ids: tuple[str, ...] = ()
         self._is_open = self._has_choices = False
 
-    def add_text(self, text: str, ids: tuple[str, ...] = (), layers: int = _MOST_LAYERS) -> None:
+    def add_text(self, text: str, ids: tuple[str, ...] = (), layers: int = _MAX_LAYERS) -> None:
         """Take the events in a text, and pass over what lies between them."""
         # A log that is no JSON can still quote events, as JSON or Python would.
         at, between, text = 0, [], _PRINTED_EVENTS.sub(lambda it: unescape(it[0]), text)
@@ -125,7 +125,7 @@ class Streams:
 
     def add_value(self, value: Any) -> None:
         """Take a value that has been parsed. It may be an event, or hold many."""
-        self._add(value, _Fragment((), "", ""), _MOST_LAYERS)
+        self._add(value, _Fragment((), "", ""), _MAX_LAYERS)
 
     def add_line(self, value: Any) -> None:
         """Take a line of a batch. Only what is surely a stream is kept, since there may be many."""
@@ -135,16 +135,16 @@ class Streams:
         self._fragments[before:] = (
             it
             for it in added
-            if it.is_event or it.text is None or (it.is_chunk and len(it.text) < _LONGEST_CHUNK)
+            if it.is_event or it.text is None or (it.is_chunk and len(it.text) < _MAX_CHUNK_LENGTH)
         )
 
-    def pieces(self, place: Place = (), *, least_events: int = 1) -> Pieces:
+    def pieces(self, place: Place = (), *, min_events: int = 1) -> Pieces:
         """Each reply, and then what may be missing from them."""
-        series = (each for each in self._series() if len(each) >= least_events)
+        series = (each for each in self._series() if len(each) >= min_events)
         texts = dict.fromkeys(filter(None, map(_joined, series)))
         for number, text in enumerate(texts, start=1):
             yield Text(join_surrogates(text), (*place, f"stream {number}"))
-        if texts or self._events > _LEAST_TOKENS:
+        if texts or self._events > _MIN_TOKENS:
             yield from (Skipped(reason, (*place, "part of a stream")) for reason in self._problems)
 
     def _add(self, value: Any, at: _Fragment, layers: int) -> None:
@@ -234,6 +234,6 @@ def _joined(series: list[_Fragment]) -> str:
     if series[0].is_event or ".candidates" in series[0].path:
         return whole
     split_at_spaces = sum(one[-1] == " " or other[0] == " " for one, other in pairwise(texts))
-    are_tokens = len(whole) <= _TOKEN_LENGTH * len(texts) and len(set(texts)) >= _LEAST_TOKENS
-    are_phrases = split_at_spaces * 4 >= len(texts) >= _LEAST_TOKENS
+    are_tokens = len(whole) <= _TOKEN_LENGTH * len(texts) and len(set(texts)) >= _MIN_TOKENS
+    are_phrases = split_at_spaces * 4 >= len(texts) >= _MIN_TOKENS
     return whole if are_tokens or (are_phrases and len(whole) <= 100 * len(texts)) else ""

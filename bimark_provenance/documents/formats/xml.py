@@ -22,7 +22,7 @@ _READINGS = {"rt", "rp", "ruby-text"}
 _HOLDS_NO_TEXT = {"style", "script", "instrText", "Fallback", "rPr", "rPh", "rubyPr"}
 _SPACES = {"br": "\n", "line-break": "\n", "tab": "\t", "s": " "}
 _DECLARED = re.compile(rb"""<\?xml[^>]{0,200}?encoding=["']([\w-]+)""")
-_LONGEST_REPLY = 100_000
+_MAX_REPLY_LENGTH = 100_000
 
 DAMAGED = "Its XML is damaged, so text after the damage is missing."
 
@@ -84,12 +84,12 @@ def read_xml(file: File) -> Pieces:
     yield from map(Note, source.notes)
     blocks = _Blocks()
     whole = blocks.parse(source.text.lstrip().encode("utf-8", "replace"), "utf-8")
-    if whole and len(source.text) > _LONGEST_REPLY:
+    if whole and len(source.text) > _MAX_REPLY_LENGTH:
         yield Format("xml")
         yield from blocks.pieces(only_prose=False)
         return
     yield Source(source.text)
-    searched = source.text[:_LONGEST_REPLY]
+    searched = source.text[:_MAX_REPLY_LENGTH]
     pieces = blocks.pieces(only_prose=False) if whole else html.page(source.text)
     decoded = [piece for piece in pieces if not isinstance(piece, Note)]
     if any(not isinstance(piece, Text) or piece.text not in searched for piece in decoded):

@@ -39,9 +39,9 @@ _IS_CONTENT = re.compile(r"media/|pictures/|images/|embeddings/")
 _IS_IDS = re.compile(r"^(?:ppt|xl|word)/(?:metadata|commentsmeta\d*)$|^\[trash\]/")
 _TARGET = re.compile(rb'Target="([^"]*+)"')
 _SETTINGS = "It is binary data with no text in it, and was left out."
-_LARGEST = 2**18
+_MAX_SETTINGS_BYTES = 2**18
 # No passage fits into fewer bytes, even when it is packed.
-_SMALLEST_PACKED = 80
+_MIN_PACKED_BYTES = 80
 _CONTROL = re.compile(rb"[\x00-\x08\x0e-\x1a]")
 _BYTES = re.compile(rb"[^\x00-\x08\x0e-\x1f]{40,}")
 _WORDS = re.compile(r"(?:[A-Za-z]{2,}+[,.]? ){3}")
@@ -153,9 +153,9 @@ def _key(name: str) -> str:
 
 def _is_binary_without_text(data: bytes, is_never_packed: bool) -> bool:
     """Whether it is binary data with no words in it, and nothing packed or encrypted."""
-    if len(data) > _LARGEST or has_signature(data) or not _CONTROL.search(data):
+    if len(data) > _MAX_SETTINGS_BYTES or has_signature(data) or not _CONTROL.search(data):
         return False
-    is_dense = len(data) >= _SMALLEST_PACKED and len(zlib.compress(data)) > 0.85 * len(data)
+    is_dense = len(data) >= _MIN_PACKED_BYTES and len(zlib.compress(data)) > 0.85 * len(data)
     if (is_dense or _PACKED.search(data)) and not is_never_packed:
         return False
     wide = (data[shift:].decode("utf-16-le", "replace") for shift in (0, 1))

@@ -22,7 +22,7 @@ OTHER_CREDENTIALS = "It has another maker's Content Credentials (C2PA), which a 
 # IPTC's terms, and schema.org's names for them.
 _MADE_BY_AI = re.compile(r"trainedAlgorithmicMedia|compositeSynthetic", re.I)
 _UNSPACED = re.compile(r"[\u0e00-\u109f\u1780-\u17ff\u3040-\u9fff]")
-_LONGEST_AIGC = 4000
+_MAX_AIGC_LENGTH = 4000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,7 +73,7 @@ def aigc_json(producer: str, label_id: str) -> str:
 
 def parse_aigc(text: str | None) -> dict[str, Any] | None:
     """The ``AIGC`` fields, which some makers wrap in an object of that name."""
-    if text is None or len(text) > _LONGEST_AIGC:
+    if text is None or len(text) > _MAX_AIGC_LENGTH:
         return None
     try:
         values = json.loads(text)

@@ -26,7 +26,7 @@ from bimark_provenance.documents.places import named
 #: The module for each format that can have a label.
 FORMATS = {"pdf": "pdf.label", "html": "html", "docx": "word", "pptx": "word", "xlsx": "word"}
 
-_LONGEST_PRODUCER = 100
+_MAX_PRODUCER_LENGTH = 100
 
 
 def find(data: bytes, kind: str) -> Iterator[Any]:
@@ -72,7 +72,7 @@ def _label(data: bytes, kind: str, metadata: Metadata) -> FoundLabel:
         gb45438=aigc is not None,
         c2pa=metadata.c2pa,
         c2pa_says_ai=metadata.c2pa_says_ai,
-        producer=_encodable(producer[:_LONGEST_PRODUCER]) if isinstance(producer, str) else None,
+        producer=_encodable(producer[:_MAX_PRODUCER_LENGTH]) if isinstance(producer, str) else None,
         signature=signature,
         sha256=signature and _module(kind).content_hash(data, signature),
         line=_encodable(line) if signature and line and fits_a_line(line) else None,

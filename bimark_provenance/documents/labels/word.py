@@ -44,7 +44,7 @@ _MORE_THAN_TEXT = (
     " | .//*[local-name()='sectPr']"
 )
 # Word cuts a longer property short when it saves.
-_LONGEST_PROPERTY = 255
+_MAX_PROPERTY_LENGTH = 255
 
 
 def read(data: bytes) -> Metadata:
@@ -206,8 +206,8 @@ def _dialect(package: Package) -> tuple[str, str]:
 
 
 def _chunks(signature: str) -> list[str]:
-    starts = range(0, len(signature), _LONGEST_PROPERTY)
-    return [signature[start : start + _LONGEST_PROPERTY] for start in starts]
+    starts = range(0, len(signature), _MAX_PROPERTY_LENGTH)
+    return [signature[start : start + _MAX_PROPERTY_LENGTH] for start in starts]
 
 
 def _parse(data: bytes) -> Any:

@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-_MOST_CUTS = 12
+_MAX_SPLITS = 12
 # In heights of a line's box. A space between words is about a quarter.
-_LEAST_GUTTER, _PADDING, _NEARBY = 0.4, 0.2, 8
-_LEAST_LINES = 3
+_MIN_GUTTER, _PADDING, _NEARBY = 0.4, 0.2, 8
+_MIN_LINES = 3
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ def in_reading_order(lines: Sequence[Line]) -> str:
     lines = [line for line in lines if line.text]
     if not lines:
         return ""
-    return "\n\n".join(_blocks(levelled(lines), median(line.height for line in lines), _MOST_CUTS))
+    return "\n\n".join(_blocks(levelled(lines), median(line.height for line in lines), _MAX_SPLITS))
 
 
 def _blocks(lines: list[Line], height: float, cuts: int) -> list[str]:
@@ -142,7 +142,7 @@ def cut_at_gutters(boxes: Sequence[Any], crops: Sequence[Any]) -> list[Any]:
             if abs(line.middle - of.middle) < _NEARBY * of.height
             and line.left - line.height < at < line.right + line.height
         ]
-        return sum(votes) >= max(_LEAST_LINES, 0.75 * len(votes))
+        return sum(votes) >= max(_MIN_LINES, 0.75 * len(votes))
 
     found = []
     for box, line, in_line in zip(boxes, lines, blanks, strict=True):
@@ -161,7 +161,7 @@ def _blanks(crop: Any, line: Line) -> list[tuple[float, float]]:
     shades = crop[int(0.35 * height) : int(0.65 * height) + 1].mean(axis=2)
     ink = np.abs(shades - np.median(shades)).max(axis=0)
     inked = line.left + np.flatnonzero(ink > 0.35 * ink.max()) * line.width / width
-    wide = np.flatnonzero(np.diff(inked) > _LEAST_GUTTER * line.height)
+    wide = np.flatnonzero(np.diff(inked) > _MIN_GUTTER * line.height)
     return [(float(inked[at]), float(inked[at + 1])) for at in wide]
 
 

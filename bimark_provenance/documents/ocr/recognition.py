@@ -22,12 +22,12 @@ from bimark_provenance.errors import InputError
 from bimark_provenance.text.hyphens import rejoin
 
 # The detector's memory grows with the area, so a large image is read in overlapping strips.
-_NARROWEST, _WIDEST, _TALLEST, _STRIP_PIXELS, _OVERLAP = 1000, 4096, 2000, 2**22, 200
+_MIN_WIDTH, _MAX_WIDTH, _MAX_HEIGHT, _STRIP_PIXELS, _OVERLAP = 1000, 4096, 2000, 2**22, 200
 # Its time does too, so it first sees a strip scaled down. It misses lines that become too thin.
-_FIRST_LOOK, _THINNEST_LINE = 1200, 16
+_PREVIEW_SIZE, _MIN_LINE_HEIGHT = 1200, 16
 _MARGIN = ((16, 16), (16, 16), (0, 0))
 # The recogniser's confidence in a line.
-_SURE, _WORTH_KEEPING = 0.9, 0.5
+_LEGIBLE_SCORE, _MIN_SCORE = 0.9, 0.5
 
 _BY_OCR = "OCR can misread words, which weakens the evidence."
 _NO_TEXT = "OCR found no text in it."
@@ -59,7 +59,7 @@ def _engine(model: str) -> Any:
         params={
             "Det.model_path": str(detector),
             "Det.limit_type": "max",
-            "Det.limit_side_len": 2 * _WIDEST,
+            "Det.limit_side_len": 2 * _MAX_WIDTH,
             "Rec.model_path": model or str(recogniser),
             "Rec.rec_batch_num": 1,
             "Global.use_cls": False,
@@ -83,10 +83,10 @@ def _read_frame(engine: Any, frame: Image.Image) -> Pieces:
         lines = max((list(_lines(engine, _turned(image, by))) for by in (90, 270)), key=_legible)
     elif _legible(lines) < _length(lines) / 2:
         lines = max(lines, list(_lines(engine, _turned(image, 180))), key=_legible)
-    text = rejoin(in_reading_order([line for line in lines if line.score >= _WORTH_KEEPING]))
+    text = rejoin(in_reading_order([line for line in lines if line.score >= _MIN_SCORE]))
     yield Text(text, (BY_OCR,))
     # Icons and ornaments are taken for a letter or two, so only long lines count as lost.
-    if any(line.score < _SURE and line.width > 8 * line.height for line in lines):
+    if any(line.score < _LEGIBLE_SCORE and line.width > 8 * line.height for line in lines):
         yield Skipped(ILLEGIBLE)
     else:
         yield Note(_BY_OCR if text else _NO_TEXT)
@@ -111,11 +111,11 @@ def _turned(image: Image.Image, degrees: int) -> Image.Image:
 
 
 def _lines(engine: Any, image: Image.Image) -> Iterator[Line]:
-    width = min(max(image.width, _NARROWEST), 2 * image.width, _WIDEST)
+    width = min(max(image.width, _MIN_WIDTH), 2 * image.width, _MAX_WIDTH)
     image = image.resize(
         (width, max(1, image.height * width // image.width)), Image.Resampling.LANCZOS
     )
-    height = min(_TALLEST, _STRIP_PIXELS // width)
+    height = min(_MAX_HEIGHT, _STRIP_PIXELS // width)
     for top in range(0, max(1, image.height - _OVERLAP), height - _OVERLAP):
         bottom = min(top + height, image.height)
         # Letters that touch the edge are missed.
@@ -129,10 +129,10 @@ def _lines(engine: Any, image: Image.Image) -> Iterator[Line]:
 
 
 def _recognised(engine: Any, strip: Any) -> Iterator[tuple[Any, str, float]]:
-    scale = min(1.0, _FIRST_LOOK / max(strip.shape))
+    scale = min(1.0, _PREVIEW_SIZE / max(strip.shape))
     boxes = _boxes(engine, strip, scale)
     heights = [Line.at(box.tolist(), "", 0).height * scale for box in boxes]
-    if scale < 1 and (np.percentile(heights, 25) < _THINNEST_LINE if boxes else _is_flat(strip)):
+    if scale < 1 and (np.percentile(heights, 25) < _MIN_LINE_HEIGHT if boxes else _is_flat(strip)):
         boxes = _boxes(engine, strip, 1.0)
     if boxes:
         boxes = cut_at_gutters(boxes, engine.crop_text_regions(strip, boxes))
@@ -161,4 +161,4 @@ def _length(lines: list[Line]) -> float:
 
 
 def _legible(lines: list[Line]) -> float:
-    return _length([line for line in lines if line.score >= _SURE and line.text])
+    return _length([line for line in lines if line.score >= _LEGIBLE_SCORE and line.text])

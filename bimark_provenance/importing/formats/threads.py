@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import OrderedDict
 from typing import Any, NamedTuple
 
-_MOST_MESSAGES, _MOST_CHARACTERS = 50_000, 20_000_000
+_MAX_MESSAGES, _MAX_CHARACTERS = 50_000, 20_000_000
 # A reply that revises an earlier one repeats it, and would otherwise make it look like boilerplate.
 _EARLIER_REPLIES = 2
 
@@ -29,7 +29,7 @@ class Threads:
             return
         self._messages[message_id] = _Message(parent, reply, given)
         self._characters += len(reply) + len(given)
-        while len(self._messages) > _MOST_MESSAGES or self._characters > _MOST_CHARACTERS:
+        while len(self._messages) > _MAX_MESSAGES or self._characters > _MAX_CHARACTERS:
             _, oldest = self._messages.popitem(last=False)
             self._characters -= len(oldest.reply) + len(oldest.given)
 

@@ -19,9 +19,9 @@ from bimark_provenance.documents.formats.pdf.objects import Objects
 from bimark_provenance.documents.formats.pdf.text_layer import TextLayer
 from bimark_provenance.documents.formats.prose import readings
 from bimark_provenance.documents.limits import (
-    LEAST_PIXELS,
     MAX_IMAGES,
     MAX_PAGES,
+    MIN_PIXELS,
     TOO_MANY_IMAGES,
     LimitError,
 )
@@ -42,7 +42,7 @@ from bimark_provenance.text.hyphens import rejoin
 _UNMAPPED = re.compile(r"[\x00-\x08\x0e-\x1f\ue000-\uf8ff\ufffd]")
 # A line of letters that were turned into outlines has about this many strokes.
 _STROKES_OF_A_LINE = 1000
-_LEAST_SCALE, _MOST_SCALE, _LONGEST_SIDE = 2.0, 4.0, 6000
+_MIN_SCALE, _MAX_SCALE, _MAX_SIDE = 2.0, 4.0, 6000
 _DRAWING_SECONDS = _GLYPH_SECONDS = 20
 _DRAWN_ANNOTATIONS = (raw.FPDF_ANNOT_STAMP, raw.FPDF_ANNOT_WATERMARK)
 _UNSOUND = (
@@ -103,7 +103,7 @@ class _Pages:
             yield from readings([characters.readings])
             contents = list(page.get_objects(max_depth=30))
             if garbled:
-                yield self._draw(page, _LEAST_SCALE, "text in a font with no character map")
+                yield self._draw(page, _MIN_SCALE, "text in a font with no character map")
             elif scales := list(_pictures(page, contents)):
                 for item in contents:
                     if item.type == raw.FPDF_PAGEOBJ_TEXT:  # It has been read already.
@@ -130,7 +130,7 @@ class _Pages:
         if self._seconds > _DRAWING_SECONDS:
             return Skipped("Drawing the pages for OCR takes too long. Split it up.", (what,))
         began, saved = time.process_time(), io.BytesIO()
-        scale = min(max(scale, _LEAST_SCALE), _MOST_SCALE, _LONGEST_SIDE / max(page.get_size()))
+        scale = min(max(scale, _MIN_SCALE), _MAX_SCALE, _MAX_SIDE / max(page.get_size()))
         image = page.render(scale=scale, grayscale=True).to_pil()
         # Without the blank around it, the logo on every page is the same image.
         image = ImageOps.expand(image.crop(ImageOps.invert(image).getbbox()), 20, fill=255)
@@ -155,15 +155,15 @@ def _pictures(page: Any, contents: list[Any]) -> Iterator[float]:
         if item.type == raw.FPDF_PAGEOBJ_IMAGE:
             (width, height), (left, bottom, right, top) = item.get_px_size(), item.get_bounds()
             pixels += width * height  # A scan may be stored as many thin strips.
-            if pixels >= LEAST_PIXELS:
+            if pixels >= MIN_PIXELS:
                 yield max(width, height) / max(right - left, top - bottom, 1)
         elif item.type == raw.FPDF_PAGEOBJ_PATH:
             segments = raw.FPDFPath_CountSegments(item)
             strokes += segments if segments > 6 else 0  # Not the rules of a table.
     if strokes >= _STROKES_OF_A_LINE:
-        yield _LEAST_SCALE
+        yield _MIN_SCALE
     for index in range(raw.FPDFPage_GetAnnotCount(page)):
         annotation = raw.FPDFPage_GetAnnot(page, index)
         if raw.FPDFAnnot_GetSubtype(annotation) in _DRAWN_ANNOTATIONS:
-            yield _LEAST_SCALE
+            yield _MIN_SCALE
         raw.FPDFPage_CloseAnnot(annotation)

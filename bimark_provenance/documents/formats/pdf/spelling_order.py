@@ -20,7 +20,7 @@ _UNKNOWN_LETTER = regex.compile(rf"(?<=\w){UNKNOWN}|{UNKNOWN}(?=\w)")
 _STRETCH = regex.compile(rf"(?<=[\p{{L}}\p{{M}}]){KASHIDA}++(?=\p{{L}})")
 _IN_ORDER = regex.compile(r"ل[اأإآ]|الله|\P{M}\p{M}+")
 _ONLY_URDU = "ے"
-_LEAST_LETTERS = 10
+_MIN_LETTERS = 10
 # In sizes of the font.
 _TOUCHING, _STEEPEST = 0.35, 2.0
 _SPACE, _NEW_LINE, _NO_WIDTH = 0.13, 0.75, 0.1
@@ -28,7 +28,7 @@ _SPACE, _NEW_LINE, _NO_WIDTH = 0.13, 0.75, 0.1
 
 def is_reordered(text: str) -> bool:
     """Whether a text has words in right-to-left or Indic scripts, or in Thai and its relatives."""
-    return len(_REORDERED.findall(text)) >= _LEAST_LETTERS
+    return len(_REORDERED.findall(text)) >= _MIN_LETTERS
 
 
 def text_of(glyphs: list[Glyph]) -> tuple[str, bool]:

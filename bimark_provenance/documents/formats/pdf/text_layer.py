@@ -16,7 +16,7 @@ from bimark_provenance.documents.decoding import join_surrogates
 
 # In heights of a line. The narrowest space between words is about twice this.
 _TOUCHING = 0.09
-_WIDEST_SPACING = 0.4
+_MAX_LETTER_SPACING = 0.4
 _RUBY_SIZE, _TAKEN_OUT = 0.65, "\uffff"
 # PDFium takes the step up to a reading, and the one down again, for a space or a new line.
 _AROUND_READING = re.compile(r"\s?\uffff[\s\uffff]*+")
@@ -97,7 +97,7 @@ class TextLayer:
             for one, other in pairwise(drawn)
             if " " not in (text[one], text[other])
         }
-        if not gaps or (spacing := median(gaps.values())) > _WIDEST_SPACING:
+        if not gaps or (spacing := median(gaps.values())) > _MAX_LETTER_SPACING:
             return []
         return [
             at
