@@ -51,10 +51,10 @@ def assemble(pieces: Iterable[Piece], sha256: str | None = None) -> Document:
     document = Document(
         "".join(chunks),
         kind,
-        tuple(listed([_noted(*note) for note in notes.items()], _MAX_NOTES)),
+        tuple(listed([_note_with_places(*note) for note in notes.items()], _MAX_NOTES)),
         sha256,
         tuple(parts),
-        _unread(skipped),
+        _unread_places(skipped),
         None if own_length == length else own_length,
         labels=tuple(labels),
     )
@@ -68,19 +68,19 @@ def assemble(pieces: Iterable[Piece], sha256: str | None = None) -> Document:
     return document
 
 
-def _noted(text: str, places: list[Place]) -> str:
+def _note_with_places(text: str, places: list[Place]) -> str:
     if places == [()]:
         return text
     where = "; ".join(listed(describe_runs(enumerate(places)), 3))
     return f"{where[0].upper()}{where[1:]}: {text}"
 
 
-def _unread(skipped: list[Skipped]) -> tuple[Unread, ...]:
+def _unread_places(skipped: list[Skipped]) -> tuple[Unread, ...]:
     found: list[Unread] = []
     for reason, same in groupby(skipped, key=lambda piece: piece.reason):
         places = [piece.place or ("part of the file",) for piece in same]
         # A range here says that all of it went unread, so only unbroken runs of numbers join.
-        numbered = ((at + _shift(place, at), place) for at, place in enumerate(places))
+        numbered = ((at + _number_offset(place, at), place) for at, place in enumerate(places))
         found += [Unread(place, reason) for place in describe_runs(numbered)]
     if len(found) > _MAX_UNREAD:
         rest = describe((f"{len(found) - _MAX_UNREAD:,} more places",))
@@ -88,7 +88,7 @@ def _unread(skipped: list[Skipped]) -> tuple[Unread, ...]:
     return tuple(found)
 
 
-def _shift(place: Place, at: int) -> int:
+def _number_offset(place: Place, at: int) -> int:
     """What makes a place's position its own number, or keeps it apart if it has none."""
     numbers = (step.split()[1] for step in reversed(place) if " " in step)
     return next((int(number) - at for number in numbers if number.isdecimal()), at)

@@ -10,7 +10,7 @@ from bimark_provenance.documents.document import Document
 from bimark_provenance.errors import InputError
 from bimark_provenance.text.alphabets import CODE_PAGES, better_code_page
 
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF8, "utf-8-sig"),
@@ -20,7 +20,7 @@ _MARKS = (
 _CONTROLS = bytes(set(range(32)) - set(b"\t\n\r\f\v\x1a\x1b"))
 _SAMPLE = 65536
 # Labels that Python does not know.
-_LABELS = {
+_ALIASES = {
     "iso-8859-8-i": "cp1255",
     "iso-8859-6-i": "iso8859_6",
     "windows-874": "cp874",
@@ -29,7 +29,7 @@ _LABELS = {
     "unicode-1-1-utf-7": "utf_7",
 }
 # Software that names the first means the second, which has more characters.
-_EXTENDED = {
+_SUPERSETS = {
     "ascii": "cp1252",
     "iso8859-1": "cp1252",
     "iso8859-9": "cp1254",
@@ -50,7 +50,7 @@ def decode(data: bytes, encoding: str | None = None, declared: str | None = None
     """Decode by the caller's ``encoding``, a byte-order mark, the ``declared`` one, or a guess."""
     if encoding is not None:
         try:
-            name = _codec(encoding)
+            name = _codec_name(encoding)
             if name.startswith("iso2022") and iso2022.is_used(data):
                 return Document(iso2022.decode(data))
             return Document(data.decode(name).removeprefix("\ufeff"))
@@ -59,7 +59,7 @@ def decode(data: bytes, encoding: str | None = None, declared: str | None = None
         except (LookupError, ValueError):
             raise InputError(f"{encoding!r} is not a known text encoding.") from None
     if known := unicode_encoding(data):
-        return _leniently(data, known)
+        return _decode_leniently(data, known)
     sample, is_iso2022 = data[:_SAMPLE], iso2022.is_used(data)
     controls = _CONTROLS.translate(None, iso2022.SHIFTS) if is_iso2022 else _CONTROLS
     if len(sample) - len(sample.translate(None, controls)) > max(1, len(sample) // 100):
@@ -74,11 +74,11 @@ def decode(data: bytes, encoding: str | None = None, declared: str | None = None
     # Pages often declare one encoding and are saved in UTF-8, which is hard to match by chance.
     seven_bit = declared is not None and data.isascii()  # Such as UTF-7.
     if not seven_bit and is_mostly_utf8([data]):
-        return _leniently(data, "utf-8")
+        return _decode_leniently(data, "utf-8")
     try:
-        name = _codec(declared or "")
+        name = _codec_name(declared or "")
         if not name.startswith(("utf-16", "utf-32")):
-            read = _leniently(data, _EXTENDED.get(name, name))
+            read = _decode_leniently(data, _SUPERSETS.get(name, name))
             # Where a letter takes two bytes, a few bad ones are damage and not a wrong label.
             may_lose = (len(data) - len(read.text)) // 30
             if read.text.count("\ufffd") <= may_lose:
@@ -99,7 +99,7 @@ def as_utf8(data: bytes) -> bytes:
 
 def unicode_encoding(start: bytes) -> str | None:
     """The encoding that a byte-order mark names, or that of UTF-16 without one."""
-    marked = next((name for mark, name in _MARKS if start.startswith(mark)), None)
+    marked = next((name for mark, name in _BYTE_ORDER_MARKS if start.startswith(mark)), None)
     return marked or _unmarked_utf16(start[:_SAMPLE])
 
 
@@ -116,7 +116,7 @@ def is_mostly_utf8(chunks: Iterable[bytes]) -> bool:
 
 def guess_code_page(data: bytes) -> str:
     """The likeliest older encoding of bytes that are not UTF-8."""
-    guess = _guess(data)
+    guess = _guess_by_statistics(data)
     start = max(0, found.start() - 1) if (found := re.search(rb"[\x80-\xff]", data)) else 0
     sample = data[start : start + _SAMPLE]
     return better_code_page(sample, sample.decode(guess, "replace")) or guess
@@ -135,15 +135,15 @@ def latin1_as_utf8(text: str) -> str:
         return text
 
 
-def _codec(encoding: str) -> str:
-    label = encoding.strip().lower().removeprefix("x-")
-    name = codecs.lookup(_LABELS.get(label, label)).name
+def _codec_name(encoding: str) -> str:
+    alias = encoding.strip().lower().removeprefix("x-")
+    name = codecs.lookup(_ALIASES.get(alias, alias)).name
     if name in ("punycode", "idna"):  # These are for host names, and take quadratic time.
         raise LookupError(name)
     return name
 
 
-def _leniently(data: bytes, encoding: str) -> Document:
+def _decode_leniently(data: bytes, encoding: str) -> Document:
     try:
         return Document(data.decode(encoding).removeprefix("\ufeff"))
     except UnicodeError:
@@ -158,7 +158,7 @@ def _unmarked_utf16(sample: bytes) -> str | None:
     return "utf-16-be" if even > odd else "utf-16-le"
 
 
-def _guess(data: bytes) -> str:
+def _guess_by_statistics(data: bytes) -> str:
     from charset_normalizer import from_bytes
 
     # A few accents among plain letters are too little to go on, and are nearly always Western.

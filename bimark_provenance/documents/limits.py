@@ -19,9 +19,11 @@ MAX_PIXELS = 50_000_000
 MIN_PIXELS = 10_000
 
 TOO_LONG = f"It holds more than the limit of {MAX_CHARACTERS:,} characters. Split it up."
-TOO_MANY = f"It holds more than the limit of {MAX_MEMBERS:,} files or messages. Split it up."
+TOO_MANY_MEMBERS = (
+    f"It holds more than the limit of {MAX_MEMBERS:,} files or messages. Split it up."
+)
 TOO_DEEP = f"It lies more than the limit of {MAX_DEPTH} files deep. Audit it by itself."
-EXPANDS = f"It expands past the limit of {MAX_EXPANDED_BYTES // 2**20} MiB. Split it up."
+EXPANDS_TOO_FAR = f"It expands past the limit of {MAX_EXPANDED_BYTES // 2**20} MiB. Split it up."
 NO_ROOM = (
     f"With it, the file would hold more than the limit of {MAX_CHARACTERS:,} characters. "
     "Audit it by itself."
@@ -51,9 +53,9 @@ class RemainingLimits:
         if characters > self.characters:
             raise TooLongError(TOO_LONG)
         if size > self.size:
-            raise LimitError(EXPANDS)
+            raise LimitError(EXPANDS_TOO_FAR)
         if members > self.members:
-            raise LimitError(TOO_MANY)
+            raise LimitError(TOO_MANY_MEMBERS)
         self.characters -= characters
         self.size -= size
         self.members -= members
@@ -68,10 +70,10 @@ def check_size(size: int, limit: int) -> None:
 def check_expanded_size(size: int) -> None:
     """Refuse a file that unpacks to too many bytes."""
     if size > MAX_EXPANDED_BYTES:
-        raise LimitError(EXPANDS)
+        raise LimitError(EXPANDS_TOO_FAR)
 
 
 def check_member_count(count: int) -> None:
     """Refuse a file with too many files or messages in it."""
     if count > MAX_MEMBERS:
-        raise LimitError(TOO_MANY)
+        raise LimitError(TOO_MANY_MEMBERS)

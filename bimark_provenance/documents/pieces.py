@@ -97,16 +97,16 @@ class Format:
 
 
 @dataclass(frozen=True)
-class Scan:
+class NeedsOcr:
     """The file is an image that may hold text."""
 
     place: Place = ()
 
 
-Piece = Text | Source | Member | Skipped | Note | Format | Scan | FoundLabel
+Piece = Text | Source | Member | Skipped | Note | Format | NeedsOcr | FoundLabel
 Pieces = Iterator[Piece]
 
-_KINDS = {kind.__name__: kind for kind in (Text, Source, Member, Skipped, Note, Format, Scan)}
+_KINDS = {kind.__name__: kind for kind in (Text, Source, Member, Skipped, Note, Format, NeedsOcr)}
 
 
 def within(place: Place, pieces: Iterable[Piece]) -> Pieces:

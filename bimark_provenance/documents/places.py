@@ -12,7 +12,7 @@ Place = tuple[str, ...]
 BY_OCR = "read by OCR"
 
 _MAX_NAME_LENGTH = 80
-_COUNTED = re.compile(r"(\w+) (?:[A-Z]*\d|\d\d:)")
+_NUMBERED_STEP = re.compile(r"(\w+) (?:[A-Z]*\d|\d\d:)")
 
 
 def named(kind: str, name: str) -> str:
@@ -41,7 +41,7 @@ def describe_runs(numbered: Iterable[tuple[int, Place]]) -> list[str]:
     runs: list[tuple[Place, Place]] = []
     previous = -2
     for number, place in numbered:
-        if number == previous + 1 and _counts_on(runs[-1][0], runs[-1][1], place):
+        if number == previous + 1 and _continues_run(runs[-1][0], runs[-1][1], place):
             runs[-1] = runs[-1][0], place
         else:
             runs.append((place, place))
@@ -60,11 +60,11 @@ def _differences(one: Place, other: Place) -> list[int]:
     return [at for at, steps in enumerate(zip(one, other, strict=True)) if steps[0] != steps[1]]
 
 
-def _counts_on(first: Place, last: Place, place: Place) -> bool:
+def _continues_run(first: Place, last: Place, place: Place) -> bool:
     if len(place) != len(last) or len({*_differences(first, last), *_differences(last, place)}) > 1:
         return False
     for at in _differences(last, place):
-        before, after = _COUNTED.match(last[at]), _COUNTED.match(place[at])
+        before, after = _NUMBERED_STEP.match(last[at]), _NUMBERED_STEP.match(place[at])
         if not before or not after or before[1] != after[1]:
             return False
         numbers = [step.split()[1] for step in (last[at], place[at])]

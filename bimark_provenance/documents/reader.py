@@ -17,10 +17,10 @@ from bimark_provenance.documents.parsing import parse
 from bimark_provenance.documents.pieces import (
     File,
     Member,
+    NeedsOcr,
     Note,
     Piece,
     Pieces,
-    Scan,
     Skipped,
     Source,
     Text,
@@ -28,7 +28,7 @@ from bimark_provenance.documents.pieces import (
     from_json,
     without_format,
 )
-from bimark_provenance.documents.repairs import repairs
+from bimark_provenance.documents.repairs import repaired_copies
 from bimark_provenance.documents.sandbox import Sandbox
 from bimark_provenance.documents.sniffing import sniff
 from bimark_provenance.errors import InputError
@@ -117,7 +117,7 @@ class _Extraction:
             )
             pieces += map(from_json, values)
             pieces = with_label(pieces, file.data, self._sandbox, self._budget)
-        if Scan() in pieces:
+        if NeedsOcr() in pieces:
             pieces += self._images.read(file.data)
         self.count(pieces)
         return pieces
@@ -132,7 +132,7 @@ class _Extraction:
     def finish(self, pieces: list[Piece], sha256: str) -> Document:
         """Read the nested files, add a repaired copy of any garbled text, and join it all."""
         found = list(self._expand(pieces))
-        return assemble([*found, *repairs(found, self._limits)], sha256)
+        return assemble([*found, *repaired_copies(found, self._limits)], sha256)
 
     def _expand(self, pieces: list[Piece], depth: int = 0) -> Pieces:
         """The pieces, with each member replaced by its own pieces."""

@@ -21,18 +21,18 @@ _LOST = (
 )
 
 
-def repairs(pieces: Sequence[Piece], room: RemainingLimits) -> Pieces:
+def repaired_copies(pieces: Sequence[Piece], remaining: RemainingLimits) -> Pieces:
     """What to add after these pieces: the copies, and the places that are past repair."""
     repairer, remarks = Repairer(), dict[Piece, None]()
     for piece in pieces:
         if not isinstance(piece, Text | Source) or (piece.text.isascii() and "?" not in piece.text):
             continue
-        for added in _of_text(piece, repairer):
+        for added in _repair_piece(piece, repairer):
             if not isinstance(added, Text):
                 remarks[added] = None
                 continue
             try:
-                room.take(characters=len(added.text) + len(added.gap))
+                remaining.take(characters=len(added.text) + len(added.gap))
             except TooLongError:
                 remarks[Skipped(NO_ROOM, added.place)] = None
             else:
@@ -40,7 +40,7 @@ def repairs(pieces: Sequence[Piece], room: RemainingLimits) -> Pieces:
     yield from remarks
 
 
-def _of_text(piece: Text | Source, repairer: Repairer) -> Pieces:
+def _repair_piece(piece: Text | Source, repairer: Repairer) -> Pieces:
     gap = piece.gap if isinstance(piece, Text) else "\n\n"
     for block in blocks(piece.text):
         if is_lost(text := repairer.repair(block)):

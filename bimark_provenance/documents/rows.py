@@ -23,7 +23,7 @@ from bimark_provenance.documents.pieces import Member, Note, Piece, Text, to_jso
 from bimark_provenance.documents.places import listed, named
 from bimark_provenance.errors import InputError
 
-_DEFAULT = "text"
+_TEXT_COLUMN = "text"
 _ROWS_BEFORE_HEADER = 20
 # str.splitlines would also split at separators that a text may contain.
 _LINE = re.compile(rb"[^\r\n]+(?:\r\n?|\n)?|\r\n?|\n")
@@ -35,11 +35,11 @@ _TRAILING_COMMA = re.compile(r'("(?:[^"\\]++|\\.)*+"?)|,(?=\s*+[}\]])', re.S)
 _TITLE_WORDS = 16
 _NOT_A_NAME = re.compile(r"^[\d\s.,:/-]+$|\s\S+[.!]$|[。！]$")
 _ID = re.compile(r"_?(?:id|uuid|guid)")
-_KIND_OF_ID = re.compile(
+_ID_LIKE = re.compile(
     r"(?:^|[\s_.-])(?:id|uuid|no\.|nr\.?|number|ref|reference)$|\w[ _]no$|^(?:#|ticket|case)$"
 )
 # Beside a verdict, a person's id would read as the one to blame.
-_OF_SOMETHING_ELSE = re.compile(
+_ID_OF_SOMETHING_ELSE = re.compile(
     "user|author|customer|client|account|employee|sender|agent|phone|tenant|model|parent"
 )
 
@@ -64,7 +64,7 @@ class Row(NamedTuple):
 
 def json_rows(data: bytes, column: str | None) -> Iterator[Row]:
     """One row for each value, whether they lie one to a line, over many lines or in one array."""
-    data = _unfenced(data)
+    data = _without_code_fence(data)
     comments = [str(at) for at, line in enumerate(_lines(data), start=1) if _is_comment(line)]
     note = f"Short comments were not checked, on line {', '.join(listed(comments, 5))}."
     streams, number = Streams(), 0
@@ -83,12 +83,12 @@ def _json_row(unit: str, number: int, value: Any, column: str | None) -> Row:
     if value is _BROKEN:
         return Row(number, None, [], f"{unit} {number} is not valid JSON.")
     fields = value if isinstance(value, dict) else {}
-    cells = dict(zip(_labels(fields), fields.values(), strict=True))
-    given = cells.get(_id_label(fields) or "id")
+    cells = dict(zip(_column_keys(fields), fields.values(), strict=True))
+    given = cells.get(_id_column(fields) or "id")
     row_id = None if given is None or isinstance(given, dict | list) else str(given)
-    wanted = cells.get(_label(column or _DEFAULT))
+    wanted = cells.get(_column_key(column or _TEXT_COLUMN))
     if isinstance(wanted, str):
-        return _row(number, row_id, _with_the_rest(wanted, cells, column))
+        return _row(number, row_id, _text_and_other_cells(wanted, cells, column))
     if pieces := strings_of(value if column is None else wanted):
         return _row(number, row_id, pieces)
     under = "" if column is None else f" under {column!r}. Name its column"
@@ -98,12 +98,12 @@ def _json_row(unit: str, number: int, value: Any, column: str | None) -> Row:
 def table_rows(data: bytes, column: str | None) -> Iterator[Row]:
     """The rows below the header, less the blank ones."""
     csv.field_size_limit(MAX_BATCH_BYTES)
-    data = _unfenced(data.rstrip(b"\x1a"))
+    data = _without_code_fence(data.rstrip(b"\x1a"))
     delimiter, names, first_line, last_line = _find_header(data, column)
-    lines_above = list(islice(_lines(data), _settings_lines(data), max(0, first_line - 1)))
+    lines_above = list(islice(_lines(data), _separator_lines(data), max(0, first_line - 1)))
     titles = [not row.is_blank for row in parse_csv(lines_above, delimiter)]
-    header, header_row = _labels(names), len(titles) + bool(names)
-    wanted, id_label = _label(column or _DEFAULT), _id_label(names)
+    header, header_row = _column_keys(names), len(titles) + bool(names)
+    wanted, id_column = _column_key(column or _TEXT_COLUMN), _id_column(names)
 
     notes, above = [], "".join(lines_above)
     is_long = len(above.split()) >= _TITLE_WORDS or any(map(is_prose, above.split()))
@@ -117,25 +117,25 @@ def table_rows(data: bytes, column: str | None) -> Iterator[Row]:
             problem = f"Line {row.first_line} has a stray or unclosed quotation mark."
             return Row(number, None, [], problem)
         cells = dict(zip(header, row.cells, strict=False))
-        row_id = cells.get(id_label) if id_label else None
+        row_id = cells.get(id_column) if id_column else None
         if wanted not in header:
             return _row(number, row_id, _all_cells(header, row.cells, delimiter))
         if row.is_wider_than(len(header)):
             problem = f"Line {row.first_line} has more cells than the header."
             return Row(number, row_id, [], f"{problem} Put its text in quotes.")
-        return _row(number, row_id, _with_the_rest(cells.get(wanted, ""), cells, column))
+        return _row(number, row_id, _text_and_other_cells(cells.get(wanted, ""), cells, column))
 
     body = parse_csv(islice(_lines(data), last_line, None), delimiter, last_line + 1)
     for number, row in enumerate(body, start=header_row + 1):
         # Files that were joined each bring their header.
-        if row.cells is None or (not row.is_blank and _labels(row.cells) != header):
+        if row.cells is None or (not row.is_blank and _column_keys(row.cells) != header):
             yield read(number, row)._replace(file_notes=tuple(notes))
     if is_long:  # It comes last, so that the rows keep their positions.
         first = titles.index(True) + 1 if any(titles) else 1
         yield _row(first, None, with_decoded(above, ("above the header",)))
 
 
-def _unfenced(data: bytes) -> bytes:
+def _without_code_fence(data: bytes) -> bytes:
     """Without the fence that a chat program puts around a file. Lines keep their numbers."""
     if (fence := _FENCED.match(data)) and (inside := data.rstrip()).endswith((b"\n```", b"\r```")):
         return data[: fence.start(1)] + inside[fence.end() : -3]
@@ -146,12 +146,14 @@ def _row(number: int, row_id: str | None, pieces: Iterable[Piece]) -> Row:
     return Row(number, row_id, [to_json(piece) for piece in pieces])
 
 
-def _with_the_rest(text: str, cells: Mapping[str, Any], column: str | None) -> Iterator[Piece]:
+def _text_and_other_cells(
+    text: str, cells: Mapping[str, Any], column: str | None
+) -> Iterator[Piece]:
     """The text. If nobody chose its column, the others that could hold a reply follow it."""
     yield from with_decoded(text, own=True)
     yield from html.without_tags(text, ("as a web page",))
     for name, value in cells.items():
-        if name == _label(column or _DEFAULT):
+        if name == _column_key(column or _TEXT_COLUMN):
             continue
         if any(map(_could_be_a_reply, pieces := strings_of(value))):
             if column is not None:
@@ -176,22 +178,22 @@ _BROKEN = object()
 def _json_values(data: bytes) -> Iterator[tuple[str, int, Any]]:
     lines = (line for line in _lines(data) if line.strip(" \t\r\n\x1a"))
     first = list(islice(lines, 2))
-    if len(first) == 1 or (first and _parsed(first[0]) == [_BROKEN]):
-        values = _parsed(data.decode("utf-8", "surrogatepass"))
+    if len(first) == 1 or (first and _parse_leniently(first[0]) == [_BROKEN]):
+        values = _parse_leniently(data.decode("utf-8", "surrogatepass"))
         if values != [_BROKEN]:
             rows = values[0] if len(values) == 1 and isinstance(values[0], list) else values
             yield from (("Row", number, row) for number, row in enumerate(rows, start=1))
             return
     for number, line in enumerate(_lines(data), start=1):
         if not _is_comment(line):
-            yield from (("Line", number, value) for value in _parsed(line))
+            yield from (("Line", number, value) for value in _parse_leniently(line))
 
 
 def _is_comment(line: str) -> bool:
     return bool(_COMMENT.match(line)) and len(line.split()) < _TITLE_WORDS
 
 
-def _parsed(text: str) -> list[Any]:
+def _parse_leniently(text: str) -> list[Any]:
     with suppress(ValueError, RecursionError):
         return values_in(text)
     with suppress(ValueError, RecursionError):
@@ -204,7 +206,7 @@ def _lines(data: bytes) -> Iterator[str]:
     return (line[0].decode("utf-8", "surrogatepass") for line in _LINE.finditer(data))
 
 
-def _settings_lines(data: bytes) -> int:
+def _separator_lines(data: bytes) -> int:
     """How many lines at the start are a setting for Excel, and no row."""
     return int(is_separator_line(next(_lines(data), "")))
 
@@ -220,11 +222,14 @@ class _Header(NamedTuple):
 
 def _find_header(data: bytes, column: str | None) -> _Header:
     """The first line that names the column of the text. A title may come before it."""
-    wanted, start = _label(column or _DEFAULT), list(islice(_lines(data), _ROWS_BEFORE_HEADER))
+    wanted, start = (
+        _column_key(column or _TEXT_COLUMN),
+        list(islice(_lines(data), _ROWS_BEFORE_HEADER)),
+    )
     for number, line in enumerate(start, start=1):
         for delimiter in DELIMITERS:
             cells = next(csv.reader([line], delimiter=delimiter), [])
-            header = [_label(cell) for cell in cells]
+            header = [_column_key(cell) for cell in cells]
             # A row of a file with no header can have the word in one of its cells.
             if wanted not in header or (column is None and any(map(is_prose, cells[1:]))):
                 continue
@@ -241,17 +246,17 @@ def _find_header(data: bytes, column: str | None) -> _Header:
         raise InputError(
             f"It has no column {column!r}; it starts {first[:120]!r}. Name one of its columns."
         )
-    return _header_with_id(start) or _first_row_as_header(data, _delimiter(first))
+    return _header_with_id(start) or _first_row_as_header(data, _guess_delimiter(first))
 
 
 def _header_with_id(lines: list[str]) -> _Header | None:
     """The first row after any title, if it names a column of ids."""
     for number, line in enumerate(lines, start=1):
-        names = next(csv.reader([line], delimiter=(delimiter := _delimiter(line))), [])
+        names = next(csv.reader([line], delimiter=(delimiter := _guess_delimiter(line))), [])
         if any(map(is_prose, names)) or line.count('"') % 2:
             break
         if sum(bool(name.strip()) for name in names) > 1:  # A title fills only one cell.
-            if "id" in _labels(names) or (_id_label(names) and not any(map(_is_data, names))):
+            if "id" in _column_keys(names) or (_id_column(names) and not any(map(_is_data, names))):
                 return _Header(delimiter, names, number, number)
             break
     return None
@@ -259,7 +264,7 @@ def _header_with_id(lines: list[str]) -> _Header | None:
 
 def _first_row_as_header(data: bytes, delimiter: str) -> _Header:
     """The first row that is not blank, unless it looks like data."""
-    skipped = _settings_lines(data)
+    skipped = _separator_lines(data)
     rows = parse_csv(islice(_lines(data), skipped, None), delimiter, skipped + 1)
     row = next((row for row in rows if not row.is_blank), None)
     if row is None or row.cells is None or any(map(_is_data, row.cells)):
@@ -267,7 +272,7 @@ def _first_row_as_header(data: bytes, delimiter: str) -> _Header:
     return _Header(delimiter, row.cells, row.first_line, row.last_line)
 
 
-def _delimiter(line: str) -> str:
+def _guess_delimiter(line: str) -> str:
     return max(DELIMITERS, key=re.sub(r'"[^"]*(?:"|$)', "", line).count)
 
 
@@ -275,28 +280,28 @@ def _is_data(cell: str) -> bool:
     return is_prose(cell) or bool(_NOT_A_NAME.search(cell.strip()))
 
 
-def _id_label(names: Iterable[str]) -> str | None:
+def _id_column(names: Iterable[str]) -> str | None:
     """The column ``id``, or else the first with a name such as ``ticket_id`` or ``Case No.``."""
     given = list(names)
-    spaced = (_label(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)) for name in given)
+    spaced = (_column_key(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)) for name in given)
     own = [
-        (label != "id", not _ID.fullmatch(label), label)
-        for label, words in zip(_labels(given), spaced, strict=True)
-        if _ID.fullmatch(label)
-        or (_KIND_OF_ID.search(words) and not _OF_SOMETHING_ELSE.search(words))
+        (key != "id", not _ID.fullmatch(key), key)
+        for key, words in zip(_column_keys(given), spaced, strict=True)
+        if _ID.fullmatch(key)
+        or (_ID_LIKE.search(words) and not _ID_OF_SOMETHING_ELSE.search(words))
     ]
     return min(own, key=lambda it: it[:2])[2] if own else None
 
 
-def _labels(names: Iterable[str]) -> list[str]:
+def _column_keys(names: Iterable[str]) -> list[str]:
     """A label that is repeated gets its column's number, so that no cell hides another."""
     found: dict[str, None] = {}
-    for number, label in enumerate(map(_label, names), start=1):
-        while label in found:
-            label = f"{label} ({number})"
-        found[label] = None
+    for number, key in enumerate(map(_column_key, names), start=1):
+        while key in found:
+            key = f"{key} ({number})"
+        found[key] = None
     return list(found)
 
 
-def _label(name: str) -> str:
+def _column_key(name: str) -> str:
     return name.strip().strip('"\ufeff').strip().casefold()

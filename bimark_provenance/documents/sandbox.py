@@ -27,10 +27,10 @@ from bimark_provenance.documents.limits import LimitError, TooLongError
 from bimark_provenance.errors import BiMarkError, InputError
 
 _ERRORS: dict[str, type[InputError]] = {kind.__name__: kind for kind in (LimitError, TooLongError)}
-_WAITING_PER_CPU_SECOND = 3
+_WALL_TIME_FACTOR = 3
 _START_SECONDS = 60
 # What Python needs to start. Anything else in the environment may be a secret.
-_PASSED_ON = (
+_INHERITED_VARIABLES = (
     "LD_LIBRARY_PATH",
     "DYLD_LIBRARY_PATH",
     "SYSTEMROOT",
@@ -38,8 +38,8 @@ _PASSED_ON = (
     "PYTHONDONTWRITEBYTECODE",
     "PYTHONPYCACHEPREFIX",
 )
-# Or address space goes on an arena for each thread, a thread for each core, and every locale.
-_LEAN = {"MALLOC_ARENA_MAX": "1", "OPENBLAS_NUM_THREADS": "1", "LC_ALL": "C"}
+# Without these, memory goes on an arena for each thread, a thread for each core, and every locale.
+_LOW_MEMORY = {"MALLOC_ARENA_MAX": "1", "OPENBLAS_NUM_THREADS": "1", "LC_ALL": "C"}
 _OFFLINE = {"ORT_DISABLE_TELEMETRY": "1"}
 _START = (
     f"import sys; sys.path[:] = sys.argv[1:]; from {__package__}.sandbox_child import main; main()"
@@ -47,38 +47,38 @@ _START = (
 
 
 @dataclass
-class Budget:
+class TimeBudget:
     """Seconds of processor time, for a file and everything inside it."""
 
-    whole: int
-    left: float
+    total: int
+    remaining: float
 
 
 @dataclass(frozen=True)
-class Caps:
-    """Default caps. The variables ``<setting>_MIB`` and ``<setting>_SECONDS`` change them."""
+class ResourceCaps:
+    """Default caps. The variables ``<prefix>_MIB`` and ``<prefix>_SECONDS`` change them."""
 
-    setting: str = "BIMARK_READ"
+    prefix: str = "BIMARK_READ"
     mib: int = 1024
     seconds: int = 60
 
-    def memory(self) -> int:
-        """In MiB."""
-        return _setting(f"{self.setting}_MIB", self.mib, least=128)
+    def memory_mib(self) -> int:
+        """The cap on address space."""
+        return _int_from_environment(f"{self.prefix}_MIB", self.mib, minimum=128)
 
-    def budget(self) -> Budget:
+    def budget(self) -> TimeBudget:
         """The time for one file. A bad setting of either cap is refused here."""
-        self.memory()
-        seconds = _setting(f"{self.setting}_SECONDS", self.seconds, least=1)
-        return Budget(seconds, seconds)
+        self.memory_mib()
+        seconds = _int_from_environment(f"{self.prefix}_SECONDS", self.seconds, minimum=1)
+        return TimeBudget(seconds, seconds)
 
 
 class Sandbox:
     """Reads files one after another. Its child starts on first use and ends with the ``with``."""
 
-    def __init__(self, caps: Caps | None = None) -> None:
-        self.caps = caps or Caps()
-        self._child: _Child | None = None
+    def __init__(self, caps: ResourceCaps | None = None) -> None:
+        self.caps = caps or ResourceCaps()
+        self._child: _ChildProcess | None = None
 
     def __enter__(self) -> Self:
         return self
@@ -91,26 +91,26 @@ class Sandbox:
         reader: Callable[..., Iterator[Any]],
         data: bytes,
         *arguments: object,
-        budget: Budget | None = None,
+        budget: TimeBudget | None = None,
         share: float = 1.0,
     ) -> Iterator[Any]:
         """Yield what ``reader(data, *arguments)`` does. Only the end shows that it was all read.
 
         It may take ``share`` of what is left in ``budget``, and by default has a whole one.
         """
-        budget, setting = budget or self.caps.budget(), self.caps.setting
-        if budget.left <= 0:
-            raise InputError(_too_slow(f"{budget.whole} seconds of processor time", setting))
-        seconds, reusable = math.ceil(budget.left * share), False
+        budget, prefix = budget or self.caps.budget(), self.caps.prefix
+        if budget.remaining <= 0:
+            raise InputError(_too_slow(f"{budget.total} seconds of processor time", prefix))
+        seconds, reusable = math.ceil(budget.remaining * share), False
         try:
-            child = self._started()
-            child.allow(seconds * _WAITING_PER_CPU_SECOND)
+            child = self._running_child()
+            child.set_timeout(seconds * _WALL_TIME_FACTOR)
             child.send([reader.__module__, reader.__name__, arguments, seconds, len(data)], data)
             while (message := child.receive()) and "value" in message:
                 yield message["value"]
             if not message:
-                raise InputError(child.why_it_ended(seconds, budget, setting))
-            budget.left -= message["seconds"]
+                raise InputError(child.explain_exit(seconds, budget, prefix))
+            budget.remaining -= message["seconds"]
             reusable = message["reusable"]
             if error := message["error"]:
                 text = with_advice(error["message"], error["without_advice"])
@@ -125,11 +125,11 @@ class Sandbox:
         if child is not None:
             child.stop()
 
-    def _started(self) -> _Child:
+    def _running_child(self) -> _ChildProcess:
         if self._child is None:
-            self._child = _Child()
-            self._child.allow(_START_SECONDS)
-            self._child.send([self.caps.memory(), self.caps.setting])
+            self._child = _ChildProcess()
+            self._child.set_timeout(_START_SECONDS)
+            self._child.send([self.caps.memory_mib(), self.caps.prefix])
             if not (ready := self._child.receive()):
                 raise _cannot_start("it did not answer")
             if uncapped := " or ".join(ready["uncapped"]):
@@ -138,29 +138,29 @@ class Sandbox:
         return self._child
 
 
-class _Child:
+class _ChildProcess:
     """A fresh interpreter, since a fork would copy the keys, and locks that other threads hold."""
 
     def __init__(self) -> None:
-        passed_on = {name: os.environ[name] for name in _PASSED_ON if name in os.environ}
+        inherited = {name: os.environ[name] for name in _INHERITED_VARIABLES if name in os.environ}
         try:
             self._process = subprocess.Popen(
                 [_interpreter(), "-P", "-c", _START, *_import_path()],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 stderr=subprocess.DEVNULL,  # Parsers quote the file when they complain.
-                env=passed_on | _LEAN | _OFFLINE,
+                env=inherited | _LOW_MEMORY | _OFFLINE,
             )
         except OSError as error:
             raise _cannot_start(error.strerror) from None
         assert self._process.stdin
         assert self._process.stdout
         self._requests, self._replies = self._process.stdin, self._process.stdout
-        self._seconds_left, self._waiting, self._late = 0.0, False, False
+        self._seconds_left, self._waiting, self._timed_out = 0.0, False, False
         self._stopped = threading.Event()
-        threading.Thread(target=self._watch, daemon=True).start()
+        threading.Thread(target=self._enforce_timeout, daemon=True).start()
 
-    def allow(self, seconds: float) -> None:
+    def set_timeout(self, seconds: float) -> None:
         self._seconds_left = seconds
 
     def send(self, header: object, data: bytes = b"") -> None:
@@ -176,19 +176,19 @@ class _Child:
         self._waiting = False
         return json.loads(line) if line.endswith(b"\n") else None
 
-    def why_it_ended(self, seconds: int, budget: Budget, setting: str) -> str:
+    def explain_exit(self, seconds: int, budget: TimeBudget, prefix: str) -> str:
         self._process.kill()
         status = self._process.wait()
         # It cannot say how much processor time it used, but the clock ran for at least as long.
-        waited = seconds * _WAITING_PER_CPU_SECOND - self._seconds_left
-        budget.left -= min(seconds, max(waited, 0.1))
-        if self._late:
-            limit = f"{seconds * _WAITING_PER_CPU_SECOND} seconds in all"
+        waited = seconds * _WALL_TIME_FACTOR - self._seconds_left
+        budget.remaining -= min(seconds, max(waited, 0.1))
+        if self._timed_out:
+            limit = f"{seconds * _WALL_TIME_FACTOR} seconds in all"
         elif sys.platform != "win32" and status == -signal.SIGXCPU:
             limit = f"{seconds} seconds of processor time"
         else:
-            return reader_stopped(status, f"{setting}_MIB")
-        return _too_slow(limit, setting)
+            return reader_stopped(status, f"{prefix}_MIB")
+        return _too_slow(limit, prefix)
 
     def stop(self) -> None:
         self._process.kill()
@@ -198,27 +198,27 @@ class _Child:
         with suppress(OSError):
             self._requests.close()
 
-    def _watch(self) -> None:
+    def _enforce_timeout(self) -> None:
         # Time that the caller spends between two values is not the reader's.
-        then = time.monotonic()
+        last_check = time.monotonic()
         while not self._stopped.wait(0.1):
             now = time.monotonic()
             if self._waiting:
-                self._seconds_left -= now - then
+                self._seconds_left -= now - last_check
                 if self._seconds_left < 0:
-                    self._late = True
+                    self._timed_out = True
                     self._process.kill()
-            then = now
+            last_check = now
 
 
-def _too_slow(limit: str, setting: str) -> str:
-    return over_limit(limit, f"{setting}_SECONDS")
+def _too_slow(limit: str, prefix: str) -> str:
+    return over_limit(limit, f"{prefix}_SECONDS")
 
 
-def _setting(name: str, default: int, least: int) -> int:
+def _int_from_environment(name: str, default: int, minimum: int) -> int:
     value = os.environ.get(name, "").strip() or str(default)
-    if not value.isdecimal() or not least <= int(value) <= 10**6:
-        raise InputError(f"{name} must be a whole number from {least} to 1000000, not {value!r}.")
+    if not value.isdecimal() or not minimum <= int(value) <= 10**6:
+        raise InputError(f"{name} must be a whole number from {minimum} to 1000000, not {value!r}.")
     return int(value)
 
 

@@ -31,28 +31,28 @@ def main() -> None:
         signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGXCPU])
     threading.stack_size(2**19)  # The default follows `ulimit -s`, and would count as memory.
     # No file is sent before the first reply, so a parent that is already gone leaves no work.
-    threading.Thread(target=_end_with, args=[os.getppid()], daemon=True).start()
+    threading.Thread(target=_exit_with_parent, args=[os.getppid()], daemon=True).start()
 
-    mib, setting = json.loads(requests.readline())
+    mib, prefix = json.loads(requests.readline())
     asked = mib * 2**20
-    _cap("RLIMIT_CORE", 0)  # A core dump would put the file on disk.
-    memory = _cap("RLIMIT_AS", asked)
-    caps = {"memory": memory, "processor time": _cap("RLIMIT_CPU", 2**30)}
+    _set_limit("RLIMIT_CORE", 0)  # A core dump would put the file on disk.
+    memory = _set_limit("RLIMIT_AS", asked)
+    caps = {"memory": memory, "processor time": _set_limit("RLIMIT_CPU", 2**30)}
     _send(replies, {"uncapped": [name for name, cap in caps.items() if cap is None]})
 
     limit = memory or asked
-    too_large = over_limit(f"{limit // 2**20:,} MiB of memory", f"{setting}_MIB")
+    too_large = over_limit(f"{limit // 2**20:,} MiB of memory", f"{prefix}_MIB")
     for line in requests:
         began, out_of_memory = time.process_time(), False
         try:
-            error = _answer(json.loads(line), requests, replies)
+            error = _run_reader(json.loads(line), requests, replies)
         except MemoryError:
             error, out_of_memory = None, True
         # A parser can take a failed allocation for damage, or skip that part and carry on.
-        if out_of_memory := out_of_memory or _held("Peak") > limit * 15 / 16:
+        if out_of_memory := out_of_memory or _address_space("Peak") > limit * 15 / 16:
             error = InputError(too_large)
         # What a large file leaves behind must not count against the next.
-        reusable = not out_of_memory and _held("Size") < limit / 2
+        reusable = not out_of_memory and _address_space("Size") < limit / 2
         seconds = time.process_time() - began
         refusal = error and {
             "type": type(error).__name__,
@@ -62,10 +62,10 @@ def main() -> None:
         _send(replies, {"error": refusal, "reusable": reusable, "seconds": seconds})
 
 
-def _answer(request: Any, requests: IO[bytes], replies: IO[bytes]) -> InputError | None:
+def _run_reader(request: Any, requests: IO[bytes], replies: IO[bytes]) -> InputError | None:
     """Send a reader's values, and return why it failed if it did."""
     module, name, arguments, seconds, size = request
-    _cap("RLIMIT_CPU", math.ceil(time.process_time()) + seconds)
+    _set_limit("RLIMIT_CPU", math.ceil(time.process_time()) + seconds)
     try:
         reader = getattr(importlib.import_module(module), name)
         for value in reader(requests.read(size), *arguments):
@@ -84,7 +84,7 @@ def _send(replies: IO[bytes], message: object) -> None:
     replies.flush()
 
 
-def _cap(name: str, wanted: int) -> int | None:
+def _set_limit(name: str, wanted: int) -> int | None:
     """Set a limit and return it, or None if this system has no such limit."""
     try:
         import resource
@@ -98,17 +98,17 @@ def _cap(name: str, wanted: int) -> int | None:
     return limit
 
 
-def _held(figure: str) -> int:
+def _address_space(field: str) -> int:
     """This process's address space, now (Size) or at most (Peak), or 0 if that is not known."""
     try:
         status = Path("/proc/self/status").read_text("ascii", "replace")
-        found = re.search(rf"Vm{figure}:\s*(\d+) kB", status)
+        found = re.search(rf"Vm{field}:\s*(\d+) kB", status)
     except OSError:
         return 0
     return int(found[1]) * 1024 if found else 0
 
 
-def _end_with(parent: int) -> None:
+def _exit_with_parent(parent: int) -> None:
     # The end of the input is not enough, since a fork of the parent keeps the pipe open.
     while os.getppid() == parent:
         time.sleep(0.2)

@@ -33,7 +33,7 @@ _REFUSALS = {
 _HEADER = rb"[!-9;-~]{1,80}:[^\n]*\n(?:[ \t][^\n]*\n)*+"
 _MAIL_ONLY = rb"(?:mime-version|message-id|received|return-path|content-transfer-encoding):"
 _MAIL = rb"(?:%b)*?(?:%b|content-type: *multipart/)" % (_HEADER, _MAIL_ONLY)
-_TEXTS = {
+_TEXT_SIGNATURES = {
     "rtf": rb"\{\\rtf",
     "mbox": rb"From \S[^\n]*\d\d:\d\d[^\n]*\n%b" % _HEADER,
     "emlx": rb"\d{1,10} *\r?\n(?:%b){2}" % _HEADER,
@@ -47,7 +47,7 @@ _HTML = re.compile(
     re.I | re.S,
 )
 _XML = re.compile(rb"<\?xml|<svg\b")
-_BY_NAME = {
+_BY_SUFFIX = {
     **dict.fromkeys((".eml", ".mht", ".mhtml"), "email"),
     **dict.fromkeys((".html", ".htm", ".xhtml"), "html"),
     **dict.fromkeys((".csv", ".tsv"), "table"),
@@ -72,7 +72,7 @@ _ENCODED = re.compile(
 def sniff(file: File) -> str:
     """The kind of reader that a file needs. Only ``text`` needs no parser."""
     head = file.data[:_HEAD]
-    if kind := _first(_SIGNATURES, head, re.S):
+    if kind := _first_match(_SIGNATURES, head, re.S):
         return kind
     for signature, refusal in _REFUSALS.items():
         if re.match(signature, head, re.S):
@@ -80,14 +80,14 @@ def sniff(file: File) -> str:
     if b"%PDF-1." in head[:1024] and b"%%EOF" in file.data[-1024:] and b"\0" in file.data:
         return "pdf"  # Viewers allow anything before the header.
     head = as_utf8(head).lstrip()
-    if kind := _first(_TEXTS, head, re.I):
+    if kind := _first_match(_TEXT_SIGNATURES, head, re.I):
         return kind
     # A reply can be markup, so a file that is named as text keeps its tags.
     is_text = file.suffix in (".txt", ".md")
     if _HTML.match(head):
         return "html source" if is_text else "html"
-    if file.suffix in _BY_NAME:
-        return _BY_NAME[file.suffix]
+    if file.suffix in _BY_SUFFIX:
+        return _BY_SUFFIX[file.suffix]
     if _XML.match(head):
         return "xml"
     return "encoded" if _ENCODED.search(as_utf8(file.data)) else "text"
@@ -103,5 +103,5 @@ def starts_a_stream(start: bytes) -> bool:
     return bool(_FIRST_EVENT.search(as_utf8(start[:512]).lstrip().partition(b"\n")[0]))
 
 
-def _first(patterns: dict[str, bytes], head: bytes, flags: int) -> str | None:
+def _first_match(patterns: dict[str, bytes], head: bytes, flags: int) -> str | None:
     return next((kind for kind, start in patterns.items() if re.match(start, head, flags)), None)

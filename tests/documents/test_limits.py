@@ -65,11 +65,14 @@ def test_nesting_stops_at_its_limit_and_says_so(read):
 
 MANY = limits.MAX_MEMBERS + 1
 PAST_A_LIMIT = {
-    "members": (lambda: as_zip(dict.fromkeys(map(str, range(MANY)), "")), limits.TOO_MANY),
-    "messages": (lambda: b"From a 09:00\nTo: b\n\nc\n" * MANY, limits.TOO_MANY),
-    "parts": (lambda: b"MIME-Version: 1.0\n" + b"Content-Type: a\n" * MANY, limits.TOO_MANY),
-    "zip": (lambda: as_zip(dict.fromkeys("abcde", bytes(21 * 2**20))), limits.EXPANDS),
-    "gzip": (lambda: gzip.compress(bytes(2**20)) * 101, limits.EXPANDS),
+    "members": (lambda: as_zip(dict.fromkeys(map(str, range(MANY)), "")), limits.TOO_MANY_MEMBERS),
+    "messages": (lambda: b"From a 09:00\nTo: b\n\nc\n" * MANY, limits.TOO_MANY_MEMBERS),
+    "parts": (
+        lambda: b"MIME-Version: 1.0\n" + b"Content-Type: a\n" * MANY,
+        limits.TOO_MANY_MEMBERS,
+    ),
+    "zip": (lambda: as_zip(dict.fromkeys("abcde", bytes(21 * 2**20))), limits.EXPANDS_TOO_FAR),
+    "gzip": (lambda: gzip.compress(bytes(2**20)) * 101, limits.EXPANDS_TOO_FAR),
     "characters": (lambda: b"<html>" + b"a" * (limits.MAX_CHARACTERS + 1), limits.TOO_LONG),
 }
 

@@ -90,7 +90,7 @@ def test_a_reader_that_hides_its_lack_of_memory_gives_no_text(monkeypatch):
 
 def test_a_file_past_the_time_cap_is_refused(tmp_path, monkeypatch):
     monkeypatch.setenv("BIMARK_READ_SECONDS", "1")
-    monkeypatch.setattr(sandbox, "_WAITING_PER_CPU_SECOND", 600)
+    monkeypatch.setattr(sandbox, "_WALL_TIME_FACTOR", 600)
     # From each line, the quotation runs on to the end of the file.
     (tmp_path / "a.csv").write_text("id,text\n" + 'a","\n' * 100_000)
     with pytest.raises(InputError, match="limit of 1 seconds of processor time"):
@@ -99,7 +99,7 @@ def test_a_file_past_the_time_cap_is_refused(tmp_path, monkeypatch):
 
 def test_a_slow_member_leaves_time_for_the_next(monkeypatch):
     monkeypatch.setenv("BIMARK_READ_SECONDS", "2")
-    monkeypatch.setattr(sandbox, "_WAITING_PER_CPU_SECOND", 600)
+    monkeypatch.setattr(sandbox, "_WALL_TIME_FACTOR", 600)
     document = read_document(as_zip({"a.docx": docx_with(b"<a/>" * 2**24), "b.html": "<p>kept"}))
     [(place, reason)] = document.unread
     assert (document.text, place) == ("kept", "file 'a.docx'")
@@ -110,7 +110,7 @@ def test_the_clock_limits_a_reader_that_waits_but_not_a_slow_caller(monkeypatch)
     monkeypatch.setenv("BIMARK_READ_SECONDS", "1")
     with Sandbox() as child:
         list(child.run(readers.describe, b""))
-        monkeypatch.setattr(sandbox, "_WAITING_PER_CPU_SECOND", 1)
+        monkeypatch.setattr(sandbox, "_WALL_TIME_FACTOR", 1)
         values = child.run(readers.repeat, b"a" * 2**17)  # More than a pipe holds.
         next(values)
         time.sleep(1.3)

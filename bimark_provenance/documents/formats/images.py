@@ -8,7 +8,7 @@ import warnings
 from PIL import Image
 
 from bimark_provenance.documents.limits import MAX_PIXELS, MIN_PIXELS
-from bimark_provenance.documents.pieces import File, Format, Note, Pieces, Scan
+from bimark_provenance.documents.pieces import File, Format, NeedsOcr, Note, Pieces
 from bimark_provenance.errors import InputError
 
 # Pillow would run Ghostscript for some of the others.
@@ -22,7 +22,7 @@ def read_image(file: File) -> Pieces:
     """Only the header is read here."""
     image = open_image(file.data)
     yield Format("image")
-    yield Note(TOO_SMALL) if image.width * image.height < MIN_PIXELS else Scan()
+    yield Note(TOO_SMALL) if image.width * image.height < MIN_PIXELS else NeedsOcr()
 
 
 def open_image(data: bytes) -> Image.Image:

@@ -23,8 +23,8 @@ class Line:
 
     text: str
     score: float
-    centre: float
-    middle: float
+    x: float
+    y: float
     width: float
     height: float
     slope: float
@@ -33,31 +33,26 @@ class Line:
     def at(cls, corners: Sequence[Sequence[float]], text: str, score: float) -> Line:
         """From four corners, clockwise from the top left."""
         first, second, _, last = corners
-        centre, middle = (sum(axis) / 4 for axis in zip(*corners, strict=True))
+        x, y = (sum(axis) / 4 for axis in zip(*corners, strict=True))
         slope = (second[1] - first[1]) / max(second[0] - first[0], 1)
         width, height = math.dist(first, second), math.dist(first, last)
-        return cls(text, score, centre, middle, width, height, slope)
+        return cls(text, score, x, y, width, height, slope)
 
     @property
     def left(self) -> float:
         """Where it starts."""
-        return self.centre - self.width / 2
+        return self.x - self.width / 2
 
     @property
     def right(self) -> float:
         """Where it ends."""
-        return self.centre + self.width / 2
+        return self.x + self.width / 2
 
 
-def levelled(lines: Sequence[Line]) -> list[Line]:
+def deskew(lines: Sequence[Line]) -> list[Line]:
     """The lines where they would be if their page were straight."""
     slope = median([line.slope for line in lines if line.width > 4 * line.height] or [0.0])
-    return [
-        replace(
-            line, middle=line.middle - slope * line.centre, centre=line.centre + slope * line.middle
-        )
-        for line in lines
-    ]
+    return [replace(line, y=line.y - slope * line.x, x=line.x + slope * line.y) for line in lines]
 
 
 def in_reading_order(lines: Sequence[Line]) -> str:
@@ -65,29 +60,29 @@ def in_reading_order(lines: Sequence[Line]) -> str:
     lines = [line for line in lines if line.text]
     if not lines:
         return ""
-    return "\n\n".join(_blocks(levelled(lines), median(line.height for line in lines), _MAX_SPLITS))
+    return "\n\n".join(_blocks(deskew(lines), median(line.height for line in lines), _MAX_SPLITS))
 
 
 def _blocks(lines: list[Line], height: float, cuts: int) -> list[str]:
     rows = _rows(lines)
     if cuts:
-        parts = _columns(lines, height)
-        if len(parts) > 1 or len(parts := _sections(_bands(rows, height), height)) > 1:
+        parts = _split_at_gutter(lines, height)
+        if len(parts) > 1 or len(parts := _join_bands(_split_at_gaps(rows, height), height)) > 1:
             return [text for part in parts for text in _blocks(part, height, cuts - 1)]
     return ["\n".join(" ".join(line.text for line in row) for row in rows)]
 
 
 def _rows(lines: list[Line]) -> list[list[Line]]:
     rows: list[list[Line]] = []
-    for line in sorted(lines, key=lambda line: line.middle):
-        if rows and line.middle - rows[-1][0].middle < min(line.height, rows[-1][0].height) / 2:
+    for line in sorted(lines, key=lambda line: line.y):
+        if rows and line.y - rows[-1][0].y < min(line.height, rows[-1][0].height) / 2:
             rows[-1].append(line)
         else:
             rows.append([line])
     return [sorted(row, key=lambda line: line.left) for row in rows]
 
 
-def _columns(lines: list[Line], height: float) -> list[list[Line]]:
+def _split_at_gutter(lines: list[Line], height: float) -> list[list[Line]]:
     """Split where a gutter runs from top to bottom. The numbers of a list are no column."""
     ordered = sorted(lines, key=lambda line: line.left)
     edge = ordered[0].right
@@ -100,20 +95,22 @@ def _columns(lines: list[Line], height: float) -> list[list[Line]]:
     return [lines]
 
 
-def _sections(bands: list[list[Line]], height: float) -> list[list[Line]]:
+def _join_bands(bands: list[list[Line]], height: float) -> list[list[Line]]:
     """Join the bands that share a gutter, or columns would be cut where both have a gap."""
     sections = bands[:1]
     for band in bands[1:]:
-        if all(len(_columns(part, height)) > 1 for part in (sections[-1], sections[-1] + band)):
+        if all(
+            len(_split_at_gutter(part, height)) > 1 for part in (sections[-1], sections[-1] + band)
+        ):
             sections[-1] = sections[-1] + band
         else:
             sections.append(band)
     return sections
 
 
-def _bands(rows: list[list[Line]], height: float) -> list[list[Line]]:
+def _split_at_gaps(rows: list[list[Line]], height: float) -> list[list[Line]]:
     """Split where rows lie further apart than the lines of a paragraph do."""
-    steps = [below[0].middle - above[0].middle for above, below in pairwise(rows)]
+    steps = [below[0].y - above[0].y for above, below in pairwise(rows)]
     usual = min(sorted(steps)[len(steps) // 4], 1.5 * height) if steps else 0.0
     bands = [list(rows[0])]
     for step, row in zip(steps, rows[1:], strict=True):
@@ -128,7 +125,7 @@ def cut_at_gutters(boxes: Sequence[Any], crops: Sequence[Any]) -> list[Any]:
 
     The lines above and below must be blank there too, or start or end there.
     """
-    lines = levelled([Line.at(box.tolist(), "", 0) for box in boxes])
+    lines = deskew([Line.at(box.tolist(), "", 0) for box in boxes])
     blanks = [
         _blanks(crop, line) if line.width > 8 * line.height else []
         for crop, line in zip(crops, lines, strict=True)
@@ -139,7 +136,7 @@ def cut_at_gutters(boxes: Sequence[Any], crops: Sequence[Any]) -> list[Any]:
             any(start < at < end for start, end in item)
             or min(at - line.left, line.right - at) < line.height / 2
             for line, item in zip(lines, blanks, strict=True)
-            if abs(line.middle - of.middle) < _NEARBY * of.height
+            if abs(line.y - of.y) < _NEARBY * of.height
             and line.left - line.height < at < line.right + line.height
         ]
         return sum(votes) >= max(_MIN_LINES, 0.75 * len(votes))
@@ -151,7 +148,7 @@ def cut_at_gutters(boxes: Sequence[Any], crops: Sequence[Any]) -> list[Any]:
             if any(is_gutter(line, at) for at in (start + pad, (start + end) / 2, end - pad)):
                 edges += [start + pad, end - pad]
         shares = [(edge - line.left) / max(line.width, 1) for edge in (*edges, line.right)]
-        found += [_between(box, *ends) for ends in list(pairwise(shares))[::2]]
+        found += [_slice_box(box, *ends) for ends in list(pairwise(shares))[::2]]
     return found
 
 
@@ -165,7 +162,7 @@ def _blanks(crop: Any, line: Line) -> list[tuple[float, float]]:
     return [(float(inked[at]), float(inked[at + 1])) for at in wide]
 
 
-def _between(box: Any, start: float, end: float) -> Any:
+def _slice_box(box: Any, start: float, end: float) -> Any:
     top, bottom = box[1] - box[0], box[2] - box[3]
     corners = [
         box[0] + start * top,

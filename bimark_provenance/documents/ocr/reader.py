@@ -11,10 +11,10 @@ from typing import Any
 from bimark_provenance.documents.advice import NO_OCR, OcrProblem
 from bimark_provenance.documents.limits import MAX_IMAGES, TOO_MANY_IMAGES
 from bimark_provenance.documents.pieces import Piece, Skipped, from_json, to_json
-from bimark_provenance.documents.sandbox import Caps, Sandbox
+from bimark_provenance.documents.sandbox import ResourceCaps, Sandbox
 from bimark_provenance.errors import InputError
 
-OCR_CAPS = Caps("BIMARK_OCR", mib=4096, seconds=300)
+OCR_CAPS = ResourceCaps("BIMARK_OCR", mib=4096, seconds=300)
 
 
 def ocr_problem() -> OcrProblem | None:

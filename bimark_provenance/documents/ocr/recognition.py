@@ -74,15 +74,17 @@ def _engine(model: str) -> Any:
 def _read_frame(engine: Any, frame: Image.Image) -> Pieces:
     check_pixels(frame)
     try:
-        image = _flattened(ImageOps.exif_transpose(frame))
+        image = _to_rgb(ImageOps.exif_transpose(frame))
     except (OSError, SyntaxError):
         raise InputError("It is a corrupt image.") from None
-    lines = list(_lines(engine, image))
+    lines = list(_find_lines(engine, image))
     # A page that was scanned on its side has tall lines, and one upside down has illegible ones.
     if sum(line.height > 2 * line.width for line in lines) * 2 > len(lines):
-        lines = max((list(_lines(engine, _turned(image, by))) for by in (90, 270)), key=_legible)
-    elif _legible(lines) < _length(lines) / 2:
-        lines = max(lines, list(_lines(engine, _turned(image, 180))), key=_legible)
+        lines = max(
+            (list(_find_lines(engine, _rotated(image, by))) for by in (90, 270)), key=_legible_width
+        )
+    elif _legible_width(lines) < _total_width(lines) / 2:
+        lines = max(lines, list(_find_lines(engine, _rotated(image, 180))), key=_legible_width)
     text = rejoin(in_reading_order([line for line in lines if line.score >= _MIN_SCORE]))
     yield Text(text, (BY_OCR,))
     # Icons and ornaments are taken for a letter or two, so only long lines count as lost.
@@ -92,7 +94,7 @@ def _read_frame(engine: Any, frame: Image.Image) -> Pieces:
         yield Note(_BY_OCR if text else _NO_TEXT)
 
 
-def _flattened(image: Image.Image) -> Image.Image:
+def _to_rgb(image: Image.Image) -> Image.Image:
     if image.mode.startswith(("I", "F")):  # Pillow would clip these to white.
         values = np.asarray(image, dtype=np.float32)
         image = Image.fromarray((values * 255 / max(1.0, float(values.max()))).astype(np.uint8))
@@ -106,11 +108,11 @@ def _flattened(image: Image.Image) -> Image.Image:
     return image.convert("RGB")
 
 
-def _turned(image: Image.Image, degrees: int) -> Image.Image:
+def _rotated(image: Image.Image, degrees: int) -> Image.Image:
     return image.rotate(degrees, expand=True)
 
 
-def _lines(engine: Any, image: Image.Image) -> Iterator[Line]:
+def _find_lines(engine: Any, image: Image.Image) -> Iterator[Line]:
     width = min(max(image.width, _MIN_WIDTH), 2 * image.width, _MAX_WIDTH)
     image = image.resize(
         (width, max(1, image.height * width // image.width)), Image.Resampling.LANCZOS
@@ -122,25 +124,25 @@ def _lines(engine: Any, image: Image.Image) -> Iterator[Line]:
         strip = np.pad(np.asarray(image.crop((0, top, width, bottom))), _MARGIN, "edge")
         first = top + _OVERLAP / 2 if top else -np.inf
         last = bottom - _OVERLAP / 2 if bottom < image.height else np.inf
-        for corners, text, score in _recognised(engine, strip[:, :, ::-1].copy()):
+        for corners, text, score in _recognise_strip(engine, strip[:, :, ::-1].copy()):
             line = Line.at((corners + np.array([0, top])).tolist(), text.strip(), float(score))
-            if first <= line.middle < last:
+            if first <= line.y < last:
                 yield line
 
 
-def _recognised(engine: Any, strip: Any) -> Iterator[tuple[Any, str, float]]:
+def _recognise_strip(engine: Any, strip: Any) -> Iterator[tuple[Any, str, float]]:
     scale = min(1.0, _PREVIEW_SIZE / max(strip.shape))
-    boxes = _boxes(engine, strip, scale)
+    boxes = _detect_boxes(engine, strip, scale)
     heights = [Line.at(box.tolist(), "", 0).height * scale for box in boxes]
     if scale < 1 and (np.percentile(heights, 25) < _MIN_LINE_HEIGHT if boxes else _is_flat(strip)):
-        boxes = _boxes(engine, strip, 1.0)
+        boxes = _detect_boxes(engine, strip, 1.0)
     if boxes:
         boxes = cut_at_gutters(boxes, engine.crop_text_regions(strip, boxes))
         read = engine.recognize_txt(engine.crop_text_regions(strip, boxes))
         yield from zip(boxes, read.txts, read.scores, strict=True)
 
 
-def _boxes(engine: Any, strip: Any, scale: float) -> list[Any]:
+def _detect_boxes(engine: Any, strip: Any, scale: float) -> list[Any]:
     size = [max(32, round(side * scale)) for side in strip.shape[1::-1]]
     scaled = Image.fromarray(strip).resize((size[0], size[1]), Image.Resampling.LANCZOS)
     try:
@@ -156,9 +158,9 @@ def _is_flat(strip: Any) -> bool:
     return bool(0.3 < shades.max() / shades.sum() < 1)
 
 
-def _length(lines: list[Line]) -> float:
+def _total_width(lines: list[Line]) -> float:
     return sum(line.width for line in lines if line.width > 4 * line.height)
 
 
-def _legible(lines: list[Line]) -> float:
-    return _length([line for line in lines if line.score >= _LEGIBLE_SCORE and line.text])
+def _legible_width(lines: list[Line]) -> float:
+    return _total_width([line for line in lines if line.score >= _LEGIBLE_SCORE and line.text])

@@ -16,7 +16,7 @@ from pypdf.generic import ArrayObject, DictionaryObject, NameObject, StreamObjec
 from bimark_provenance.documents.decoding import decode
 from bimark_provenance.documents.formats import html, xml
 from bimark_provenance.documents.formats.prose import is_prose, without_repeats
-from bimark_provenance.documents.limits import EXPANDS, MAX_EXPANDED_BYTES, LimitError
+from bimark_provenance.documents.limits import EXPANDS_TOO_FAR, MAX_EXPANDED_BYTES, LimitError
 from bimark_provenance.documents.pieces import Member, Pieces, Skipped, Text, within
 from bimark_provenance.documents.places import named
 from bimark_provenance.errors import InputError
@@ -62,7 +62,7 @@ class Objects:
             try:
                 for stream in _listed(page.get("/Contents")):
                     if (left := left - _expanded_size(stream, left)) < 0:
-                        raise LimitError(EXPANDS)
+                        raise LimitError(EXPANDS_TOO_FAR)
             except (LimitError, MemoryError):
                 raise
             except Exception:  # Damage can surface in any layer.
