@@ -20,7 +20,7 @@ from bimark_provenance.documents.pieces import (
 # Each is imported when it is needed, since some bring a large library with them.
 _READERS = {
     "calendar": "calendars.read_calendar",
-    "compound": "ole.read_compound",
+    "ole": "ole.read_ole",
     "compressed": "archives.read_compressed",
     "email": "mail.read_mail",
     "emlx": "mail.read_emlx",
@@ -33,7 +33,7 @@ _READERS = {
     "pdf": "pdf.reader.read_pdf",
     "rtf": "rtf.read_rtf",
     "subtitles": "subtitles.read_subtitles",
-    "table": "csv.read_table",
+    "csv": "csv.read_csv",
     "tar": "archives.read_tar",
     "xml": "xml.read_xml",
     "zip": "archives.read_zip",
@@ -61,7 +61,7 @@ def parse(data: bytes, kind: str, fields: dict[str, Any], limits: dict[str, int]
 
 def _with_streams(pieces: Pieces) -> Pieces:
     """A stream that was pasted into a document lies across its paragraphs, pages or cells."""
-    from bimark_provenance.documents.formats.streams import streams_in
+    from bimark_provenance.documents.formats.streams import read_streams
 
     texts: list[str] = []
     for piece in pieces:
@@ -69,6 +69,6 @@ def _with_streams(pieces: Pieces) -> Pieces:
             texts.append(piece.text)
         yield piece
     known = set(texts)
-    for piece in streams_in("\n".join(texts)):
+    for piece in read_streams("\n".join(texts)):
         if not (isinstance(piece, Text) and piece.text in known):
             yield piece

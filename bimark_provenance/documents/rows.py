@@ -13,11 +13,11 @@ from typing import Any, NamedTuple
 
 from bimark_provenance.documents.csv_parser import DELIMITERS, CsvRow, is_separator_line, parse_csv
 from bimark_provenance.documents.formats import html
-from bimark_provenance.documents.formats.csv import of_cell
-from bimark_provenance.documents.formats.encoded import with_decoded
-from bimark_provenance.documents.formats.json import strings_of, values_in
+from bimark_provenance.documents.formats.csv import read_cell
+from bimark_provenance.documents.formats.encoded import read_with_encoded
+from bimark_provenance.documents.formats.json import parse_values, read_value
 from bimark_provenance.documents.formats.prose import is_prose
-from bimark_provenance.documents.formats.streams import Streams
+from bimark_provenance.documents.formats.streams import StreamJoiner
 from bimark_provenance.documents.limits import MAX_BATCH_BYTES
 from bimark_provenance.documents.pieces import Member, Note, Piece, Text, to_json, within
 from bimark_provenance.documents.places import listed, named
@@ -67,7 +67,7 @@ def json_rows(data: bytes, column: str | None) -> Iterator[Row]:
     data = _without_code_fence(data)
     comments = [str(at) for at, line in enumerate(_lines(data), start=1) if _is_comment(line)]
     note = f"Short comments were not checked, on line {', '.join(listed(comments, 5))}."
-    streams, number = Streams(), 0
+    streams, number = StreamJoiner(), 0
     for unit, number, value in _json_values(data):
         row = _json_row(unit, number, value, column)
         yield row._replace(file_notes=(note,)) if comments else row
@@ -89,7 +89,7 @@ def _json_row(unit: str, number: int, value: Any, column: str | None) -> Row:
     wanted = cells.get(_column_key(column or _TEXT_COLUMN))
     if isinstance(wanted, str):
         return _row(number, row_id, _text_and_other_cells(wanted, cells, column))
-    if pieces := strings_of(value if column is None else wanted):
+    if pieces := read_value(value if column is None else wanted):
         return _row(number, row_id, pieces)
     under = "" if column is None else f" under {column!r}. Name its column"
     return Row(number, row_id, [], f"{unit} {number} has no text{under}.")
@@ -132,7 +132,7 @@ def table_rows(data: bytes, column: str | None) -> Iterator[Row]:
             yield read(number, row)._replace(file_notes=tuple(notes))
     if is_long:  # It comes last, so that the rows keep their positions.
         first = titles.index(True) + 1 if any(titles) else 1
-        yield _row(first, None, with_decoded(above, ("above the header",)))
+        yield _row(first, None, read_with_encoded(above, ("above the header",)))
 
 
 def _without_code_fence(data: bytes) -> bytes:
@@ -150,12 +150,12 @@ def _text_and_other_cells(
     text: str, cells: Mapping[str, Any], column: str | None
 ) -> Iterator[Piece]:
     """The text. If nobody chose its column, the others that could hold a reply follow it."""
-    yield from with_decoded(text, own=True)
+    yield from read_with_encoded(text, is_source=True)
     yield from html.without_tags(text, ("as a web page",))
     for name, value in cells.items():
         if name == _column_key(column or _TEXT_COLUMN):
             continue
-        if any(map(_could_be_a_reply, pieces := strings_of(value))):
+        if any(map(_could_be_a_reply, pieces := read_value(value))):
             if column is not None:
                 yield Note(f"Only the column {column!r} was checked, as was asked.")
                 return
@@ -169,7 +169,7 @@ def _could_be_a_reply(piece: Piece) -> bool:
 def _all_cells(header: list[str], cells: list[str], delimiter: str) -> Iterator[Piece]:
     for at, text in enumerate(cells):
         step = named("column", header[at]) if at < len(header) else f"column {at + 1}"
-        yield from of_cell(text, (step,), f"{delimiter} " if at >= len(header) else "\n\n")
+        yield from read_cell(text, (step,), f"{delimiter} " if at >= len(header) else "\n\n")
 
 
 _BROKEN = object()
@@ -195,9 +195,9 @@ def _is_comment(line: str) -> bool:
 
 def _parse_leniently(text: str) -> list[Any]:
     with suppress(ValueError, RecursionError):
-        return values_in(text)
+        return parse_values(text)
     with suppress(ValueError, RecursionError):
-        return values_in(_TRAILING_COMMA.sub(lambda found: found[1] or "", text))
+        return parse_values(_TRAILING_COMMA.sub(lambda found: found[1] or "", text))
     return [_BROKEN]
 
 

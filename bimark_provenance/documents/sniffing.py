@@ -11,7 +11,7 @@ from bimark_provenance.errors import InputError
 _HEAD = 65536
 _SIGNATURES = {
     "zip": rb"PK\x03\x04|PK\x05\x06",
-    "compound": rb"\xd0\xcf\x11\xe0",
+    "ole": rb"\xd0\xcf\x11\xe0",
     "pdf": rb"%PDF-",
     "image": rb"\x89PNG|\xff\xd8\xff|GIF8[79]a|II\*\0|MM\0\*|RIFF....WEBP|BM....\0\0\0\0"
     rb"|....ftypavi[fs]|\0\0\0\x0cjP  |\0\0\x01\0.\0",
@@ -50,7 +50,7 @@ _XML = re.compile(rb"<\?xml|<svg\b")
 _BY_SUFFIX = {
     **dict.fromkeys((".eml", ".mht", ".mhtml"), "email"),
     **dict.fromkeys((".html", ".htm", ".xhtml"), "html"),
-    **dict.fromkeys((".csv", ".tsv"), "table"),
+    **dict.fromkeys((".csv", ".tsv"), "csv"),
     **dict.fromkeys((".json", ".jsonl", ".ndjson", ".js"), "json"),
 }
 #: One of these is in every saved stream: a field of an event, or a key whose value is a string.

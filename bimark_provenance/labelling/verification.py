@@ -37,7 +37,7 @@ def open_file(path: Path) -> tuple[bytes, str]:
         kind = sniff(File(data, path.name))
     except InputError:  # Its advice is for an audit.
         kind = ""
-    if kind == "compound":
+    if kind == "ole":
         raise InputError(
             "It is an encrypted Office file, or one from before 2007. "
             "Save it as .docx without a password."

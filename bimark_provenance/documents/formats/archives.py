@@ -14,9 +14,9 @@ from functools import partial
 from pathlib import PurePosixPath
 
 from bimark_provenance.documents.formats.epub import read_epub
-from bimark_provenance.documents.formats.office.ooxml import read_office
+from bimark_provenance.documents.formats.office.ooxml import read_ooxml
 from bimark_provenance.documents.formats.office.opendocument import read_opendocument
-from bimark_provenance.documents.formats.zip_package import Package
+from bimark_provenance.documents.formats.zip_package import ZipPackage
 from bimark_provenance.documents.limits import (
     MAX_FILE_BYTES,
     check_expanded_size,
@@ -38,10 +38,10 @@ _CUT_SHORT = "The archive is damaged or cut short here."
 
 def read_zip(file: File) -> Pieces:
     """An archive, or one of the formats that are zip files inside."""
-    package = Package(file.data)
+    package = ZipPackage(file.data)
     kind = package.read("mimetype").strip() if "mimetype" in package else b""
     if "_rels/.rels" in package and "[Content_Types].xml" in package:
-        yield from read_office(package)
+        yield from read_ooxml(package)
     elif kind.startswith(b"application/vnd.oasis.opendocument."):
         yield from read_opendocument(package, kind.decode("ascii", "replace"))
     elif "META-INF/container.xml" in package:

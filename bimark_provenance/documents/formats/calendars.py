@@ -33,4 +33,4 @@ def read_calendar(file: File) -> Pieces:
             yield Member(from_base64(field[3]), place)
         elif " " in field[3] or not field[3].isascii():
             text = _ESCAPE.sub(lambda sign: "\n" if sign[1] in "nN" else sign[1], field[3])
-            yield from html.string(text, place)
+            yield from html.read_string(text, place)

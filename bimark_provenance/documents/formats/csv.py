@@ -15,7 +15,7 @@ from bimark_provenance.documents.places import Place, cell
 _MAX_PLAIN_LENGTH = 40
 
 
-def read_table(file: File) -> Pieces:
+def read_csv(file: File) -> Pieces:
     """The cells, without their quotation marks."""
     source = file.decode()
     yield Format("csv")
@@ -26,13 +26,13 @@ def read_table(file: File) -> Pieces:
     for row, cells in enumerate(rows, start=1):
         for column, text in enumerate(cells, start=1):
             if text:
-                yield from of_cell(text, (cell(row, column),), delimiter if column > 1 else "\n")
+                yield from read_cell(text, (cell(row, column),), delimiter if column > 1 else "\n")
 
 
-def of_cell(text: str, place: Place, gap: str) -> Pieces:
+def read_cell(text: str, place: Place, gap: str) -> Pieces:
     """A cell's text. Exports put HTML, JSON and whole files into cells, and those are decoded."""
     first, *decoded = (
-        html.string(text, place) if len(text) > _MAX_PLAIN_LENGTH else [Text(text, place)]
+        html.read_string(text, place) if len(text) > _MAX_PLAIN_LENGTH else [Text(text, place)]
     )
     yield replace(first, gap=gap) if isinstance(first, Text) else first
     yield from decoded

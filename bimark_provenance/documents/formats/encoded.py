@@ -8,9 +8,9 @@ from contextlib import suppress
 from urllib.parse import unquote_to_bytes
 
 from bimark_provenance.documents.decoding import decode
-from bimark_provenance.documents.formats.javascript import escaped_in
+from bimark_provenance.documents.formats.javascript import escaped_strings
 from bimark_provenance.documents.formats.prose import is_prose
-from bimark_provenance.documents.formats.streams import may_hold_events, streams_in
+from bimark_provenance.documents.formats.streams import may_hold_events, read_streams
 from bimark_provenance.documents.pieces import (
     File,
     Member,
@@ -40,15 +40,15 @@ def read_encoded(file: File) -> Pieces:
     """A text file, and then whatever is encoded in it."""
     source = file.decode()
     yield from map(Note, source.notes)
-    yield from with_decoded(source.text, own=True)
+    yield from read_with_encoded(source.text, is_source=True)
 
 
-def with_decoded(text: str, place: Place = (), *, own: bool = False) -> Pieces:
+def read_with_encoded(text: str, place: Place = (), *, is_source: bool = False) -> Pieces:
     """Some text and what is encoded in it. Unless it is a file's ``own``, the code is left out."""
     found: list[Piece] = []
 
     def block(match: re.Match[str]) -> str:
-        if (data := _meaningful(from_base64(match[1]))) is None:
+        if (data := _if_file_or_text(from_base64(match[1]))) is None:
             return match[0]
         found.append(Member(data, (*place, f"base64 {len(found) + 1}")))
         return "\n"
@@ -62,12 +62,12 @@ def with_decoded(text: str, place: Place = (), *, own: bool = False) -> Pieces:
         with suppress(InputError):
             plain = decode(binascii.a2b_qp(rest.encode("utf-8", "replace"))).text
             found.append(Text(plain, (*place, "quoted-printable")))
-    found += (Text(string, (*place, "decoded")) for string in escaped_in(rest))
-    found += streams_in(rest, place)
+    found += (Text(string, (*place, "decoded")) for string in escaped_strings(rest))
+    found += read_streams(rest, place)
     if _ENCRYPTED in text:
         found.append(Skipped("It is encrypted. Decrypt it first.", (*place, "PGP message")))
     # A file that is mostly code would pass the limit on characters for no reason.
-    yield Source(text) if own and len(text) - len(rest) < 100_000 else Text(rest, place)
+    yield Source(text) if is_source and len(text) - len(rest) < 100_000 else Text(rest, place)
     yield from found
 
 
@@ -84,7 +84,7 @@ def from_data_uri(uri: str) -> bytes:
     return from_base64(data.decode("ascii", "ignore")) if kind.endswith(";base64") else data
 
 
-def _meaningful(data: bytes) -> bytes | None:
+def _if_file_or_text(data: bytes) -> bytes | None:
     """A file or some text, and not a signature, a hash or a rule of dashes."""
     if has_signature(data):
         return data

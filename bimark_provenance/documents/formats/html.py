@@ -9,9 +9,9 @@ from typing import Any
 from lxml import etree
 
 from bimark_provenance.documents.decoding import decode
-from bimark_provenance.documents.formats.encoded import from_data_uri, with_decoded
-from bimark_provenance.documents.formats.javascript import packed_in, strings_in
-from bimark_provenance.documents.formats.prose import is_prose, readings
+from bimark_provenance.documents.formats.encoded import from_data_uri, read_with_encoded
+from bimark_provenance.documents.formats.javascript import encoded_prose, string_literals
+from bimark_provenance.documents.formats.prose import is_prose, read_ruby
 from bimark_provenance.documents.pieces import (
     File,
     Format,
@@ -25,10 +25,10 @@ from bimark_provenance.documents.pieces import (
 from bimark_provenance.documents.places import Place
 
 _DECLARED = re.compile(rb"""<(?:meta|\?xml)[^>]{0,200}?(?:charset|encoding)=["']?([\w-]+)""", re.I)
-_UNSEEN = {"script", "style", "title"}
-_READINGS = {"rt", "rp", "rtc"}
-_LINES = {"div", "li", "tr", "dt", "dd", "option", "figcaption", "caption", "text"}
-_PARAGRAPHS = {
+_HIDDEN = {"script", "style", "title"}
+_RUBY_TAGS = {"rt", "rp", "rtc"}
+_LINE_TAGS = {"div", "li", "tr", "dt", "dd", "option", "figcaption", "caption", "text"}
+_PARAGRAPH_TAGS = {
     "p",
     "h1",
     "h2",
@@ -54,15 +54,27 @@ _PARAGRAPHS = {
     "textarea",
     "template",
 }
-_NO_TEXT = {"class", "style", "d", "srcset", "sizes", "rel", "allow", "sandbox", "transform"}
-_SHOWS_A_FILE = {"img": "src", "iframe": "src", "frame": "src", "embed": "src", "object": "data"}
+_ATTRIBUTES_WITHOUT_TEXT = {
+    "class",
+    "style",
+    "d",
+    "srcset",
+    "sizes",
+    "rel",
+    "allow",
+    "sandbox",
+    "transform",
+}
+_FILE_ATTRIBUTES = {"img": "src", "iframe": "src", "frame": "src", "embed": "src", "object": "data"}
 # In XHTML these may close themselves. An HTML parser would take the rest of the page as theirs.
-_CLOSES_ITSELF = re.compile(r"<(script|style|title|textarea|iframe)\b[^<>]*+(?<=/)>", re.I)
+_SELF_CLOSING = re.compile(r"<(script|style|title|textarea|iframe)\b[^<>]*+(?<=/)>", re.I)
 _PICTURE_IN_STYLE = re.compile(r"data:image/(?:png|jpeg|gif|webp|avif);base64,[\w+/=]+")
 _TAG = re.compile(r"</(?:p|div|span|li|td|h[1-6]|b|i|a|em|strong|pre|code|ruby)>|<br ?/?>", re.I)
 _MAX_HIDDEN_LENGTH = 500_000
 
-_LINKS_OUT = "Pictures or frames that it only links to are not in the file, and were not fetched."
+_EXTERNAL_FILES = (
+    "Pictures or frames that it only links to are not in the file, and were not fetched."
+)
 
 
 def read_html(file: File, *, has_its_pictures: bool = False) -> Pieces:
@@ -72,7 +84,7 @@ def read_html(file: File, *, has_its_pictures: bool = False) -> Pieces:
     source = decode(file.data, file.encoding, charset)
     yield Format("html")
     yield from map(Note, source.notes)
-    yield from page(source.text, has_its_pictures=has_its_pictures)
+    yield from read_markup(source.text, has_its_pictures=has_its_pictures)
 
 
 def read_html_source(file: File) -> Pieces:
@@ -80,20 +92,20 @@ def read_html_source(file: File) -> Pieces:
     source = file.decode()
     yield from map(Note, source.notes)
     yield Source(source.text)
-    yield from page(source.text, ("as a web page",))
+    yield from read_markup(source.text, ("as a web page",))
 
 
-def page(markup: str, place: Place = (), *, has_its_pictures: bool = False) -> Pieces:
+def read_markup(markup: str, place: Place = (), *, has_its_pictures: bool = False) -> Pieces:
     """The pieces of a page, or of a fragment of one."""
     layout = _parse(markup)
     yield Text(layout.text(), place)
-    yield from readings(layout.readings, place)
+    yield from read_ruby(layout.ruby, place)
     left, seen = _MAX_HIDDEN_LENGTH, set[str]()
-    for step, text in layout.unseen():
+    for step, text in layout.hidden_texts():
         if text in seen:
             continue
         seen.add(text)
-        for piece in string(text, (*place, step)):
+        for piece in read_string(text, (*place, step)):
             left -= len(piece.text) if isinstance(piece, Text) else 0
             yield piece
         if left < 0:
@@ -102,13 +114,13 @@ def page(markup: str, place: Place = (), *, has_its_pictures: bool = False) -> P
             break
     for number, uri in enumerate(layout.files, start=1):
         yield Member(from_data_uri(uri), (*place, f"embedded file {number}"))
-    if layout.links_out and not has_its_pictures:
-        yield Note(_LINKS_OUT, place)
+    if layout.has_external_files and not has_its_pictures:
+        yield Note(_EXTERNAL_FILES, place)
 
 
-def string(text: str, place: Place) -> Pieces:
+def read_string(text: str, place: Place) -> Pieces:
     """A string from a script or a data file. If it has tags, it is read with and without them."""
-    yield from with_decoded(text, place)
+    yield from read_with_encoded(text, place)
     yield from without_tags(text, place)
 
 
@@ -118,41 +130,41 @@ def without_tags(text: str, place: Place) -> Pieces:
         yield Text(_parse(text).text(), place)
 
 
-def _parse(markup: str) -> _Layout:
+def _parse(markup: str) -> _PageText:
     # Parsing into a target builds no tree, so deep nesting loses no text.
-    layout = _Layout()
+    layout = _PageText()
     target: Any = layout
     parser = etree.HTMLParser(target=target, encoding="utf-8", no_network=True, huge_tree=True)
-    parser.feed(_CLOSES_ITSELF.sub(r"\g<0></\1>", markup).encode("utf-8", "replace") or b" ")
+    parser.feed(_SELF_CLOSING.sub(r"\g<0></\1>", markup).encode("utf-8", "replace") or b" ")
     parser.close()
     return layout
 
 
-class _Layout:
+class _PageText:
     """Lays text out much as a browser would copy it."""
 
     def __init__(self) -> None:
         self.files: dict[str, None] = {}
-        self.links_out = False
-        self.readings: list[str] = []
-        self._in_reading = False
+        self.has_external_files = False
+        self.ruby: list[str] = []
+        self._in_ruby = False
         self._parts: list[str] = []
-        self._aside: list[tuple[str, list[str]]] = []
+        self._hidden_parts: list[tuple[str, list[str]]] = []
         self._gap = ""
-        self._unseen: list[str] | None = None
+        self._hidden: list[str] | None = None
         self._verbatim = 0
 
     def text(self) -> str:
         return "".join(self._parts)
 
-    def unseen(self) -> Iterator[tuple[str, str]]:
+    def hidden_texts(self) -> Iterator[tuple[str, str]]:
         """Where, and what."""
         scripts = 0
-        for kind, parts in self._aside:
+        for kind, parts in self._hidden_parts:
             text = "".join(parts)
             if kind == "script":
                 scripts += 1
-                for found in (*strings_in(text), *packed_in(text)):
+                for found in (*string_literals(text), *encoded_prose(text)):
                     yield f"script {scripts}", found
             elif kind == "style":
                 self.files |= dict.fromkeys(_PICTURE_IN_STYLE.findall(text))
@@ -163,42 +175,44 @@ class _Layout:
                 yield kind, text
 
     def start(self, tag: str, attributes: Mapping[str, str]) -> None:
-        self._edge(tag, 1)
+        self._enter_or_leave(tag, 1)
         if tag == "br":
             self._gap = self._gap.strip(" ") + "\n"
-        elif tag in _READINGS or tag == "rb":  # Each may be left open until the next.
-            self._in_reading = tag != "rb"
-        elif tag in _UNSEEN:
-            self._unseen = []
-            self._aside.append((tag, self._unseen))
+        elif tag in _RUBY_TAGS or tag == "rb":  # Each may be left open until the next.
+            self._in_ruby = tag != "rb"
+        elif tag in _HIDDEN:
+            self._hidden = []
+            self._hidden_parts.append((tag, self._hidden))
         for name, value in attributes.items():
             if value.startswith("data:"):
                 if not value.startswith(("data:font", "data:text/css")):
                     self.files[value] = None
-            elif name == _SHOWS_A_FILE.get(tag):
-                self.links_out |= not value.startswith("cid:")
+            elif name == _FILE_ATTRIBUTES.get(tag):
+                self.has_external_files |= not value.startswith("cid:")
             elif name == "style":
                 self.files |= dict.fromkeys(_PICTURE_IN_STYLE.findall(value))
-            elif name not in _NO_TEXT and len(value) > 15:
-                found = strings_in(value) if value.startswith(("{", "[")) else [value]
-                self._aside += [("attribute", [text]) for text in (*found, *packed_in(value))]
+            elif name not in _ATTRIBUTES_WITHOUT_TEXT and len(value) > 15:
+                found = string_literals(value) if value.startswith(("{", "[")) else [value]
+                self._hidden_parts += [
+                    ("attribute", [text]) for text in (*found, *encoded_prose(value))
+                ]
 
     def end(self, tag: str) -> None:
-        self._edge(tag, -1)
-        if tag in _UNSEEN:
-            self._unseen = None
-        elif tag in _READINGS or tag == "ruby":
-            self._in_reading = False
+        self._enter_or_leave(tag, -1)
+        if tag in _HIDDEN:
+            self._hidden = None
+        elif tag in _RUBY_TAGS or tag == "ruby":
+            self._in_ruby = False
 
     def comment(self, text: str) -> None:
-        self._aside.append(("comment", [text]))
+        self._hidden_parts.append(("comment", [text]))
 
     def data(self, text: str) -> None:
-        if self._unseen is not None:
-            self._unseen.append(text)
+        if self._hidden is not None:
+            self._hidden.append(text)
             return
-        if self._in_reading:
-            self.readings.append(text)
+        if self._in_ruby:
+            self.ruby.append(text)
             return
         if not self._verbatim:
             text = re.sub(r"[ \t\r\n\f]+", " ", text)
@@ -212,9 +226,13 @@ class _Layout:
     def close(self) -> None:
         pass
 
-    def _edge(self, tag: str, step: int) -> None:
+    def _enter_or_leave(self, tag: str, step: int) -> None:
         self._verbatim += step * (tag in ("pre", "textarea"))
         gap = (
-            "\n\n" if tag in _PARAGRAPHS else "\n" if tag in _LINES else " " * (tag in ("td", "th"))
+            "\n\n"
+            if tag in _PARAGRAPH_TAGS
+            else "\n"
+            if tag in _LINE_TAGS
+            else " " * (tag in ("td", "th"))
         )
         self._gap = max(self._gap, gap, key=lambda space: (space.count("\n"), len(space)))

@@ -10,10 +10,10 @@ from xml.sax.saxutils import unescape
 
 from bimark_provenance.documents.decoding import join_surrogates, latin1_as_utf8
 from bimark_provenance.documents.formats import html
-from bimark_provenance.documents.formats.encoded import with_decoded
-from bimark_provenance.documents.formats.javascript import escaped_in, strings_in
+from bimark_provenance.documents.formats.encoded import read_with_encoded
+from bimark_provenance.documents.formats.javascript import escaped_strings, string_literals
 from bimark_provenance.documents.formats.prose import is_prose
-from bimark_provenance.documents.formats.streams import Streams, chunk_keys
+from bimark_provenance.documents.formats.streams import StreamJoiner, chunk_keys
 from bimark_provenance.documents.pieces import (
     File,
     Format,
@@ -27,7 +27,7 @@ from bimark_provenance.documents.pieces import (
 from bimark_provenance.documents.places import Place, named
 
 # The keys that make an object a message of ChatGPT, Claude, Teams, Slack, Discord or an API.
-_MESSAGES = (
+_MESSAGE_KEYS = (
     {"role", "content"},
     {"role", "parts"},
     {"author", "content"},
@@ -39,8 +39,8 @@ _MESSAGES = (
     {"index", "text", "finish_reason"},
     {"creator", "text"},
 )
-_CONVERSATIONS = {"mapping", "chat_messages", "MessageList"}
-_RUNS = (".text", ".text_entities", ".elements", ".rich_text", ".content")
+_CONVERSATION_KEYS = {"mapping", "chat_messages", "MessageList"}
+_STYLED_RUN_PATHS = (".text", ".text_entities", ".elements", ".rich_text", ".content")
 _BETWEEN_VALUES = re.compile(r"(?:[\s,\ufeff\x1a\x1e]|data: ?|\[DONE\]|(?:event|id|)?:[^\n]*)*+")
 _MAX_REPLY_LENGTH = 100_000
 _NAME_OR_NUMBER = re.compile(r"[!-~]{0,59}|https?://\S*|[\d\s:./TZ+-]*")
@@ -51,15 +51,17 @@ def read_json(file: File) -> Pieces:
     source = file.decode()
     yield from map(Note, source.notes)
     try:
-        walk = _Walk()
-        pieces = list(walk.through(values_in(source.text)))
+        finder = _StringFinder()
+        pieces = list(finder.find(parse_values(source.text)))
     except (ValueError, RecursionError):
-        yield from (as_text := list(with_decoded(source.text, own=True)))
-        found = (p for text in strings_in(source.text) for p in html.string(text, ("decoded",)))
+        yield from (as_text := list(read_with_encoded(source.text, is_source=True)))
+        found = (
+            p for text in string_literals(source.text) for p in html.read_string(text, ("decoded",))
+        )
         known = set(as_text)
         pieces = [piece for piece in found if piece not in known]
     else:
-        if walk.is_export or len(source.text) > _MAX_REPLY_LENGTH:
+        if finder.is_export or len(source.text) > _MAX_REPLY_LENGTH:
             yield Format("json")
             yield Note("Values that are a single word, a number or an address were left out.")
             yield from pieces
@@ -70,22 +72,22 @@ def read_json(file: File) -> Pieces:
     yield from (p for p in pieces if not (isinstance(p, Text) and p.text in searched))
 
 
-def strings_of(value: Any) -> list[Piece]:
+def read_value(value: Any) -> list[Piece]:
     """The pieces of a value that has been parsed."""
-    return list(_Walk().through([value]))
+    return list(_StringFinder().find([value]))
 
 
-def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+def _keep_repeated_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     found: dict[str, Any] = {}
     for number, (key, value) in enumerate(pairs):
         found[f"{key} ({number})" if key in found else key] = value
     return found
 
 
-_DECODER = json.JSONDecoder(strict=False, object_pairs_hook=_object)
+_DECODER = json.JSONDecoder(strict=False, object_pairs_hook=_keep_repeated_keys)
 
 
-def values_in(text: str) -> list[Any]:
+def parse_values(text: str) -> list[Any]:
     """One value, or many: JSON Lines, or the events of a stream."""
     values, at = [], 0
     while (gap := _BETWEEN_VALUES.match(text, at)) and (at := gap.end()) < len(text):
@@ -94,7 +96,7 @@ def values_in(text: str) -> list[Any]:
     return values
 
 
-class _Walk:
+class _StringFinder:
     """Finds the strings, and counts the conversations and messages that they lie in."""
 
     def __init__(self) -> None:
@@ -102,9 +104,9 @@ class _Walk:
         self._counts = Counter[tuple[Place, str]]()
         self._seen: set[tuple[Place, str]] = set()
 
-    def through(self, values: list[Any]) -> Pieces:
+    def find(self, values: list[Any]) -> Pieces:
         self.is_export = many = len(values) > 1
-        streams, known = Streams(), set[str]()
+        streams, known = StreamJoiner(), set[str]()
         for number, value in enumerate(values, start=1):
             streams.add_value(value)
             for piece in self._value(value, (f"row {number}",) if many else (), ""):
@@ -120,7 +122,11 @@ class _Walk:
         if isinstance(value, str):
             yield from self._string(value, place, path)
         elif isinstance(value, list):
-            runs = [_run_of(item) for item in value] if path.endswith(_RUNS) else [None]
+            runs = (
+                [_styled_run_text(item) for item in value]
+                if path.endswith(_STYLED_RUN_PATHS)
+                else [None]
+            )
             if joined := len(runs) > 1 and None not in runs and dict in map(type, value):
                 yield from self._string("".join(map(str, runs)), place, path)
                 self._seen.update((place, str(run)) for run in runs)
@@ -133,23 +139,23 @@ class _Walk:
     def _object(self, value: dict[str, Any], place: Place, path: str) -> Pieces:
         chunks = chunk_keys(value)  # These are read once they have been joined up.
         self.is_export |= any(isinstance(value[key], str | list | dict) for key in chunks)
-        if _CONVERSATIONS & value.keys():
-            place = self._next(place, "conversation")
+        if _CONVERSATION_KEYS & value.keys():
+            place = self._next_numbered(place, "conversation")
         elif not _in_message(place) and _is_message(value):
-            place = self._next(place, "message")
+            place = self._next_numbered(place, "message")
         is_html = value.get("contentType") == "html" or "Html" in str(value.get("messagetype"))
         for key, item in value.items():
             if is_prose(key):
                 yield from self._string(key, place, path)
             if is_html and key == "content" and isinstance(item, str):
                 self.is_export = True
-                yield from html.page(join_surrogates(item), place)
+                yield from html.read_markup(join_surrogates(item), place)
             elif key == "text" and "ts" in value and isinstance(item, str):  # Slack's entities.
                 yield from self._string(unescape(item), place, path)
             elif key not in chunks:
                 yield from self._value(item, place, f"{path}.{key[:40]}"[-200:])
 
-    def _next(self, place: Place, kind: str) -> Place:
+    def _next_numbered(self, place: Place, kind: str) -> Place:
         self.is_export = True
         self._counts[place, kind] += 1
         return (*place, f"{kind} {self._counts[place, kind]}")
@@ -164,24 +170,24 @@ class _Walk:
         text = latin1_as_utf8(join_surrogates(text))
         if len(events := _events_in(text)) > 1:  # Its source is long, and would only be in the way.
             self.is_export = True
-            yield from within(place, _Walk().through(events))
+            yield from within(place, _StringFinder().find(events))
             return
-        yield from html.string(text, place)
+        yield from html.read_string(text, place)
         if text.startswith(("{", "[")) and "\\" in text:  # Such as a tool call's arguments.
-            known = set(escaped_in(text))
-            for inner in strings_in(text):
-                pieces = html.string(inner, (*place, "decoded"))
+            known = set(escaped_strings(text))
+            for inner in string_literals(text):
+                pieces = html.read_string(inner, (*place, "decoded"))
                 yield from (p for p in pieces if not (isinstance(p, Text) and p.text in known))
 
 
 def _events_in(text: str) -> list[Any]:
     try:
-        return values_in(text) if "data:" in text[:200] else []
+        return parse_values(text) if "data:" in text[:200] else []
     except ValueError:
         return []
 
 
-def _run_of(item: Any) -> str | None:
+def _styled_run_text(item: Any) -> str | None:
     """The text of an item in a list of styled runs, as Telegram, Slack and Notion write them."""
     if isinstance(item, dict) and "type" in item and not _is_message(item):
         item = item.get("plain_text", item.get("text", ""))
@@ -189,7 +195,7 @@ def _run_of(item: Any) -> str | None:
 
 
 def _is_message(value: dict[str, Any]) -> bool:
-    return any(keys <= value.keys() for keys in _MESSAGES)
+    return any(keys <= value.keys() for keys in _MESSAGE_KEYS)
 
 
 def _in_message(place: Place) -> bool:

@@ -12,7 +12,7 @@ from email.message import Message
 from itertools import count
 
 from bimark_provenance.documents.decoding import as_utf8, decode
-from bimark_provenance.documents.formats.encoded import with_decoded
+from bimark_provenance.documents.formats.encoded import read_with_encoded
 from bimark_provenance.documents.formats.html import read_html
 from bimark_provenance.documents.formats.prose import is_prose, without_repeats
 from bimark_provenance.documents.limits import (
@@ -115,7 +115,7 @@ class _Mail:
         if str(part.get_param("delsp")).lower() == "yes":  # The space before a break was added.
             text = re.sub(r" \r?\n(?:>+ ?)?", "", text)
         yield from map(Note, source.notes)
-        yield from with_decoded(text)
+        yield from read_with_encoded(text)
 
 
 def _payload(part: Message) -> bytes:

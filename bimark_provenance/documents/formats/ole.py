@@ -11,7 +11,7 @@ import olefile
 from compressed_rtf import decompress
 
 from bimark_provenance.documents.decoding import decode
-from bimark_provenance.documents.formats.encoded import with_decoded
+from bimark_provenance.documents.formats.encoded import read_with_encoded
 from bimark_provenance.documents.formats.html import read_html
 from bimark_provenance.documents.formats.mail import BODY
 from bimark_provenance.documents.formats.prose import is_prose, without_repeats
@@ -47,7 +47,7 @@ _UNICODE, _BYTES, _STORAGE = "001F", ("0102", "001E"), "000D"
 _PACKAGED = re.compile(rb".{6}([^\0]*)\0[^\0]*\0.{8}[^\0]*\0(.{4})", re.S)
 
 
-def read_compound(file: File) -> Pieces:
+def read_ole(file: File) -> Pieces:
     """Older Word, Excel and PowerPoint files are told apart here, and refused."""
     try:
         root = _Storage(olefile.OleFileIO(io.BytesIO(file.data)), ())
@@ -110,7 +110,7 @@ def _body(message: _Storage, kind: str, encoding: str | None) -> Iterator[Piece]
     if not (data := message.value(kind)):
         return
     if kind == _PLAIN:
-        yield from with_decoded(message.text(kind, encoding))
+        yield from read_with_encoded(message.text(kind, encoding))
         return
     pieces = read_html(File(data)) if kind == _HTML else read_rtf(File(decompress(data)))
     yield from without_format(pieces)

@@ -21,7 +21,7 @@ def is_prose(text: str) -> bool:
     return any(count >= MIN_WORDS for count, _ in enumerate(_WORD.finditer(text), start=1))
 
 
-def readings(texts: Iterable[str], place: Place = ()) -> Pieces:
+def read_ruby(texts: Iterable[str], place: Place = ()) -> Pieces:
     """Ruby would cut up the sentence that it stands above, so it follows the text."""
     if is_prose(text := " ".join(texts)):
         yield Text(text, (*place, "ruby"))

@@ -18,7 +18,7 @@ _TOKEN = re.compile(
     r"|\\bin(\d{1,9}) ?|\\((?:nest)?cell)\b ?|\\.",
     re.S,
 )
-_ASIDE = {
+_SIDE_TEXTS = {
     **{f"{edge}{page}": edge for edge in ("header", "footer") for page in ("", "l", "r", "f")},
     "footnote": "footnote",
     "annotation": "comment",
@@ -52,25 +52,25 @@ class _Group:
 def read_rtf(file: File) -> Pieces:
     """The body, then headers, notes and text boxes, then pictures and objects."""
     source = as_utf8(file.data).lstrip().decode("latin-1")
-    (body, *others), whole = _split(source)
-    aside = [group for group in others if _ASIDE.get(group.word)]
+    (body, *others), is_complete = _split_groups(source)
+    aside = [group for group in others if _SIDE_TEXTS.get(group.word)]
     # One pass reads them all, since the fonts that say how to decode them are in the body.
     mark = secrets.token_hex(16)
     joined = f" {mark}".join("".join(group.parts) for group in (body, *aside))
-    texts = _plain(f"{joined}}}").split(mark)
+    texts = _plain_text(f"{joined}}}").split(mark)
     yield Format("rtf")
-    places = [(), *((_ASIDE[group.word],) for group in aside)]
+    places = [(), *((_SIDE_TEXTS[group.word],) for group in aside)]
     yield from (Text(text.strip(), place) for text, place in zip(texts, places, strict=False))
-    if not whole or len(texts) != len(places):
+    if not is_complete or len(texts) != len(places):
         yield Skipped("The file is damaged or cut short, so text may be missing.")
     for number, group in enumerate((g for g in others if g.word in _FILES), start=1):
         yield _file(group, (f"{_FILES[group.word]} {number}",))
 
 
-def _split(source: str) -> tuple[list[_Group], bool]:
+def _split_groups(source: str) -> tuple[list[_Group], bool]:
     """The body, less its last brace, and the groups cut from it. Then whether braces matched."""
     groups = [_Group("", 0)]
-    open_groups, depth, at, whole = groups[:], 0, 0, False
+    open_groups, depth, at, is_complete = groups[:], 0, 0, False
     while token := _TOKEN.search(source, at):
         current = open_groups[-1]
         between, at = source[at : token.start()], token.end()
@@ -85,27 +85,27 @@ def _split(source: str) -> tuple[list[_Group], bool]:
             kept = "\\par "
         elif kept[0] == "{":
             depth += 1
-            if token[1] in _ASIDE or token[1] in _FILES or token[1] in _DROPPED:
+            if token[1] in _SIDE_TEXTS or token[1] in _FILES or token[1] in _DROPPED:
                 open_groups.append(current := _Group(token[1], depth))
                 copy = len(open_groups) > 1 and open_groups[-2].word in _DROPPED
                 current.word = "nonshppict" if copy else current.word
                 groups.append(current)
                 kept = "{"
         elif kept == "}":
-            whole = depth <= 1
+            is_complete = depth <= 1
             if depth == current.depth and len(open_groups) > 1:
                 open_groups.pop()
                 if current.word == "fldinst":
-                    open_groups[-1].parts.append(_under_ruby("".join(current.parts)))
+                    open_groups[-1].parts.append(_ruby_base_text("".join(current.parts)))
             # A brace too many must not end the text, and the last one is added again.
-            depth, kept = (1, "") if whole else (depth - 1, kept)
+            depth, kept = (1, "") if is_complete else (depth - 1, kept)
         if current.word not in _FILES or token[2] or (kept[:1] == "\\" and depth == current.depth):
             current.parts.append(kept)
     open_groups[-1].parts.append(source[at:].rstrip("\0"))
-    return groups, whole and len(open_groups) == 1
+    return groups, is_complete and len(open_groups) == 1
 
 
-def _under_ruby(code: str) -> str:
+def _ruby_base_text(code: str) -> str:
     """Ruby is a field, whose code holds the text under it and the font that this is in."""
     if not (ruby := FIELD_CODE.search(code)):
         return ""
@@ -114,18 +114,18 @@ def _under_ruby(code: str) -> str:
     return f"{{{settings}{{}}{_BRACE.sub(lambda it: it[1] or '{}', ruby[1])}}}"
 
 
-def _plain(source: str) -> str:
+def _plain_text(source: str) -> str:
     if not source.isascii():  # Some writers put in UTF-8 or their code page with no escapes.
         try:
             source = source.encode("latin-1").decode()
         except UnicodeError:
             source = re.sub(r"[\x80-\xff]", lambda byte: f"\\'{ord(byte[0]):02x}", source)
-    source = _SECOND_BYTE.sub(_as_digits, source)
+    source = _SECOND_BYTE.sub(_escape_second_byte, source)
     source = _CODE_PAGE.sub(_known_code_page, _OUT_OF_RANGE.sub(lambda f: f[1] or "", source))
     return join_surrogates(rtf_to_text(source, errors="replace"))  # type: ignore[no-untyped-call]
 
 
-def _as_digits(pair: re.Match[str]) -> str:
+def _escape_second_byte(pair: re.Match[str]) -> str:
     """Striprtf decodes only an unbroken run of escapes, and a second byte is often a letter."""
     return pair[1] + (f"\\'{ord(pair[2][-1]):02x}" if pair[2] else "")
 

@@ -35,9 +35,9 @@ _EVENT = re.compile(
 )
 _PRINTED_EVENTS = re.compile(r"""(?:'(?:data|event): |\bb'\{")(?:[^'\\\n]++|\\.)*+""")
 _ESCAPED_OBJECT = re.compile(r'\{\\++"')
-_IDS = ("id", "responseId", "request_id", "requestId", "message_id", "run_id", "item_id")
-_POSITIONS = ("index", "contentBlockIndex", "thought")
-_LABELS = {"role", "type", "id", "signature", "stop_reason", "logprobs"}
+_ID_KEYS = ("id", "responseId", "request_id", "requestId", "message_id", "run_id", "item_id")
+_POSITION_KEYS = ("index", "contentBlockIndex", "thought")
+_METADATA_KEYS = {"role", "type", "id", "signature", "stop_reason", "logprobs"}
 _DECODER = json.JSONDecoder(strict=False)
 # A parser's error takes time by its offset, so each event is cut out first. Most are short.
 _EVENT_SIZES = (2**12, 2**18)
@@ -59,10 +59,10 @@ class _Fragment(NamedTuple):
     is_event: bool = False
 
 
-def streams_in(text: str, place: Place = ()) -> Pieces:
+def read_streams(text: str, place: Place = ()) -> Pieces:
     """The replies of every stream in a text."""
     if may_hold_events(text):
-        streams = Streams()
+        streams = StreamJoiner()
         try:
             streams.add_text(text)
         except RecursionError:
@@ -83,7 +83,7 @@ def chunk_keys(event: dict[str, Any]) -> set[str]:
     return keys & event.keys()
 
 
-class Streams:
+class StreamJoiner:
     """Gathers the strings that lie at the same path in one event after another."""
 
     def __init__(self) -> None:
@@ -141,7 +141,7 @@ class Streams:
     def pieces(self, place: Place = (), *, min_events: int = 1) -> Pieces:
         """Each reply, and then what may be missing from them."""
         series = (each for each in self._series() if len(each) >= min_events)
-        texts = dict.fromkeys(filter(None, map(_joined, series)))
+        texts = dict.fromkeys(filter(None, map(_join_series, series)))
         for number, text in enumerate(texts, start=1):
             yield Text(join_surrogates(text), (*place, f"stream {number}"))
         if texts or self._events > _MIN_TOKENS:
@@ -158,14 +158,14 @@ class Streams:
 
     def _add_object(self, event: dict[str, Any], at: _Fragment, layers: int) -> None:
         # Only the first event of a tool call has its id, so ids inside a chunk tell nothing apart.
-        own = () if at.is_chunk else (event[k] for k in _IDS if isinstance(event.get(k), str))
+        own = () if at.is_chunk else (event[k] for k in _ID_KEYS if isinstance(event.get(k), str))
         ids, chunks = (*at.ids, *own), chunk_keys(event)
         # Beside no chunk and in no list of choices, an index counts the events.
-        positions = _POSITIONS if chunks or at.path else ()
+        positions = _POSITION_KEYS if chunks or at.path else ()
         position = "".join(f"[{event[key]!s:.20}]" for key in positions if event.get(key))
         self._has_choices |= bool(position)
         for key, item in event.items():
-            if not (at.is_chunk and key in _LABELS) and item and key != "logprobs":
+            if not (at.is_chunk and key in _METADATA_KEYS) and item and key != "logprobs":
                 path, is_chunk = f"{at.path}{position}.{key}"[-200:], at.is_chunk or key in chunks
                 self._add(item, _Fragment(ids, path, "", is_chunk, at.is_event), layers)
         if chunks:
@@ -220,7 +220,7 @@ def _object_at(text: str, start: int) -> tuple[Any, int]:
     return None, start + 1
 
 
-def _joined(series: list[_Fragment]) -> str:
+def _join_series(series: list[_Fragment]) -> str:
     """The reply that these strings make, or nothing if each is whole by itself."""
     texts = [fragment.text for fragment in series if fragment.text]
     whole = "".join(texts)

@@ -33,18 +33,18 @@ def read_subtitles(file: File) -> Pieces:
             if cue.re is _TIMING:
                 continue
             line = re.sub(r"\\[Nn]", "\n", cue[4]).replace("\\h", " ")
-        elif _names_a_cue(before, line, after) or (not place and _SETTING.match(line)):
+        elif _is_cue_name(before, line, after) or (not place and _SETTING.match(line)):
             continue
         if text := html.unescape(_STYLING.sub("", without_tags(line))).rstrip():
             # Meeting programs repeat the speaker's name in every cue, in mid-sentence too.
-            if is_new_cue and (label := _SPEAKER.match(text)):
-                text, speaker = text[label.end() :] if label[0] == speaker else text, label[0]
+            if is_new_cue and (prefix := _SPEAKER.match(text)):
+                text, speaker = text[prefix.end() :] if prefix[0] == speaker else text, prefix[0]
             # Rolling captions start each cue with the last line of the one before.
             if not (is_new_cue and text == shown):
                 yield Text(text, place, gap="\n")
             shown, is_new_cue = text, False
 
 
-def _names_a_cue(before: str, line: str, after: str) -> bool:
+def _is_cue_name(before: str, line: str, after: str) -> bool:
     is_name = not before.strip() and " " not in line.strip() and line.isascii()
     return bool(_TIMING.match(after)) and (line.strip().isdecimal() or is_name)

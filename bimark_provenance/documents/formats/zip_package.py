@@ -38,17 +38,17 @@ _IS_CONTENT = re.compile(r"media/|pictures/|images/|embeddings/")
 # Google's editors keep ids and checksums here, which look packed, and Office leaves padding.
 _IS_IDS = re.compile(r"^(?:ppt|xl|word)/(?:metadata|commentsmeta\d*)$|^\[trash\]/")
 _TARGET = re.compile(rb'Target="([^"]*+)"')
-_SETTINGS = "It is binary data with no text in it, and was left out."
+_NO_TEXT_NOTE = "It is binary data with no text in it, and was left out."
 _MAX_SETTINGS_BYTES = 2**18
 # No passage fits into fewer bytes, even when it is packed.
 _MIN_PACKED_BYTES = 80
 _CONTROL = re.compile(rb"[\x00-\x08\x0e-\x1a]")
-_BYTES = re.compile(rb"[^\x00-\x08\x0e-\x1f]{40,}")
+_PRINTABLE_RUN = re.compile(rb"[^\x00-\x08\x0e-\x1f]{40,}")
 _WORDS = re.compile(r"(?:[A-Za-z]{2,}+[,.]? ){3}")
 _PACKED = re.compile(rb"\x1f\x8b\x08|PK\x03\x04|\x78[\x01\x9c\xda]")
 
 
-class Package:
+class ZipPackage:
     """Reads parts by name, in any case, and remembers which it has not yet been asked for."""
 
     def __init__(self, data: bytes) -> None:
@@ -82,35 +82,37 @@ class Package:
         """One part."""
         if name not in self:
             raise InputError("The file is damaged: this part is missing.")
-        self.claim(name)
+        self.mark_read(name)
         return self._read(self._by_name[_key(name)])
 
-    def claim(self, name: str) -> bool:
-        """Leave a part out of :meth:`rest`. False if it was already."""
+    def mark_read(self, name: str) -> bool:
+        """Leave a part out of :meth:`read_remaining`. False if it was already."""
         entry = self._by_name.get(_key(name))
         return entry is not None and self._unread.pop(entry, False) is None
 
-    def part(self, name: str, *, only_prose: bool) -> Pieces:
+    def read_generic(self, name: str, *, only_prose: bool) -> Pieces:
         """A part that no reader knows more about."""
-        yield from self._part(name, partial(self.read, name), only_prose)
+        yield from self._read_generic(name, partial(self.read, name), only_prose)
 
-    def rest(self) -> Pieces:
+    def read_remaining(self) -> Pieces:
         """Whatever has not been read, so that nothing is passed over in silence."""
         for entry in list(self._unread):
             kind = "image" if re.search(r"(?i)media/|pictures/|images/", entry.filename) else "part"
             step = named(kind, entry.filename if kind == "part" else base_name(entry.filename))
-            yield from within((step,), self._part(entry.filename, partial(self._read, entry), True))
+            yield from within(
+                (step,), self._read_generic(entry.filename, partial(self._read, entry), True)
+            )
 
-    def _part(self, name: str, read: Callable[[], bytes], only_prose: bool) -> Pieces:
+    def _read_generic(self, name: str, read: Callable[[], bytes], only_prose: bool) -> Pieces:
         key = _key(name)
         if key.endswith("vbaproject.bin"):
             yield Skipped("It holds macros. Export their code as text.")
         elif _HOLDS_NO_TEXT.search(key) or not (data := read()):
             return
         elif _IS_XML.search(key):
-            yield from xml.texts(data, only_prose=only_prose)
+            yield from xml.read_part(data, only_prose=only_prose)
         elif self._is_settings(key) and _is_binary_without_text(data, bool(_IS_IDS.search(key))):
-            yield Note(_SETTINGS)
+            yield Note(_NO_TEXT_NOTE)
         else:
             yield Member(data, name=name)
 
@@ -159,7 +161,7 @@ def _is_binary_without_text(data: bytes, is_never_packed: bool) -> bool:
     if (is_dense or _PACKED.search(data)) and not is_never_packed:
         return False
     wide = (data[shift:].decode("utf-16-le", "replace") for shift in (0, 1))
-    runs = b"\n".join(_BYTES.findall(data))
+    runs = b"\n".join(_PRINTABLE_RUN.findall(data))
     narrow = (runs.decode(name, "replace") for name in ("utf-8", *CODE_PAGES))
     lines = (line for text in (*wide, *narrow) for line in re.findall(r"[^\0-\x1f]{20,60}", text))
     return not any(is_prose(line) and (_WORDS.search(line) or fit(line) >= 0.7) for line in lines)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 from bimark_provenance.documents.places import Place
@@ -39,4 +39,4 @@ class FoundLabel:
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> FoundLabel:
         """A label that the child process sent. It has no place yet."""
-        return cls(**fields | {"place": ()})
+        return replace(cls(**fields), place=())

@@ -88,10 +88,10 @@ def _other_properties(data: bytes, label: FoundLabel, is_short: bool) -> dict[st
     from lxml import etree
 
     from bimark_provenance.documents.formats import xml
-    from bimark_provenance.documents.formats.zip_package import Package
+    from bimark_provenance.documents.formats.zip_package import ZipPackage
     from bimark_provenance.documents.labels import word
 
-    name, properties = word.custom_properties(Package(data))
+    name, properties = word.custom_properties(ZipPackage(data))
     signature = label.signature or ""
     is_signature = len(signature) <= MAX_SIGNATURE_CHARACTERS and word_count(signature) == 1
     for item in list(properties):
@@ -101,5 +101,5 @@ def _other_properties(data: bytes, label: FoundLabel, is_short: bool) -> dict[st
         if is_chunk or is_aigc:
             properties.remove(item)
     place = (named("part", name),)
-    pieces = within(place, xml.texts(etree.tostring(properties), only_prose=True))
+    pieces = within(place, xml.read_part(etree.tostring(properties), only_prose=True))
     return {"place": place, "pieces": list(map(to_json, pieces))}

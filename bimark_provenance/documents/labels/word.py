@@ -14,7 +14,7 @@ from typing import Any
 from lxml import etree
 
 from bimark_provenance.base.canonical import digest, utf8
-from bimark_provenance.documents.formats.zip_package import Package, base_name, resolve
+from bimark_provenance.documents.formats.zip_package import ZipPackage, base_name, resolve
 from bimark_provenance.documents.labels.fields import (
     AIGC,
     GENERATED,
@@ -49,7 +49,7 @@ _MAX_PROPERTY_LENGTH = 255
 
 def read(data: bytes) -> Metadata:
     """Whatever it has of a label."""
-    package = Package(data)
+    package = ZipPackage(data)
     properties = {item.get("name", ""): _text(item) for item in custom_properties(package)[1]}
     chunks = [properties[name] for name in sorted(filter(SIGNATURE.fullmatch, properties))]
     found = Metadata(
@@ -63,7 +63,7 @@ def read(data: bytes) -> Metadata:
     return found
 
 
-def custom_properties(package: Package) -> tuple[str, Any]:
+def custom_properties(package: ZipPackage) -> tuple[str, Any]:
     """The name of their part, and its root element, which is new if the file has none."""
     start, kind = _dialect(package)
     name = _linked(package, kind) or _CUSTOM
@@ -77,7 +77,7 @@ def custom_properties(package: Package) -> tuple[str, Any]:
 
 def content_hash(data: bytes, signature: str) -> str:
     """Of every part's name and contents, so that it does not matter how they are packed."""
-    package, parts = Package(data), []
+    package, parts = ZipPackage(data), []
     package.check_expansion()
     custom = custom_properties(package)[0].lower()
     for name, _, contents in package.files():
@@ -90,7 +90,7 @@ def content_hash(data: bytes, signature: str) -> str:
 
 def inspect(data: bytes, signer: str) -> dict[str, bool]:
     """Refuse what is no Word file, or one that a label would spoil."""
-    package = Package(data)
+    package = ZipPackage(data)
     package.check_expansion()
     if _TYPES not in package or not re.search(rb"<(\w+:)?document\b", package.read(_main(package))):
         raise InputError("It is not a PDF, Word or HTML file.")
@@ -103,7 +103,7 @@ def inspect(data: bytes, signer: str) -> dict[str, bool]:
 
 def write(data: bytes, fields: Fields) -> bytes:
     """Only the parts that must change are written anew."""
-    package = Package(data)
+    package = ZipPackage(data)
     name, properties = custom_properties(package)
     _set_properties(properties, fields, _dialect(package)[0])
     changed = {name: properties, **_declared(package, name)}
@@ -139,7 +139,7 @@ def _set_properties(properties: Any, fields: Fields, start: str) -> None:
         etree.SubElement(item, f"{{{types}}}lpwstr", nsmap={"vt": types}).text = value
 
 
-def _declared(package: Package, name: str) -> dict[str, Any]:
+def _declared(package: ZipPackage, name: str) -> dict[str, Any]:
     """The two lists that must name the custom properties, where they do not yet."""
     changed, (start, kind) = {}, _dialect(package)
     types, links = _parse(package.read(_TYPES)), _parse(package.read(_LINKS))
@@ -187,20 +187,20 @@ def _lines(document: Any) -> Iterator[Any]:
             yield paragraph
 
 
-def _links(package: Package) -> list[Any]:
+def _links(package: ZipPackage) -> list[Any]:
     return _parse(package.read(_LINKS)).findall("{*}Relationship") if _LINKS in package else []
 
 
-def _linked(package: Package, kind: str) -> str | None:
+def _linked(package: ZipPackage, kind: str) -> str | None:
     links = (link for link in _links(package) if base_name(link.get("Type", "")) == kind)
     return next((resolve("", link.get("Target", "")) for link in links), None)
 
 
-def _main(package: Package) -> str:
+def _main(package: ZipPackage) -> str:
     return _linked(package, "officeDocument") or "word/document.xml"
 
 
-def _dialect(package: Package) -> tuple[str, str]:
+def _dialect(package: ZipPackage) -> tuple[str, str]:
     is_strict = any(link.get("Type", "").startswith(_STRICT[0]) for link in _links(package))
     return _STRICT if is_strict else _TRANSITIONAL
 

@@ -7,8 +7,8 @@ import re
 from typing import NamedTuple
 
 from bimark_provenance.documents.formats import xml
-from bimark_provenance.documents.formats.office.paragraphs import paragraphs
-from bimark_provenance.documents.formats.zip_package import Package, base_name, resolve
+from bimark_provenance.documents.formats.office.paragraphs import read_paragraphs
+from bimark_provenance.documents.formats.zip_package import ZipPackage, base_name, resolve
 from bimark_provenance.documents.pieces import Format, Member, Note, Pieces, within
 from bimark_provenance.documents.places import named
 from bimark_provenance.errors import InputError
@@ -22,7 +22,9 @@ _WITH_PARAGRAPHS = {
     "chart": "chart",
 }
 _FILES = {"image": "image", "aFChunk": "inserted file", "oleObject": "object", "package": "object"}
-_LINKS_OUT = "A picture or object that it only links to is not in the file, and was not fetched."
+_EXTERNAL_FILES = (
+    "A picture or object that it only links to is not in the file, and was not fetched."
+)
 
 
 class _Link(NamedTuple):
@@ -31,7 +33,7 @@ class _Link(NamedTuple):
     part: str | None
 
 
-def read_office(package: Package) -> Pieces:
+def read_ooxml(package: ZipPackage) -> Pieces:
     """The main part with what it links to, and then any part that is left."""
     package.check_expansion()
     main = next((link.part for link in _links(package, "") if link.kind == "officeDocument"), None)
@@ -43,73 +45,75 @@ def read_office(package: Package) -> Pieces:
         raise InputError("It is a binary Excel workbook. Save it as .xlsx.")
     if root is None:
         yield Format("office")
-        yield from xml.texts(data, only_prose=False)
+        yield from xml.read_part(data, only_prose=False)
     elif root[1] == "document":
         yield Format("docx")
-        yield from paragraphs(data, numbered=True)
-        yield from within((), _linked(package, main))
+        yield from read_paragraphs(data, numbered=True)
+        yield from within((), _read_linked(package, main))
     elif root[1] == "presentation":
         yield Format("pptx")
-        for number, (_, part) in enumerate(_listed(package, main, data, "sldId"), start=1):
-            yield from within((f"slide {number}",), _with_paragraphs(package, part))
+        for number, (_, part) in enumerate(_ordered_parts(package, main, data, "sldId"), start=1):
+            yield from within((f"slide {number}",), _read_text_part(package, part))
     else:
         yield Format("xlsx")
-        yield from _workbook(package, main, data)
-    yield from package.rest()
+        yield from _read_workbook(package, main, data)
+    yield from package.read_remaining()
 
 
-def _workbook(package: Package, main: str, data: bytes) -> Pieces:
+def _read_workbook(package: ZipPackage, main: str, data: bytes) -> Pieces:
     from bimark_provenance.documents.formats.office.sheets import Workbook
 
     workbook = Workbook(package.data)
-    for attributes, part in _listed(package, main, data, "sheet"):
+    for attributes, part in _ordered_parts(package, main, data, "sheet"):
         name = attributes.get("name", "")
         place = (named("sheet", name),)
-        if name in workbook and package.claim(part):
+        if name in workbook and package.mark_read(part):
             yield from within(place, workbook.cells(name, package.read(part)))
-        yield from within(place, _linked(package, part))
+        yield from within(place, _read_linked(package, part))
     # The table of strings has been read through the cells, unless they could not be.
     if workbook.was_read:
         for link in _links(package, main):
             if link.kind == "sharedStrings" and link.part:
-                package.claim(link.part)
+                package.mark_read(link.part)
 
 
-def _listed(package: Package, main: str, data: bytes, tag: str) -> list[tuple[dict[str, str], str]]:
+def _ordered_parts(
+    package: ZipPackage, main: str, data: bytes, tag: str
+) -> list[tuple[dict[str, str], str]]:
     """The slides or sheets in their order, each with its part."""
     parts = {link.id: link.part for link in _links(package, main)}
     return [(item, parts.get(item.get("id", "")) or "") for item in xml.elements(data, tag)]
 
 
-def _with_paragraphs(package: Package, part: str) -> Pieces:
-    yield from paragraphs(package.read(part))
-    yield from _linked(package, part)
+def _read_text_part(package: ZipPackage, part: str) -> Pieces:
+    yield from read_paragraphs(package.read(part))
+    yield from _read_linked(package, part)
 
 
-def _linked(package: Package, source: str) -> Pieces:
+def _read_linked(package: ZipPackage, source: str) -> Pieces:
     for _, kind, part in _links(package, source):
         if part is None:
             if kind in _FILES:
-                yield Note(_LINKS_OUT)
+                yield Note(_EXTERNAL_FILES)
         elif kind in _FILES:
-            if package.claim(part) or part not in package:
+            if package.mark_read(part) or part not in package:
                 step = named(_FILES[kind], base_name(part))
-                yield from within((step,), _file(package, part))
+                yield from within((step,), _read_file(package, part))
         elif kind in _WITH_PARAGRAPHS or (kind == "comments" and source.startswith("word")):
-            if package.claim(part):
+            if package.mark_read(part):
                 step = _WITH_PARAGRAPHS.get(kind, kind)
-                yield from within((step,), _with_paragraphs(package, part))
-        elif kind in ("comments", "threadedComment") and package.claim(part):
-            yield from within(("comments",), package.part(part, only_prose=False))
+                yield from within((step,), _read_text_part(package, part))
+        elif kind in ("comments", "threadedComment") and package.mark_read(part):
+            yield from within(("comments",), package.read_generic(part, only_prose=False))
         elif kind == "diagramDrawing":  # The diagram's own text, laid out.
-            package.claim(part)
+            package.mark_read(part)
 
 
-def _file(package: Package, part: str) -> Pieces:
+def _read_file(package: ZipPackage, part: str) -> Pieces:
     yield Member(package.read(part), name=part)
 
 
-def _links(package: Package, source: str) -> list[_Link]:
+def _links(package: ZipPackage, source: str) -> list[_Link]:
     folder, name = posixpath.split(source)
     if (listing := posixpath.join(folder, "_rels", f"{name}.rels")) not in package:
         return []

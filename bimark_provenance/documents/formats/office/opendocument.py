@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-from bimark_provenance.documents.formats.prose import is_prose, readings
-from bimark_provenance.documents.formats.xml import DAMAGED, Target
-from bimark_provenance.documents.formats.zip_package import Package
+from bimark_provenance.documents.formats.prose import is_prose, read_ruby
+from bimark_provenance.documents.formats.xml import DAMAGED, XmlHandler
+from bimark_provenance.documents.formats.zip_package import ZipPackage
 from bimark_provenance.documents.limits import NO_NUMBERS
 from bimark_provenance.documents.pieces import Format, Note, Pieces, Skipped, Text, within
 from bimark_provenance.documents.places import Place, cell, named
 from bimark_provenance.errors import InputError
 
 _KINDS = {"text": "odt", "spreadsheet": "ods", "presentation": "odp", "graphics": "odg"}
-_ASIDE = {
+_SIDE_TEXTS = {
     "annotation": "comment",
     "note": "footnote",
     "notes": "notes",
@@ -19,11 +19,11 @@ _ASIDE = {
     "desc": "description of a picture",
 }
 _HOLDS_NO_TEXT = {"note-citation", "creator", "date", "creator-initials", "page-number"}
-_SIGNS = {"tab": "\t", "line-break": "\n", "s": " "}
+_CHARACTERS = {"tab": "\t", "line-break": "\n", "s": " "}
 _CELLS = ("table-cell", "covered-table-cell")
 
 
-def read_opendocument(package: Package, media_type: str) -> Pieces:
+def read_opendocument(package: ZipPackage, media_type: str) -> Pieces:
     """The content, then headers and footers, then pictures and objects."""
     package.check_expansion()
     manifest = "META-INF/manifest.xml"
@@ -35,60 +35,60 @@ def read_opendocument(package: Package, media_type: str) -> Pieces:
     if "styles.xml" in package:
         margins = within(("header or footer",), _content(package, "styles.xml", ""))
         yield from (p for p in margins if not isinstance(p, Text) or is_prose(p.text))
-    yield from package.rest()
+    yield from package.read_remaining()
 
 
-def _content(package: Package, part: str, kind: str) -> Pieces:
-    target = _Content(kind)
-    whole = target.parse(package.read(part))
+def _content(package: ZipPackage, part: str, kind: str) -> Pieces:
+    handler = _Content(kind)
+    is_complete = handler.parse(package.read(part))
     # Notes and comments lie in the middle of a sentence, so they are put after the text.
-    for place, parts in (*target.main, *target.aside):
+    for place, parts in (*handler.main, *handler.aside):
         yield Text("".join(parts), place)
-    yield from readings(target.readings)
-    if target.has_numbers:
+    yield from read_ruby(handler.ruby)
+    if handler.has_numbers:
         yield Note(NO_NUMBERS)
-    if not whole:
+    if not is_complete:
         yield Skipped(DAMAGED)
 
 
-class _Content(Target):
+class _Content(XmlHandler):
     def __init__(self, kind: str) -> None:
         self.main: list[tuple[Place, list[str]]] = []
         self.aside: list[tuple[Place, list[str]]] = []
-        self.readings: list[str] = []
-        self.has_numbers = self._in_reading = False
+        self.ruby: list[str] = []
+        self.has_numbers = self._in_ruby = False
         self._kind, self._sheet = kind, ""
         self._open: list[list[str]] = []
         self._asides: list[str] = []
-        self._silent = self._pages = self._row = self._column = 0
+        self._skipped_depth = self._pages = self._row = self._column = 0
         self._next_row = self._next_column = 1
         self._is_number = False
 
-    def opened(self, name: str, attributes: dict[str, str]) -> None:
-        self._silent += bool(self._silent) or name in _HOLDS_NO_TEXT
-        if self._silent:
+    def on_start(self, name: str, attributes: dict[str, str]) -> None:
+        self._skipped_depth += bool(self._skipped_depth) or name in _HOLDS_NO_TEXT
+        if self._skipped_depth:
             return
-        self._move(name, attributes)
-        self._in_reading |= name == "ruby-text"
-        if name in _ASIDE:
-            self._asides.append(_ASIDE[name])
+        self._track_position(name, attributes)
+        self._in_ruby |= name == "ruby-text"
+        if name in _SIDE_TEXTS:
+            self._asides.append(_SIDE_TEXTS[name])
         if name in ("p", "h", "desc"):
             self._open.append([])
             if self._asides:
                 self.aside.append(((*self._place(), self._asides[0]), self._open[-1]))
             elif not self._is_number:
                 self.main.append((self._place(ahead=1), self._open[-1]))
-        elif name in _SIGNS and self._open:
-            self._open[-1].append(_SIGNS[name] * min(_number(attributes, "c"), 100))
+        elif name in _CHARACTERS and self._open:
+            self._open[-1].append(_CHARACTERS[name] * min(_number(attributes, "c"), 100))
         elif is_prose(value := attributes.get("current-value", "")):
             self.aside.append((("form field",), [value]))
 
-    def closed(self, name: str) -> None:
-        if self._silent:
-            self._silent -= 1
+    def on_end(self, name: str) -> None:
+        if self._skipped_depth:
+            self._skipped_depth -= 1
             return
-        self._in_reading &= name != "ruby-text"
-        if name in _ASIDE:
+        self._in_ruby &= name != "ruby-text"
+        if name in _SIDE_TEXTS:
             self._asides.pop()
         if name in ("p", "h", "desc"):
             parts = self._open.pop()
@@ -96,10 +96,10 @@ class _Content(Target):
                 self.main.pop()
 
     def data(self, text: str) -> None:
-        if self._open and not self._silent:
-            (self.readings if self._in_reading else self._open[-1]).append(text)
+        if self._open and not self._skipped_depth:
+            (self.ruby if self._in_ruby else self._open[-1]).append(text)
 
-    def _move(self, name: str, attributes: dict[str, str]) -> None:
+    def _track_position(self, name: str, attributes: dict[str, str]) -> None:
         self._pages += name == "page"
         if self._kind != "ods":
             return

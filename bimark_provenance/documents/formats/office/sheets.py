@@ -10,7 +10,7 @@ from typing import Any
 from openpyxl import load_workbook
 from openpyxl.utils.escape import unescape
 
-from bimark_provenance.documents.formats.csv import of_cell
+from bimark_provenance.documents.formats.csv import read_cell
 from bimark_provenance.documents.formats.prose import is_prose
 from bimark_provenance.documents.limits import NO_NUMBERS
 from bimark_provenance.documents.pieces import Note, Pieces, Text
@@ -41,16 +41,16 @@ class Workbook:
         """A sheet's text, row by row, and then any that lies in its formulas."""
         self._started += 1
         has_numbers, last_row = False, 0
-        for found in _filled(self._values[name]):
+        for found in _filled_cells(self._values[name]):
             if isinstance(found.value, str):
                 gap, last_row = "\t" if found.row == last_row else "\n\n", found.row
                 self._texts += 1
-                yield from of_cell(unescape(found.value), (cell(found.row, found.column),), gap)
+                yield from read_cell(unescape(found.value), (cell(found.row, found.column),), gap)
             else:
                 has_numbers = True
         if _FORMULA.search(xml):
             self._formulas = self._formulas or self._load(data_only=False)
-            for found in _filled(self._formulas[name]):
+            for found in _filled_cells(self._formulas[name]):
                 if found.data_type == "f" and is_prose(str(found.value)):
                     yield Text(str(found.value), (cell(found.row, found.column), "formula"))
         tail = xml.rpartition(b"sheetData")[2].decode("utf-8", "replace")
@@ -70,6 +70,6 @@ class Workbook:
             return {}
 
 
-def _filled(sheet: Any) -> Any:
+def _filled_cells(sheet: Any) -> Any:
     sheet.reset_dimensions()  # Some writers state a size that leaves cells out.
     return (found for row in sheet.iter_rows() for found in row if found.value is not None)

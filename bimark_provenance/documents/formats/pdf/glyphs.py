@@ -37,7 +37,7 @@ class Glyph:
     is_actual: bool = False
 
 
-def glyphs_of(page: Any, turns: int) -> list[Glyph]:
+def read_glyphs(page: Any, turns: int) -> list[Glyph]:
     """In the order of drawing. The page's text runs this many quarter turns from upright."""
     items = [it for it in page.get_objects(max_depth=30) if it.type == raw.FPDF_PAGEOBJ_TEXT]
     spans = [_actual_text(item) for item in items]
@@ -45,21 +45,21 @@ def glyphs_of(page: Any, turns: int) -> list[Glyph]:
     for item in items:
         for index in reversed(range(raw.FPDFPageObj_CountMarks(item))):
             raw.FPDFPageObj_RemoveMark(item, raw.FPDFPageObj_GetMark(item, index))
-    drawn, glyphs, previous = _by_object(page.get_textpage(), turns), list[Glyph](), None
+    drawn, glyphs, previous = _glyphs_by_object(page.get_textpage(), turns), list[Glyph](), None
     for item, span in zip(items, spans, strict=True):
         own = drawn.get(_address(item.raw), [])
         if span is None:
-            glyphs += own or ([] if turns or not glyphs else _space(item, glyphs[-1].size))
+            glyphs += own or ([] if turns or not glyphs else _omitted_space(item, glyphs[-1].size))
         else:
             if span != previous:
                 glyphs.append(Glyph(span[1], math.inf, -math.inf, 0.0, 0.0, is_actual=True))
             for glyph in own:
                 _extend(glyphs[-1], glyph)
         previous = span
-    return _placed(glyphs)
+    return _place_inkless_spans(glyphs)
 
 
-def _space(item: Any, size: float) -> list[Glyph]:
+def _omitted_space(item: Any, size: float) -> list[Glyph]:
     """PDFium leaves out a space that is drawn by itself. Only its start is known."""
     left, _, right, _ = item.get_bounds()
     if item.level or right - left > 0.01:
@@ -74,7 +74,7 @@ def _extend(span: Glyph, glyph: Glyph) -> None:
     span.left, span.right = min(span.left, glyph.left), max(span.right, glyph.right)
 
 
-def _placed(glyphs: list[Glyph]) -> list[Glyph]:
+def _place_inkless_spans(glyphs: list[Glyph]) -> list[Glyph]:
     """PDFium leaves out a glyph with no ink, so its span is put after the one before it."""
     found: list[Glyph] = []
     for glyph in glyphs:
@@ -100,7 +100,7 @@ def _actual_text(item: Any) -> tuple[int | None, str] | None:
     return None
 
 
-def _by_object(layer: Any, turns: int) -> dict[int | None, list[Glyph]]:
+def _glyphs_by_object(layer: Any, turns: int) -> dict[int | None, list[Glyph]]:
     found: dict[int | None, list[Glyph]] = {}
     sizes: dict[int | None, float] = {}
     x, y, box, last = ctypes.c_double(), ctypes.c_double(), raw.FS_RECTF(), None

@@ -23,10 +23,10 @@ from bimark_provenance.errors import InputError
 
 _DAMAGED = "The PDF is damaged here, so text may be missing."
 _ONLY_DRAWN = "It is stored only as a drawing. Print the file to PDF."
-_SHOWN = re.compile(rb"[(<][^()<>]*+[)>]")
+_DRAWN_STRING = re.compile(rb"[(<][^()<>]*+[)>]")
 
 
-class _Warnings(logging.Handler):
+class _DropWarnings(logging.Handler):
     """Drops pypdf's warnings, which quote the file."""
 
     def emit(self, record: logging.LogRecord) -> None:
@@ -36,10 +36,10 @@ class _Warnings(logging.Handler):
 
 
 logging.getLogger("pypdf").propagate = False
-logging.getLogger("pypdf").addHandler(_Warnings())
+logging.getLogger("pypdf").addHandler(_DropWarnings())
 
 
-class Objects:
+class PdfObjects:
     """One PDF, as pypdf sees it."""
 
     def __init__(self, data: bytes) -> None:
@@ -60,7 +60,7 @@ class Objects:
         left = MAX_EXPANDED_BYTES
         for index, page in enumerate(self._pages):
             try:
-                for stream in _listed(page.get("/Contents")):
+                for stream in _as_list(page.get("/Contents")):
                     if (left := left - _expanded_size(stream, left)) < 0:
                         raise LimitError(EXPANDS_TOO_FAR)
             except (LimitError, MemoryError):
@@ -68,17 +68,17 @@ class Objects:
             except Exception:  # Damage can surface in any layer.
                 self._damaged.add(index)
 
-    def of_page(self, index: int) -> Pieces:
+    def read_page(self, index: int) -> Pieces:
         """A page's annotations, with the form fields and files among them."""
         if index in self._damaged:
             yield Skipped(_DAMAGED)
         if index >= len(self._pages):
             return
-        for annotation in _listed(self._pages[index].get("/Annots")):
+        for annotation in _as_list(self._pages[index].get("/Annots")):
             if isinstance(annotation, DictionaryObject):
                 yield from within((), self._annotation(annotation))
 
-    def of_document(self) -> Pieces:
+    def read_document(self) -> Pieces:
         """Fields that are on no page, and the document's properties."""
         if self._reader is None:
             yield Skipped(_DAMAGED, ("its annotations and form fields",))
@@ -86,9 +86,9 @@ class Objects:
         root = self._reader.trailer["/Root"]
         for field in form_fields(root):
             yield from self._field(field)
-        packets = _listed(lookup(root, "/AcroForm", "/XFA"))
+        packets = _as_list(lookup(root, "/AcroForm", "/XFA"))
         if data := b"".join(p.get_data() for p in packets if isinstance(p, StreamObject)):
-            yield from within(("XFA form",), xml.texts(data, only_prose=True))
+            yield from within(("XFA form",), xml.read_part(data, only_prose=True))
         properties = lookup(self._reader.trailer, "/Info")
         for name in properties if isinstance(properties, DictionaryObject) else ():
             text = _text(lookup(properties, name))
@@ -108,7 +108,7 @@ class Objects:
             plain, rich = (_text(lookup(annotation, key)) for key in ("/Contents", "/RC"))
             place = ("annotation",)
             if kind != "/Link" or is_prose(plain):
-                yield from without_repeats([[Text(plain, place)], html.page(rich, place)])
+                yield from without_repeats([[Text(plain, place)], html.read_markup(rich, place)])
             if kind == "/FreeText" and not plain and not rich and "/AP" in annotation:
                 yield Skipped(_ONLY_DRAWN, place)
         if stream := lookup(specification := lookup(annotation, "/FS"), "/EF", "/F"):
@@ -120,9 +120,9 @@ class Objects:
             return
         self._seen.add(id(field))
         place = (named("form field", _text(lookup(field, "/T"))),)
-        values = [*_listed(lookup(field, "/V")), lookup(field, "/DV")]
+        values = [*_as_list(lookup(field, "/V")), lookup(field, "/DV")]
         plain = [Text(_text(value), place) for value in values]
-        yield from without_repeats([plain, html.page(_text(lookup(field, "/RV")), place)])
+        yield from without_repeats([plain, html.read_markup(_text(lookup(field, "/RV")), place)])
 
 
 def lookup(holder: Any, *path: str) -> Any:
@@ -135,21 +135,21 @@ def lookup(holder: Any, *path: str) -> Any:
 
 def form_fields(root: Any) -> Iterator[Any]:
     """Every field of the document's form, once."""
-    fields, visited = _listed(lookup(root, "/AcroForm", "/Fields")), set()
+    fields, visited = _as_list(lookup(root, "/AcroForm", "/Fields")), set()
     for field in fields:  # The list grows, and may lead back to itself.
         if id(field) not in visited:
             visited.add(id(field))
             yield field
-            fields += _listed(lookup(field, "/Kids"))
+            fields += _as_list(lookup(field, "/Kids"))
 
 
 def _shows_a_passage(appearance: Any) -> bool:
     """Whether a drawing has more letters than a button's label or a tick."""
-    return sum(len(string) - 2 for string in _SHOWN.findall(appearance.get_data())) > 60
+    return sum(len(string) - 2 for string in _DRAWN_STRING.findall(appearance.get_data())) > 60
 
 
 def _expanded_size(stream: Any, most: int) -> int:
-    filters = _listed(stream.get("/Filter"))
+    filters = _as_list(stream.get("/Filter"))
     data = vars(stream)["_data"]
     if filters[:1] == ["/ASCII85Decode"]:
         data, filters = pypdf.filters.ASCII85Decode.decode(data), filters[1:]
@@ -163,7 +163,7 @@ def _expanded_size(stream: Any, most: int) -> int:
     return size
 
 
-def _listed(value: Any) -> list[Any]:
+def _as_list(value: Any) -> list[Any]:
     if value is None:
         return []
     value = value.get_object()

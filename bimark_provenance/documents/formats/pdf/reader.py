@@ -14,10 +14,10 @@ from pypdfium2 import raw
 
 from bimark_provenance.documents.advice import NO_OCR, OcrProblem
 from bimark_provenance.documents.formats.pdf import spelling_order
-from bimark_provenance.documents.formats.pdf.glyphs import glyphs_of
-from bimark_provenance.documents.formats.pdf.objects import Objects
+from bimark_provenance.documents.formats.pdf.glyphs import read_glyphs
+from bimark_provenance.documents.formats.pdf.objects import PdfObjects
 from bimark_provenance.documents.formats.pdf.text_layer import TextLayer
-from bimark_provenance.documents.formats.prose import readings
+from bimark_provenance.documents.formats.prose import read_ruby
 from bimark_provenance.documents.limits import (
     MAX_IMAGES,
     MAX_PAGES,
@@ -45,7 +45,7 @@ _STROKES_OF_A_LINE = 1000
 _MIN_SCALE, _MAX_SCALE, _MAX_SIDE = 2.0, 4.0, 6000
 _DRAWING_SECONDS = _GLYPH_SECONDS = 20
 _DRAWN_ANNOTATIONS = (raw.FPDF_ANNOT_STAMP, raw.FPDF_ANNOT_WATERMARK)
-_UNSOUND = (
+_UNRELIABLE_FONTS = (
     "Its fonts do not say rightly which letters they draw. "
     "Audit the document that the PDF was made from."
 )
@@ -62,7 +62,7 @@ def read_pdf(file: File) -> Pieces:
     if len(document) > MAX_PAGES:
         raise LimitError(f"It has {len(document)} pages; the limit is {MAX_PAGES}.")
     yield Format("pdf")
-    objects, pages, later = Objects(file.data), _Pages(document, file.no_ocr), list[Piece]()
+    objects, pages, later = PdfObjects(file.data), _PageReader(document, file.no_ocr), list[Piece]()
     objects.check_expansion()
     for index in range(len(document)):
         place = (f"page {index + 1}",)
@@ -71,19 +71,21 @@ def read_pdf(file: File) -> Pieces:
                 yield piece
             else:  # Or it would cut a sentence that runs on to the next page.
                 later.append(piece)
-        later += within(place, objects.of_page(index))
+        later += within(place, objects.read_page(index))
     yield from later
-    yield from within((), objects.of_document())
+    yield from within((), objects.read_document())
     for index in range(document.count_attachments()):
         attachment = document.get_attachment(index)
-        yield from within((named("attachment", attachment.get_name()),), _attached(attachment))
+        yield from within(
+            (named("attachment", attachment.get_name()),), _read_attachment(attachment)
+        )
 
 
-def _attached(attachment: Any) -> Pieces:
+def _read_attachment(attachment: Any) -> Pieces:
     yield Member(bytes(attachment.get_data()), name=attachment.get_name())
 
 
-class _Pages:
+class _PageReader:
     def __init__(self, document: Any, no_ocr: OcrProblem | None) -> None:
         self._document, self._no_ocr = document, no_ocr
         self._drawn: set[bytes] = set()
@@ -96,32 +98,32 @@ class _Pages:
             text = characters.text()
             garbled = _is_garbled(characters.layer, text)
             if spelling_order.is_reordered(text):
-                text, doubt = self._by_glyph(page, characters.turns, text)
+                text, doubt = self._text_by_glyph(page, characters.turns, text)
                 if doubt:
                     yield Skipped(doubt, ("some of its text",))
             yield Text(rejoin(text).strip(), gap="\n")
-            yield from readings([characters.readings])
+            yield from read_ruby([characters.ruby])
             contents = list(page.get_objects(max_depth=30))
             if garbled:
-                yield self._draw(page, _MIN_SCALE, "text in a font with no character map")
-            elif scales := list(_pictures(page, contents)):
+                yield self._render_for_ocr(page, _MIN_SCALE, "text in a font with no character map")
+            elif scales := list(_picture_scales(page, contents)):
                 for item in contents:
                     if item.type == raw.FPDF_PAGEOBJ_TEXT:  # It has been read already.
                         raw.FPDFTextObj_SetTextRenderMode(item, raw.FPDF_TEXTRENDERMODE_INVISIBLE)
-                yield self._draw(page, max(scales), "pictures")
+                yield self._render_for_ocr(page, max(scales), "pictures")
         finally:
             page.close()
 
-    def _by_glyph(self, page: Any, turns: int, guessed: str) -> tuple[str, str | None]:
+    def _text_by_glyph(self, page: Any, turns: int, guessed: str) -> tuple[str, str | None]:
         """The text, and why it is in doubt if it is."""
         if self._glyph_seconds > _GLYPH_SECONDS:
             return guessed, "Putting this script's letters in order takes too long. Split it up."
         began = time.process_time()
-        text, is_sound = spelling_order.text_of(glyphs_of(page, turns))
+        text, is_reliable = spelling_order.text_from_glyphs(read_glyphs(page, turns))
         self._glyph_seconds += time.process_time() - began
-        return text, None if is_sound else _UNSOUND
+        return text, None if is_reliable else _UNRELIABLE_FONTS
 
-    def _draw(self, page: Any, scale: float, what: str) -> Piece:
+    def _render_for_ocr(self, page: Any, scale: float, what: str) -> Piece:
         if self._no_ocr:
             return Skipped(NO_OCR[self._no_ocr], (what,))
         if len(self._drawn) >= MAX_IMAGES:
@@ -148,7 +150,7 @@ def _is_garbled(layer: Any, text: str) -> bool:
     return lost >= 60 or lost * 2 > count > 0
 
 
-def _pictures(page: Any, contents: list[Any]) -> Iterator[float]:
+def _picture_scales(page: Any, contents: list[Any]) -> Iterator[float]:
     """For each thing that may show text which is in no font, the scale that keeps its detail."""
     strokes = pixels = 0
     for item in contents:

@@ -31,17 +31,17 @@ def is_reordered(text: str) -> bool:
     return len(_REORDERED.findall(text)) >= _MIN_LETTERS
 
 
-def text_of(glyphs: list[Glyph]) -> tuple[str, bool]:
+def text_from_glyphs(glyphs: list[Glyph]) -> tuple[str, bool]:
     """The text, and whether it is sound: so few letters are in doubt that no reply is missed."""
-    lines = [_units(line) for line in _lines(glyphs)]
+    lines = [_line_letters(line) for line in _split_lines(glyphs)]
     text = "\n".join(direction.in_spelling_order(syllables.in_spelling_order(lines)))
     # An unknown glyph that stands alone is a bullet or an icon.
     faults = len(_UNKNOWN_LETTER.findall(text)) + syllables.count_misspelt(text)
-    is_sound = faults < 3 or faults * 150 < len(_REORDERED.findall(text))
-    return _STRETCH.sub("", text.replace(UNKNOWN, "")), is_sound
+    is_reliable = faults < 3 or faults * 150 < len(_REORDERED.findall(text))
+    return _STRETCH.sub("", text.replace(UNKNOWN, "")), is_reliable
 
 
-def _lines(glyphs: list[Glyph]) -> Iterator[list[Glyph]]:
+def _split_lines(glyphs: list[Glyph]) -> Iterator[list[Glyph]]:
     line: list[Glyph] = []
     is_urdu = any(_ONLY_URDU in glyph.text for glyph in glyphs)
     for glyph in glyphs:
@@ -74,12 +74,12 @@ def _is_mark(glyph: Glyph) -> bool:
     return bool(_MARKS.fullmatch(glyph.text))
 
 
-def _units(line: list[Glyph]) -> list[str]:
+def _line_letters(line: list[Glyph]) -> list[str]:
     """The letters of each glyph from left to right, with a space in each gap."""
     if any(direction.has_right_to_left(glyph.text) for glyph in line):
-        line = _from_left(line)
+        line = _order_right_to_left_line(line)
     else:
-        line = _by_position(line)
+        line = _order_left_to_right_line(line)
     # An invisible glyph that takes no room is a joiner.
     line = [
         glyph
@@ -96,7 +96,7 @@ def _units(line: list[Glyph]) -> list[str]:
     return [_SHAPED.sub(lambda it: unicodedata.normalize("NFKC", it[0]), unit) for unit in units]
 
 
-def _by_position(line: list[Glyph]) -> list[Glyph]:
+def _order_left_to_right_line(line: list[Glyph]) -> list[Glyph]:
     """Each font's glyphs may be drawn in a pass of their own. A mark stays after its letter."""
     groups: list[list[Glyph]] = []
     for glyph in line:
@@ -108,7 +108,7 @@ def _by_position(line: list[Glyph]) -> list[Glyph]:
     return [glyph for group in sorted(groups, key=lambda it: it[0].left) for glyph in group]
 
 
-def _from_left(line: list[Glyph]) -> list[Glyph]:
+def _order_right_to_left_line(line: list[Glyph]) -> list[Glyph]:
     """Programs draw from either side. A mark joins the letter that it is on."""
     bases = sorted((it for it in line if not _is_mark(it)), key=lambda it: (it.left, it.right))
     for glyph in bases:

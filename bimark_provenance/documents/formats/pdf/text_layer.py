@@ -19,7 +19,7 @@ _TOUCHING = 0.09
 _MAX_LETTER_SPACING = 0.4
 _RUBY_SIZE, _TAKEN_OUT = 0.65, "\uffff"
 # PDFium takes the step up to a reading, and the one down again, for a space or a new line.
-_AROUND_READING = re.compile(r"\s?\uffff[\s\uffff]*+")
+_AROUND_RUBY = re.compile(r"\s?\uffff[\s\uffff]*+")
 _KANJI, _KANA = re.compile("[\u3400-\u9fff]"), re.compile("[\u3041-\u30ff\u3105-\u312f]+")
 # Fonts draw these with the glyphs of ordinary kanji, and some programs then give the wrong one.
 _RADICAL = re.compile("[\u2f00-\u2fd5]")
@@ -39,7 +39,7 @@ class TextLayer:
     """The characters of one page, which is turned so that most of them are upright."""
 
     def __init__(self, page: Any) -> None:
-        self.layer, self.readings = page.get_textpage(), ""
+        self.layer, self.ruby = page.get_textpage(), ""
         count = self.layer.count_chars()
         sample = range(0, count, max(1, count // 20))
         angles = [max(0.0, raw.FPDFText_GetCharAngle(self.layer, at)) for at in sample]
@@ -64,17 +64,17 @@ class TextLayer:
             if len(_LONE_LETTER.findall(line[0])) * 4 > len(line[0].split()) + 4:
                 for at in self._spaces_inside_words(text, *line.span()):
                     letters[at] = ""
-        for at in self._readings(text):
-            self.readings += text[at]
+        for at in self._ruby_positions(text):
+            self.ruby += text[at]
             letters[at] = _TAKEN_OUT
         # PDFium puts one character for a hyphen at the end of a line and the break after it.
         text = re.sub("[\x02\ufffe]", "-\n", join_surrogates("".join(letters))).replace(
             "\r\n", "\n"
         )
-        text = _AROUND_READING.sub("", text)
+        text = _AROUND_RUBY.sub("", text)
         return _RADICAL.sub(lambda found: unicodedata.normalize("NFKC", found[0]), text)
 
-    def _readings(self, text: str) -> list[int]:
+    def _ruby_positions(self, text: str) -> list[int]:
         """Ruby: kana of half the size of the kanji that come before or after them."""
         kanji = [found.start() for found in _KANJI.finditer(text)]
         found: list[int] = []
