@@ -22,7 +22,7 @@ from bimark_provenance.documents.labels import tasks
 from bimark_provenance.documents.labels.fields import (
     MAX_LINE_CHARACTERS,
     MAX_WORDS,
-    Fields,
+    NewLabel,
     aigc_json,
     fits_a_line,
 )
@@ -89,8 +89,8 @@ def label_file(
         warn_if_misnamed(out, kind, stacklevel=3)
     in_place = target.exists() and target.samefile(source)
     with Sandbox() as sandbox:
-        file = _File(sandbox, keyring, data, kind)
-        if file.has(line, producer, c2pa):
+        file = _FileToLabel(sandbox, keyring, data, kind)
+        if file.is_already_labelled(line, producer, c2pa):
             labelled = data
             result = LabelResult(path=target, format=kind, label=file.label, already_labelled=True)
         else:
@@ -100,7 +100,7 @@ def label_file(
                     "It is digitally signed. A copy can be labelled (--out) without a visible "
                     "line, which would break the signature."
                 )
-            labelled, label, notes = file.labelled(line, producer, c2pa)
+            labelled, label, notes = file.add_label(line, producer, c2pa)
             result = LabelResult(path=target, format=kind, label=label, notes=notes)
     if result.already_labelled and in_place:
         return result
@@ -142,7 +142,7 @@ def _check_target(target: Path) -> None:
         raise InputError(f"{target} is read-only. Write the labelled file elsewhere (--out).")
 
 
-class _File:
+class _FileToLabel:
     """A file that can be labelled. All of its parsing happens in the child."""
 
     def __init__(self, sandbox: Sandbox, keyring: Keyring, data: bytes, kind: str) -> None:
@@ -150,7 +150,7 @@ class _File:
         self._detector = detector_id(keyring)
         self._facts = self._run(tasks.inspect, self._detector)
         self.is_signed = bool(self._facts.get("signed"))
-        self.label = self._checked(self._facts)
+        self.label = self._verify(self._facts)
         # A signature of ours may stand beside AIGC fields that an earlier labelling kept.
         aigc = self._facts["aigc"] or {}
         self._keeps_aigc = bool(aigc) and not (
@@ -159,7 +159,7 @@ class _File:
             and str(aigc.get("ProduceID")).startswith("bimark-")
         )
 
-    def has(self, line: str | None, producer: str | None, c2pa: bool) -> bool:
+    def is_already_labelled(self, line: str | None, producer: str | None, c2pa: bool) -> bool:
         """Whether it already has a genuine label with all that is asked for."""
         label = self.label
         return (
@@ -169,7 +169,7 @@ class _File:
             and (label.c2pa == "valid" or not c2pa or self._why_no_c2pa() is not None)
         )
 
-    def labelled(
+    def add_label(
         self, line: str | None, producer: str | None, c2pa: bool
     ) -> tuple[bytes, Label, list[str]]:
         """The labelled file, its label, and the notes."""
@@ -178,27 +178,27 @@ class _File:
         aigc = aigc_json(producer, f"bimark-{secrets.token_hex(12)}")
         if self._kind == "pdf":  # Its strings have no UTF-8.
             aigc = json.dumps(json.loads(aigc), separators=(",", ":"))
-        fields = Fields(
+        fields = NewLabel(
             signature="",
             aigc=None if self._keeps_aigc else aigc,
             labelled_at=timestamp(now),
             line=line,
         )
-        applying = {
+        applies_by_note = {
             _SIGNED: self.is_signed,
             _ARCHIVAL: self._facts.get("archival"),
             _OTHER_AIGC: self._keeps_aigc,
             _OTHER_SOURCE_TYPE: self._facts["other_source_type"],
         }
-        notes = [note for note, applies in applying.items() if applies]
+        notes = [note for note, applies in applies_by_note.items() if applies]
         reason = self._why_no_c2pa() if c2pa else None
         if c2pa and reason is None:
             issued = certificates.issue(self._keyring.active, self._detector, producer, now)
             try:
-                return *self._signed(replace(fields, credentials=issued)), notes
+                return *self._write_signed(replace(fields, credentials=issued)), notes
             except InputError:  # If the file itself is at fault, the next try says how.
                 reason = "C2PA's library could not write this PDF safely"
-        return *self._signed(fields), notes + ([_NO_C2PA.format(reason)] if reason else [])
+        return *self._write_signed(fields), notes + ([_NO_C2PA.format(reason)] if reason else [])
 
     def _why_no_c2pa(self) -> str | None:
         if self._kind != "pdf":
@@ -212,7 +212,7 @@ class _File:
             return "C2PA's library would spoil the list of its attachments"
         return None if find_spec("c2pa") else "this package's 'c2pa' extra is not installed"
 
-    def _signed(self, fields: Fields) -> tuple[bytes, Label]:
+    def _write_signed(self, fields: NewLabel) -> tuple[bytes, Label]:
         """The first pass finds the content's hash, and the second writes its signature."""
         statement = {"type": LABEL, "detector": self._detector, "issued_at": fields.labelled_at}
         sha256 = "0" * 64
@@ -220,7 +220,7 @@ class _File:
             signature = sign(self._keyring.active, statement | {"sha256": sha256})
             written = self._run(tasks.write, vars(replace(fields, signature=signature)))
             sha256 = written["label"]["sha256"] or sha256
-        label = self._checked(written)
+        label = self._verify(written)
         if not (
             label.genuine
             and fields.line in (None, label.line)
@@ -233,6 +233,6 @@ class _File:
         [value] = self._sandbox.run(step, self._data, self._kind, argument)
         return value
 
-    def _checked(self, value: Any) -> Label:
+    def _verify(self, value: Any) -> Label:
         found = FoundLabel.from_json(value["label"])
         return check_labels([found], PublicKeys.of(self._keyring))[0]

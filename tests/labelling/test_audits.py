@@ -11,7 +11,7 @@ import pypdf
 import pytest
 
 from bimark_provenance import InputError, Provenance, PublicKeys, read_document, read_file
-from bimark_provenance.documents.labels.fields import Fields, line_id
+from bimark_provenance.documents.labels.fields import NewLabel, line_id
 from bimark_provenance.documents.labels.pdf import credentials
 from bimark_provenance.documents.labels.reading import NOT_CHECKED
 from bimark_provenance.keys import Keyring
@@ -181,7 +181,7 @@ def test_iptcs_term_is_reported_only_where_it_means_ai(provenance, tmp_path):
 def test_another_makers_content_credentials_are_checked(provenance, tmp_path):
     now = provenance.keyring_store.load().active.created_at
     issued = issue(Keyring.generate(now).active, "Their CA", "Other", now)
-    fields = Fields(signature="", aigc=None, labelled_at=now.isoformat(), credentials=issued)
+    fields = NewLabel(signature="", aigc=None, labelled_at=now.isoformat(), credentials=issued)
     data = credentials.add(contents("pdf", "Pay 100 dollars. " + TEXT), fields)
     result = provenance.audit(read_document(data))
     [label] = result.labels

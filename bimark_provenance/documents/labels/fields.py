@@ -11,7 +11,7 @@ from typing import Any
 from bimark_provenance.base.canonical import utf8
 from bimark_provenance.documents.labels.found import C2paState
 
-GENERATED = "http://cv.iptc.org/newscodes/digitalsourcetype/trainedAlgorithmicMedia"
+AI_SOURCE_TYPE = "http://cv.iptc.org/newscodes/digitalsourcetype/trainedAlgorithmicMedia"
 AIGC, SOURCE_TYPE = "AIGC", "DigitalSourceType"
 
 #: An audit leaves a label's words out, so they must be too few to hold a passage.
@@ -26,7 +26,7 @@ _MAX_AIGC_LENGTH = 4000
 
 
 @dataclass(frozen=True, kw_only=True)
-class Fields:
+class NewLabel:
     """A label to write.
 
     Attributes:
@@ -45,7 +45,7 @@ class Fields:
 
 
 @dataclass(kw_only=True)
-class Metadata:
+class LabelMetadata:
     """The label's fields as a file holds them. Any may be missing."""
 
     source_type: str | None = None
@@ -108,6 +108,6 @@ def line_id(line: str) -> str:
     return hashlib.sha256(utf8(line)).hexdigest()[:16]
 
 
-def blanked(data: bytes, signature: bytes) -> bytes:
+def without_signature(data: bytes, signature: bytes) -> bytes:
     """A signature cannot cover itself, so it is hashed as zeros."""
     return data.replace(signature, bytes(len(signature)), 1)

@@ -10,45 +10,47 @@ from html.parser import HTMLParser
 
 from bimark_provenance.documents.decoding import latin1_as_utf8
 from bimark_provenance.documents.labels.fields import (
+    AI_SOURCE_TYPE,
     AIGC,
-    GENERATED,
     OTHER_CREDENTIALS,
     SOURCE_TYPE,
-    Fields,
-    Metadata,
-    blanked,
+    LabelMetadata,
+    NewLabel,
     compact_json,
     line_id,
+    without_signature,
 )
 from bimark_provenance.errors import InputError
 
-_SIGNATURE, _OURS = "bimark-label", "data-bimark-label"
+_SIGNATURE, _MARKER = "bimark-label", "data-bimark-label"
 _SCHEMA_ORG = {
     "@context": "https://schema.org",
     "@type": "CreativeWork",
     "digitalSourceType": "https://schema.org/TrainedAlgorithmicMediaDigitalSource",
 }
 _STYLE = "clear:both;margin:1em 0;font:0.875rem sans-serif"
-_MAY_HAVE_ONE = re.compile(f"{AIGC}|{SOURCE_TYPE}|{_SIGNATURE}|c2pa", re.I)
+_MAY_HAVE_LABEL = re.compile(f"{AIGC}|{SOURCE_TYPE}|{_SIGNATURE}|c2pa", re.I)
 _IN_JSON_LD = re.compile(r'"digitalSourceType"\s*:[^}]{0,300}')
-_IN_THE_HEAD = {"html", "head", "meta", "link", "base", "title", "script", "style"}
-_HOLDS_ITS_OWN = {"title", "script", "style", "noscript", "template", "textarea"}
+_HEAD_TAGS = {"html", "head", "meta", "link", "base", "title", "script", "style"}
+_OPAQUE_TAGS = {"title", "script", "style", "noscript", "template", "textarea"}
 # Reports and exhibits end with a comment that signs every byte before it.
 _SIGNED_PAGE = re.compile(rb"<!-- bimark-[\w-]+:? [\w-]+\.[\w-]+\.[\w-]+ -->\s*$")
 # In these two a tag is not ASCII. In any other encoding, Latin-1 gives each byte back unchanged.
-_WIDE = {codecs.BOM_UTF16_LE: "utf-16-le", codecs.BOM_UTF16_BE: "utf-16-be"}
-_MARKS = "\ufeff", codecs.BOM_UTF8.decode("latin-1")
+_UTF16 = {codecs.BOM_UTF16_LE: "utf-16-le", codecs.BOM_UTF16_BE: "utf-16-be"}
+_BYTE_ORDER_MARKS = "\ufeff", codecs.BOM_UTF8.decode("latin-1")
 
 
-def read(data: bytes) -> Metadata:
+def read(data: bytes) -> LabelMetadata:
     """Whatever it has of a label."""
-    markup = _decoded(data)
-    return _Page(markup).found if _MAY_HAVE_ONE.search(markup) else Metadata()
+    markup = _decode(data)
+    return _LabelParser(markup).found if _MAY_HAVE_LABEL.search(markup) else LabelMetadata()
 
 
 def content_hash(data: bytes, signature: str) -> str:
     """Of every byte but the signature."""
-    return hashlib.sha256(blanked(data, signature.encode(_codec(data), "replace"))).hexdigest()
+    return hashlib.sha256(
+        without_signature(data, signature.encode(_codec(data), "replace"))
+    ).hexdigest()
 
 
 def inspect(data: bytes, signer: str) -> dict[str, bool]:
@@ -62,22 +64,22 @@ def inspect(data: bytes, signer: str) -> dict[str, bool]:
     return {}
 
 
-def write(data: bytes, fields: Fields) -> bytes:
+def write(data: bytes, fields: NewLabel) -> bytes:
     """The label goes last in the head, so the declared encoding stays within a browser's reach."""
-    markup = _decoded(data)
-    page = _Page(markup)
-    values = {SOURCE_TYPE: GENERATED, AIGC: fields.aigc, _SIGNATURE: fields.signature}
+    markup = _decode(data)
+    page = _LabelParser(markup)
+    values = {SOURCE_TYPE: AI_SOURCE_TYPE, AIGC: fields.aigc, _SIGNATURE: fields.signature}
     written = {name.lower() for name, value in values.items() if value is not None}
     head = "".join(
         f'<meta name="{name}" content="{escape(value)}" />'
         for name, value in values.items()
         if value is not None
     )
-    head += f'<script type="application/ld+json" {_OURS}="">{compact_json(_SCHEMA_ORG)}</script>'
+    head += f'<script type="application/ld+json" {_MARKER}="">{compact_json(_SCHEMA_ORG)}</script>'
     edits = [(page.head_end, page.head_end, head)]
     edits += [(start, end, "") for name, start, end in page.parts if name in {*written, "script"}]
     if (line := fields.line) is not None:
-        shown = f'<p {_OURS}="{line_id(line)}" dir="auto" style="{_STYLE}">{escape(line)}</p>'
+        shown = f'<p {_MARKER}="{line_id(line)}" dir="auto" style="{_STYLE}">{escape(line)}</p>'
         edits += [(page.body_end, page.body_end, shown)]
         edits += [(start, end, "") for name, start, end in page.parts if name == "p"]
     pieces, done = [], 0
@@ -87,7 +89,7 @@ def write(data: bytes, fields: Fields) -> bytes:
     return "".join([*pieces, markup[done:]]).encode(_codec(data), "surrogatepass")
 
 
-class _Page(HTMLParser):
+class _LabelParser(HTMLParser):
     """Unlike lxml's parser, this one says where each tag is.
 
     Attributes:
@@ -99,25 +101,27 @@ class _Page(HTMLParser):
 
     def __init__(self, markup: str) -> None:
         super().__init__()
-        self.found, self.parts = Metadata(), list[tuple[str, int, int]]()
+        self.found, self.parts = LabelMetadata(), list[tuple[str, int, int]]()
         self.head_end = self.body_end = len(markup)
         self._markup, self._inside = markup, list[str]()
-        self._skipped = next((len(mark) for mark in _MARKS if markup.startswith(mark)), 0)
+        self._skipped = next(
+            (len(mark) for mark in _BYTE_ORDER_MARKS if markup.startswith(mark)), 0
+        )
         self._lines = [self._skipped, *(match.end() for match in re.finditer("\n", markup))]
         self._open: tuple[str, dict[str, str], int, list[str]] | None = None
         self.feed(markup[self._skipped :])
         self.close()
 
     @property
-    def _at(self) -> int:
+    def _offset(self) -> int:
         line, column = self.getpos()
         return self._lines[line - 1] + column
 
     def handle_starttag(self, tag: str, attrs: list[tuple[str, str | None]]) -> None:
         attributes, self._open = {name: value or "" for name, value in attrs}, None
         if not self._inside:
-            if tag not in _IN_THE_HEAD | {"noscript"}:
-                self.head_end = min(self.head_end, self._at)
+            if tag not in _HEAD_TAGS | {"noscript"}:
+                self.head_end = min(self.head_end, self._offset)
             if tag == "meta":
                 self._meta(attributes)
             elif (
@@ -125,49 +129,53 @@ class _Page(HTMLParser):
             ):
                 self.found.c2pa = "unchecked"
             elif tag in ("script", "p"):
-                self._open = tag, attributes, self._at, []
-        if tag in _HOLDS_ITS_OWN:
+                self._open = tag, attributes, self._offset, []
+        if tag in _OPAQUE_TAGS:
             self._inside.append(tag)
 
     def handle_endtag(self, tag: str) -> None:
         if self._inside[-1:] == [tag]:
             self._inside.pop()
         if self._open and self._open[0] == tag:
-            self._closed(*self._open)
+            self._end_element(*self._open)
         self._open = None
         if not self._inside and tag in ("head", "body", "html"):
-            self.head_end = min(self.head_end, self._at)
+            self.head_end = min(self.head_end, self._offset)
             if tag == "body" or (tag == "html" and self.body_end == len(self._markup)):
-                self.body_end = self._at
+                self.body_end = self._offset
 
     def handle_data(self, data: str) -> None:
         if self._open:
             self._open[3].append(data)
         if not self._inside and data.strip(" \t\r\n\f"):
-            self.head_end = min(self.head_end, self._at)
+            self.head_end = min(self.head_end, self._offset)
 
     def _meta(self, attributes: dict[str, str]) -> None:
         name = attributes.get("name", "").lower()
         fields = {AIGC.lower(): "aigc", SOURCE_TYPE.lower(): "source_type", _SIGNATURE: "signature"}
         if name in fields:
             setattr(self.found, fields[name], latin1_as_utf8(attributes.get("content", "")))
-            self.parts.append((name, self._at, self._at + len(self.get_starttag_text() or "")))
+            self.parts.append(
+                (name, self._offset, self._offset + len(self.get_starttag_text() or ""))
+            )
 
-    def _closed(self, tag: str, attributes: dict[str, str], start: int, texts: list[str]) -> None:
-        text, end = "".join(texts), self._markup.find(">", self._at) + 1
-        if tag == "p" and _OURS in attributes and attributes[_OURS] == line_id(text):
+    def _end_element(
+        self, tag: str, attributes: dict[str, str], start: int, texts: list[str]
+    ) -> None:
+        text, end = "".join(texts), self._markup.find(">", self._offset) + 1
+        if tag == "p" and _MARKER in attributes and attributes[_MARKER] == line_id(text):
             self.found.line = text
             self.parts.append((tag, start, end))
         elif tag == "script" and attributes.get("type") == "application/ld+json":
-            if _OURS in attributes and text == compact_json(_SCHEMA_ORG):
+            if _MARKER in attributes and text == compact_json(_SCHEMA_ORG):
                 self.parts.append((tag, start, end))
             if not self.found.source_type and (stated := _IN_JSON_LD.search(text)):
                 self.found.source_type = stated[0]
 
 
 def _codec(data: bytes) -> str:
-    return _WIDE.get(data[:2], "latin-1")
+    return _UTF16.get(data[:2], "latin-1")
 
 
-def _decoded(data: bytes) -> str:
+def _decode(data: bytes) -> str:
     return data.decode(_codec(data), "surrogatepass")

@@ -37,13 +37,13 @@ def with_label(
     if "place" in found:
         others = [piece for piece in pieces if list(piece.place[:1]) != found["place"]]
         pieces = others + list(map(from_json, found["pieces"])) * (len(others) < len(pieces))
-    pieces = [piece for piece in pieces if not _is_the_labels(piece, label, found["own_texts"])]
+    pieces = [piece for piece in pieces if not _belongs_to_label(piece, label, found["own_texts"])]
     if label.line is not None:
         pieces = _without_line(pieces, label.line, on_every_page=kind == "pdf")
     return [*pieces, label]
 
 
-def _is_the_labels(piece: Piece, label: FoundLabel, own_texts: list[str]) -> bool:
+def _belongs_to_label(piece: Piece, label: FoundLabel, own_texts: list[str]) -> bool:
     if isinstance(piece, Member):
         return label.c2pa is not None and STORE.match(piece.data) is not None
     if isinstance(piece, Text):

@@ -11,8 +11,8 @@ from bimark_provenance.documents.labels.fields import (
     AIGC,
     MAX_SIGNATURE_CHARACTERS,
     MAX_WORDS,
-    Fields,
-    Metadata,
+    LabelMetadata,
+    NewLabel,
     compact_json,
     fits_a_line,
     parse_aigc,
@@ -32,7 +32,7 @@ _MAX_PRODUCER_LENGTH = 100
 def find(data: bytes, kind: str) -> Iterator[Any]:
     """A file's label if it has one, with what of the file's text is only the label's."""
     metadata = _module(kind).read(data)
-    if (label := _label(data, kind, metadata)) == FoundLabel():
+    if (label := _found_label(data, kind, metadata)) == FoundLabel():
         return
     aigc, own = parse_aigc(metadata.aigc), []
     # It names two organisations.
@@ -44,9 +44,9 @@ def find(data: bytes, kind: str) -> Iterator[Any]:
 
 def inspect(data: bytes, kind: str, signer: str) -> Iterator[Any]:
     """Refuse a file that cannot be labelled, and say what any other already has."""
-    limits, metadata = _module(kind).inspect(data, signer), _module(kind).read(data)
-    yield limits | {
-        "label": vars(_label(data, kind, metadata)),
+    facts, metadata = _module(kind).inspect(data, signer), _module(kind).read(data)
+    yield facts | {
+        "label": vars(_found_label(data, kind, metadata)),
         "aigc": parse_aigc(metadata.aigc),
         "other_source_type": bool(metadata.source_type) and not says_ai(metadata.source_type),
     }
@@ -54,8 +54,8 @@ def inspect(data: bytes, kind: str, signer: str) -> Iterator[Any]:
 
 def write(data: bytes, kind: str, fields: dict[str, Any]) -> Iterator[Any]:
     """The labelled file, with the label as it reads back."""
-    labelled = _module(kind).write(data, Fields(**fields))
-    label = _label(labelled, kind, _module(kind).read(labelled))
+    labelled = _module(kind).write(data, NewLabel(**fields))
+    label = _found_label(labelled, kind, _module(kind).read(labelled))
     yield {"data": base64.b64encode(labelled).decode(), "label": vars(label)}
 
 
@@ -63,7 +63,7 @@ def _module(kind: str) -> Any:
     return importlib.import_module(f"{__package__}.{FORMATS[kind]}")
 
 
-def _label(data: bytes, kind: str, metadata: Metadata) -> FoundLabel:
+def _found_label(data: bytes, kind: str, metadata: LabelMetadata) -> FoundLabel:
     aigc, line = parse_aigc(metadata.aigc), metadata.line
     producer = (aigc or {}).get("ContentProducer") or metadata.c2pa_signer
     signature = (metadata.signature or "")[: MAX_SIGNATURE_CHARACTERS + 1] or None

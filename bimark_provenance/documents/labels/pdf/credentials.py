@@ -10,7 +10,12 @@ import json
 import re
 from typing import Any
 
-from bimark_provenance.documents.labels.fields import GENERATED, Fields, Metadata, says_ai
+from bimark_provenance.documents.labels.fields import (
+    AI_SOURCE_TYPE,
+    LabelMetadata,
+    NewLabel,
+    says_ai,
+)
 from bimark_provenance.version import VERSION
 
 #: How a manifest store starts: a JUMBF box, with its length and C2PA's id.
@@ -25,7 +30,7 @@ _OFFLINE = {
 _PDF = "application/pdf"
 
 
-def check(data: bytes, found: Metadata) -> None:
+def check(data: bytes, found: LabelMetadata) -> None:
     """Fill in what the library makes of a PDF's credentials, if it is installed."""
     found.c2pa = "unchecked"
     try:
@@ -53,7 +58,7 @@ def check(data: bytes, found: Metadata) -> None:
     )
 
 
-def add(data: bytes, fields: Fields) -> bytes:
+def add(data: bytes, fields: NewLabel) -> bytes:
     """The PDF with credentials. The library writes all of it anew."""
     import c2pa
     from cryptography.hazmat.primitives.serialization import load_pem_private_key
@@ -61,7 +66,11 @@ def add(data: bytes, fields: Fields) -> bytes:
     assert fields.credentials
     certificate, private_key = fields.credentials
     key: Any = load_pem_private_key(private_key.encode(), None)
-    action = {"action": "c2pa.created", "digitalSourceType": GENERATED, "when": fields.labelled_at}
+    action = {
+        "action": "c2pa.created",
+        "digitalSourceType": AI_SOURCE_TYPE,
+        "when": fields.labelled_at,
+    }
     manifest = {
         "claim_generator_info": [{"name": "bimark-provenance", "version": VERSION}],
         "assertions": [{"label": "c2pa.actions", "data": {"actions": [action]}, "created": True}],

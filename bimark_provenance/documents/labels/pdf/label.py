@@ -17,12 +17,12 @@ from bimark_provenance.documents.formats.pdf.objects import form_fields, lookup
 from bimark_provenance.documents.labels.fields import (
     AIGC,
     OTHER_CREDENTIALS,
-    Fields,
-    Metadata,
-    blanked,
+    LabelMetadata,
+    NewLabel,
+    without_signature,
 )
 from bimark_provenance.documents.labels.pdf import credentials, visible_line, xmp
-from bimark_provenance.documents.labels.pdf.update import Update, copied, stream
+from bimark_provenance.documents.labels.pdf.update import IncrementalUpdate, copy_entries, stream
 from bimark_provenance.errors import InputError
 
 _STORE_IN_STREAM = re.compile(rb"stream\r?\n" + credentials.STORE.pattern, re.S)
@@ -31,9 +31,9 @@ _MANIFEST = b"jumdc2ma"
 _ENCRYPTED = "It is an encrypted PDF. Save a copy without the password."
 
 
-def read(data: bytes) -> Metadata:
+def read(data: bytes) -> LabelMetadata:
     """Whatever it has of a label."""
-    found, reader = Metadata(), pypdf.PdfReader(io.BytesIO(data))
+    found, reader = LabelMetadata(), pypdf.PdfReader(io.BytesIO(data))
     if reader.is_encrypted and not reader.decrypt(""):
         raise InputError(_ENCRYPTED)
     with suppress(InputError):  # Its other places may still hold one.
@@ -42,14 +42,14 @@ def read(data: bytes) -> Metadata:
         found.signature, found.line = packet.get(xmp.SIGNATURE), packet.get(xmp.LINE)
     if isinstance(aigc := lookup(reader.trailer, "/Info", f"/{AIGC}"), str | bytes):
         found.aigc = _text(aigc)
-    if _stores(reader.root_object):
+    if _manifest_stores(reader.root_object):
         credentials.check(data, found)
     return found
 
 
 def content_hash(data: bytes, signature: str) -> str:
     """Of every byte but the signature and the Content Credentials, which are signed after it."""
-    covered = bytearray(blanked(data, utf8(signature)))
+    covered = bytearray(without_signature(data, utf8(signature)))
     for store in _STORE_IN_STREAM.finditer(data):
         end = store.start(1) + int.from_bytes(store[1])
         if end > store.end() and _STREAM_END.match(data, end):
@@ -68,7 +68,7 @@ def inspect(data: bytes, signer: str) -> dict[str, bool]:
             "It is certified with a digital signature, which a label would break. "
             "Label it before it is certified."
         )
-    for specification in _stores(root):
+    for specification in _manifest_stores(root):
         store = lookup(specification, "/EF", "/F").get_data()
         if store.count(_MANIFEST) != 1 or signer.encode() not in store:
             raise InputError(OTHER_CREDENTIALS)
@@ -81,22 +81,22 @@ def inspect(data: bytes, signer: str) -> dict[str, bool]:
     }
 
 
-def write(data: bytes, fields: Fields) -> bytes:
+def write(data: bytes, fields: NewLabel) -> bytes:
     """Append the label as an update, which leaves every earlier byte and signature as it is."""
-    update = Update(data)
+    update = IncrementalUpdate(data)
     root, trailer = update.reader.root_object, update.trailer
     packet = _packet(root)
     earlier = packet.get(xmp.LINE)
-    metadata = stream(packet.labelled(fields), {"/Type": "/Metadata", "/Subtype": "/XML"})
+    metadata = stream(packet.with_label(fields), {"/Type": "/Metadata", "/Subtype": "/XML"})
     catalog = _without_stores(root) | {"/Metadata": update.put(metadata)}
     trailer["/Root"] = update.put(catalog, trailer["/Root"])
     if fields.aigc is not None:
         aigc = {f"/{AIGC}": _Literal(fields.aigc.encode("ascii"))}
-        info = copied(lookup(update.reader.trailer, "/Info")) | aigc
+        info = copy_entries(lookup(update.reader.trailer, "/Info")) | aigc
         trailer["/Info"] = update.put(info, trailer.get("/Info"))
     if fields.line is not None:
         visible_line.draw(update, fields.line)
-    labelled = update.written()
+    labelled = update.to_bytes()
     if fields.credentials:
         labelled = credentials.add(labelled, fields)
     lines = [line for line in (fields.line, earlier) if line]
@@ -136,13 +136,13 @@ def _is_store(specification: Any) -> bool:
     return bool(lookup(specification.get_object(), "/AFRelationship") == "/C2PA_Manifest")
 
 
-def _associated(root: Any) -> list[Any]:
+def _associated_files(root: Any) -> list[Any]:
     files = lookup(root, "/AF")
-    return files if isinstance(files, ArrayObject) else list(copied(root, ("/AF",)).values())
+    return files if isinstance(files, ArrayObject) else list(copy_entries(root, ("/AF",)).values())
 
 
-def _stores(root: Any) -> list[Any]:
-    return [item.get_object() for item in _associated(root) if _is_store(item)]
+def _manifest_stores(root: Any) -> list[Any]:
+    return [item.get_object() for item in _associated_files(root) if _is_store(item)]
 
 
 def _attachments(root: Any) -> list[Any]:
@@ -154,15 +154,15 @@ def _attachments(root: Any) -> list[Any]:
 
 def _without_stores(root: Any) -> dict[str, Any]:
     """The catalog without our earlier credentials, which a new label would make invalid."""
-    catalog = copied(root)
-    if not _stores(root):
+    catalog = copy_entries(root)
+    if not _manifest_stores(root):
         return catalog
     del catalog["/AF"]
-    if associated := [item for item in _associated(root) if not _is_store(item)]:
+    if associated := [item for item in _associated_files(root) if not _is_store(item)]:
         catalog["/AF"] = associated
     if lookup(root, "/Names", "/EmbeddedFiles", "/Names"):
         files = {"/EmbeddedFiles": {"/Names": _attachments(root)}}
-        catalog["/Names"] = copied(lookup(root, "/Names")) | files
+        catalog["/Names"] = copy_entries(lookup(root, "/Names")) | files
     return catalog
 
 

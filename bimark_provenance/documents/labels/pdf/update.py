@@ -28,7 +28,7 @@ _LAST_TABLE = re.compile(rb".*startxref\s+(\d+)", re.S)
 _TABLE = re.compile(rb"\s*(?:(xref)|\d+\s+\d+\s+obj)")
 
 
-class Update:
+class IncrementalUpdate:
     """Change the ``reader``'s objects, and pass each to :meth:`put`."""
 
     def __init__(self, data: bytes) -> None:
@@ -37,7 +37,7 @@ class Update:
             data = repaired.getvalue()
         self._data = data
         self.reader: Any = pypdf.PdfReader(io.BytesIO(data))
-        self.trailer = copied(self.reader.trailer, only=("/Root", "/Info", "/ID"))
+        self.trailer = copy_entries(self.reader.trailer, only=("/Root", "/Info", "/ID"))
         used = (number for table in self.reader.xref.values() for number in table)
         stated = int(lookup(self.reader.trailer, "/Size") or 0)
         self._size: int = max(stated, 1 + max([*used, *self.reader.xref_objStm]))
@@ -50,7 +50,7 @@ class Update:
         self._objects[earlier.idnum, earlier.generation] = value
         return earlier
 
-    def written(self) -> bytes:
+    def to_bytes(self) -> bytes:
         """The whole file. The new table is of the same kind as the one before it."""
         last = _last_table(self._data)
         assert last
@@ -75,7 +75,7 @@ class Update:
         return out.getvalue()
 
 
-def copied(dictionary: Any, only: tuple[str, ...] | None = None) -> dict[str, Any]:
+def copy_entries(dictionary: Any, only: tuple[str, ...] | None = None) -> dict[str, Any]:
     """A dictionary's entries, with their references unfollowed. Anything else has none."""
     items = dictionary.items() if isinstance(dictionary, DictionaryObject) else ()
     return {key: value for key, value in items if only is None or key in only}

@@ -6,10 +6,10 @@ from contextlib import suppress
 from typing import Any
 
 from bimark_provenance.documents.formats.pdf.objects import lookup
-from bimark_provenance.documents.labels.pdf.update import Update, copied, stream
+from bimark_provenance.documents.labels.pdf.update import IncrementalUpdate, copy_entries, stream
 from bimark_provenance.errors import InputError
 
-_OURS = "/BiMarkLine"
+_MARKER = "/BiMarkLine"
 _SIZE, _MARGIN = 9.0, 12.0
 _LATIN = {
     "/Type": "/Font",
@@ -44,33 +44,37 @@ _CHINESE = {
 }
 
 
-def draw(update: Update, line: str) -> None:
+def draw(update: IncrementalUpdate, line: str) -> None:
     """Put the line on every page, in place of one that an earlier label drew."""
-    font, codes, ems = _encoded(line)
-    added = {_OURS: update.put(font)}
-    save = update.put(stream(b"q\n", {_OURS: 1}))
+    font, codes, ems = _encode_line(line)
+    added = {_MARKER: update.put(font)}
+    save = update.put(stream(b"q\n", {_MARKER: 1}))
     for page in update.reader.pages:
-        matrix, width = _upright(page)
+        matrix, width = _upright_matrix(page)
         size = min(_SIZE, max(1.0, (width - 2 * _MARGIN) / ems))
-        shown = f"BT {_OURS} {size:.2f} Tf {_MARGIN} {_MARGIN} Td <{codes.hex()}> Tj ET"
+        shown = f"BT {_MARKER} {size:.2f} Tf {_MARGIN} {_MARGIN} Td <{codes.hex()}> Tj ET"
         operators = f"\nQ q {matrix} cm /Artifact BMC 0.25 g {shown} EMC Q\n"
-        fonts = copied(lookup(page, "/Resources", "/Font")) | added
+        fonts = copy_entries(lookup(page, "/Resources", "/Font")) | added
         changes = {
-            "/Resources": copied(lookup(page, "/Resources")) | {"/Font": fonts},
-            "/Contents": [save, *_own(page), update.put(stream(operators.encode(), {_OURS: 1}))],
+            "/Resources": copy_entries(lookup(page, "/Resources")) | {"/Font": fonts},
+            "/Contents": [
+                save,
+                *_original_contents(page),
+                update.put(stream(operators.encode(), {_MARKER: 1})),
+            ],
         }
-        update.put(copied(page) | changes, page.indirect_reference)
+        update.put(copy_entries(page) | changes, page.indirect_reference)
 
 
-def _own(page: Any) -> list[Any]:
+def _original_contents(page: Any) -> list[Any]:
     """The page's streams of contents, less those of an earlier label."""
     contents = lookup(page, "/Contents")
-    parts = contents if isinstance(contents, list) else [copied(page).get("/Contents")]
+    parts = contents if isinstance(contents, list) else [copy_entries(page).get("/Contents")]
     streams = [part for part in parts if part is not None and isinstance(part.get_object(), dict)]
-    return [part for part in streams if _OURS not in part.get_object()]
+    return [part for part in streams if _MARKER not in part.get_object()]
 
 
-def _encoded(line: str) -> tuple[Any, bytes, float]:
+def _encode_line(line: str) -> tuple[Any, bytes, float]:
     """The font, the line in its codes, and about how wide that is."""
     with suppress(UnicodeError):
         return _LATIN, line.encode("cp1252"), 0.7 * len(line)
@@ -83,7 +87,7 @@ def _encoded(line: str) -> tuple[Any, bytes, float]:
     )
 
 
-def _upright(page: Any) -> tuple[str, float]:
+def _upright_matrix(page: Any) -> tuple[str, float]:
     """A matrix whose origin is the lower left corner that a reader sees, and the width seen."""
     box = [float(it.get_object()) for it in lookup(page, "/CropBox") or lookup(page, "/MediaBox")]
     (left, right), (bottom, top) = sorted(box[::2]), sorted(box[1::2])

@@ -6,22 +6,22 @@ from typing import Any
 
 from lxml import etree
 
-from bimark_provenance.documents.labels.fields import AIGC, GENERATED, SOURCE_TYPE, Fields
+from bimark_provenance.documents.labels.fields import AI_SOURCE_TYPE, AIGC, SOURCE_TYPE, NewLabel
 from bimark_provenance.errors import InputError
 
 _RDF = "http://www.w3.org/1999/02/22-rdf-syntax-ns#"
-_SPACES = {
+_NAMESPACES = {
     "Iptc4xmpExt": "http://iptc.org/std/Iptc4xmpExt/2008-02-29/",
     "TC260": "http://www.tc260.org.cn/ns/AIGC/1.0/",
     "xmp": "http://ns.adobe.com/xap/1.0/",
     "bimark": "urn:bimark:label:1/",
 }
-SOURCE = f"{{{_SPACES['Iptc4xmpExt']}}}{SOURCE_TYPE}"
-TC260 = f"{{{_SPACES['TC260']}}}{AIGC}"
-SIGNATURE = f"{{{_SPACES['bimark']}}}Signature"
-LINE = f"{{{_SPACES['bimark']}}}Line"
+SOURCE = f"{{{_NAMESPACES['Iptc4xmpExt']}}}{SOURCE_TYPE}"
+TC260 = f"{{{_NAMESPACES['TC260']}}}{AIGC}"
+SIGNATURE = f"{{{_NAMESPACES['bimark']}}}Signature"
+LINE = f"{{{_NAMESPACES['bimark']}}}Line"
 PDF_A = "{http://www.aiim.org/pdfa/ns/id/}part"
-_DATE = f"{{{_SPACES['xmp']}}}MetadataDate"
+_DATE = f"{{{_NAMESPACES['xmp']}}}MetadataDate"
 _EMPTY = f'<x:xmpmeta xmlns:x="adobe:ns:meta/"><rdf:RDF xmlns:rdf="{_RDF}"/></x:xmpmeta>'
 _WRAPPER = '<?xpacket begin="\ufeff" id="W5M0MpCehiHzreSzNTczkc9d"?>\n{}\n<?xpacket end="w"?>'
 
@@ -46,10 +46,10 @@ class Packet:
                 return element.get(f"{{{_RDF}}}resource") or "".join(element.itertext()).strip()
         return None
 
-    def labelled(self, fields: Fields) -> bytes:
+    def with_label(self, fields: NewLabel) -> bytes:
         """The packet with a label in it, and everything else as it was."""
         wanted = {
-            SOURCE: GENERATED,
+            SOURCE: AI_SOURCE_TYPE,
             TC260: fields.aigc,
             _DATE: fields.labelled_at,
             SIGNATURE: fields.signature,
@@ -65,7 +65,7 @@ class Packet:
                     description.remove(element)
             if not len(description) and set(description.attrib) <= {about}:
                 self._rdf.remove(description)
-        ours = etree.SubElement(self._rdf, f"{{{_RDF}}}Description", {about: subject}, _SPACES)
+        ours = etree.SubElement(self._rdf, f"{{{_RDF}}}Description", {about: subject}, _NAMESPACES)
         for name, value in values.items():
             etree.SubElement(ours, name).text = value
         return _WRAPPER.format(etree.tostring(self._root, encoding="unicode")).encode()
