@@ -9,7 +9,7 @@ from typing import TextIO
 
 from bimark_provenance.documents.csv_parser import DELIMITERS, is_separator_line, parse_csv
 from bimark_provenance.importing.result import Reason
-from bimark_provenance.importing.rows import NumberedRow, Row, label
+from bimark_provenance.importing.rows import NumberedRow, Row, column_key
 
 _LINES_BEFORE_HEADER = 50
 _MAX_CELL_LENGTH = 2**25
@@ -27,7 +27,7 @@ def csv_rows(file: TextIO, is_header: Callable[[Row], bool]) -> Iterator[Numbere
     if (found := _find_header(start, is_header)) is None:
         return
     delimiter, header_row, header = found
-    keys = list(map(label, header))
+    keys = list(map(column_key, header))
     for number, row in enumerate(parse_csv(chain(start, lines), delimiter), start=1):
         if number <= header_row or row.cells == [_FENCE] or row.is_blank:
             continue
@@ -58,4 +58,4 @@ def _find_header(
 
 
 def _has_key(cell: str, key: str) -> bool:
-    return len(cell) < 200 and label(cell) == key
+    return len(cell) < 200 and column_key(cell) == key

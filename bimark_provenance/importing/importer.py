@@ -10,7 +10,6 @@ from pathlib import Path
 
 from bimark_provenance.base.periods import parse_zone
 from bimark_provenance.errors import InputError
-from bimark_provenance.importing.checks import UNKNOWN_MODEL, Checks
 from bimark_provenance.importing.log import Log
 from bimark_provenance.importing.log_file import LogFile
 from bimark_provenance.importing.result import (
@@ -20,12 +19,13 @@ from bimark_provenance.importing.result import (
     UnusableError,
     UnusableRow,
 )
-from bimark_provenance.importing.times import DateOrder, Times
+from bimark_provenance.importing.times import DateOrder, TimeParser
+from bimark_provenance.importing.validation import UNKNOWN_MODEL, EntryValidator
 from bimark_provenance.registry.names import check_name
 from bimark_provenance.registry.records.imports import RecordImporter
 from bimark_provenance.registry.records.repeats import Fate, OldReply
 
-#: Is told how many replies are done, and of how many. That is None while the file is first read.
+#: Called with how many replies are done, and the total, which is None in the first pass.
 ImportProgress = Callable[[int, int | None], None]
 
 _PAGE_REPLIES, _PAGE_CHARACTERS = 500, 4_000_000
@@ -59,18 +59,20 @@ def import_file(
     model_id = None if model_id is None else check_name("model id", model_id)
     zone, progress = parse_zone(time_zone) if time_zone else None, progress or (lambda *_: None)
     try:
-        # 1. Read it all, to find what it leaves open.
+        # 1. Read it all, to find any date order or time zone that is ambiguous.
         file = LogFile(Path(path), encoding)
         log = Log(file, format, columns or {})
-        times = Times(UTC if log.in_utc else zone, date_order)
-        checks = Checks(
+        times = TimeParser(UTC if log.in_utc else zone, date_order)
+        validator = EntryValidator(
             format=log.format, times=times, user_id=user_id, anonymous=anonymous, model_id=model_id
         )
-        trial = ImportResult(log.format, log.unit)
-        for _ in _pages(_replies(log, checks, trial)):
-            progress(trial.replies, None)
-        notes = file.notes + times.settle()
-        if not trial.replies and any(row.reason is Reason.NO_USER for row in trial.unusable):
+        first_pass = ImportResult(log.format, log.unit)
+        for _ in _pages(_replies(log, validator, first_pass)):
+            progress(first_pass.replies, None)
+        notes = file.notes + times.resolve()
+        if not first_pass.replies and any(
+            row.reason is Reason.NO_USER for row in first_pass.unusable
+        ):
             raise InputError(
                 "It names no user. Give --user with the id of the person whose replies these are, "
                 "--column user=NAME, or --anonymous."
@@ -80,18 +82,18 @@ def import_file(
 
     # 2. Record it, a page at a time.
     result = ImportResult(log.format, log.unit, log.columns, notes=notes, dry_run=dry_run)
-    for page in _pages(_replies(log, checks, result)):
+    for page in _pages(_replies(log, validator, result)):
         for outcome in () if dry_run else records.add(page):
             result.imported += not isinstance(outcome, Fate)
             result.already_recorded += outcome is Fate.RECORDED
             result.removed += outcome is Fate.REMOVED
-        progress(result.replies, max(result.replies, trial.replies))
+        progress(result.replies, max(result.replies, first_pass.replies))
     if result.imported and records.keep == "nothing":
         notes.append("The registry is set to keep nothing of a reply, so no audit can find these.")
     return result
 
 
-def _replies(log: Log, checks: Checks, result: ImportResult) -> Iterator[OldReply]:
+def _replies(log: Log, validator: EntryValidator, result: ImportResult) -> Iterator[OldReply]:
     """The usable replies. Everything else is counted in ``result``."""
     counts = Counter[str]()
     for number, entry in log.entries():
@@ -99,18 +101,18 @@ def _replies(log: Log, checks: Checks, result: ImportResult) -> Iterator[OldRepl
             result.not_replies += 1
             continue
         try:
-            reply = checks.reply(entry, f"{log.unit} {number}")
+            reply = validator.validate(entry, f"{log.unit} {number}")
         except UnusableError as error:
             result.unusable.append(UnusableRow(number, error.reason, entry.message))
             continue
         result.replies += 1
         result.first = min(result.first or reply.created_at, reply.created_at)
         result.last = max(result.last or reply.created_at, reply.created_at)
-        counts["model"] += reply.model_id == UNKNOWN_MODEL != checks.model_id
+        counts["model"] += reply.model_id == UNKNOWN_MODEL != validator.model_id
         counts["shortened"] += entry.shortened
         counts["damaged"] += "\ufffd" in reply.text
         yield reply
-    counts["clock"] = checks.times.in_clock_change
+    counts["clock"] = validator.times.in_clock_change
     result.notes += [
         note.format(counts[name]) for name, note in _COUNTED_NOTES.items() if counts[name]
     ]

@@ -36,7 +36,7 @@ def json_unit(start: str) -> Unit | None:
 
 
 def json_lines(file: TextIO) -> Iterator[NumberedRow]:
-    """A line that is broken costs only itself."""
+    """The rows of JSON Lines. A broken line loses no other."""
     for number, line in enumerate(file, start=1):
         at = 0
         while (at := _skip(line, at)) < len(line):
@@ -49,7 +49,7 @@ def json_lines(file: TextIO) -> Iterator[NumberedRow]:
 
 
 def json_items(file: TextIO) -> Iterator[NumberedRow]:
-    """Lists and objects may follow each other, as when files are joined."""
+    """The rows of JSON lists and objects. Several may follow each other, as in joined files."""
     buffer, number = _Buffer(file), 0
     try:
         for value in _values(buffer):

@@ -10,7 +10,7 @@ from typing import Any
 
 from bimark_provenance.errors import InputError
 from bimark_provenance.importing.csv_rows import csv_rows
-from bimark_provenance.importing.formats.entry import Entry, Reader
+from bimark_provenance.importing.formats.entry import Entry, EntryReader
 from bimark_provenance.importing.formats.langfuse import LangfuseReader
 from bimark_provenance.importing.formats.librechat import LibreChatReader
 from bimark_provenance.importing.formats.litellm import LiteLLMReader
@@ -36,7 +36,7 @@ _EXPORTS: dict[Format, type[OpenWebUIReader | LibreChatReader | LiteLLMReader | 
 }
 _FORMATS: tuple[Format, ...] = (*_EXPORTS, "table")
 _SAMPLE_ROWS = 50
-_START = 65536
+_SAMPLE_LENGTH = 65536
 
 
 class Log:
@@ -49,31 +49,31 @@ class Log:
         in_utc: Whether its program writes UTC without saying so.
     """
 
-    def __init__(self, file: LogFile, format: Format | None, named: Mapping[str, str]) -> None:
+    def __init__(self, file: LogFile, format: Format | None, chosen: Mapping[str, str]) -> None:
         if format is not None and format not in _FORMATS:
             raise InputError(f"The format must be one of {', '.join(_FORMATS)}, not {format!r}.")
-        if unknown := named.keys() - FIELDS:
+        if unknown := chosen.keys() - FIELDS:
             raise InputError(f"{min(unknown)!r} is no field. The fields are {', '.join(FIELDS)}.")
-        self._file, self._named = file, named
+        self._file, self._chosen = file, chosen
         self._formats = _FORMATS if format is None else (format,)
-        if format is None and "text" in named:
+        if format is None and "text" in chosen:
             self._formats = ("table",)
         with file.text() as text:
-            start = text.read(_START)
+            start = text.read(_SAMPLE_LENGTH)
         if not start.strip():
             raise InputError("It is empty.")
         self.unit: Unit = json_unit(start) or "row"
         first = list(islice(self._rows(self._is_header), _SAMPLE_ROWS))
-        self._first = [row for _, row in first if isinstance(row, Row)]
-        self.format = self._recognise(first)
+        self._sample = [row for _, row in first if isinstance(row, Row)]
+        self.format = self._detect_format(first)
         rows = (row for _, row in self._rows(self._is_header) if isinstance(row, Row))
         self._speaker = speaker_column(rows) if self.format == "table" else None
         reader = self._reader()
         self.in_utc = reader.in_utc
-        self.columns = reader.columns if isinstance(reader, TableReader) else dict(named)
-        for name in named.values():
-            if self._first and not any(
-                it.has(name) or it.has(name.partition(".")[0]) for it in self._first
+        self.columns = reader.columns if isinstance(reader, TableReader) else dict(chosen)
+        for name in chosen.values():
+            if self._sample and not any(
+                it.has(name) or it.has(name.partition(".")[0]) for it in self._sample
             ):
                 raise InputError(f"It has no column {name!r}.")
 
@@ -86,7 +86,7 @@ class Log:
                 continue
             try:
                 for entry in reader.entries(row):
-                    yield number, entry and self._with_named(entry, row)
+                    yield number, entry and self._with_chosen_columns(entry, row)
             except UnusableError as error:
                 yield number, Entry(problem=error.reason)
             except InputError:
@@ -106,39 +106,39 @@ class Log:
 
     def _format_of(self, row: Row) -> Format | None:
         for name in self._formats:
-            if TableReader.fits(row, self._named) if name == "table" else _EXPORTS[name].fits(row):
+            if TableReader.fits(row, self._chosen) if name == "table" else _EXPORTS[name].fits(row):
                 return name
         return None
 
-    def _recognise(self, first: list[NumberedRow]) -> Format:
-        if found := next(filter(None, map(self._format_of, self._first)), None):
+    def _detect_format(self, first: list[NumberedRow]) -> Format:
+        if found := next(filter(None, map(self._format_of, self._sample)), None):
             return found
-        if first and not self._first and isinstance(reason := first[0][1], Reason):
+        if first and not self._sample and isinstance(reason := first[0][1], Reason):
             raise InputError(f"Its {self.unit} {first[0][0]} cannot be read. {reason.explanation}")
         if "table" not in self._formats:
             raise InputError(f"It is not laid out as an export of {self._formats[0]} is.")
-        for had, lacked in (("time", "text"), ("text", "time")):
-            fits = partial(has_column, field=had, named=self._named)
+        for present, missing in (("time", "text"), ("text", "time")):
+            fits = partial(has_column, field=present, chosen=self._chosen)
             if any(isinstance(row, Row) and fits(row) for _, row in islice(self._rows(fits), 1)):
                 raise InputError(
-                    f"It has no column {self._named.get(lacked, lacked)!r}. Name the one that has "
-                    f"each reply's {lacked} with --column {lacked}=NAME."
+                    f"It has no column {self._chosen.get(missing, missing)!r}. Name the one that "
+                    f"has each reply's {missing} with --column {missing}=NAME."
                 )
-        time, text = (repr(self._named.get(field, field)) for field in ("time", "text"))
+        time, text = (repr(self._chosen.get(field, field)) for field in ("time", "text"))
         raise InputError(
             f"It has no rows under a header with the columns {time} and {text}, and is no export "
             "of Open WebUI, LibreChat, LiteLLM or Langfuse. If its columns have other names, give "
             "them as in --column time=NAME --column text=NAME."
         )
 
-    def _reader(self) -> Reader:
+    def _reader(self) -> EntryReader:
         if self.format == "table":
-            return TableReader(self._first, self._named, self._speaker)
+            return TableReader(self._sample, self._chosen, self._speaker)
         return _EXPORTS[self.format]()
 
-    def _with_named(self, entry: Entry, row: Row) -> Entry:
-        if self.format == "table" or not self._named:
+    def _with_chosen_columns(self, entry: Entry, row: Row) -> Entry:
+        if self.format == "table" or not self._chosen:
             return entry
-        values: dict[str, Any] = {field: row.get(name) for field, name in self._named.items()}
+        values: dict[str, Any] = {field: row.get(name) for field, name in self._chosen.items()}
         values |= {field: all_text(values[field]) for field in values.keys() & {"text", "prompt"}}
         return replace(entry, **values)

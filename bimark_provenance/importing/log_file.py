@@ -20,7 +20,7 @@ _ZIP_OR_OFFICE = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 
 class LogFile:
-    """It can be read any number of times. Bytes that do not fit its encoding become U+FFFD."""
+    """A file to read more than once. Bytes that do not fit its encoding become U+FFFD."""
 
     def __init__(self, path: Path, encoding: str | None) -> None:
         self._path = path

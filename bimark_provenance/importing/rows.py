@@ -1,4 +1,4 @@
-"""One entry of a log, whose fields are found however their names are spelled."""
+"""One row of a log, whose fields are found however their names are spelled."""
 
 from __future__ import annotations
 
@@ -17,17 +17,17 @@ JSON = json.JSONDecoder(strict=False)
 
 
 @lru_cache(maxsize=4096)
-def label(name: str) -> str:
-    """``User ID``, ``user_id`` and ``userId`` have one label."""
+def column_key(name: str) -> str:
+    """``User ID``, ``user_id`` and ``userId`` have the same key."""
     return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", name).casefold())
 
 
 class Row:
-    """Its fields, by their names in the file."""
+    """A row's fields, by their names in the file."""
 
     def __init__(self, fields: Iterable[tuple[str, Any]]) -> None:
         self.fields = list(fields)
-        self._by_label = {label(name): value for name, value in reversed(self.fields)}
+        self._by_key = {column_key(name): value for name, value in reversed(self.fields)}
 
     @property
     def names(self) -> list[str]:
@@ -36,12 +36,12 @@ class Row:
 
     def has(self, *names: str) -> bool:
         """Whether it has each of these fields, even if empty."""
-        return all(label(name) in self._by_label for name in names)
+        return all(column_key(name) in self._by_key for name in names)
 
     def get(self, *names: str) -> Any:
         """The first of these fields that is not empty. A dot leads into a field that is JSON."""
         for name in names:
-            value = self._by_label.get(label(name))
+            value = self._by_key.get(column_key(name))
             if value is None and "." in name:
                 outer, inner = name.split(".", 1)
                 within = from_json(self.get(outer))

@@ -1,4 +1,4 @@
-"""Read the times in a log. What could mean two things is never settled without saying so."""
+"""Read the times in a log. An ambiguous one is never resolved in silence."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from bimark_provenance.importing.result import Reason, UnusableError
 DateOrder = Literal["dmy", "mdy", "ymd"]
 
 _EARLIEST = datetime(2000, 1, 1, tzinfo=UTC)
-_CLOCKS_DIFFER = timedelta(minutes=10)
+_CLOCK_SKEW = timedelta(minutes=10)
 _SPREADSHEET_EPOCH = datetime(1899, 12, 30)  # noqa: DTZ001
 _SPREADSHEET_DAYS = range(36_526, 73_051)  # From 2000 to 2099.
 _MAX_LENGTH = 100
@@ -36,12 +36,12 @@ _CLOCK = re.compile(
 )
 # What JavaScript, Go and Java add after an offset.
 _AFTER_OFFSET = re.compile(r"(?<=[+:-]\d\d)(\d\d)? ?(?:\(.*\)|\[.*\])$|(?<=[+-]\d{4}) [A-Z]{3,5}$")
-_NOT_GIVEN = (datetime(1904, 1, 1), datetime(1908, 3, 2))  # noqa: DTZ001
+_DEFAULT_DATES = (datetime(1904, 1, 1), datetime(1908, 3, 2))  # noqa: DTZ001
 _ORDERS: dict[DateOrder, str] = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 
 
-class Times:
-    """The times of one file. Each is read once to learn from, and again after :meth:`settle`.
+class TimeParser:
+    """The times of one file. Each is read once to learn from, and again after :meth:`resolve`.
 
     Attributes:
         in_clock_change: How many fell in an hour that the zone's clocks repeated or skipped.
@@ -51,11 +51,11 @@ class Times:
         if order is not None and order not in _ORDERS:
             raise InputError(f"The date order must be 'dmy', 'mdy' or 'ymd', not {order!r}.")
         self._zone, self._order = zone, order
-        self._latest = datetime.now(UTC) + _CLOCKS_DIFFER
-        #: The first place that shows each order, and the first that needs an order or a zone.
-        self._shown: dict[DateOrder, str] = {}
+        self._latest = datetime.now(UTC) + _CLOCK_SKEW
+        #: The first place that proves each order, and the first that needs an order or a zone.
+        self._proven_orders: dict[DateOrder, str] = {}
         self._needs: dict[Literal["order", "year", "zone"], str] = {}
-        self._place, self._is_settled, self.in_clock_change = "", False, 0
+        self._place, self._is_resolved, self.in_clock_change = "", False, 0
 
     def read(self, value: Any, place: str) -> datetime:
         """The moment in UTC. ``place`` says where the value is, for a message."""
@@ -72,31 +72,32 @@ class Times:
             raise UnusableError(Reason.IMPLAUSIBLE_TIME)
         return moment
 
-    def settle(self) -> list[str]:
+    def resolve(self) -> list[str]:
         """Raise if the times so far need an option. Returns a note of what was inferred."""
-        asks, notes, needs = [], [], self._needs
+        problems, notes, needs = [], [], self._needs
         if "year" in needs:
-            asks.append(f"{needs['year']} has a short year. Give --date-order dmy, mdy or ymd.")
-        elif len(self._shown) > 1:
-            asks.append(
-                f"{self._shown['dmy']} is day first, and {self._shown['mdy']} is month first. Give "
-                "--date-order dmy or mdy, and put the rows of the other order in another file."
+            problems.append(f"{needs['year']} has a short year. Give --date-order dmy, mdy or ymd.")
+        elif len(self._proven_orders) > 1:
+            problems.append(
+                f"{self._proven_orders['dmy']} is day first, and {self._proven_orders['mdy']} is "
+                "month first. Give --date-order dmy or mdy, and put the rows of the other order "
+                "in another file."
             )
-        elif "order" in needs and not self._shown:
-            asks.append(
+        elif "order" in needs and not self._proven_orders:
+            problems.append(
                 f"{needs['order']} could be day first or month first. Give --date-order dmy or mdy."
             )
         elif "order" in needs:
-            [(self._order, place)] = self._shown.items()
+            [(self._order, place)] = self._proven_orders.items()
             notes.append(f"Dates were read {_ORDERS[self._order]}, as {place} must be.")
         if "zone" in needs:
-            asks.append(
+            problems.append(
                 f"{needs['zone']} has no clear time zone. Give --time-zone, such as UTC or "
                 "Europe/Berlin."
             )
-        if asks:
-            raise InputError(" ".join(ask[0].upper() + ask[1:] for ask in asks))
-        self._is_settled, self.in_clock_change = True, 0
+        if problems:
+            raise InputError(" ".join(problem[0].upper() + problem[1:] for problem in problems))
+        self._is_resolved, self.in_clock_change = True, 0
         return notes
 
     def _parse(self, given: str) -> datetime:
@@ -109,16 +110,16 @@ class Times:
             spelled = ":".join(filter(None, clock))
             text = f"{year}-{month}-{day} {spelled}{text[compact.end() :]}"
         elif _GROUPED.fullmatch(text):
-            return self._of_number(float(re.sub(r"\D", "", text)), given)
+            return self._from_number(float(re.sub(r"\D", "", text)), given)
         elif _NUMBER.fullmatch(text):
-            return self._of_number(float(text.replace(",", ".")), given)
+            return self._from_number(float(text.replace(",", ".")), given)
 
         text = _AFTER_OFFSET.sub(lambda found: found[1] or "", text)
         text = re.sub(r"(?<=\d)T(?=\d)|(?<=/\d{4}):", " ", text)
         text = re.sub(r"(?<= )(\d\d?)\.(\d\d)\.(\d\d)$", r"\1:\2:\3", text)
         if (found := _CLOCK.search(text)) is None:
-            return self._local(self._date(text, given), None, given)
-        date = self._date(f"{text[: found.start()]} {text[found.end() :]}", given)
+            return self._in_local_zone(self._parse_date(text, given), None, given)
+        date = self._parse_date(f"{text[: found.start()]} {text[found.end() :]}", given)
         hour = int(found["hour"])
         if found["half"]:
             if hour > 12:
@@ -131,19 +132,19 @@ class Times:
             microsecond=int((found["part"] or "")[:6].ljust(6, "0")),
         )
         if not found["sign"] and found["name"] not in ("Z", "UT", "UTC", "GMT"):
-            return self._local(moment, found["name"], given)
+            return self._in_local_zone(moment, found["name"], given)
         offset = timedelta(hours=int(found["hours"] or 0), minutes=int(found["minutes"] or 0))
         return moment.replace(tzinfo=timezone(-offset if found["sign"] == "-" else offset))
 
-    def _of_number(self, number: float, given: str) -> datetime:
+    def _from_number(self, number: float, given: str) -> datetime:
         if int(number) in _SPREADSHEET_DAYS:
             seconds = round(number * 86_400)
-            return self._local(_SPREADSHEET_EPOCH + timedelta(seconds=seconds), None, given)
+            return self._in_local_zone(_SPREADSHEET_EPOCH + timedelta(seconds=seconds), None, given)
         # Seconds since 1970, or thousandths of them and so on. Only one unit gives this century.
         thousands = max(0, math.floor(math.log(max(1, number) / 1e8, 1000)))
         return datetime.fromtimestamp(number / 1000**thousands, UTC)
 
-    def _date(self, text: str, given: str) -> datetime:
+    def _parse_date(self, text: str, given: str) -> datetime:
         text = re.sub(r"\b(?:AT|UHR)\b", "", text).strip(" ,-")
         if found := _NUMERIC_DATE.fullmatch(text):
             one, two, three = map(int, found.groups())
@@ -161,10 +162,10 @@ class Times:
             and self._order is None
             and len(re.findall(r"\d+", text)) == 2
         ):
-            self._need("year", given)
+            self._require_option("year", given)
         first, second = (
             parser.parse(text, default=default, yearfirst=self._order == "ymd", ignoretz=True)
-            for default in _NOT_GIVEN
+            for default in _DEFAULT_DATES
         )
         if first != second:
             raise ValueError
@@ -178,16 +179,16 @@ class Times:
             return self._order
         order: DateOrder = "mdy" if two > 12 else "dmy"
         if len(date[3]) < 4:
-            self._need("year", given)
+            self._require_option("year", given)
         elif min(one, two) <= 12 < max(one, two) <= 31:
-            self._shown.setdefault(order, f"{given!r} in {self._place}")
+            self._proven_orders.setdefault(order, f"{given!r} in {self._place}")
         elif one != two and max(one, two) <= 12:
-            self._need("order", given)
+            self._require_option("order", given)
         return order
 
-    def _local(self, moment: datetime, name: str | None, given: str) -> datetime:
+    def _in_local_zone(self, moment: datetime, name: str | None, given: str) -> datetime:
         if self._zone is None:
-            self._need("zone", given)
+            self._require_option("zone", given)
             return moment.replace(tzinfo=UTC)
         first, second = (moment.replace(tzinfo=self._zone, fold=fold) for fold in (0, 1))
         if name is None:
@@ -197,7 +198,7 @@ class Times:
             return next(it for it in (first, second) if it.tzname() == name)
         raise UnusableError(Reason.OTHER_ZONE)
 
-    def _need(self, what: Literal["order", "year", "zone"], given: str) -> None:
-        if self._is_settled:  # The file has grown since it was first read.
+    def _require_option(self, what: Literal["order", "year", "zone"], given: str) -> None:
+        if self._is_resolved:  # The file has grown since it was first read.
             raise ValueError
         self._needs.setdefault(what, f"{given!r} in {self._place}")

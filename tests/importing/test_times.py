@@ -5,7 +5,7 @@ import pytest
 
 from bimark_provenance import InputError
 from bimark_provenance.importing.result import Reason, UnusableError
-from bimark_provenance.importing.times import Times
+from bimark_provenance.importing.times import TimeParser
 
 BERLIN = ZoneInfo("Europe/Berlin")
 MOMENT = datetime(2025, 3, 14, 13, 30, tzinfo=UTC)
@@ -43,8 +43,8 @@ def log(*times):
     ],
 )
 def test_a_time_that_gives_its_zone_needs_no_option(value):
-    times = Times(None, None)
-    assert (times.read(value, "row 2"), times.settle()) == (MOMENT, [])
+    times = TimeParser(None, None)
+    assert (times.read(value, "row 2"), times.resolve()) == (MOMENT, [])
 
 
 @pytest.mark.parametrize(
@@ -66,11 +66,11 @@ def test_a_time_that_gives_its_zone_needs_no_option(value):
     ],
 )
 def test_a_local_time_is_read_in_the_given_zone_and_never_without_one(value):
-    assert Times(BERLIN, None).read(value, "row 2") == MOMENT
-    times = Times(None, None)
+    assert TimeParser(BERLIN, None).read(value, "row 2") == MOMENT
+    times = TimeParser(None, None)
     times.read(value, "row 2")
     with pytest.raises(InputError, match=r"in row 2 has no clear time zone\. Give --time-zone"):
-        times.settle()
+        times.resolve()
 
 
 @pytest.mark.parametrize(
@@ -91,7 +91,7 @@ def test_a_local_time_is_read_in_the_given_zone_and_never_without_one(value):
 )
 def test_what_is_not_a_whole_time_is_not_filled_in(value, reason):
     with pytest.raises(UnusableError) as raised:
-        Times(BERLIN, None).read(value, "row 2")
+        TimeParser(BERLIN, None).read(value, "row 2")
     assert raised.value.reason is reason
 
 
@@ -133,7 +133,7 @@ def test_the_hour_that_the_clocks_repeat_is_noted(load, stored):
 
 
 def test_a_row_that_was_added_between_the_two_readings_is_not_guessed_either():
-    times = Times(None, None)
-    times.settle()
+    times = TimeParser(None, None)
+    times.resolve()
     with pytest.raises(UnusableError):
         times.read("2025-03-14 14:30", "row 9")

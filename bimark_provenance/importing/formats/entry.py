@@ -1,4 +1,4 @@
-"""What every reader gives."""
+"""The protocol of a log's reader, and the entries that it yields."""
 
 from __future__ import annotations
 
@@ -35,7 +35,7 @@ class Entry:
     shortened: bool = False
 
 
-class Reader(Protocol):
+class EntryReader(Protocol):
     """Reads one file's rows in order."""
 
     #: Whether the program writes UTC without saying so.

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from bimark_provenance.importing.formats.entry import Entry
-from bimark_provenance.importing.formats.outputs import all_text, outputs_of
+from bimark_provenance.importing.formats.outputs import all_text, parse_outputs
 from bimark_provenance.importing.result import Reason
 from bimark_provenance.importing.rows import Row, from_json
 
@@ -35,7 +35,7 @@ class LangfuseReader:
         if output in (None, "null"):
             yield Entry(problem=Reason.TEXT_NOT_LOGGED)
             return
-        if not (outputs := outputs_of(output)):
+        if not (outputs := parse_outputs(output)):
             yield None
         for own in outputs:
             yield Entry(

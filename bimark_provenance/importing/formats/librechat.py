@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from typing import Any
 
 from bimark_provenance.importing.formats.entry import Entry
+from bimark_provenance.importing.formats.message_tree import MessageTree
 from bimark_provenance.importing.formats.outputs import all_text
-from bimark_provenance.importing.formats.threads import Threads
 from bimark_provenance.importing.rows import Row, from_json, is_true
 from bimark_provenance.recording import CANCELLED
 
@@ -18,7 +18,7 @@ class LibreChatReader:
     in_utc = True
 
     def __init__(self) -> None:
-        self._threads = Threads()
+        self._tree = MessageTree()
 
     @staticmethod
     def fits(row: Row) -> bool:
@@ -42,11 +42,11 @@ class LibreChatReader:
         own_id, parent = message.get("messageId"), message.get("parentMessageId")
         text, given = _parts(message)
         if is_true(message.get("isCreatedByUser")):
-            self._threads.add(own_id, parent, given=f"{text}\n\n{given}")
+            self._tree.add(own_id, parent, given=f"{text}\n\n{given}")
             return None
         if is_true(message.get("error")):  # Its text is LibreChat's own account of the failure.
             text = ""
-        self._threads.add(own_id, parent, reply=text, given=given)
+        self._tree.add(own_id, parent, reply=text, given=given)
         if not text.strip() and (message.has("content") or is_true(message.get("error"))):
             return None
         system = all_text(conversation.get("options.promptPrefix"))
@@ -58,7 +58,7 @@ class LibreChatReader:
             or conversation.get("options.model")
             or message.get("sender"),
             text=text,
-            prompt=self._threads.prompt(parent, f"{system}\n\n{given}".strip()),
+            prompt=self._tree.prompt(parent, f"{system}\n\n{given}".strip()),
             finish_reason=CANCELLED if unfinished else message.get("finish_reason"),
             completion_tokens=message.get("tokenCount"),
             message=number,

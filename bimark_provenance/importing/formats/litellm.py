@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 from bimark_provenance.capture.requests import prompt_of
 from bimark_provenance.importing.formats.entry import Entry
-from bimark_provenance.importing.formats.outputs import all_text, outputs_of
+from bimark_provenance.importing.formats.outputs import all_text, parse_outputs
 from bimark_provenance.importing.result import Reason
 from bimark_provenance.importing.rows import Row, from_json
 
@@ -33,7 +33,7 @@ class LiteLLMReader:
             yield None
             return
         response = from_json(row.get("response"))
-        outputs = outputs_of(response) if response else []
+        outputs = parse_outputs(response) if response else []
         if not outputs or any(_REDACTED in it.text[:100] and len(it.text) < 100 for it in outputs):
             yield Entry(problem=Reason.TEXT_NOT_LOGGED)
             return

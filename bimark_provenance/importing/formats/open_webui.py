@@ -8,8 +8,8 @@ from collections.abc import Iterator
 from typing import Any
 
 from bimark_provenance.importing.formats.entry import Entry
+from bimark_provenance.importing.formats.message_tree import MessageTree
 from bimark_provenance.importing.formats.outputs import all_text
-from bimark_provenance.importing.formats.threads import Threads
 from bimark_provenance.importing.result import Reason
 from bimark_provenance.importing.rows import Row, from_json
 from bimark_provenance.recording import CANCELLED, ERROR
@@ -39,10 +39,10 @@ class OpenWebUIReader:
             message.get("id", at): {"parentId": at - 1} | message
             for at, message in enumerate(chat["messages"])
         }
-        threads = Threads()
+        tree = MessageTree()
         parts = {own_id: _parts(message) for own_id, message in by_id.items()}
         for own_id, (reply, given) in parts.items():
-            threads.add(own_id, by_id[own_id].get("parentId"), reply=reply, given=given)
+            tree.add(own_id, by_id[own_id].get("parentId"), reply=reply, given=given)
         system = all_text((chat.get("params") or {}).get("system") or chat.get("system"))
         for number, (own_id, message) in enumerate(by_id.items(), start=1):
             (reply, given), parent = parts[own_id], message.get("parentId")
@@ -50,13 +50,7 @@ class OpenWebUIReader:
                 yield None
                 continue
             usage, time = message.get("usage") or {}, message.get("timestamp")
-            ended = (
-                ERROR
-                if message.get("error")
-                else CANCELLED
-                if message.get("done") is False
-                else None
-            )
+            unfinished = CANCELLED if message.get("done") is False else None
             yield Entry(
                 user=message.get("user_id")
                 or by_id.get(parent, {}).get("user_id")
@@ -64,8 +58,8 @@ class OpenWebUIReader:
                 time=time,
                 model=message.get("selectedModelId") or message.get("model"),
                 text=reply,
-                prompt=threads.prompt(parent, f"{system}\n\n{given}".strip()),
-                finish_reason=ended,
+                prompt=tree.prompt(parent, f"{system}\n\n{given}".strip()),
+                finish_reason=ERROR if message.get("error") else unfinished,
                 prompt_tokens=usage.get("prompt_tokens"),
                 completion_tokens=usage.get("completion_tokens"),
                 message=number,

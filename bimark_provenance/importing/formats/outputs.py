@@ -25,7 +25,7 @@ class Output(NamedTuple):
     finish_reason: str | None = None
 
 
-def outputs_of(value: Any) -> list[Output]:
+def parse_outputs(value: Any) -> list[Output]:
     """Each reply in an output. One of no known shape is a model's structured answer."""
     if not isinstance(value, dict | list):
         return [] if value is None else [Output(str(value))]
@@ -35,25 +35,25 @@ def outputs_of(value: Any) -> list[Output]:
             any(isinstance(item, dict) and "role" in item for item in value)
             and "message" not in kinds
         ):
-            return outputs_of(value[-1])  # The rest of the conversation came before.
+            return parse_outputs(value[-1])  # The rest of the conversation came before.
         if kinds & {"message", "function_call"}:
-            return outputs_of({"output": value, "object": "response"})
+            return parse_outputs({"output": value, "object": "response"})
         if kinds & {"text", "tool_use"}:
-            return outputs_of({"content": value})
+            return parse_outputs({"content": value})
         if kinds & {*_ROLES, "human"}:
-            return outputs_of(value[-1])
+            return parse_outputs(value[-1])
     elif "choices" in value:
-        return _captured(ChatCapture(), value)
+        return _capture_outputs(ChatCapture(), value)
     elif value.get("object") == "response":
-        return _captured(ResponsesCapture(), value)
+        return _capture_outputs(ResponsesCapture(), value)
     elif value.keys() & _MESSAGE_FIELDS and (
         value.keys() & {"role", "type", "additional_kwargs"} or value.keys() <= _MESSAGE_FIELDS
     ):
-        return _of_message(value)
+        return _message_outputs(value)
     elif isinstance(inner := value.get("messages", value.get("message")), dict | list):
-        return outputs_of(inner)
+        return parse_outputs(inner)
     elif len(value) == 1 and value.keys() <= {*_TEXT_FIELDS}:
-        return outputs_of(*value.values())
+        return parse_outputs(*value.values())
     return [Output(wording_of([value]))]
 
 
@@ -67,7 +67,7 @@ def all_text(value: Any) -> str:
     return "" if value is None else _PICTURE.sub("", wording_of([from_json(value)]))
 
 
-def _of_message(message: dict[str, Any]) -> list[Output]:
+def _message_outputs(message: dict[str, Any]) -> list[Output]:
     role = message.get("role") or message.get("type") or "assistant"
     if role not in (*_ROLES, "message"):
         return []
@@ -87,10 +87,12 @@ def _of_message(message: dict[str, Any]) -> list[Output]:
         for at, it in enumerate(calls)
     ]
     message = message | {"content": content, "tool_calls": calls}
-    return _captured(ChatCapture(), {"choices": [{"message": message}]})
+    return _capture_outputs(ChatCapture(), {"choices": [{"message": message}]})
 
 
-def _captured(capture: ChatCapture | ResponsesCapture, answer: dict[str, Any]) -> list[Output]:
+def _capture_outputs(
+    capture: ChatCapture | ResponsesCapture, answer: dict[str, Any]
+) -> list[Output]:
     capture.take(answer)
     outputs = [
         Output("\n\n".join(filter(None, [it.text, it.tool_call_text])), it.finish_reason)

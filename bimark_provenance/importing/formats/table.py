@@ -7,13 +7,13 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 from bimark_provenance.errors import InputError
 from bimark_provenance.importing.formats.entry import Entry
-from bimark_provenance.importing.formats.outputs import all_text, outputs_of
-from bimark_provenance.importing.rows import Row, label
+from bimark_provenance.importing.formats.outputs import all_text, parse_outputs
+from bimark_provenance.importing.rows import Row, column_key
 
 FIELDS = ("user", "time", "model", "text", "prompt")
 
-# For each field, the labels that may stand for it. Those of an earlier line win.
-_LABELS = {
+# For each field, the column keys that may stand for it. Those of an earlier line win.
+_COLUMN_KEYS = {
     "user": ("user", "userid enduser enduserid", "username login", "email useremail"),
     "time": ("time", "timestamp datetime createdat created starttime sentat ts", "date"),
     "model": ("model", "modelid modelname llm"),
@@ -30,39 +30,39 @@ _ONLY_A_CLOCK = re.compile(r"\s*\d\d?(?::\d\d|\.\d\d\.\d\d\s*$)(?!.*\d[./-]\d\d?
 
 
 class TableReader:
-    """The caller chose the ``named`` columns, and ``speaker`` is :func:`speaker_column`."""
+    """``chosen`` has the columns that the caller named. ``speaker`` is :func:`speaker_column`."""
 
     in_utc = False
 
     def __init__(
-        self, first_rows: Sequence[Row], named: Mapping[str, str], speaker: str | None
+        self, first_rows: Sequence[Row], chosen: Mapping[str, str], speaker: str | None
     ) -> None:
-        self._named, self._speaker = named, speaker
+        self._chosen, self._speaker = chosen, speaker
         self._columns: dict[tuple[str, ...], dict[str, str]] = {}
         self.columns: dict[str, str] = {}
         for row in reversed(first_rows):
             self.columns |= self._columns_of(row)
-        self._last_said: tuple[object, str] = None, ""
+        self._last_user_message: tuple[object, str] = None, ""
 
     @staticmethod
-    def fits(row: Row, named: Mapping[str, str]) -> bool:
+    def fits(row: Row, chosen: Mapping[str, str]) -> bool:
         """Whether a row has columns for a time and a text."""
-        return all(_candidates(row, field, named) for field in ("time", "text"))
+        return all(_candidates(row, field, chosen) for field in ("time", "text"))
 
     def entries(self, row: Row) -> Iterator[Entry | None]:
         columns = self._columns_of(row)
         user, time, model, text, prompt = (
             row.get(columns[field]) if field in columns else None for field in FIELDS
         )
-        if self._speaker and label(str(row.get(self._speaker) or "ai")) not in _ASSISTANT:
-            self._last_said = user, all_text(text)
+        if self._speaker and column_key(str(row.get(self._speaker) or "ai")) not in _ASSISTANT:
+            self._last_user_message = user, all_text(text)
             yield None
             return
-        if prompt is None and self._last_said[0] == user:
-            prompt = self._last_said[1]
+        if prompt is None and self._last_user_message[0] == user:
+            prompt = self._last_user_message[1]
         if isinstance(time, str) and _ONLY_A_CLOCK.match(time):
             time = f"{row.get('date', 'day') or ''} {time}"
-        texts = [it.text for it in outputs_of(text)] if isinstance(text, dict | list) else [text]
+        texts = [it.text for it in parse_outputs(text)] if isinstance(text, dict | list) else [text]
         for own in texts or [None]:
             yield Entry(
                 user=user,
@@ -80,7 +80,7 @@ class TableReader:
         columns = {}
         for field in FIELDS:
             found = [
-                it for it in _candidates(row, field, self._named) if it not in columns.values()
+                it for it in _candidates(row, field, self._chosen) if it not in columns.values()
             ]
             if len(found) > 1:
                 raise InputError(
@@ -99,24 +99,24 @@ def speaker_column(rows: Iterable[Row]) -> str | None:
     for row in rows:
         if not (names := [name for name in _SPEAKERS if row.has(name)]):
             return None
-        if found := [name for name in names if label(str(row.get(name))[:50]) in _ASSISTANT]:
+        if found := [name for name in names if column_key(str(row.get(name))[:50]) in _ASSISTANT]:
             return found[0]
     return None
 
 
-def has_column(row: Row, field: str, named: Mapping[str, str]) -> bool:
+def has_column(row: Row, field: str, chosen: Mapping[str, str]) -> bool:
     """Whether any column could hold a field."""
-    return bool(_candidates(row, field, named))
+    return bool(_candidates(row, field, chosen))
 
 
-def _candidates(row: Row, field: str, named: Mapping[str, str]) -> list[str]:
-    if field in named:
-        name = named[field]
-        same = [it for it in row.names if label(it) == label(name)]
+def _candidates(row: Row, field: str, chosen: Mapping[str, str]) -> list[str]:
+    if field in chosen:
+        name = chosen[field]
+        same = [it for it in row.names if column_key(it) == column_key(name)]
         return same or ([name] if row.has(name.partition(".")[0]) else [])
-    taken = {label(name) for name in named.values()}
-    free = [name for name in row.names if len(name) < 200 and label(name) not in taken]
-    for labels in _LABELS[field]:
-        if found := [name for name in free if label(_UNIT.sub("", name)) in labels.split()]:
+    taken = {column_key(name) for name in chosen.values()}
+    free = [name for name in row.names if len(name) < 200 and column_key(name) not in taken]
+    for keys in _COLUMN_KEYS[field]:
+        if found := [name for name in free if column_key(_UNIT.sub("", name)) in keys.split()]:
             return found
     return []

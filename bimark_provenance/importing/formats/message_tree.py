@@ -16,7 +16,7 @@ class _Message(NamedTuple):
     given: str
 
 
-class Threads:
+class MessageTree:
     """The latest messages, by id. A regenerated reply has the same parent as the first."""
 
     def __init__(self) -> None:
