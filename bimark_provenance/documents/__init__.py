@@ -1,4 +1,8 @@
-"""Get the text out of what people save, and say what was not read."""
+"""Get the text out of a file, and say what was not read.
+
+``reader.py`` has ``sniffing.py`` tell the format. A reader in ``formats/`` then runs in the child
+process of ``sandbox.py``, and yields ``pieces.py``'s pieces, which ``assembly.py`` joins.
+"""
 
 from bimark_provenance.documents.batch import Item, read_items
 from bimark_provenance.documents.document import Document

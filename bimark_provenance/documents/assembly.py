@@ -89,6 +89,6 @@ def _unread_places(skipped: list[Skipped]) -> tuple[Unread, ...]:
 
 
 def _number_offset(place: Place, at: int) -> int:
-    """What makes a place's position its own number, or keeps it apart if it has none."""
+    """What to add to ``at`` to get a place's number. One with no number is kept out of ranges."""
     numbers = (step.split()[1] for step in reversed(place) if " " in step)
     return next((int(number) - at for number in numbers if number.isdecimal()), at)

@@ -19,7 +19,7 @@ _BYTE_ORDER_MARKS = (
 )
 _CONTROLS = bytes(set(range(32)) - set(b"\t\n\r\f\v\x1a\x1b"))
 _SAMPLE = 65536
-# Labels that Python does not know.
+# Names that Python does not know.
 _ALIASES = {
     "iso-8859-8-i": "cp1255",
     "iso-8859-6-i": "iso8859_6",
@@ -42,7 +42,7 @@ _SUPERSETS = {
     "euc_kr": "cp949",
     "big5": "cp950",
 }
-# charset-normalizer takes too many texts for the last few, so only their letters can choose them.
+# charset-normalizer takes too many texts for the last few, so those are chosen by their letters.
 _LEGACY = CODE_PAGES[: CODE_PAGES.index("iso8859_2")]
 
 
@@ -64,7 +64,7 @@ def decode(data: bytes, encoding: str | None = None, declared: str | None = None
     controls = _CONTROLS.translate(None, iso2022.SHIFTS) if is_iso2022 else _CONTROLS
     if len(sample) - len(sample.translate(None, controls)) > max(1, len(sample) // 100):
         raise InputError("It is binary data, of no format that can be read.")
-    if is_iso2022:  # Its escapes are surer than any label.
+    if is_iso2022:  # Its escapes are surer than any declared encoding.
         return Document(iso2022.decode(data))
 
     if declared is None:
@@ -79,7 +79,7 @@ def decode(data: bytes, encoding: str | None = None, declared: str | None = None
         name = _codec_name(declared or "")
         if not name.startswith(("utf-16", "utf-32")):
             read = _decode_leniently(data, _SUPERSETS.get(name, name))
-            # Where a letter takes two bytes, a few bad ones are damage and not a wrong label.
+            # Where a letter takes two bytes, a few bad ones are damage and not a wrong declaration.
             may_lose = (len(data) - len(read.text)) // 30
             if read.text.count("\ufffd") <= may_lose:
                 return read

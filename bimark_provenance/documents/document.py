@@ -41,7 +41,7 @@ class Reading:
     Attributes:
         format: As in ``Document``.
         characters: How many were audited.
-        words: The same, counted between white space.
+        words: How many words were audited, counted between white space.
         read: The places that the text came from. Empty if the file has only the one.
         unread: The places that were not read.
         notes: What was guessed, or left out as holding no text.

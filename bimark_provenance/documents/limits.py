@@ -1,4 +1,4 @@
-"""How much is read of one file, with everything inside it."""
+"""The limits on one file, together with the files inside it."""
 
 from __future__ import annotations
 
@@ -49,7 +49,7 @@ class RemainingLimits:
     members: int = MAX_MEMBERS
 
     def take(self, *, characters: int = 0, size: int = 0, members: int = 0) -> None:
-        """Use some up, or refuse."""
+        """Subtract these amounts, or raise a ``LimitError`` and subtract nothing."""
         if characters > self.characters:
             raise TooLongError(TOO_LONG)
         if size > self.size:

@@ -17,7 +17,7 @@ from bimark_provenance.documents.pieces import (
     to_json,
 )
 
-# Each is imported when it is needed, since some bring a large library with them.
+# By what `sniff` returns. Each is imported only when needed, since some bring a large library.
 _READERS = {
     "calendar": "calendars.read_calendar",
     "ole": "ole.read_ole",
@@ -60,7 +60,7 @@ def parse(data: bytes, kind: str, fields: dict[str, Any], limits: dict[str, int]
 
 
 def _with_streams(pieces: Pieces) -> Pieces:
-    """A stream that was pasted into a document lies across its paragraphs, pages or cells."""
+    """Add the replies of any API stream that was pasted across paragraphs, pages or cells."""
     from bimark_provenance.documents.formats.streams import read_streams
 
     texts: list[str] = []

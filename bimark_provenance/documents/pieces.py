@@ -1,4 +1,4 @@
-"""What the reader of a format is given, and what it yields."""
+"""The ``File`` that a format's reader is given, and the pieces of a document that it yields."""
 
 from __future__ import annotations
 
@@ -56,7 +56,7 @@ class Text:
 
 @dataclass(frozen=True)
 class Source:
-    """A file's own characters, when what follows them only decodes parts of them."""
+    """A text file's characters, unchanged. Any pieces after it are decoded from parts of it."""
 
     text: str = field(repr=False)
     place: Place = ()
@@ -110,7 +110,7 @@ _KINDS = {kind.__name__: kind for kind in (Text, Source, Member, Skipped, Note, 
 
 
 def within(place: Place, pieces: Iterable[Piece]) -> Pieces:
-    """Put pieces under a place. If they cannot all be read, say so, and let the file go on."""
+    """Prefix each piece's place. An error becomes a ``Skipped``, so that the file is read on."""
     try:
         for piece in pieces:
             yield replace(piece, place=(*place, *piece.place))
@@ -143,7 +143,7 @@ def count_piece(piece: Piece, remaining: RemainingLimits) -> None:
 
 
 def to_json(piece: Piece) -> list[Any]:
-    """A piece on its way out of the child process."""
+    """A piece as JSON values, for the child process to send."""
     fields = vars(piece)
     if isinstance(piece, Member):
         fields = fields | {"data": base64.b64encode(piece.data).decode()}

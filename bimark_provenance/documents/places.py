@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable, Sequence
 
-#: Steps from the outermost file inwards.
+#: A path from the outermost file inwards. Each step is a phrase, such as ``page 2``.
 Place = tuple[str, ...]
 
 #: The last step to text that OCR read.
@@ -37,7 +37,7 @@ def describe(place: Place) -> str:
 
 
 def describe_runs(numbered: Iterable[tuple[int, Place]]) -> list[str]:
-    """Places in words. Those with consecutive numbers that only count up become one range."""
+    """Places in words. Neighbours that differ only in one rising number become a range."""
     runs: list[tuple[Place, Place]] = []
     previous = -2
     for number, place in numbered:

@@ -45,7 +45,7 @@ _ID_OF_SOMETHING_ELSE = re.compile(
 
 
 class Row(NamedTuple):
-    """One row on its way out of the child.
+    """One row, as the child process sends it.
 
     Attributes:
         number: As a spreadsheet counts rows, or the line of a JSON value.
@@ -207,7 +207,7 @@ def _lines(data: bytes) -> Iterator[str]:
 
 
 def _separator_lines(data: bytes) -> int:
-    """How many lines at the start are a setting for Excel, and no row."""
+    """1 if the file starts with Excel's ``sep=`` line, which is no row, and otherwise 0."""
     return int(is_separator_line(next(_lines(data), "")))
 
 
@@ -294,7 +294,7 @@ def _id_column(names: Iterable[str]) -> str | None:
 
 
 def _column_keys(names: Iterable[str]) -> list[str]:
-    """A label that is repeated gets its column's number, so that no cell hides another."""
+    """A name that is repeated gets its column's number, so that no cell hides another."""
     found: dict[str, None] = {}
     for number, key in enumerate(map(_column_key, names), start=1):
         while key in found:

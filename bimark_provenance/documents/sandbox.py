@@ -1,4 +1,4 @@
-"""Run readers in a child process, under one cap on memory and time.
+"""Run readers in a child process, which has caps on memory and time and is given no secret.
 
 A reader is a module-level generator that takes a file's bytes and yields JSON values. Its module
 is imported again in the child, so that import must be light. The other end is

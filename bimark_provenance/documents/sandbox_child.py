@@ -1,4 +1,4 @@
-"""The process that ``sandbox.py`` starts. It caps itself, and then reads what it is sent."""
+"""The process that ``sandbox.py`` starts. It sets its own caps, and then runs readers."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Tell a file's kind from its first bytes. Its name settles only what they leave open."""
+"""Tell a file's kind from its first bytes. Its name decides only if they do not."""
 
 from __future__ import annotations
 
@@ -70,7 +70,7 @@ _ENCODED = re.compile(
 
 
 def sniff(file: File) -> str:
-    """The kind of reader that a file needs. Only ``text`` needs no parser."""
+    """A key of the readers in ``parsing.py``, or ``text`` if the file needs no parser."""
     head = file.data[:_HEAD]
     if kind := _first_match(_SIGNATURES, head, re.S):
         return kind

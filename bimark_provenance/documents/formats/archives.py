@@ -54,7 +54,7 @@ def read_zip(file: File) -> Pieces:
 
 
 def read_tar(file: File) -> Pieces:
-    """Links and devices have no contents, and are passed over."""
+    """Each file in a tar archive. Links and devices have no contents, and are skipped."""
     yield Format("tar")
     try:
         with tarfile.open(fileobj=io.BytesIO(file.data), mode="r:") as archive:

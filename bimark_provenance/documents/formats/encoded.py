@@ -1,4 +1,4 @@
-"""Files and text that were written as letters: base64, uuencode, quoted-printable, escapes."""
+"""Files and text that are encoded inside a text: base64, uuencode, quoted-printable, escapes."""
 
 from __future__ import annotations
 
@@ -44,7 +44,7 @@ def read_encoded(file: File) -> Pieces:
 
 
 def read_with_encoded(text: str, place: Place = (), *, is_source: bool = False) -> Pieces:
-    """Some text and what is encoded in it. Unless it is a file's ``own``, the code is left out."""
+    """Some text and what is encoded in it. Unless it ``is_source``, base64 is cut out of it."""
     found: list[Piece] = []
 
     def block(match: re.Match[str]) -> str:
@@ -66,7 +66,7 @@ def read_with_encoded(text: str, place: Place = (), *, is_source: bool = False) 
     found += read_streams(rest, place)
     if _ENCRYPTED in text:
         found.append(Skipped("It is encrypted. Decrypt it first.", (*place, "PGP message")))
-    # A file that is mostly code would pass the limit on characters for no reason.
+    # A file that is mostly base64 would pass the limit on characters for no reason.
     yield Source(text) if is_source and len(text) - len(rest) < 100_000 else Text(rest, place)
     yield from found
 
@@ -85,7 +85,7 @@ def from_data_uri(uri: str) -> bytes:
 
 
 def _if_file_or_text(data: bytes) -> bytes | None:
-    """A file or some text, and not a signature, a hash or a rule of dashes."""
+    """The data if it is a file or text, and None if it is a signature, a hash or dashes."""
     if has_signature(data):
         return data
     with suppress(InputError):

@@ -1,4 +1,4 @@
-"""The text of an HTML page: what a browser shows, and then what the page keeps out of sight."""
+"""The text of an HTML page: what a browser shows, and then its hidden text."""
 
 from __future__ import annotations
 
@@ -78,7 +78,7 @@ _EXTERNAL_FILES = (
 
 
 def read_html(file: File, *, has_its_pictures: bool = False) -> Pieces:
-    """Nothing that the page refers to is fetched. A book has its pictures in other parts."""
+    """A page. Nothing that it links to is fetched, but an e-book ``has_its_pictures``."""
     declared = _DECLARED.search(file.data[:4096])
     charset = file.charset or (declared[1].decode() if declared else None)
     source = decode(file.data, file.encoding, charset)
@@ -158,7 +158,7 @@ class _PageText:
         return "".join(self._parts)
 
     def hidden_texts(self) -> Iterator[tuple[str, str]]:
-        """Where, and what."""
+        """Each text that a browser does not show, after the name of its place."""
         scripts = 0
         for kind, parts in self._hidden_parts:
             text = "".join(parts)

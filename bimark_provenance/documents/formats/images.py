@@ -19,7 +19,7 @@ TOO_SMALL = "It is an image too small to hold a passage, and was left out."
 
 
 def read_image(file: File) -> Pieces:
-    """Only the header is read here."""
+    """Whether an image needs OCR, from its header alone."""
     image = open_image(file.data)
     yield Format("image")
     yield Note(TOO_SMALL) if image.width * image.height < MIN_PIXELS else NeedsOcr()

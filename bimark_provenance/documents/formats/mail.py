@@ -51,7 +51,7 @@ class _Part(Message):
 
 
 def read_mail(file: File) -> Pieces:
-    """Also reads a web page that was saved as one MHTML file."""
+    """One mail, or a web page that was saved as one MHTML file."""
     data = as_utf8(file.data).lstrip()
     check_member_count(len(re.findall(rb"(?im)^content-type:", data)))
     try:
@@ -101,7 +101,9 @@ class _Mail:
             return
         place = (named("attachment", name) if name else f"attachment {next(self._numbers)}",)
         if "pkcs7-mime" in kind or "pgp-encrypted" in kind:
-            yield Skipped("It is encrypted or sealed. Save the opened message.", place)
+            yield Skipped(
+                "It is encrypted, or wrapped in its signature. Save the opened message.", place
+            )
         else:
             suffix = {_ATTACHED_MAIL: ".eml", "text/html": ".html"}.get(kind, "")
             yield Member(data, place, name + suffix, charset)
@@ -143,7 +145,7 @@ def _header(value: object) -> str:
 
 
 def read_mbox(file: File) -> Pieces:
-    """Each message is read in its turn."""
+    """Each message, as a nested file."""
     messages = _SEPARATOR.split(as_utf8(file.data).lstrip(), MAX_MEMBERS + 1)
     messages = [message for message in messages if message.strip()]
     check_member_count(len(messages))

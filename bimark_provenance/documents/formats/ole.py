@@ -1,4 +1,4 @@
-"""Microsoft's compound files: Outlook messages, and objects embedded in Office files."""
+"""Microsoft's OLE compound files: Outlook messages, and objects embedded in Office files."""
 
 from __future__ import annotations
 
@@ -43,12 +43,12 @@ _PROPERTY, _ATTACHMENT = "__substg1.0_", "__attach_version1.0_"
 _SUBJECT, _PLAIN, _RTF, _HTML = "0037", "1000", "1009", "1013"
 _DATA, _NAMES = "3701", ("3707", "3704", "3001")
 _UNICODE, _BYTES, _STORAGE = "001F", ("0102", "001E"), "000D"
-# The label, the path that it came from, eight bytes, a temporary path and the length.
+# The name, the path that it came from, eight bytes, a temporary path and the length.
 _PACKAGED = re.compile(rb".{6}([^\0]*)\0[^\0]*\0.{8}[^\0]*\0(.{4})", re.S)
 
 
 def read_ole(file: File) -> Pieces:
-    """Older Word, Excel and PowerPoint files are told apart here, and refused."""
+    """A message or an embedded object. Older Word, Excel and PowerPoint files are refused."""
     try:
         root = _Storage(olefile.OleFileIO(io.BytesIO(file.data)), ())
     except (OSError, ValueError, IndexError, OverflowError):

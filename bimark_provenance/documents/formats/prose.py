@@ -22,7 +22,7 @@ def is_prose(text: str) -> bool:
 
 
 def read_ruby(texts: Iterable[str], place: Place = ()) -> Pieces:
-    """Ruby would cut up the sentence that it stands above, so it follows the text."""
+    """Ruby (pronunciation above a word) would cut up its sentence, so it follows the text."""
     if is_prose(text := " ".join(texts)):
         yield Text(text, (*place, "ruby"))
 

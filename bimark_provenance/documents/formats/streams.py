@@ -1,7 +1,8 @@
 """Join up the replies that a model's API sent a few letters at a time.
 
 A saved stream is seldom alone or whole. So its events are picked out of whatever text they lie
-in, and one that is broken loses only itself.
+in, and a broken one loses no other. ``base/sse.py`` cannot do that: it needs each field to start
+a line, and knows neither quoted events nor the objects that an SDK prints.
 """
 
 from __future__ import annotations
@@ -226,7 +227,7 @@ def _join_series(series: list[_Fragment]) -> str:
     whole = "".join(texts)
     if series[0].is_chunk:
         return whole
-    # A label is the same in every event, and some servers send all of the text so far.
+    # Metadata is the same in every event, and some servers send all of the text so far.
     if all(later.startswith(earlier) for earlier, later in pairwise(texts)):
         return ""
     if sum('{"' in text for text in texts) * 2 > len(texts) or not is_prose(whole):

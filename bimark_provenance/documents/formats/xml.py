@@ -28,7 +28,7 @@ DAMAGED = "Its XML is damaged, so text after the damage is missing."
 
 
 class XmlHandler:
-    """Hears a document's elements by their local names. No tree is built."""
+    """Is called for each element, by its local name, as lxml parses. No tree is built."""
 
     def on_start(self, name: str, attributes: dict[str, str]) -> None:
         """An element starts."""
@@ -78,7 +78,7 @@ def elements(data: bytes, name: str) -> list[dict[str, str]]:
 
 
 def read_xml(file: File) -> Pieces:
-    """A short file may be a reply itself, so it comes first as it is."""
+    """The text of its elements. A short file may be a reply itself, so its source comes first."""
     declared = _DECLARED.match(file.data)
     source = decode(file.data, file.encoding, declared[1].decode() if declared else file.charset)
     yield from map(Note, source.notes)

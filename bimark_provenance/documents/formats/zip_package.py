@@ -70,7 +70,7 @@ class ZipPackage:
         return _key(name) in self._by_name
 
     def check_expansion(self) -> None:
-        """The archive yields no more than a member declares, so the declared sizes can be used."""
+        """Refuse a zip bomb. The declared sizes are safe to use, since no more is ever read."""
         check_expanded_size(sum(entry.file_size for entry in self._entries))
 
     def files(self) -> Iterator[tuple[str, int, Callable[[], bytes]]]:
@@ -86,12 +86,12 @@ class ZipPackage:
         return self._read(self._by_name[_key(name)])
 
     def mark_read(self, name: str) -> bool:
-        """Leave a part out of :meth:`read_remaining`. False if it was already."""
+        """Leave a part out of :meth:`read_remaining`. False if it is missing or was read."""
         entry = self._by_name.get(_key(name))
         return entry is not None and self._unread.pop(entry, False) is None
 
     def read_generic(self, name: str, *, only_prose: bool) -> Pieces:
-        """A part that no reader knows more about."""
+        """A part whose vocabulary is not known."""
         yield from self._read_generic(name, partial(self.read, name), only_prose)
 
     def read_remaining(self) -> Pieces:
@@ -117,7 +117,7 @@ class ZipPackage:
             yield Member(data, name=name)
 
     def _is_settings(self, key: str) -> bool:
-        """Programs link to their own data. Any other part may have been put there by anyone."""
+        """Whether a part is the program's own data, which it links to. Anyone can add another."""
         if _IS_IDS.search(key):
             return True
         if self._linked is None:

@@ -84,7 +84,7 @@ def parse_aigc(text: str | None) -> dict[str, Any] | None:
 
 
 def compact_json(value: object) -> str:
-    """Without spaces."""
+    """JSON without spaces."""
     return json.dumps(value, ensure_ascii=False, separators=(",", ":"))
 
 
@@ -104,7 +104,7 @@ def fits_a_line(text: str) -> bool:
 
 
 def line_id(line: str) -> str:
-    """Marks the visible line. Once someone has typed in it, it is theirs and no longer matches."""
+    """A hash that marks the visible line. If someone edits the line, it counts as their text."""
     return hashlib.sha256(utf8(line)).hexdigest()[:16]
 
 

@@ -41,13 +41,13 @@ _BYTE_ORDER_MARKS = "\ufeff", codecs.BOM_UTF8.decode("latin-1")
 
 
 def read(data: bytes) -> LabelMetadata:
-    """Whatever it has of a label."""
+    """The fields of a label that the page has."""
     markup = _decode(data)
     return _LabelParser(markup).found if _MAY_HAVE_LABEL.search(markup) else LabelMetadata()
 
 
 def content_hash(data: bytes, signature: str) -> str:
-    """Of every byte but the signature."""
+    """The SHA-256 of every byte but the signature."""
     return hashlib.sha256(
         without_signature(data, signature.encode(_codec(data), "replace"))
     ).hexdigest()
@@ -65,7 +65,7 @@ def inspect(data: bytes, signer: str) -> dict[str, bool]:
 
 
 def write(data: bytes, fields: NewLabel) -> bytes:
-    """The label goes last in the head, so the declared encoding stays within a browser's reach."""
+    """Add the label last in the head, so that a browser still finds the declared encoding."""
     markup = _decode(data)
     page = _LabelParser(markup)
     values = {SOURCE_TYPE: AI_SOURCE_TYPE, AIGC: fields.aigc, _SIGNATURE: fields.signature}

@@ -1,4 +1,4 @@
-"""What the child process does with a label, for any format."""
+"""Find, inspect and write a label, in any format. These run in the child process."""
 
 from __future__ import annotations
 
@@ -30,7 +30,7 @@ _MAX_PRODUCER_LENGTH = 100
 
 
 def find(data: bytes, kind: str) -> Iterator[Any]:
-    """A file's label if it has one, with what of the file's text is only the label's."""
+    """A file's label if it has one, with the texts that are only there because of it."""
     metadata = _module(kind).read(data)
     if (label := _found_label(data, kind, metadata)) == FoundLabel():
         return

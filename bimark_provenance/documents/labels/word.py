@@ -48,7 +48,7 @@ _MAX_PROPERTY_LENGTH = 255
 
 
 def read(data: bytes) -> LabelMetadata:
-    """Whatever it has of a label."""
+    """The fields of a label that the file has."""
     package = ZipPackage(data)
     properties = {item.get("name", ""): _text(item) for item in custom_properties(package)[1]}
     chunks = [properties[name] for name in sorted(filter(SIGNATURE.fullmatch, properties))]
@@ -76,7 +76,7 @@ def custom_properties(package: ZipPackage) -> tuple[str, Any]:
 
 
 def content_hash(data: bytes, signature: str) -> str:
-    """Of every part's name and contents, so that it does not matter how they are packed."""
+    """A hash of every part's name and contents, however they are compressed."""
     package, parts = ZipPackage(data), []
     package.check_expansion()
     custom = custom_properties(package)[0].lower()
@@ -104,7 +104,7 @@ def inspect(data: bytes, signer: str) -> dict[str, bool]:
 
 
 def write(data: bytes, fields: NewLabel) -> bytes:
-    """Only the parts that must change are written anew."""
+    """The file with the label. Only the parts that must change are written anew."""
     package = ZipPackage(data)
     name, properties = custom_properties(package)
     _set_properties(properties, fields, _dialect(package)[0])
@@ -159,7 +159,7 @@ def _declare_properties(package: ZipPackage, name: str) -> dict[str, Any]:
 
 
 def _with_line(document: Any, line: str) -> Any:
-    """The line is the last paragraph, so that no other moves."""
+    """Add the visible line as the last paragraph, so that no other moves."""
 
     def add(parent: Any, tag: str, **attributes: str) -> Any:
         named = {_qualified(document, name): value for name, value in attributes.items()}

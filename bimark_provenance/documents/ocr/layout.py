@@ -19,7 +19,7 @@ _MIN_LINES = 3
 
 @dataclass(frozen=True)
 class Line:
-    """A stretch of text, by its centre and size in pixels, and how far it slopes."""
+    """A line of text, with its centre and size in pixels, and its slope."""
 
     text: str
     score: float
@@ -40,12 +40,12 @@ class Line:
 
     @property
     def left(self) -> float:
-        """Where it starts."""
+        """The x of its left edge."""
         return self.x - self.width / 2
 
     @property
     def right(self) -> float:
-        """Where it ends."""
+        """The x of its right edge."""
         return self.x + self.width / 2
 
 
@@ -121,9 +121,10 @@ def _split_at_gaps(rows: list[list[Line]], height: float) -> list[list[Line]]:
 
 
 def cut_at_gutters(boxes: Sequence[Any], crops: Sequence[Any]) -> list[Any]:
-    """Boxes of four corners, given each one's picture. A wide blank alone is no gutter.
+    """Split the boxes that the detector ran together across the gutter between two columns.
 
-    The lines above and below must be blank there too, or start or end there.
+    ``crops`` are their pictures. A wide blank is a gutter only if the lines above and below are
+    blank there too, or start or end there.
     """
     lines = deskew([Line.at(box.tolist(), "", 0) for box in boxes])
     blanks = [

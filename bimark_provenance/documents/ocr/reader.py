@@ -1,4 +1,4 @@
-"""Have images read by OCR, in a child process of their own, if the ``ocr`` extra is installed."""
+"""Read images by OCR, in a child process of their own, if the ``ocr`` extra is installed."""
 
 from __future__ import annotations
 
@@ -55,7 +55,7 @@ class ImageReader:
 
 
 def recognise(data: bytes, model: str) -> Iterator[Any]:
-    """This runs in the child, which alone imports the libraries."""
+    """An image's pieces as JSON. This runs in the child, so only that imports the libraries."""
     try:
         from bimark_provenance.documents.ocr.recognition import read_text
     except ImportError as error:

@@ -18,7 +18,7 @@ _INSERTED, _DELETED = ("ins", "moveTo"), ("del", "moveFrom")
 
 
 def read_paragraphs(data: bytes, *, numbered: bool = False) -> Pieces:
-    """The text as it stands, and then as it stood wherever a tracked change deleted some."""
+    """The current text, and then the earlier text of each paragraph with a tracked deletion."""
     handler = _Paragraphs()
     is_complete = handler.parse(data)
     found = [paragraph for paragraph in handler.found if paragraph.current or paragraph.before]

@@ -144,7 +144,7 @@ def form_fields(root: Any) -> Iterator[Any]:
 
 
 def _shows_a_passage(appearance: Any) -> bool:
-    """Whether a drawing has more letters than a button's label or a tick."""
+    """Whether a drawing has more letters than a button's caption or a tick."""
     return sum(len(string) - 2 for string in _DRAWN_STRING.findall(appearance.get_data())) > 60
 
 

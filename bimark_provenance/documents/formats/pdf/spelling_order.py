@@ -32,7 +32,7 @@ def is_reordered(text: str) -> bool:
 
 
 def text_from_glyphs(glyphs: list[Glyph]) -> tuple[str, bool]:
-    """The text, and whether it is sound: so few letters are in doubt that no reply is missed."""
+    """The text, and whether it is reliable: so few letters are in doubt that no reply is missed."""
     lines = [_line_letters(line) for line in _split_lines(glyphs)]
     text = "\n".join(direction.in_spelling_order(syllables.in_spelling_order(lines)))
     # An unknown glyph that stands alone is a bullet or an icon.

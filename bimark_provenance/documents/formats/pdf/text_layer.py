@@ -50,7 +50,7 @@ class TextLayer:
             self.layer = page.get_textpage()
 
     def text(self) -> str:
-        """With a line feed at the end of each line. Any ruby is put into ``readings``."""
+        """The text, with a line feed after each line. Ruby is moved to the attribute ``ruby``."""
         count, text = self.layer.count_chars(), self.layer.get_text_range()
         if len(text) != count:
             codes = (raw.FPDFText_GetUnicode(self.layer, at) for at in range(count))

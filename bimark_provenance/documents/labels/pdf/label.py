@@ -32,7 +32,7 @@ _ENCRYPTED = "It is an encrypted PDF. Save a copy without the password."
 
 
 def read(data: bytes) -> LabelMetadata:
-    """Whatever it has of a label."""
+    """The fields of a label that the PDF has."""
     found, reader = LabelMetadata(), pypdf.PdfReader(io.BytesIO(data))
     if reader.is_encrypted and not reader.decrypt(""):
         raise InputError(_ENCRYPTED)
@@ -48,7 +48,7 @@ def read(data: bytes) -> LabelMetadata:
 
 
 def content_hash(data: bytes, signature: str) -> str:
-    """Of every byte but the signature and the Content Credentials, which are signed after it."""
+    """The SHA-256 of all but the signature and the Content Credentials, which are added later."""
     covered = bytearray(without_signature(data, utf8(signature)))
     for store in _STORE_IN_STREAM.finditer(data):
         end = store.start(1) + int.from_bytes(store[1])
