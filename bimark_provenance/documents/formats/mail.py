@@ -15,10 +15,7 @@ from bimark_provenance.documents.decoding import as_utf8, decode
 from bimark_provenance.documents.formats.encoded import read_with_encoded
 from bimark_provenance.documents.formats.html import read_html
 from bimark_provenance.documents.formats.prose import is_prose, without_repeats
-from bimark_provenance.documents.limits import (
-    MAX_MEMBERS,
-    check_member_count,
-)
+from bimark_provenance.documents.limits import MAX_MEMBERS, check_member_count
 from bimark_provenance.documents.pieces import (
     File,
     Format,

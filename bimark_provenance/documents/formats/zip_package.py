@@ -14,11 +14,7 @@ from urllib.parse import unquote
 
 from bimark_provenance.documents.formats import xml
 from bimark_provenance.documents.formats.prose import is_prose
-from bimark_provenance.documents.limits import (
-    MAX_MEMBERS,
-    check_expanded_size,
-    check_member_count,
-)
+from bimark_provenance.documents.limits import MAX_MEMBERS, check_expanded_size, check_member_count
 from bimark_provenance.documents.pieces import Member, Note, Pieces, Skipped, within
 from bimark_provenance.documents.places import named
 from bimark_provenance.documents.sniffing import has_signature
