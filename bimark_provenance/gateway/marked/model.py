@@ -53,7 +53,8 @@ class MarkedModel:
     ) -> None:
         self._runner, self._defaults = runner, {**_OPENAI_DEFAULTS, **defaults}
         self._timeout, self._chat_template, self._probe = timeout, chat_template, probe
-        self._takes_tools = True
+        #: Whether its chat template has tool support. It is known once the model is loaded.
+        self.takes_tools = True
 
     @property
     def model_id(self) -> str:
@@ -65,18 +66,13 @@ class MarkedModel:
         """Whether it runs on a server, which may be down for a while."""
         return self._probe is not None
 
-    @property
-    def takes_tools(self) -> bool:
-        """Whether its chat template has tool support, if it has been loaded."""
-        return self._takes_tools
-
     def load(self) -> None:
         """Do now all that the first request would otherwise wait for."""
         backend = self._runner.backend
         backend.resolve(self._defaults)
         backend.stored_tokenizer.encode("Ready.")
         if self._chat_template or backend.tokenizer.chat_template:
-            self._takes_tools = self._template({}).dialect.has_tools
+            self.takes_tools = self._template({}).dialect.has_tools
 
     async def check(self) -> None:
         """Raise unless it could take a request now."""
