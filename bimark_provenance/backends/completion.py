@@ -91,7 +91,7 @@ class Completion:
         reply = self.reply
         return Outcome(
             text=reply.answer,
-            tool_call_text=encodable(reply.passed_on),
+            tool_call_text=encodable(reply.tool_call_text),
             completion_tokens=self.tokens,
             finish_reason=self.finish_reason or CANCELLED,
             draws=tuple(self.draws),

@@ -164,8 +164,9 @@ class Recording:
         completion_tokens: int | None = None,
         finish_reason: str = "stop",
         draws: Sequence[int] = (),
-        passed_on: str = "",
+        tool_call_text: str = "",
         odds: GivenOdds | None = None,
+        passed_on: str = "",
     ) -> None:
         """Finish the record with its whole output.
 
@@ -177,11 +178,12 @@ class Recording:
             completion_tokens: How many tokens were generated.
             finish_reason: Why it ended.
             draws: The draw that a marking backend noted for each token, from the first on.
-            passed_on: The text in the output's tool calls. It is traced with the answer, and the
-                digest is of it only if there is no answer.
+            tool_call_text: The text in the output's tool calls. It is traced with the answer, and
+                the digest is of it only if there is no answer.
             odds: For each token, its text and the probabilities of the step's likeliest candidates
                 by their texts. You vouch that each token was drawn afresh with just these
                 probabilities, after temperature and truncation. A bound rests on that.
+            passed_on: Another name for ``tool_call_text``.
 
         Raises:
             InputError: The odds cannot be used. The record has then been finished without them.
@@ -195,7 +197,7 @@ class Recording:
         self._finish(
             Outcome(
                 text=text,
-                tool_call_text=passed_on,
+                tool_call_text=tool_call_text or passed_on,
                 completion_tokens=completion_tokens,
                 finish_reason=finish_reason,
                 draws=draws,

@@ -67,7 +67,7 @@ class Reply:
         )
 
     @property
-    def passed_on(self) -> str:
+    def tool_call_text(self) -> str:
         """The text in the calls' arguments, which a tool may publish."""
         return wording_of(
             call.arguments if isinstance(call, Call) else call.text for call in self.calls

@@ -77,6 +77,14 @@ def test_a_repeated_finish_changes_nothing_and_other_text_is_refused(registry):
     assert registry.verify().ok
 
 
+@pytest.mark.parametrize("name", ["tool_call_text", "passed_on"])
+def test_the_text_of_tool_calls_is_traced_under_either_name(provenance, name):
+    recording, text = start(provenance), human_text(60)
+    recording.finish("", **{name: text})
+    [match] = provenance.audit(text).matches
+    assert match.record.id == recording.record_id
+
+
 def test_another_recorder_can_finish_a_record_of_its_own_tenant(registry):
     draft = Draft(model_id="m", user_id="alice", prompt="Go", tokenizer=language().tokenizer)
     grant = registry._recorder.start(draft)
