@@ -89,25 +89,32 @@ def dialect_of(rendering: Rendering) -> Dialect:
     """Detect a template's dialect. The result is cached."""
     added = rendering.tokenizer.backend_tokenizer.get_added_tokens_decoder().values()
     tokens = {token.content: token.special for token in added}
+
+    # 1. What the template needs of a turn, and what it writes around an answer.
     framing, probe = detect_framing(rendering, tokens), Probe(rendering, TOOLS)
     requirements = _detect_requirements(probe, framing)
-    ends = {last_tag(framing.turn_end)}
+
+    # 2. The syntax of calls: from rendered ones, or else from a known tag, or else a guess.
+    end_tags = {last_tag(framing.turn_end)}
     detected = None
     if requirements is not None:
         detected = detect_syntax(
-            lambda calls: framing.strip_markers(probe.turn("", calls, requirements)[1])
+            lambda calls: framing.strip_markers(probe.turn("", calls, requirements).written)
         )
-        if framing.turn_end.strip():
-            ends.add(last_tag(probe.turn("", _TRIAL_CALLS[:1], requirements)[1]))
+        if framing.turn_end.strip():  # A turn with calls may have an end of its own.
+            end_tags.add(last_tag(probe.turn("", _TRIAL_CALLS[:1], requirements).written))
     hinted = _syntax_hinted_by(probe.prompt) or _syntax_hinted_by(tokens)
+    fallback = hinted or known_formats.HERMES
     declared = ResponseTemplateCalls.of(rendering.tokenizer)
-    syntax = detected or hinted or known_formats.HERMES
+    syntax = detected or fallback
+
+    # 3. The tokens that end a reply, which must not also occur inside one.
     inner = " ".join([syntax.fixed_text, framing.resume, framing.header, *(framing.thought or ())])
-    stopping = tuple(sorted(end for end in ends if end in tokens and end not in inner))
+    stopping = tuple(sorted(tag for tag in end_tags if tag in tokens and tag not in inner))
     # Special tokens decode to nothing, but a reader has to drop the other tags of a turn's end.
-    closing = {*TAG.findall(framing.turn_end), *ends} - {"", *stopping, *framing.frames}
-    shown = sorted(tag for tag in closing if not tokens.get(tag) and tag not in inner)
-    framing = replace(framing, frames=(*framing.frames, *shown))
+    closing = {*TAG.findall(framing.turn_end), *end_tags} - {"", *stopping, *framing.frames}
+    to_drop = sorted(tag for tag in closing if not tokens.get(tag) and tag not in inner)
+    framing = replace(framing, frames=(*framing.frames, *to_drop))
     dialect = Dialect(
         tokens=tokens,
         framing=framing,
@@ -119,29 +126,27 @@ def dialect_of(rendering: Rendering) -> Dialect:
         readable=bool(declared or hinted),
         ends=stopping,
     )
-    if requirements is not None:
-        # Trust only a format that parses the template's own calls.
-        trials = [
-            dialect,
-            replace(dialect, call_format=declared, syntax=hinted or known_formats.HERMES),
-        ]
-        working = next((trial for trial in trials if _parses_back(trial, probe)), None)
-        dialect = replace(working or trials[-1], readable=working is not None)
-    return dialect
+    if requirements is None:
+        return dialect
+
+    # 4. Trust only a format that parses the template's own calls.
+    second_choice = replace(dialect, call_format=declared, syntax=fallback)
+    for candidate in (dialect, second_choice):
+        if _parses_back(candidate, probe):
+            return replace(candidate, readable=True)
+    return replace(second_choice, readable=False)
 
 
 def _detect_requirements(probe: Probe, framing: Framing) -> TurnRequirements | None:
     """The fewest requirements under which the template renders a call, or None if it never does."""
     for ids, null_content, text_arguments in product(_ID_STYLES, (False, True), (False, True)):
         requirements = TurnRequirements(framing.reasoning_key, text_arguments, null_content, ids)
-        written = probe.turn("", _TRIAL_CALLS[:1], requirements)[1]
+        written = probe.turn("", _TRIAL_CALLS[:1], requirements).written
         # A template that expects JSON text prints a mapping as Python does.
         as_python = f"{{'{KEYS[0]}'" in written
         if FIRST_TOOL in written and VALUES[0] in written and not as_python:
-            return replace(
-                requirements,
-                one_call_per_turn=SECOND_TOOL not in probe.turn("", _TRIAL_CALLS, requirements)[1],
-            )
+            both = probe.turn("", _TRIAL_CALLS, requirements).written
+            return replace(requirements, one_call_per_turn=SECOND_TOOL not in both)
     return None
 
 

@@ -58,9 +58,8 @@ class Framing:
 
     def channels(self, prompt: str) -> Channels:
         """The markers, for the reply to this prompt."""
-        thoughts = tuple(
-            dict.fromkeys([*filter(None, [self.thought]), *known_formats.REASONING_TAGS])
-        )
+        own = [self.thought] if self.thought else []
+        thoughts = tuple(dict.fromkeys([*own, *known_formats.REASONING_TAGS]))
         end = prompt.rstrip()
         awaited = next((closer for opener, closer in thoughts if end.endswith(opener)), "")
         closed = bool(self.thought and end.endswith(self.thought[1]))
@@ -69,10 +68,8 @@ class Framing:
 
     def strip_markers(self, text: str) -> str:
         """A turn's text without the markers at its start, and without its end."""
-        markers = [*(self.thought or ()), *self.frames]
-        while found := next(
-            filter(None, (loose_pattern(marker).match(text) for marker in markers)), None
-        ):
+        markers = [loose_pattern(marker) for marker in (*(self.thought or ()), *self.frames)]
+        while found := next(filter(None, (marker.match(text) for marker in markers)), None):
             text = text[found.end() :]
         shared = common_suffix(text, self.turn_end)
         # The end must not take half of a closing such as <|close|>tools<|sep|>.
@@ -86,7 +83,7 @@ class Framing:
 def detect_framing(rendering: Rendering, tokens: Collection[str]) -> Framing:
     """Detect a template's framing. ``tokens`` are its tokenizer's added ones."""
     plain, with_tools = Probe(rendering), Probe(rendering, TOOLS)
-    header, answered, turn_end = plain.turn(ANSWER)[1].partition(ANSWER)
+    header, answered, turn_end = plain.turn(ANSWER).written.partition(ANSWER)
     key, thought, after = _detect_reasoning(plain, with_tools)
     known = (
         pair
@@ -94,7 +91,7 @@ def detect_framing(rendering: Rendering, tokens: Collection[str]) -> Framing:
         if (tag := first_tag(pair[0]) or pair[0]) in tokens or tag in rendering.source
     )
     thought = thought or declared_reasoning_tags(rendering.tokenizer) or next(known, None)
-    preamble, found, _ = with_tools.turn(ANSWER, [_CALL])[1].partition(ANSWER)
+    preamble, found, _ = with_tools.turn(ANSWER, [_CALL]).written.partition(ANSWER)
     headers = [header if answered else "", preamble if found and FIRST_TOOL not in preamble else ""]
     for marker in thought or ():  # Many templates write empty reasoning.
         headers = [header.rpartition(marker)[2] for header in headers]
@@ -108,10 +105,9 @@ def detect_framing(rendering: Rendering, tokens: Collection[str]) -> Framing:
         if first_tag(frame) in tokens or first_tag(frame) in rendering.source
     ]
     # The longest first, in case one starts with another.
-    distinct = sorted(
-        {frame.strip() for frame in frames} - {""}, key=lambda frame: (-len(frame), frame)
-    )
-    return Framing(thought, resume, header, turn_end, tuple(distinct), key)
+    distinct = {frame.strip() for frame in frames} - {""}
+    ordered = tuple(sorted(distinct, key=lambda frame: (-len(frame), frame)))
+    return Framing(thought, resume, header, turn_end, ordered, key)
 
 
 def _detect_reasoning(
@@ -130,7 +126,7 @@ def _detect_reasoning(
             thought = (opener.strip(), closer) if opener.strip() else None
             return key, thought, between.partition(closer)[2]
     for key in _REASONING_KEYS:
-        if THOUGHT in with_tools.turn("", [_CALL], None, **{key: THOUGHT})[1]:
+        if THOUGHT in with_tools.turn("", [_CALL], None, **{key: THOUGHT}).written:
             return key, None, ""
     return None, None, ""
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from bimark_provenance.errors import InputError
 from bimark_provenance.replies.history import TurnRequirements
@@ -36,6 +36,13 @@ TOOLS: tuple[Schema, ...] = tuple(
 )
 
 
+class RenderedTurn(NamedTuple):
+    """An assistant's turn: its start, which the prompt holds, and what a model writes after it."""
+
+    given: str
+    written: str
+
+
 class Probe:
     """Renders turns with or without tools. What the template refuses comes back empty.
 
@@ -53,13 +60,13 @@ class Probe:
         calls: Sequence[Call] = (),
         requirements: TurnRequirements | None = None,
         **fields: Any,
-    ) -> tuple[str, str]:
-        """Render an assistant's turn, split into what the prompt holds and what a model adds."""
-        written = [
+    ) -> RenderedTurn:
+        """Render an assistant's turn."""
+        tool_calls = [
             {"id": call.id, "function": {"name": call.name, "arguments": call.arguments}}
             for call in calls
         ]
-        turn = {"role": "assistant", "content": content, "tool_calls": written}
+        turn = {"role": "assistant", "content": content, "tool_calls": tool_calls}
         [adapted] = replace(requirements or TurnRequirements(), one_call_per_turn=False).adapt(
             [turn]
         )
@@ -67,7 +74,7 @@ class Probe:
             _QUESTION
         )[2]
         given = common_prefix(whole, self.prompt.rpartition(_QUESTION)[2])
-        return given, whole[len(given) :]
+        return RenderedTurn(given, whole[len(given) :])
 
     def _render(self, turns: list[Turn], add_generation_prompt: bool) -> str:
         try:
