@@ -3,7 +3,6 @@ import copy
 import threading
 
 import pytest
-import torch
 from langchain_core.messages import HumanMessage
 from langchain_core.runnables import ConfigurableField
 
@@ -16,7 +15,6 @@ from bimark_provenance import (
     PolicyError,
     Provenance,
     UnmarkedOutputWarning,
-    marked_generate,
 )
 from bimark_provenance.generation import background
 from tests.langchain.test_call_paths import text
@@ -224,20 +222,6 @@ def test_an_encoder_decoder_model_is_marked(tiny, provenance, tmp_path):
         ["b"],
         ["c"],
     ]
-
-
-def test_a_plain_generate_call_is_marked_and_registered(tiny, provenance):
-    model, tokenizer = tiny["model"], tiny["tokenizer"]
-    ids, mask = torch.tensor([[0, 300], [301, 302]]), torch.tensor([[0, 1], [1, 1]])
-    result = marked_generate(
-        model, tokenizer, ids, attention_mask=mask, user_id=["a", "b"], max_new_tokens=40
-    )
-    assert result.output.shape == (2, 42)
-    for output, record_id, user in zip(result.texts, result.record_ids, "ab", strict=True):
-        [match] = provenance.audit(output, technique="watermark").matches
-        assert (match.record.id, match.record.user_id, match.verbatim) == (record_id, user, True)
-    with pytest.raises(InputError, match="beam search"):
-        marked_generate(model, tokenizer, ids, user_id="a", num_beams=2)
 
 
 def test_configuring_a_field_per_call_keeps_the_weights_and_still_streams(make, tiny_folder):

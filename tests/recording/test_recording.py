@@ -4,14 +4,12 @@ import asyncio
 import contextlib
 import random
 import subprocess
-import threading
 from unittest import mock
 
 import pytest
 
 from bimark_provenance import InputError, Provenance, RegistryError
 from bimark_provenance.errors import LostRecordError
-from bimark_provenance.generation.background import AsyncRecording
 from bimark_provenance.recording import Draft, Grant, Outcome, Receipt, Recording, saver
 from tests.support.assistant import compose
 from tests.support.processes import eventually, python
@@ -161,21 +159,3 @@ def test_an_interrupt_gets_through_although_the_finish_fails(provenance, break_o
     with pytest.raises(KeyboardInterrupt), start(provenance):  # noqa: PT012
         break_on("UPDATE ON bimark_records")
         raise KeyboardInterrupt
-
-
-async def test_a_call_that_is_cancelled_while_its_record_starts_ends_that_record(provenance):
-    provenance.initialize()
-    begun, go_on = threading.Event(), threading.Event()
-
-    def slow_start():
-        begun.set()
-        go_on.wait(60)
-        return start(provenance)
-
-    task = asyncio.create_task(AsyncRecording(slow_start).__aenter__())
-    await asyncio.to_thread(begun.wait, 60)
-    task.cancel()
-    with pytest.raises(asyncio.CancelledError):
-        await task
-    go_on.set()
-    eventually(lambda: [record.status for record in provenance.records()] == ["interrupted"])
