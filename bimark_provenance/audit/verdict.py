@@ -72,7 +72,8 @@ class Findings:
             NoteCode.FAINT_TRACE: marks.near_miss or collector.near_misses,
             NoteCode.NEEDS_MORE_TEXT: passages.boilerplate or only_weak_leads,
             NoteCode.NEEDS_SHORTER_TEXT: passages.truncated,
-            NoteCode.TEXT_TOO_SHORT: not is_marked and collector.words.worth.sum() < TOO_FEW_WORDS,
+            NoteCode.TEXT_TOO_SHORT: not is_marked
+            and collector.words.weights.sum() < TOO_FEW_WORDS,
             NoteCode.NEWER_KEY: not is_marked and restores.has_unregistered_key(self.scope),
         }
         return [Note(code) for code in applies if applies[code]]

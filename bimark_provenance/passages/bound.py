@@ -2,7 +2,7 @@
 
 Two messages give the same coin wherever the coin is taken from a block that they have in common.
 With ``k`` of ``n`` blocks in common, their coins have correlation ``k / n``, and their replies
-repeat each other more often than independent ones would. how-it-works.md derives the exponent.
+repeat each other more often than independent ones would. The manual derives the exponent.
 """
 
 import math
@@ -15,14 +15,14 @@ from bimark_provenance.passages.tracker import Guess, Tracker
 from bimark_provenance.watermark import Profile
 
 #: The wealth starts with this share on the text as it was submitted, and the rest on its repairs.
-AS_SUBMITTED = 0.8
-#: A record with odds gives the bettors this share of the wealth, and as much to its draws, or
-#: if it has none to the bet that the text is verbatim.
+SUBMITTED_SHARE = 0.8
+#: A record with odds bets this share of its wealth on them. An equal share goes to its draws or,
+#: if it has none, to the bet that the text is verbatim.
 BESIDE_THE_OTHER = 0.5
 #: In a conversation, this much of the odds' share goes to the run of replies that a record starts.
-IN_CONVERSATION = 0.25
+CONVERSATION_SHARE = 0.25
 #: In an audit with an assist, this much of what is then left goes to the bettors that use it.
-ASSISTED = 0.75
+ASSISTED_SHARE = 0.75
 #: Another server may draw a whole reply from a seed of only this many values.
 SEEDS = 2**32
 #: It is assumed that no more records than this answer one and the same request.
@@ -30,10 +30,10 @@ SAME_REQUESTS = 1000
 
 _BLOCK_BITS = 16
 # The chance that something is wrong with the machine or the keys is not below this.
-_LEAST = 2.0**-128
-_ENDLESS = 1e6
+_MIN_P_VALUE = 2.0**-128
+_UNLIMITED_BITS = 1e6
 # Draws with this much surprisal nearly always reach the ceiling of a 64-bit message.
-_LIKELY_ENOUGH = 175
+_CEILING_SURPRISAL = 175
 
 
 def has_margin(profile: Profile) -> bool:
@@ -64,7 +64,7 @@ def p_value(bits: float, profile: Profile | None, replies: int = 1) -> float:
             / 2 ** (_BLOCK_BITS * shared)
             for shared in range(1, blocks + 1)
         )
-    return min(1.0, max(chance, _LEAST))
+    return min(1.0, max(chance, _MIN_P_VALUE))
 
 
 def same_seed(records: float) -> float:
@@ -73,7 +73,7 @@ def same_seed(records: float) -> float:
 
 
 def in_bits(chance: float) -> float:
-    """``-log2``."""
+    """A probability as evidence: ``-log2`` of it."""
     return abs(math.log2(chance))
 
 
@@ -83,11 +83,12 @@ def strength(draws: Draws, own_text: Codes, profile: Profile, share: float = 1.0
     The margin sets a ceiling to that. The bet stops within a tenth of a bit of it, so the rest of
     a long reply costs no time.
     """
-    ceiling, bits = in_bits(p_value(_ENDLESS, profile)), 0.0
-    guesses, made = Tracker(own_text).follow(draws.codes), list[Guess]()
-    for count in (int(draws.surprisals.cumsum().searchsorted(_LIKELY_ENOUGH)), len(draws.packed)):
-        if ceiling - bits > 0.1 and count > len(made):
-            made += islice(guesses, count - len(made))
-            won = evidence(Draws(draws.packed[:count]), made)
-            bits = in_bits(p_value(won + math.log2(AS_SUBMITTED * share), profile))
+    ceiling, bits = in_bits(p_value(_UNLIMITED_BITS, profile)), 0.0
+    pending, guesses = Tracker(own_text).follow(draws.codes), list[Guess]()
+    usually_enough = int(draws.surprisals.cumsum().searchsorted(_CEILING_SURPRISAL))
+    for count in (usually_enough, len(draws.packed)):
+        if ceiling - bits > 0.1 and count > len(guesses):
+            guesses += islice(pending, count - len(guesses))
+            won = evidence(Draws(draws.packed[:count]), guesses)
+            bits = in_bits(p_value(won + math.log2(SUBMITTED_SHARE * share), profile))
     return bits

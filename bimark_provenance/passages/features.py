@@ -1,4 +1,4 @@
-"""Describe every candidate of every step to the bettors.
+"""The features of every candidate of every step, which are the bettors' input.
 
 A step's rows depend on the found text, on its own candidates and on the earlier steps. They never
 depend on which candidate was drawn. The bound rests on that, and on nothing else in this file.
@@ -15,17 +15,17 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from bimark_provenance.passages.ceilings import Chances
-from bimark_provenance.passages.following import Floats, Readings, follow
-from bimark_provenance.passages.letters import Letters, Token
+from bimark_provenance.passages.following import Beliefs, Floats, follow
+from bimark_provenance.passages.letters import FoldedToken, Letters
 from bimark_provenance.passages.odds import Step, limits
 
 SENTENCE_ENDS = tuple(".!?:。\n")
 
-_MEMORIES = (0.0, 0.6, 0.9, 0.98)
+_DECAY_RATES = (0.0, 0.6, 0.9, 0.98)
 
 
 @dataclass(frozen=True, repr=False)
-class Table:
+class FeatureTable:
     """A reply's candidates, with one more row in each step for all other tokens together.
 
     Attributes:
@@ -57,16 +57,16 @@ class Table:
         gain, step = informed - plain, self.step_of
         above_odds = informed - np.log(self.high)
         centred = [v - np.add.reduceat(v * self.high, self.first)[step] for v in (gain, above_odds)]
-        history = _remembered(np.stack([gain, informed], 1)[self.drawn].clip(-6, 6))
+        history = _moving_averages(np.stack([gain, informed], 1)[self.drawn].clip(-6, 6))
         columns = [self.features, informed / 4, plain / 4, gain / 2, np.exp(informed)]
         added = [*(value / 2 for value in centred), history[step] / 2]
         return np.column_stack([*columns, *added]).astype(np.float32)
 
 
-def describe(steps: Sequence[Step], text: Letters) -> Table:
-    """Lay out a reply of at least one step against a text."""
+def describe(steps: Sequence[Step], text: Letters) -> FeatureTable:
+    """The features of a reply against a text. The reply must have at least one step."""
     names = [name for step in steps for name in (*step.candidates, None)]
-    tokens = [Token.of(name or "") for name in names]
+    tokens = [FoldedToken.of(name or "") for name in names]
     sizes = np.array([len(step.levels) for step in steps])
     first, step_of = sizes.cumsum() - sizes, np.repeat(np.arange(len(steps)), sizes)
     drawn = first + [step.drawn for step in steps]
@@ -75,32 +75,33 @@ def describe(steps: Sequence[Step], text: Letters) -> Table:
     places = [text.places(token) for token in tokens]
     counts = np.array([len(place.starts) for place in places])
     cuts = np.append((counts.cumsum() - counts)[first], counts.sum()).tolist()
-    written = [Token.of(step.text) for step in steps]
-    read = follow(text, written, np.concatenate([place.starts for place in places]), cuts)
+    written = [FoldedToken.of(step.text) for step in steps]
+    beliefs = follow(text, written, np.concatenate([place.starts for place in places]), cuts)
     whole = np.concatenate([place.whole for place in places])
     owner = np.repeat(np.arange(len(names)), counts)
-    as_whole, as_part = (_summed(read, owner, which, len(names)) for which in (whole, ~whole))
+    as_whole = _sums_by_row(beliefs, owner, whole, len(names))
+    as_part = _sums_by_row(beliefs, owner, ~whole, len(names))
     at, present = as_whole[0] + as_part[0], np.minimum(1, as_whole[1] + 0.5 * as_part[1])
 
-    said, before = Counter[str](), []
+    seen, before = Counter[str](), []
     for start, size, token in zip(first.tolist(), sizes.tolist(), written, strict=True):
-        before += [said[candidate.letters] for candidate in tokens[start : start + size]]
-        said[token.letters] += bool(token.letters)
-    outcomes = np.stack([np.minimum(1, at[drawn]), [text.holds(token) for token in written]], 1)
+        before += [seen[candidate.letters] for candidate in tokens[start : start + size]]
+        seen[token.letters] += bool(token.letters)
+    outcomes = np.stack([np.minimum(1, at[drawn]), [text.contains(token) for token in written]], 1)
     outcomes[[not token.letters for token in written]] = np.nan
     best = np.maximum.reduceat(at, first)
     of_step: list[ArrayLike] = [
-        _remembered(outcomes - 0.5),
-        *(values[:-1] for values in (read.placed, read.at_edge, read.at_line)),
+        _moving_averages(outcomes - 0.5),
+        *(values[:-1] for values in (beliefs.placed, beliefs.at_edge, beliefs.at_line)),
         _log(best),
-        _log((read.placed[:-1] - best).clip(0)),
+        _log((beliefs.placed[:-1] - best).clip(0)),
         *(np.add.reduceat(values * high, first) for values in (present, np.minimum(1, at))),
         np.log1p(np.arange(len(steps))) / 3,
         np.full(len(steps), np.log1p(len(text)) / 3 - 2),
         [True, *(step.text.endswith(SENTENCE_ENDS) for step in steps[:-1])],
     ]
     columns = [
-        np.array([_kind(name) for name in names]),
+        np.array([_token_features(name) for name in names]),
         np.log(high) / 3,
         high,
         np.log1p(before),
@@ -111,18 +112,18 @@ def describe(steps: Sequence[Step], text: Letters) -> Table:
     ]
     features = np.column_stack(columns).astype(np.float32)
     chances = Chances.of(steps) if steps[0].ceilings else None
-    return Table(features, low, high, first, drawn, read.at_line, chances)
+    return FeatureTable(features, low, high, first, drawn, beliefs.at_line, chances)
 
 
-def _summed(
-    read: Readings, owner: NDArray[np.intp], which: NDArray[np.bool_], rows: int
+def _sums_by_row(
+    beliefs: Beliefs, owner: NDArray[np.intp], which: NDArray[np.bool_], rows: int
 ) -> list[NDArray[np.float64]]:
-    """Each row's readings, over some of its places."""
-    free, owner = 1 - read.used, owner[which]
-    nearby = (belief * free for belief in (read.before, read.after, read.around))
-    terms = [read.at, np.ones_like(free), free, read.skipping, *nearby, read.around]
+    """Sum each row's beliefs over ``which`` of its places. ``owner`` has each place's row."""
+    free, owner = 1 - beliefs.used, owner[which]
+    nearby = (belief * free for belief in (beliefs.before, beliefs.after, beliefs.around))
+    terms = [beliefs.at, np.ones_like(free), free, beliefs.skipping, *nearby, beliefs.around]
     longest = np.zeros(rows)
-    np.maximum.at(longest, owner, read.run[which])
+    np.maximum.at(longest, owner, beliefs.run[which])
     sums = (np.bincount(owner, term[which], rows).astype(np.float64) for term in terms)
     return [*sums, longest]
 
@@ -138,19 +139,19 @@ def _log(belief: NDArray[np.floating]) -> NDArray[np.float64]:
     return np.asarray(np.log1p(belief / 0.003) / 4, dtype=np.float64)
 
 
-def _remembered(outcomes: NDArray[np.floating]) -> NDArray[np.float64]:
-    """For each step, averages of the outcomes before it. A row of NaN is passed over."""
-    keeps = np.repeat(_MEMORIES, outcomes.shape[1])
-    news = np.tile(outcomes, len(_MEMORIES)) * (1 - keeps)
-    averages = np.zeros(news.shape)
+def _moving_averages(outcomes: NDArray[np.floating]) -> NDArray[np.float64]:
+    """For each step, averages of the outcomes before it. A row of NaN is skipped."""
+    decay = np.repeat(_DECAY_RATES, outcomes.shape[1])
+    increments = np.tile(outcomes, len(_DECAY_RATES)) * (1 - decay)
+    averages = np.zeros(increments.shape)
     for step, known in enumerate(np.isfinite(outcomes[:-1, 0]).tolist()):
-        averages[step + 1] = averages[step] * keeps + news[step] if known else averages[step]
+        averages[step + 1] = averages[step] * decay + increments[step] if known else averages[step]
     return averages
 
 
 @lru_cache(maxsize=1 << 15)
-def _kind(name: str | None) -> tuple[float, ...]:
-    letters, bare = Token.of(name or "").letters, (name or "").strip()
+def _token_features(name: str | None) -> tuple[float, ...]:
+    letters, bare = FoldedToken.of(name or "").letters, (name or "").strip()
     return (
         name is None,
         name == "",

@@ -25,9 +25,11 @@ from bimark_provenance.text.escapes import readings
 from bimark_provenance.text.spans import Span, merge
 from bimark_provenance.text.words import Words
 
+#: The length of an indexed run of words.
 INDEX_WORDS = 8
-SURE_WORDS = 20
-_WINDOW = SURE_WORDS - INDEX_WORDS + 1
+#: A passage of this length is sure to share an indexed run with its output.
+PASSAGE_WORDS = 20
+_WINDOW = PASSAGE_WORDS - INDEX_WORDS + 1
 _SKETCH_WORDS = 3
 _CODE_BITS = 15
 _ECHO = 1 << _CODE_BITS
@@ -87,16 +89,16 @@ def take_fingerprints(
     """
     words = Words(output)
     in_prompt = b"".join(Words(reading).digests(INDEX_WORDS) for reading in readings(prompt))
-    asked = set(np.frombuffer(in_prompt, dtype="V16").tolist())
+    prompt_runs = set(np.frombuffer(in_prompt, dtype="V16").tolist())
     runs = np.frombuffer(words.digests(INDEX_WORDS), dtype="V16").tolist()
     sketch = np.zeros(len(words), dtype="<u2")
     codes = _codes(secret, record_id, words)
     sketch[: len(codes)] = codes
     for position, run in enumerate(runs):
-        if run in asked:
+        if run in prompt_runs:
             sketch[position : position + INDEX_WORDS] |= _ECHO
     hashes = index_hashes(secret, words)
-    kept = {int(hashes[at]) for at in winnow(hashes) if runs[at] not in asked}
+    kept = {int(hashes[at]) for at in winnow(hashes) if runs[at] not in prompt_runs}
     if whole and runs:
         kept.add(whole_hash(secret, words))
     return Fingerprints(tuple(sorted(kept)), sketch.tobytes())
@@ -147,21 +149,21 @@ def align(
         starts[pair].append(source)
 
     runs: list[Run] = []
-    for offset, end in _stretches(secret, fingerprints, words, near):
+    for offset, end in _ranges_to_compare(secret, fingerprints, words, near):
         found = _codes(secret, record_id, words, offset, end)
         found_pairs, resume = _pairs(found), 0
         for first in np.flatnonzero(np.isin(found_pairs, stored_pairs)).tolist():
             if first >= resume:
                 sources = starts[int(found_pairs[first])][:_STARTS_TRIED]
-                length, source = max((_agreeing(found[first:], stored[at:]), -at) for at in sources)
-                runs.append(
-                    Run(offset + first, offset + first + length + _SKETCH_WORDS - 1, -source)
-                )
+                lengths = {at: _common_prefix(found[first:], stored[at:]) for at in sources}
+                source, length = max(lengths.items(), key=lambda item: item[1])
+                start = offset + first
+                runs.append(Run(start, start + length + _SKETCH_WORDS - 1, source))
                 resume = first + length - 1
     return runs
 
 
-def _stretches(
+def _ranges_to_compare(
     secret: Secret, fingerprints: Fingerprints, words: Words, near: Sequence[Span]
 ) -> list[Span]:
     """The ranges of the text's words that are worth comparing with an output."""
@@ -214,7 +216,7 @@ def _pairs(codes: NDArray[np.uint16]) -> NDArray[np.int64]:
     return codes[:-1].astype(np.int64) << _CODE_BITS | codes[1:]
 
 
-def _agreeing(left: NDArray[np.uint16], right: NDArray[np.uint16]) -> int:
+def _common_prefix(left: NDArray[np.uint16], right: NDArray[np.uint16]) -> int:
     length = min(len(left), len(right))
     differs = left[:length] != right[:length]
     return int(differs.argmax()) if differs.any() else length

@@ -2,8 +2,8 @@
 
 Two beliefs say where in the text the reply has got to: a tight one that expects the very next
 letters, and a loose one that expects the same sentence. What is read of them at a step comes from
-the earlier steps alone. A poor belief loses evidence and can never forge any, so every figure here
-is only a tuning.
+the earlier steps alone. A poor belief loses evidence and can never forge any, so no bound depends
+on the constants here.
 """
 
 from __future__ import annotations
@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bimark_provenance.passages.letters import Letters, Token
+from bimark_provenance.passages.letters import FoldedToken, Letters
 
 Floats = NDArray[np.float32]
 
@@ -32,8 +32,8 @@ _VIEWS = np.array(
 )
 
 
-class Readings(NamedTuple):
-    """What was believed before each step.
+class Beliefs(NamedTuple):
+    """Where in the text the reply was believed to be, before each step.
 
     Attributes:
         at: ``[places]``: the tight belief that the step starts at the place.
@@ -61,8 +61,8 @@ class Readings(NamedTuple):
 
 
 def follow(
-    text: Letters, drawn: Sequence[Token], starts: NDArray[np.intp], cuts: Sequence[int]
-) -> Readings:
+    text: Letters, drawn: Sequence[FoldedToken], starts: NDArray[np.intp], cuts: Sequence[int]
+) -> Beliefs:
     """Read the beliefs at each step's places, which are ``starts[cuts[step] : cuts[step + 1]]``."""
     size = len(text) + 1
     width = size + 2 * _MARGIN
@@ -117,4 +117,4 @@ def follow(
 
     at, taken, length, *sums = views.T
     differences = sums[0] - sums[1], sums[2] - sums[3], sums[4] - sums[2], sums[6] - sums[5]
-    return Readings(at, taken, length, *(value.clip(0) for value in differences), *totals.T)
+    return Beliefs(at, taken, length, *(value.clip(0) for value in differences), *totals.T)

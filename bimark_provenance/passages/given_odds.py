@@ -17,7 +17,7 @@ GivenOdds = Iterable[tuple[str, Mapping[str, float]]]
 _ROUNDING = 1e-3
 
 
-class _Listed(NamedTuple):
+class _Candidate(NamedTuple):
     """One candidate of a step, with how many are likelier and what they have together."""
 
     text: str
@@ -37,14 +37,14 @@ def steps_from(text: str, odds: GivenOdds) -> list[Step]:
     """
     if isinstance(odds, str | bytes | Mapping) or not isinstance(odds, Iterable):
         raise InputError(f"The odds must be a list of pairs, not {type(odds).__name__}.")
-    read = [_read(number, pair) for number, pair in enumerate(odds, start=1)]
-    _check_spelling(text, "".join(token for token, _ in read))
-    undrawn = [item for token, listed in read for item in listed if item.text != token]
+    parsed = [_parse_step(number, pair) for number, pair in enumerate(odds, start=1)]
+    _check_spelling(text, "".join(token for token, _ in parsed))
+    undrawn = [item for token, listed in parsed for item in listed if item.text != token]
     rank = min(MOST_CANDIDATES - 1, max((item.rank for item in undrawn), default=-1))
     least = max(LEAST_PROBABILITY, min((item.probability for item in undrawn), default=1.0))
     ahead = max((item.ahead for item in undrawn), default=0.0)
     if not undrawn and any(
-        sum(item.probability for item in row) < 1 - _ROUNDING for _, row in read
+        sum(item.probability for item in row) < 1 - _ROUNDING for _, row in parsed
     ):
         raise InputError(
             "The odds list only the tokens that were drawn. Each step needs its likeliest "
@@ -52,7 +52,7 @@ def steps_from(text: str, odds: GivenOdds) -> list[Step]:
         )
 
     steps = []
-    for token, listed in read:
+    for token, listed in parsed:
         kept = [i for i in listed if i.rank <= rank and i.probability >= least and i.ahead <= ahead]
         candidates, shares = tuple(i.text for i in kept), [i.probability for i in kept]
         drawn = candidates.index(token) if token in candidates else len(candidates)
@@ -60,7 +60,7 @@ def steps_from(text: str, odds: GivenOdds) -> list[Step]:
     return steps
 
 
-def _read(number: int, pair: object) -> tuple[str, list[_Listed]]:
+def _parse_step(number: int, pair: object) -> tuple[str, list[_Candidate]]:
     step = f"Step {number} of the odds"
     match pair:
         case (str(token), Mapping() as given) if all(isinstance(name, str) for name in given):
@@ -82,7 +82,7 @@ def _read(number: int, pair: object) -> tuple[str, list[_Listed]]:
     names = sorted(shares, key=lambda name: (-shares[name], name))
     aheads = accumulate(map(shares.__getitem__, names), initial=0.0)
     rows = enumerate(zip(names, aheads, strict=False))
-    return token, [_Listed(name, shares[name], rank, ahead) for rank, (name, ahead) in rows]
+    return token, [_Candidate(name, shares[name], rank, ahead) for rank, (name, ahead) in rows]
 
 
 def _check_spelling(text: str, spelled: str) -> None:

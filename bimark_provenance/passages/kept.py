@@ -52,10 +52,8 @@ class KeptReply:
         numbers = {text: number for number, text in enumerate(dict.fromkeys(listed), start=1)}
         uses = np.array([numbers[text] for text in listed], "<u4")
         uses[np.unique(uses, return_index=True)[1]] = 0
-        planes, texts = (
-            uses.view(np.uint8).reshape(-1, 4).T,
-            ["" if spelled else self.text, *numbers],
-        )
+        planes = uses.view(np.uint8).reshape(-1, 4).T
+        texts = ["" if spelled else self.text, *numbers]
         sizes = np.array([len(step.candidates) for step in steps], np.intp)
         firsts = np.array([step.levels[0] for step in steps], np.uint8)
         others = b"".join([step.levels[1:] for step in steps])
@@ -63,17 +61,17 @@ class KeptReply:
         parts = (
             _HEADER.pack(len(steps), _SPELLED * spelled | _HAS_CEILINGS * bool(ceilings)),
             bytes(len(step.candidates) << 4 | step.drawn for step in steps),
-            (firsts - _implied(others, sizes)).tobytes(),
+            (firsts - _implied_first_levels(others, sizes)).tobytes(),
             others,
             *([ceilings] if ceilings else []),
             planes[0].tobytes(),
             planes[1:].tobytes(),
             _SEPARATOR.join(text.encode("utf-8", "surrogatepass") for text in texts),
         )
-        packer = zlib.compressobj()
+        compressor = zlib.compressobj()
         # Each part gets a block, and so a Huffman code, of its own.
-        blocks = [packer.compress(part) + packer.flush(zlib.Z_BLOCK) for part in parts]
-        return b"".join(blocks) + packer.flush()
+        blocks = [compressor.compress(part) + compressor.flush(zlib.Z_BLOCK) for part in parts]
+        return b"".join(blocks) + compressor.flush()
 
     @classmethod
     def from_bytes(cls, packed: bytes, *, with_steps: bool = True) -> KeptReply:
@@ -95,7 +93,9 @@ class KeptReply:
             return cls(text)
 
         places, listed = kept.cumsum() - kept, texts.tolist()
-        levels = np.insert(np.frombuffer(others, np.uint8), places, firsts + _implied(others, kept))
+        levels = np.insert(
+            np.frombuffer(others, np.uint8), places, firsts + _implied_first_levels(others, kept)
+        )
         rows, columns = levels.tobytes(), (starts, places + np.arange(count), kept, drawn)
         steps = [
             Step(
@@ -112,7 +112,7 @@ class KeptReply:
         return cls(text, steps)
 
 
-def _implied(others: bytes, sizes: NDArray[np.intp]) -> NDArray[np.uint8]:
+def _implied_first_levels(others: bytes, sizes: NDArray[np.intp]) -> NDArray[np.uint8]:
     """For each step, nearly the level that its first row must have, modulo 256."""
     levels = np.frombuffer(others, np.uint8).astype(np.int64)
     totals, ends = np.append(0, (levels * (levels + 1)).cumsum()), sizes.cumsum()

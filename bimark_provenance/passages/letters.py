@@ -15,7 +15,7 @@ from bimark_provenance.text.repair import decode_characters
 _STEM = 5
 
 
-class Token(NamedTuple):
+class FoldedToken(NamedTuple):
     """A token as it is looked up."""
 
     letters: str
@@ -23,9 +23,9 @@ class Token(NamedTuple):
 
     @staticmethod
     @lru_cache(maxsize=1 << 15)
-    def of(text: str) -> Token:
+    def of(text: str) -> FoldedToken:
         """Fold a token as a found text is folded."""
-        return Token("".join(fold(text).split()), text[:1].isspace())
+        return FoldedToken("".join(fold(text).split()), text[:1].isspace())
 
 
 class Places(NamedTuple):
@@ -62,12 +62,12 @@ class Letters:
         self.sentence_start = self.line_start.copy()
         self.sentence_start[position[np.isin(signs, list(".!?:。"))]] = True
         self._edges = np.flatnonzero(self.edge)
-        self._places: dict[Token, Places] = {}
+        self._places: dict[FoldedToken, Places] = {}
 
     def __len__(self) -> int:
         return len(self._text)
 
-    def holds(self, token: Token) -> bool:
+    def contains(self, token: FoldedToken) -> bool:
         """Whether its letters are anywhere in the text."""
         return token.letters in self._text
 
@@ -75,13 +75,13 @@ class Letters:
         """Where some letters are, from ``start`` to so many letters after it, or -1."""
         return self._text.find(letters, start, start + skipped + len(letters))
 
-    def places(self, token: Token) -> Places:
+    def places(self, token: FoldedToken) -> Places:
         """Where the token's letters are, and where a word starts with the first five of them."""
         if (known := self._places.get(token)) is None:
             known = self._places[token] = self._find(token) if token.letters else _NOWHERE
         return known
 
-    def _find(self, token: Token) -> Places:
+    def _find(self, token: FoldedToken) -> Places:
         text, letters, found = self._text, token.letters, []
         sought = letters[:_STEM] if token.starts_word else letters
         at = text.find(sought)

@@ -16,24 +16,24 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bimark_provenance.passages.bettors import fitted, log_weights
-from bimark_provenance.passages.features import SENTENCE_ENDS, Table, describe
+from bimark_provenance.passages.features import SENTENCE_ENDS, FeatureTable, describe
 from bimark_provenance.passages.following import Floats
-from bimark_provenance.passages.letters import Letters, Token
+from bimark_provenance.passages.letters import FoldedToken, Letters
 from bimark_provenance.passages.odds import Step
 
 #: One bet covers this many steps. A longer reply is bet on in parts, which overlap by half.
 PART_STEPS = 1024
 #: The most that a reply which is not in the text can cost its conversation, in bits.
-LEAST_CARRIED = -3.0
+MIN_CARRIED_BITS = -3.0
 
-_FIRST_PART = 0.9
+_FIRST_PART_SHARE = 0.9
 # After each step this much of the wealth is shared out afresh. A text can follow a reply closely
 # in one paragraph, loosely in the next, and leave out a third.
 _RESHARED = 0.004
-_SITS_OUT = 0.1
+_UNSTAKED_SHARE = 0.1
 
 
-def factors(table: Table, logs: NDArray[np.float64]) -> NDArray[np.float64]:
+def factors(table: FeatureTable, logs: NDArray[np.float64]) -> NDArray[np.float64]:
     """``[steps]``: what each step multiplies a bettor's wealth by.
 
     A probability is only known to lie between two limits. The probabilities sum to 1, so their
@@ -51,13 +51,13 @@ def factors(table: Table, logs: NDArray[np.float64]) -> NDArray[np.float64]:
     return np.asarray(weights[table.drawn] / (reference + most))
 
 
-def wealth(table: Table, scores: Floats | None = None) -> NDArray[np.float64]:
+def wealth(table: FeatureTable, scores: Floats | None = None) -> NDArray[np.float64]:
     """``[steps + 1]``: its base-2 logarithm. ``scores`` swap in the assisted bettor."""
     bettors = [("light", table.features, 0.35), ("rewrite", table.features, 0.55)]
     if scores is not None:
         bettors = [("light", table.features, 0.1), ("assisted", table.assisted(scores), 0.8)]
     gains = [factors(table, log_weights(fitted(name), rows)) for name, rows, _ in bettors]
-    shares = [*(share for *_, share in bettors), _SITS_OUT]
+    shares = [*(share for *_, share in bettors), _UNSTAKED_SHARE]
     held, totals = shares, [1.0]
     for step in zip(*(gain.tolist() for gain in gains), strict=True):
         held = [amount * gain for amount, gain in zip(held, (*step, 1.0), strict=True)]
@@ -76,13 +76,13 @@ def likeliest_part(steps: Sequence[Step], text: Letters) -> tuple[Sequence[Step]
     """
 
     def shared(part: int) -> int:
-        tokens = {Token.of(step.text) for step in steps[part * stride :][:PART_STEPS]}
-        return sum(len(token.letters) > 4 and text.holds(token) for token in tokens)
+        tokens = {FoldedToken.of(step.text) for step in steps[part * stride :][:PART_STEPS]}
+        return sum(len(token.letters) > 4 and text.contains(token) for token in tokens)
 
     stride = PART_STEPS // 2
     parts = math.ceil(len(steps) / stride) - 1
     part = max(range(parts), key=shared) if parts > 1 else 0
-    share = (1 - _FIRST_PART) / (part * (part + 1)) if part else _FIRST_PART
+    share = (1 - _FIRST_PART_SHARE) / (part * (part + 1)) if part else _FIRST_PART_SHARE
     return steps[part * stride :][:PART_STEPS], share
 
 
@@ -95,17 +95,17 @@ def evidence(steps: Sequence[Step], text: Letters) -> float:
 
 
 def carried(steps: Sequence[Step], text: Letters, limit: int | None) -> float:
-    """The bits that a reply hands on to the next of its conversation. They can be negative.
+    """The bits that a reply carries over to the next of its conversation. They can be negative.
 
     The step that ended a reply is not kept, and might have lost the wealth. So only what was put
-    aside before each step is handed on. More is put aside where a reply is likely to end, and all
-    of it at the ``limit`` of tokens, which was fixed before the reply began.
+    aside before each step is carried over. More is put aside where a reply is likely to end, and
+    all of it at the ``limit`` of tokens, which was fixed before the reply began.
     """
     if not steps:
-        return LEAST_CARRIED
+        return MIN_CARRIED_BITS
     steps = steps[:PART_STEPS]
     aside = 0.5 / (np.arange(len(steps) + 1) + 50)
-    aside[0] = 2**LEAST_CARRIED
+    aside[0] = 2**MIN_CARRIED_BITS
     table = describe(steps, text)
     aside[1:] += 0.4 * table.at_line[1:] + [0.1 * it.text.endswith(SENTENCE_ENDS) for it in steps]
     playing = np.concatenate([[0.0], np.log2(1 - aside[:-1]).cumsum()])

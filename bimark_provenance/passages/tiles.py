@@ -18,7 +18,7 @@ from bimark_provenance.text.words import Words
 
 STRIDE_WORDS = 300
 
-_MOST_CHARACTERS = 12_000
+_MAX_CHARACTERS = 12_000
 
 
 class Tile:
@@ -34,21 +34,21 @@ class Tile:
         words, first, last = self._words, self._first, self._last
         start = words.span(first, first + 1)[0] if first else 0
         end = words.span(last - 1, last)[1] if last < len(words) else len(self._text)
-        return start, min(end, start + _MOST_CHARACTERS)
+        return start, min(end, start + _MAX_CHARACTERS)
 
     @property
     def text(self) -> str:
-        """As it was found."""
+        """Its part of the submitted text."""
         return self._text[slice(*self.span)]
 
     @cached_property
     def terms(self) -> set[bytes]:
-        """What the word index is asked about."""
+        """Its terms, for the index of words."""
         return terms_of(self._words.folded[self._first : self._last])
 
     @cached_property
     def letters(self) -> Letters:
-        """What odds are bet on."""
+        """Its letters, for a bet on odds."""
         return Letters(self.text)
 
 
@@ -69,16 +69,15 @@ class Tiles:
         """The tile that has most of some terms, with more weight on those that few tiles have."""
         scores = Counter[int]()
         for term in terms if len(self.all) > 1 else ():
-            if numbers := self._holders.get(term):
-                scores.update(
-                    dict.fromkeys(numbers, 1 + (len(self.all) // len(numbers)).bit_length())
-                )
+            if numbers := self._tiles_by_term.get(term):
+                rarity = 1 + (len(self.all) // len(numbers)).bit_length()
+                scores.update(dict.fromkeys(numbers, rarity))
         return self.all[min(scores, key=lambda number: (-scores[number], number), default=0)]
 
     @cached_property
-    def _holders(self) -> dict[bytes, list[int]]:
-        holders = defaultdict(list)
+    def _tiles_by_term(self) -> dict[bytes, list[int]]:
+        by_term = defaultdict(list)
         for number, tile in enumerate(self.all):
             for term in tile.terms:
-                holders[term].append(number)
-        return holders
+                by_term[term].append(number)
+        return by_term

@@ -1,7 +1,7 @@
 """Guess each code of a record from the found text and the record's earlier codes.
 
 The tracker holds a belief about where in the text the record has got to. A poor guess loses
-evidence and can never forge any, so every figure here is only a tuning.
+evidence and can never forge any, so no bound depends on the constants here.
 """
 
 from __future__ import annotations
@@ -19,11 +19,11 @@ from bimark_provenance.passages.codes import BLANK, CODE_BITS, Codes
 _SHIFTS = tuple(enumerate((0.2, 0.45, 0.2, 0.08, 0.03)))
 _GETS_LOST = 0.25
 _DISAGREES = 0.12
-# A lost tracker returns wherever the text has the record's last few codes, unless that is too
+# A lost tracker recovers wherever the text has the record's last few codes, unless that is too
 # many places to tell anything. The cap also keeps a step's cost the same in any length of text.
-_RUNS = (2, 3, 5)
-_MOST_PLACES = 8
-_RETURNS = 0.1
+_RUN_LENGTHS = (2, 3, 5)
+_MAX_PLACES = 8
+_RECOVERS = 0.1
 # The chance that an unrelated token has the same code. Common words make it this high.
 _COINCIDENCE = 0.05
 _TYPICAL_REPLY = 400
@@ -64,7 +64,7 @@ class Tracker:
         # A text of a reply's length probably starts where the reply does.
         at_start = 0.8 * min(1.0, _TYPICAL_REPLY / length) if length else 0.0
         belief, lost = ({0: at_start} if length else {}), 1 - at_start
-        for code, (first, last) in zip(record.tolist(), self._returns(record), strict=True):
+        for code, (first, last) in zip(record.tolist(), self._recovery_ranges(record), strict=True):
             if not belief and first == last:  # Most steps of an unrelated record.
                 yield _NO_GUESS
                 continue
@@ -81,7 +81,7 @@ class Tracker:
                 for shift, chance in _SHIFTS:
                     moved[at + shift] += weight * _DISAGREES * chance
             for at in self._after[first:last].tolist():
-                moved[at] += lost * _RETURNS / (last - first)
+                moved[at] += lost * _RECOVERS / (last - first)
             total = lost + sum(moved.values())
             belief = {
                 at: weight / total
@@ -90,15 +90,15 @@ class Tracker:
             }
             lost = max(1 - sum(belief.values()), _NEGLIGIBLE**2)
 
-    def _returns(self, record: Codes) -> list[list[int]]:
+    def _recovery_ranges(self, record: Codes) -> list[list[int]]:
         """For each step, the range of ``_after`` that follows the record's latest codes."""
         runs, ranges = _runs(record), np.zeros((len(record), 2), dtype=np.intp)
-        for length in reversed(_RUNS):  # The shortest run that tells enough has the last word.
-            unused = CODE_BITS * (_RUNS[-1] - length)
+        for length in reversed(_RUN_LENGTHS):  # So the shortest run that is rare enough wins.
+            unused = CODE_BITS * (_RUN_LENGTHS[-1] - length)
             found = self._sorted_runs.searchsorted(
                 ((runs[:, None] >> unused) + np.arange(2)) << unused
             )
-            few = found[:, 1] - found[:, 0] <= _MOST_PLACES
+            few = found[:, 1] - found[:, 0] <= _MAX_PLACES
             ranges[few] = found[few]
         return list(ranges.tolist())
 
@@ -106,7 +106,7 @@ class Tracker:
 def _runs(codes: Codes) -> NDArray[np.int64]:
     """Each code with those before it as one number, the latest in the highest bits."""
     runs = np.zeros(len(codes), dtype=np.int64)
-    for age in range(min(_RUNS[-1], len(codes))):
-        shift = CODE_BITS * (_RUNS[-1] - 1 - age)
+    for age in range(min(_RUN_LENGTHS[-1], len(codes))):
+        shift = CODE_BITS * (_RUN_LENGTHS[-1] - 1 - age)
         runs[age:] |= codes[: len(codes) - age].astype(np.int64) << shift
     return runs

@@ -1,7 +1,7 @@
 """The bet that a text starts with a reply just as it was written.
 
 It takes the place of draws in a record that has none. It is quick enough to make for every new
-reply, and stakes more on a short one than the fitted bettors dare to.
+reply, and stakes more on a short one than the fitted bettors do.
 """
 
 from __future__ import annotations
@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from bimark_provenance.passages.ceilings import ROWS, Chances
-from bimark_provenance.passages.letters import Letters, Token
+from bimark_provenance.passages.letters import FoldedToken, Letters
 from bimark_provenance.passages.odds import BROKEN, Step
 from bimark_provenance.passages.odds_bet import PART_STEPS
 
@@ -24,7 +24,7 @@ def evidence(steps: Sequence[Step], text: Letters) -> float:
     weights, at, lost, edge = [], 0, False, text.edge.tolist()
 
     def weight(candidate: str) -> float:
-        if not (letters := Token.of(candidate).letters) or BROKEN in letters:
+        if not (letters := FoldedToken.of(candidate).letters) or BROKEN in letters:
             return _FITS_IN_PART
         if text.find(letters, at, 0) < 0:
             return _DOES_NOT_FIT
@@ -35,7 +35,7 @@ def evidence(steps: Sequence[Step], text: Letters) -> float:
         weights.append(row + [_UNLISTED if _FITS in row else _FITS_IN_PART] * (ROWS - len(row)))
         if BROKEN in step.text:  # Part of a character says nothing of where the next token starts.
             lost = True
-        elif letters := Token.of(step.text).letters:
+        elif letters := FoldedToken.of(step.text).letters:
             if (found := text.find(letters, at, _SKIPPED_LETTERS)) < 0:
                 break
             at, lost = found + len(letters), False

@@ -11,7 +11,8 @@ CODE_PAGES = (
     *("cp1254", "cp1255", "cp1256", "cp1257", "cp874", "koi8_r", "mac_roman", "cp850"),
     *("iso8859_2", "cp866", "iso8859_5", "iso8859_6"),
 )
-SOUND = 0.95
+#: From this :func:`fit` on, a text is taken to be in the right code page.
+GOOD_FIT = 0.95
 
 # All the letters beyond ASCII of each language that is written in Latin ones.
 _ACCENTED = (
@@ -51,14 +52,14 @@ _PLAIN_LETTER = re.compile("[A-Za-z]")
 _SAMPLE = 4000
 
 
-def telling_letters(text: str) -> str:
+def non_ascii_letters(text: str) -> str:
     """The characters that differ from one code page to the next, less common punctuation."""
     return _PUNCTUATION.sub("", text)
 
 
 def fit(text: str) -> float:
     """1 or more if the characters beyond ASCII are those of one language, and less if not."""
-    letters = Counter(telling_letters(text := text[:_SAMPLE]))
+    letters = Counter(non_ascii_letters(text := text[:_SAMPLE]))
     if not (total := letters.total()):
         return 0.0
     if _is_latin(text):
@@ -68,7 +69,7 @@ def fit(text: str) -> float:
     if len(letters) < 8:
         return 0.0
     if text.isupper():
-        letters = Counter(telling_letters(text.lower()))
+        letters = Counter(non_ascii_letters(text.lower()))
     # In a wrong reading, one byte of every pair can be the same common letter.
     return max(
         sum(min(letters[c], total / 5) for c in known & letters.keys()) / total / share
@@ -78,28 +79,28 @@ def fit(text: str) -> float:
 
 def better_code_page(data: bytes, reading: str) -> str | None:
     """The code page in which bytes are clearly a language, if ``reading`` of them is not."""
-    count, present = len(telling_letters(reading[:_SAMPLE])), fit(reading)
-    if count < 12 or present >= SOUND:
+    count, present = len(non_ascii_letters(reading[:_SAMPLE])), fit(reading)
+    if count < 12 or present >= GOOD_FIT:
         return None
     texts = {name: data[:_SAMPLE].decode(name, "replace") for name in CODE_PAGES}
-    fits = {name: fit(text) for name, text in texts.items() if is_whole(text)}
+    fits = {name: fit(text) for name, text in texts.items() if decoded_cleanly(text)}
     # GBK has the same kana as EUC-JP.
     best = max(fits, key=lambda name: (fits[name], name == "euc_jp"), default=None)
-    if best is None or fits[best] < SOUND:
+    if best is None or fits[best] < GOOD_FIT:
         return None
     # One language's accents are all known, but its commonest letters vary from text to text.
     least = 0.1 if _is_latin(texts[best]) else 0.3
     return best if fits[best] - present >= max(least, 3 / count) else None
 
 
-def is_whole(text: str) -> bool:
+def decoded_cleanly(text: str) -> bool:
     """Whether decoding lost no more than the odd character."""
-    return text.count("\ufffd") * 50 <= len(telling_letters(text))
+    return text.count("\ufffd") * 50 <= len(non_ascii_letters(text))
 
 
 def _is_latin(text: str) -> bool:
-    """Accented letters lie among plain ones, and those of other scripts keep to themselves."""
-    letters = telling_letters(text)
+    """Accented letters lie among plain ones, and those of other scripts lie among their own."""
+    letters = non_ascii_letters(text)
     return (
         len(_BESIDE_ASCII.findall(text)) * 2 > len(letters) and max(letters, default="") < "\u3040"
     )

@@ -1,6 +1,6 @@
-"""What differs between a found text and a recorded reply, down to a sign.
+"""What differs between a found text and a recorded reply, down to a punctuation mark.
 
-Only white space is passed over. Case, look-alike letters, typography and Markdown's marks are
+Only white space is ignored. Case, look-alike letters, typography and Markdown's marks are
 reported as differences of form, and do not stop the words around them from being matched.
 """
 
@@ -25,8 +25,8 @@ _SPACED = rf"[[\p{{L}}\p{{N}}]--[{UNSPACED}]]"
 _UNIT = regex.compile(
     rf"(?:(?={_SPACED})\X)+(?:['’](?:(?={_SPACED})\X)+)*|(?=\S)\X", regex.VERSION1
 )
-_UNSEEN = regex.compile(r"[[\p{Cf}\p{Cc}\p{Cs}]--[\r\n\t]]", regex.VERSION1)
-_FIRST_SIGN, _LAST_SIGN = regex.compile(r"\S"), regex.compile(r"(?r)\S")
+_INVISIBLE = regex.compile(r"[[\p{Cf}\p{Cc}\p{Cs}]--[\r\n\t]]", regex.VERSION1)
+_FIRST_NON_SPACE, _LAST_NON_SPACE = regex.compile(r"\S"), regex.compile(r"(?r)\S")
 _SHOWN, _LONGEST_LAYOUT = 200, 100
 # A text is a rewrite if this much of it is new, in several places. One long addition is not.
 _REWRITTEN_SHARE, _REWRITTEN_PLACES, _LONGEST_COUNTED = 0.2, 4, 15
@@ -75,40 +75,41 @@ class _Units:
                     self.names.append(name)
                     self.spans.append((start + first, start + last))
 
-    def over(self, first: int, length: int) -> Span:
+    def span_of(self, first: int, length: int) -> Span:
         return self.spans[first][0], self.spans[first + length - 1][1]
 
 
 def compare(text: str, recorded: str, regions: Sequence[Span]) -> Comparison:
     """Compare a reply with some regions of a text. All that lies outside them was inserted."""
-    ours, theirs = _Units(text, merge(regions)), _Units(recorded, [(0, len(recorded))])
-    runs, moved = align(ours.names, theirs.names)
-    found = [Difference("moved", ours.over(run.found, run.length)) for run in moved]
-    found += _between(ours, theirs, runs)
+    found, reply = _Units(text, merge(regions)), _Units(recorded, [(0, len(recorded))])
+    runs, moved = align(found.names, reply.names)
+    differences = [Difference("moved", found.span_of(run.found, run.length)) for run in moved]
+    differences += _gap_differences(found, reply, runs)
     for run in runs:
-        found += _of_form(ours, theirs, run)
-    found.sort(key=lambda difference: difference.span)
-    same = sorted(ours.over(run.found, run.length) for run in runs)
-    return Comparison(found, same, _is_rewrite(text, found, same))
+        differences += _form_differences(found, reply, run)
+    differences.sort(key=lambda difference: difference.span)
+    same = sorted(found.span_of(run.found, run.length) for run in runs)
+    return Comparison(differences, same, _is_rewrite(text, differences, same))
 
 
-def _between(ours: _Units, theirs: _Units, runs: Sequence[Run]) -> Iterator[Difference]:
+def _gap_differences(found: _Units, reply: _Units, runs: Sequence[Run]) -> Iterator[Difference]:
     """What lies outside the runs. Two gaps are one change if they lie beside the same run."""
-    new = _gaps(ours.text, {run: ours.over(run.found, run.length) for run in runs})
+    new = _gaps(found.text, {run: found.span_of(run.found, run.length) for run in runs})
     following = dict(new.keys())
     preceding = {right: left for left, right in new}
-    old = _gaps(theirs.text, {run: theirs.over(run.recorded, run.length) for run in runs})
+    old = _gaps(reply.text, {run: reply.span_of(run.recorded, run.length) for run in runs})
     unpaired = dict(new)
     for (left, right), span in sorted(old.items(), key=lambda gap: gap[0] not in new):
-        if not (recorded := theirs.text[slice(*span)]):
+        if not (recorded := reply.text[slice(*span)]):
             continue
         after, before = (left, following[left]), (preceding[right], right)
         place = after if left is not None else before
         is_pair = place in unpaired and (after == before or len(recorded.split()) <= SMALL_GAP)
-        yield _difference(
-            ours.text, unpaired.pop(place) if is_pair else (new[place][0],) * 2, recorded
-        )
-    yield from (_difference(ours.text, span, "") for span in unpaired.values() if span[0] < span[1])
+        replacement = unpaired.pop(place) if is_pair else (new[place][0],) * 2
+        yield _difference(found.text, replacement, recorded)
+    for start, end in unpaired.values():
+        if start < end:
+            yield _difference(found.text, (start, end), "")
 
 
 def _gaps(text: str, spans: dict[Run, Span]) -> dict[tuple[Run | None, Run | None], Span]:
@@ -133,31 +134,30 @@ def _is_rewrite(text: str, differences: Sequence[Difference], same: Sequence[Spa
     return throughout and sum(new) >= _REWRITTEN_SHARE * (sum(kept) + sum(new)) > 0
 
 
-def _of_form(ours: _Units, theirs: _Units, run: Run) -> Iterator[Difference]:
+def _form_differences(found: _Units, reply: _Units, run: Run) -> Iterator[Difference]:
     """Within a run: its units, and the layout marks between them, as they were really written."""
     edges = (
         [edge for span in units.spans[first : first + run.length] for edge in span]
-        for units, first in ((ours, run.found), (theirs, run.recorded))
+        for units, first in ((found, run.found), (reply, run.recorded))
     )
     for here, there in zip(*map(pairwise, edges), strict=True):
-        new, old = ours.text[slice(*here)], theirs.text[slice(*there)]
+        new, old = found.text[slice(*here)], reply.text[slice(*there)]
         if new != old and "".join(new.split()) != "".join(old.split()):
-            yield _difference(ours.text, _trimmed(ours.text, *here), old.strip(), form_only=True)
+            yield _difference(found.text, _trimmed(found.text, *here), old.strip(), form_only=True)
 
 
 def _trimmed(text: str, start: int, end: int) -> Span:
-    if (first := _FIRST_SIGN.search(text, start, end)) is None:
+    if (first := _FIRST_NON_SPACE.search(text, start, end)) is None:
         return start, start
-    last = _LAST_SIGN.search(text, start, end) or first
+    last = _LAST_NON_SPACE.search(text, start, end) or first
     return first.start(), last.end()
 
 
 def _difference(text: str, span: Span, recorded: str, form_only: bool = False) -> Difference:
     kind: Kind = "cut" if span[0] == span[1] else "changed" if recorded else "inserted"
     if not form_only and span[1] - span[0] + len(recorded) < _LONGEST_LAYOUT:
-        form_only = not fold(
-            decode_characters(MappedText.of(text[slice(*span)] + recorded)).text
-        ).strip()
+        both = decode_characters(MappedText.of(text[slice(*span)] + recorded))
+        form_only = not fold(both.text).strip()
     return Difference(kind, span, recorded, form_only)
 
 
@@ -190,4 +190,4 @@ def redline(text: str, differences: Sequence[Difference]) -> Iterator[tuple[str,
 
 
 def _spelled_out(text: str) -> str:
-    return _UNSEEN.sub(lambda match: ascii(match[0])[1:-1], text)
+    return _INVISIBLE.sub(lambda match: ascii(match[0])[1:-1], text)

@@ -9,7 +9,7 @@ _PLAIN = dict.fromkeys("‘’‚‛′", "'") | dict.fromkeys("“”‟″„"
 
 
 class _Folding(dict[int, str]):
-    """For ``str.translate``: it learns each character when it first meets it."""
+    """For ``str.translate``: each character is worked out on first use."""
 
     def __missing__(self, point: int) -> str:
         sign = chr(point)

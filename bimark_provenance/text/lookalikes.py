@@ -33,12 +33,12 @@ def restore_letters(mapped: MappedText) -> MappedText:
     """Put each word back into one script. Text in which no word mixes scripts is left alone."""
     if not _MIXED.search(mapped.text):
         return mapped
-    counts = _unmistakable(mapped.text)
+    counts = _unambiguous_counts(mapped.text)
     script = max(counts, key=counts.__getitem__)
 
     def restore(match: regex.Match[str]) -> str:
         nonlocal script
-        shown = [name for name, count in _unmistakable(match[0]).items() if count]
+        shown = [name for name, count in _unambiguous_counts(match[0]).items() if count]
         if len(shown) > 1:
             return match[0]
         # A word of nothing but look-alikes follows the word before it.
@@ -48,7 +48,7 @@ def restore_letters(mapped: MappedText) -> MappedText:
     return mapped.sub(_WORD, restore)
 
 
-def _unmistakable(text: str) -> dict[str, int]:
+def _unambiguous_counts(text: str) -> dict[str, int]:
     """How many letters of each script have no double in another."""
     return {
         script: len(letter.findall(text.translate(_AMBIGUOUS[script])))

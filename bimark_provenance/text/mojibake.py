@@ -6,7 +6,13 @@ import re
 from collections.abc import Iterator
 from contextlib import suppress
 
-from bimark_provenance.text.alphabets import SOUND, better_code_page, fit, is_whole, telling_letters
+from bimark_provenance.text.alphabets import (
+    GOOD_FIT,
+    better_code_page,
+    decoded_cleanly,
+    fit,
+    non_ascii_letters,
+)
 
 _UTF8_READ_AS = (
     *("cp1252", "cp1251", "cp1256", "cp1255", "cp874", "cp850", "cp866", "koi8_r"),
@@ -22,10 +28,10 @@ _CONTROLS = re.compile(r"([\x80-\x9f]+)")
 _CUT_BY_SPACE = re.compile(rb"[\xc2-\xdf] |[\xe0-\xef](?: [\x80-\xbf]|[\x80-\xbf] )")
 _ASCII = bytes(range(128))
 _LINE = re.compile(r"[^\n]{0,4000}+[^\s]{0,4000}+\n?")
-_BLOCK_LETTERS, _BLOCK_LENGTH, _LEAST_BYTES = 60, 4000, 24
+_BLOCK_LETTERS, _BLOCK_LENGTH, _MIN_BYTES = 60, 4000, 24
 # A search of all pairs of code pages takes milliseconds, so a long text gets only so many.
-_MOST_SEARCHES = 300
-_MOST_LAYERS = 3
+_MAX_SEARCHES = 300
+_MAX_LAYERS = 3
 
 _QUESTION_MARKS = re.compile(r"(?<!\?)(?:\?{2,}+[ ,.\r\n]{1,3}+){8}|\?{30}")
 _LOST_ACCENT = re.compile(r"(?<!\S)[^\W\d]{1,8}\?{1,2}[^\W\d]{1,8}(?=[ ,.])")
@@ -66,18 +72,18 @@ class Repairer:
     """Repairs the blocks of one document. What worked for one is tried first on the next."""
 
     def __init__(self) -> None:
-        self._searches = _MOST_SEARCHES
+        self._searches_left = _MAX_SEARCHES
         self._has_utf8 = False
-        self._last: tuple[str, str] | None = None
+        self._last_pair: tuple[str, str] | None = None
 
     def repair(self, block: str) -> str:
         """The block as it was written, or as it is if it shows no sign of mojibake."""
         if block.isascii():
             return block
-        if fit(block) >= SOUND and not self._has_utf8:
+        if fit(block) >= GOOD_FIT and not self._has_utf8:
             return _by_ftfy(block)
         text = block
-        for _ in range(_MOST_LAYERS):
+        for _ in range(_MAX_LAYERS):
             if (earlier := _from_utf8(text)) is None:
                 break
             text = earlier
@@ -91,17 +97,17 @@ class Repairer:
         return (text != block and self._from_code_page(text)) or text
 
     def _from_code_page(self, block: str) -> str | None:
-        if (count := len(telling_letters(block))) < (3 if self._last else 12):
+        if (count := len(non_ascii_letters(block))) < (3 if self._last_pair else 12):
             return None
-        if (present := fit(block)) >= SOUND:
+        if (present := fit(block)) >= GOOD_FIT:
             return None
-        if self._last and (data := _bytes_of(block, self._last[0], 0)):
-            again = data.decode(self._last[1], "replace")
-            if is_whole(again) and fit(again) >= min(max(present + 0.3, 0.7), 1.0):
+        if self._last_pair and (data := _bytes_of(block, self._last_pair[0], 0)):
+            again = data.decode(self._last_pair[1], "replace")
+            if decoded_cleanly(again) and fit(again) >= min(max(present + 0.3, 0.7), 1.0):
                 return again
-        if count < 12 or self._searches <= 0:
+        if count < 12 or self._searches_left <= 0:
             return None
-        self._searches -= 1
+        self._searches_left -= 1
         found = {
             (wrong, right): data.decode(right, "replace")
             for wrong in _CODE_PAGE_READ_AS + _WIDE_CODE_PAGES * (max(block) >= "\u3040")
@@ -109,8 +115,8 @@ class Repairer:
         }
         if not found:
             return None
-        self._last = max(found, key=lambda pair: fit(found[pair]))
-        return found[self._last]
+        self._last_pair = max(found, key=lambda pair: fit(found[pair]))
+        return found[self._last_pair]
 
 
 def _by_ftfy(block: str) -> str:
@@ -127,7 +133,7 @@ def _from_utf8(block: str) -> str | None:
     best, found = 0.0, ""
     for wrong in _UTF8_READ_AS:
         data = _bytes_of(block, wrong, len(block) // 20) or b""
-        if (beyond := len(data.translate(None, _ASCII))) < _LEAST_BYTES:
+        if (beyond := len(data.translate(None, _ASCII))) < _MIN_BYTES:
             continue
         valid = len(data.decode("utf-8", "ignore").encode().translate(None, _ASCII)) / beyond
         if valid >= max(best, 0.45):

@@ -43,10 +43,10 @@ def repaired_variants(text: str) -> list[MappedText]:
     """Up to two repairs that differ from ``text``: one keeps its line breaks and one joins them."""
     clean = restore_letters(decode_characters(MappedText.of(text)))
     if not _HAS_UNSPACED.search(clean.text):
-        clean = clean.sub(_FULL_WIDTH, _compatible)
+        clean = clean.sub(_FULL_WIDTH, _to_nfkc)
     clean = clean.sub(_LINE_END, "\n").sub(_PARAGRAPH_END, "\n\n").sub(_ODD_SPACE, " ")
     clean = clean.sub(_MARGIN, "").sub(_SPACES, " ").sub(_TYPOGRAPHY, _straighten)
-    unwrapped = _rejoined(clean).sub(_LINE_BREAK, _unwrap)
+    unwrapped = _rejoin_split_words(clean).sub(_LINE_BREAK, _unwrap)
     variants = {variant.text: variant for variant in (clean, unwrapped)}
     return [variant for wording, variant in variants.items() if wording.strip() != text.strip()]
 
@@ -58,18 +58,18 @@ def decode_characters(mapped: MappedText) -> MappedText:
     if mapped.text.isascii():
         return mapped
     mapped = mapped.sub(_SOFT_BREAK, "")
-    mapped = mapped.sub(_INVISIBLE, "").sub(_STRAY_JOINER, "").sub(_STYLED, _compatible)
+    mapped = mapped.sub(_INVISIBLE, "").sub(_STRAY_JOINER, "").sub(_STYLED, _to_nfkc)
     if unicodedata.is_normalized("NFC", mapped.text):
         return mapped
     return mapped.sub(_CLUSTER, lambda match: unicodedata.normalize("NFC", match[0][:64]))
 
 
-def _rejoined(mapped: MappedText) -> MappedText:
+def _rejoin_split_words(mapped: MappedText) -> MappedText:
     split = set(split_words(mapped.text))
     return mapped.sub(_HYPHEN_BREAK, lambda match: "" if match.span() in split else match[0])
 
 
-def _compatible(match: regex.Match[str]) -> str:
+def _to_nfkc(match: regex.Match[str]) -> str:
     return unicodedata.normalize("NFKC", match[0])
 
 
@@ -81,9 +81,7 @@ def _straighten(match: regex.Match[str]) -> str:
 
 
 def _unwrap(match: regex.Match[str]) -> str:
-    before, after = (
-        match.string[max(0, match.start() - 2) : match.start()],
-        match.string[match.end()],
-    )
+    before = match.string[max(0, match.start() - 2) : match.start()]
+    after = match.string[match.end()]
     unspaced = _IS_WIDE.match(before[-1]) or _IS_WIDE.match(after)
     return "" if unspaced or _BROKEN_WORD.fullmatch(before) else " "

@@ -56,12 +56,12 @@ class StoredTokenizer:
     def spelling(self, token: int) -> str:
         """A token's text in the middle of a reply, where it keeps any space that it starts with."""
         if (known := self._spellings.get(token)) is None:
-            lead_in, length = self._lead_in
-            known = self._spellings[token] = self.decode([*lead_in, token])[length:]
+            prefix, length = self._prefix
+            known = self._spellings[token] = self.decode([*prefix, token])[length:]
         return known
 
     @cached_property
-    def _lead_in(self) -> tuple[list[int], int]:
+    def _prefix(self) -> tuple[list[int], int]:
         ids = self.encode("a").ids
         return ids, len(self.decode(ids))
 
@@ -84,7 +84,7 @@ class StoredTokenizer:
 
     @cached_property
     def _special_ids(self) -> frozenset[int]:
-        return frozenset(self.added[token] for token, is_so in self.is_special.items() if is_so)
+        return frozenset(self.added[token] for token, special in self.is_special.items() if special)
 
     @cached_property
     def _tokenizer(self) -> Tokenizer:

@@ -30,51 +30,45 @@ _ASCII_WORD = re.compile(rb"[a-z0-9]+")
 _APOSTROPHE = re.compile(rb"'(?<=[a-z0-9]')(?=[a-z0-9])")
 _IGNORED = str.maketrans("", "", "'’‘\u200c\u200d")
 # How much of a word each unit counts for, when judging whether a passage is long enough.
-_WORTH = {"han": 0.8, "sign": 0.4}
-_FRAGMENT = 0.3
-_EDGE = 4
+_WEIGHTS = {"han": 0.8, "sign": 0.4}
+_FRAGMENT_WEIGHT = 0.3
+_MAX_PUNCTUATION = 4
 
 
 class Words:
-    """The words of a text, with where each lies in it."""
+    """The words of a text, with where each lies. ``folded`` has them without case, in UTF-8."""
 
     def __init__(self, text: str) -> None:
         self._mapped = decode_characters(MappedText.of(text))
         plain = self._mapped.text
-        if plain.isascii():  # The same words, several times sooner.
-            self._folded = _ASCII_WORD.findall(_APOSTROPHE.sub(b"", plain.lower().encode()))
+        if plain.isascii():  # The same words, several times faster.
+            self.folded = _ASCII_WORD.findall(_APOSTROPHE.sub(b"", plain.lower().encode()))
         else:
-            self._folded = [_fold(match[0]) for match in self._matches]
+            self.folded = [_fold(match[0]) for match in self._matches]
         self._digests: dict[int, bytes] = {}
 
     def __len__(self) -> int:
-        return len(self._folded)
-
-    @property
-    def folded(self) -> Sequence[bytes]:
-        """Each word without its case, in UTF-8."""
-        return self._folded
+        return len(self.folded)
 
     @cached_property
     def _matches(self) -> list[regex.Match[str]]:
         return list(_WORD.finditer(self._mapped.text))
 
     @cached_property
-    def worth(self) -> NDArray[np.float64]:
+    def weights(self) -> NDArray[np.float64]:
         """1 for a word, and less for a character or for a later part of a URL or number."""
-        text, worth, previous_end = self._mapped.text, [], None
+        text, weights, previous_end = self._mapped.text, [], None
         for match in self._matches:
-            spaced = previous_end is None or any(
-                map(str.isspace, text[previous_end : match.start()])
-            )
-            worth.append(_WORTH.get(match.lastgroup or "", 1.0 if spaced else _FRAGMENT))
+            gap = " " if previous_end is None else text[previous_end : match.start()]
+            spaced = any(map(str.isspace, gap))
+            weights.append(_WEIGHTS.get(match.lastgroup or "", 1.0 if spaced else _FRAGMENT_WEIGHT))
             previous_end = match.end()
-        return np.array(worth)
+        return np.array(weights)
 
     def digests(self, length: int) -> bytes:
         """16 bytes for each run of ``length`` words. They are unkeyed, so never store them."""
         if length not in self._digests:
-            runs = zip(*(self._folded[offset:] for offset in range(length)), strict=False)
+            runs = zip(*(self.folded[offset:] for offset in range(length)), strict=False)
             self._digests[length] = b"".join(
                 [hashlib.sha256(b" ".join(run)).digest()[:16] for run in runs]
             )
@@ -91,12 +85,12 @@ class Words:
         return np.concatenate([np.empty(0, dtype=np.intp), *ranges])
 
     def span(self, first: int, last: int) -> Span:
-        """Where words ``first`` up to ``last`` lie, with the punctuation that clings to them."""
+        """Where words ``first`` up to ``last`` lie, with the punctuation attached to them."""
         text = self._mapped.text
         start, end = self._matches[first].start(), self._matches[last - 1].end()
         floor = self._matches[first - 1].end() if first else 0
         ceiling = self._matches[last].start() if last < len(self) else len(text)
-        before, after = text[floor:start][-_EDGE:], text[end:ceiling][:_EDGE]
+        before, after = text[floor:start][-_MAX_PUNCTUATION:], text[end:ceiling][:_MAX_PUNCTUATION]
         # Punctuation between two words with no space belongs to the earlier one.
         if not first or any(map(str.isspace, before)):
             start -= len(regex.split(r"\s", before)[-1])

@@ -150,5 +150,5 @@ def test_a_strength_that_stops_early_is_within_a_tenth_of_a_bit_and_never_higher
     record = np.random.default_rng(0).integers(1, 200, size=length)
     draws, text = coin_flips(record), record[150:] if edited else record
     won = bet.evidence(draws, list(Tracker(text).follow(draws.codes)))
-    whole = bound.in_bits(bound.p_value(won + math.log2(bound.AS_SUBMITTED), Profile.coded()))
+    whole = bound.in_bits(bound.p_value(won + math.log2(bound.SUBMITTED_SHARE), Profile.coded()))
     assert whole - 0.1 <= bound.strength(draws, text, Profile.coded()) <= whole + 1e-9

@@ -13,10 +13,10 @@ from bimark_provenance.audit.weights import RewriteAssist
 from bimark_provenance.base.forks import cached_property
 from bimark_provenance.passages import bet
 from bimark_provenance.passages.bound import (
-    AS_SUBMITTED,
-    ASSISTED,
+    ASSISTED_SHARE,
     BESIDE_THE_OTHER,
-    IN_CONVERSATION,
+    CONVERSATION_SHARE,
+    SUBMITTED_SHARE,
     has_margin,
     p_value,
     same_seed,
@@ -80,14 +80,14 @@ class Bets:
         if self._assist is None or before is None or not stored.record.has_odds:
             return
         bits = self.odds.assisted_bits(stored, self._assist)
-        bits += math.log2(_share_alone(stored.record) * ASSISTED)
+        bits += math.log2(_share_alone(stored.record) * ASSISTED_SHARE)
         if bits > before.bits:
             bound = self._bound(bits, [stored])
             self._outcomes[stored.record.id] = Bet(bits, bound, before.outline)
 
     def on_conversation(self, replies: Sequence[StoredRecord], carried_bits: float) -> Bet:
         """The outcome for a run of a conversation's replies, from the sum of what each carried."""
-        share = BESIDE_THE_OTHER * IN_CONVERSATION
+        share = BESIDE_THE_OTHER * CONVERSATION_SHARE
         bits = carried_bits + math.log2(share) - self.odds.tiles.cost
         return Bet(bits, self._bound(bits, replies), [])
 
@@ -100,7 +100,7 @@ class Bets:
             bits = bits if record.has_draws else self.odds.verbatim_bits(stored)
             bits += math.log2(BESIDE_THE_OTHER)
             if bits < _PLENTY_OF_BITS:
-                share = _share_alone(record) * (1 - ASSISTED * self.is_assisted)
+                share = _share_alone(record) * (1 - ASSISTED_SHARE * self.is_assisted)
                 bits = max(bits, self.odds.bits(stored) + math.log2(share))
         return Bet(max(0.0, bits), self._bound(bits, [stored]), outline)
 
@@ -130,9 +130,9 @@ class Bets:
 
     def _variants(self) -> Iterator[tuple[MappedText, float]]:
         """The text as submitted and then its repairs, each with its share of the wealth."""
-        yield self._plain, AS_SUBMITTED
+        yield self._plain, SUBMITTED_SHARE
         for variant in self._repairs:
-            yield variant, (1 - AS_SUBMITTED) / len(self._repairs)
+            yield variant, (1 - SUBMITTED_SHARE) / len(self._repairs)
 
     @cached_property
     def _plain(self) -> MappedText:
@@ -154,7 +154,7 @@ class Bets:
 
 def _share_alone(record: Record) -> float:
     """The wealth that a record's odds have, less what goes to its conversation."""
-    return BESIDE_THE_OTHER * (1 - IN_CONVERSATION * (record.conversation_id is not None))
+    return BESIDE_THE_OTHER * (1 - CONVERSATION_SHARE * (record.conversation_id is not None))
 
 
 def _outline(tokens: TokenizedText, guesses: list[Guess]) -> list[Span]:

@@ -14,7 +14,7 @@ import numpy as np
 from bimark_provenance.audit.matches import MatchCollector
 from bimark_provenance.audit.scope import AuditScope
 from bimark_provenance.audit.watermark.attribution import WatermarkFindings
-from bimark_provenance.passages.fingerprints import SURE_WORDS, index_hashes, whole_hash, winnow
+from bimark_provenance.passages.fingerprints import PASSAGE_WORDS, index_hashes, whole_hash, winnow
 from bimark_provenance.registry.database.tables import records
 from bimark_provenance.registry.indexes.imported import live_holders
 from bimark_provenance.registry.records.passage_index import holders
@@ -25,7 +25,7 @@ BOILERPLATE_LIMIT = 5
 MAX_CANDIDATES = 2000
 
 # A short output's one hash may not survive winnowing of a longer text, so short texts try all.
-_UNWINNOWED_WORDS = 2 * SURE_WORDS
+_UNWINNOWED_WORDS = 2 * PASSAGE_WORDS
 # Edits change which hashes winnowing keeps, so up to this length draws get the benefit of all.
 _EVERY_HASH_WORDS = 5000
 _RECORDS_PER_HASH = 32

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 from bimark_provenance.audit.passage.bets import Bet, Bets
 from bimark_provenance.audit.scope import AuditScope
-from bimark_provenance.passages.odds_bet import LEAST_CARRIED
+from bimark_provenance.passages.odds_bet import MIN_CARRIED_BITS
 from bimark_provenance.registry.database.tables import records
 from bimark_provenance.registry.records.reader import StoredRecord, fetch, of_tenant
 
@@ -90,7 +90,7 @@ def _best_run(
         for last in range(first, len(replies)):
             stored, bits = replies[last], carried[last]
             if stored.record.message is not None and stored.record.message in messages:
-                bits = LEAST_CARRIED  # It had an earlier reply's coins, and so may repeat it.
+                bits = MIN_CARRIED_BITS  # It had an earlier reply's coins, and so may repeat it.
             messages.add(stored.record.message)
             total += bits
             if bits >= _NAMED_BITS:

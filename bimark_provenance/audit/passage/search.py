@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from bimark_provenance.audit.passage.candidates import BOILERPLATE_LIMIT, Candidates
 from bimark_provenance.audit.passage.wording import Wording
 from bimark_provenance.keys import Keyring
-from bimark_provenance.passages.fingerprints import SURE_WORDS
+from bimark_provenance.passages.fingerprints import PASSAGE_WORDS
 from bimark_provenance.registry.records.reader import StoredRecord
 from bimark_provenance.text.words import Words
 
@@ -80,7 +80,7 @@ def find_passages(
     hits = [hit for hit in hits if hit.stored.record.id not in attributed]
     for hit in sorted(hits, key=lambda hit: -len(hit.wording.found)):
         rest = hit.wording.found[~singled_out[hit.wording.found]]
-        if hit.record_count > 1 and words.worth[rest].sum() < SHORTEST_OUTPUT:
+        if hit.record_count > 1 and words.weights[rest].sum() < SHORTEST_OUTPUT:
             found.superseded += 1
         else:
             found.hits.append(hit)
@@ -89,15 +89,16 @@ def find_passages(
 
 def _record_count(wording: Wording, records_per_word: NDArray[np.intp]) -> int | None:
     """The least n for which a passage has enough words that at most n records hold."""
-    worth = wording.words.worth
-    needed = SURE_WORDS
+    weights = wording.words.weights
+    needed = PASSAGE_WORDS
     if wording.is_whole_output() and wording.is_most_of_the_text():
         needed = SHORTEST_OUTPUT
     counts = []
     for passage in wording.passages:
         written = wording.not_echoed(passage)
-        # Rounding keeps fractional worths from falling just short of a whole number.
-        enough = np.bincount(records_per_word[written], worth[written]).cumsum().round(6) >= needed
+        by_count = np.bincount(records_per_word[written], weights[written])
+        # Rounding keeps fractional weights from falling just short of a whole number.
+        enough = by_count.cumsum().round(6) >= needed
         if enough.any():
             counts.append(int(enough.argmax()))
     return min(counts, default=None)

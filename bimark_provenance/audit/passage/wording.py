@@ -87,8 +87,8 @@ class Wording:
 
     def is_most_of_the_text(self) -> bool:
         """Whether the shared words are at least four fifths of the text."""
-        worth = self.words.worth
-        return bool(worth[self.found].sum() >= _MOST_OF_THE_TEXT * worth.sum())
+        weights = self.words.weights
+        return bool(weights[self.found].sum() >= _MOST_OF_THE_TEXT * weights.sum())
 
     def spans(self) -> list[Span]:
         """Where the shared words lie. Runs stay apart wherever something was cut or moved."""
