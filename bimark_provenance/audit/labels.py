@@ -77,10 +77,10 @@ class Label:
 
 def check_labels(found: Iterable[FoundLabel], keys: PublicKeys) -> list[Label]:
     """Each label, with whether one of these keys signed it for its file."""
-    return [_checked(label, keys) for label in found]
+    return [_check_label(label, keys) for label in found]
 
 
-def _checked(found: FoundLabel, keys: PublicKeys) -> Label:
+def _check_label(found: FoundLabel, keys: PublicKeys) -> Label:
     status, labelled_at = _status(found, keys)
     standards = {"iptc": found.iptc, "gb45438": found.gb45438, "c2pa": found.c2pa}
     return Label(

@@ -111,6 +111,7 @@ def decode_message(
 
 
 def _share_within(bits: int, distance: int) -> float:
+    """The share of all messages that differ from a given one in at most ``distance`` bits."""
     return math.ldexp(sum(math.comb(bits, wrong) for wrong in range(distance + 1)), -bits)
 
 

@@ -9,13 +9,12 @@ from typing import Any, Literal, NamedTuple
 
 from bimark_provenance.audit.notes import NoteCode
 from bimark_provenance.audit.result import AuditResult
-from bimark_provenance.audit.signed import detector_id
+from bimark_provenance.audit.signed import detector
 from bimark_provenance.audit.verdict import TOO_FEW_WORDS
 from bimark_provenance.base.canonical import timestamp, utf8
 from bimark_provenance.documents.document import Document
 from bimark_provenance.keys import Keyring
 from bimark_provenance.text.words import Words
-from bimark_provenance.version import VERSION
 
 PUBLIC_ANSWER = "bimark.public-answer.v1"
 
@@ -44,7 +43,7 @@ class Source(NamedTuple):
 
 
 def bounded_sources(results: Mapping[str, AuditResult], keyring: Keyring) -> set[Source]:
-    """What makes the text ours, from each tenant's result. The keyring must know of revocations."""
+    """The sources that each tenant's result proves. The keyring must know of revocations."""
     # A result does not say which key a mark without a record is under.
     any_revoked = any(key.revoked_at for key in keyring.keys)
     found = set()
@@ -59,13 +58,13 @@ def bounded_sources(results: Mapping[str, AuditResult], keyring: Keyring) -> set
 
 
 def public_result(is_ours: bool, document: Document, operator: str | None) -> dict[str, Any]:
-    """It is not given the audit, so that no lead, note or near miss can show in it."""
+    """The answer in words. It never sees the audit, so no lead, note or near miss can leak."""
     answer: Answer
     if is_ours:
         answer, meaning = "ours", _OURS
     elif document.unread:
         answer, meaning = "inconclusive", f"{_PARTLY_READ} {_CLEARS_NOBODY}"
-    elif Words(document.text).worth.sum() < TOO_FEW_WORDS:
+    elif Words(document.text).weights.sum() < TOO_FEW_WORDS:
         answer, meaning = "inconclusive", f"{_TOO_SHORT} {_CLEARS_NOBODY}"
     else:
         answer, meaning = "not_found", f"{_NOT_FOUND} {_CLEARS_NOBODY}"
@@ -77,10 +76,10 @@ def public_result(is_ours: bool, document: Document, operator: str | None) -> di
 def public_statement(
     keyring: Keyring, result: Mapping[str, Any], document: Document, asked_at: datetime
 ) -> dict[str, Any]:
-    """What gets signed. It is dated when it was asked for, since an audit's duration tells."""
+    """What gets signed. It is dated when it was asked for, since how long it took would leak."""
     return {
         "type": PUBLIC_ANSWER,
-        "detector": {"id": detector_id(keyring), "software": f"bimark-provenance {VERSION}"},
+        "detector": detector(keyring),
         "issued_at": timestamp(asked_at.replace(microsecond=0)),
         "content": {
             "text_sha256": hashlib.sha256(utf8(document.text)).hexdigest(),

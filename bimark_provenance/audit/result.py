@@ -33,7 +33,7 @@ STANDINGS: dict[Standing, str] = {
     "unbounded_lead": "A lead with no bound. The record does not say how likely its words were, "
     "and anyone who asked the same thing could have got the same words.",
 }
-ONLY_SIMILAR = (
+_ONLY_SIMILAR = (
     "A weak lead, which is no evidence. The text only resembles this reply in its words or its "
     "meaning, and any reply to a similar request would look like it."
 )
@@ -47,7 +47,7 @@ _RESEMBLES = (
     "Any record shown here is only a weak lead, not evidence. It resembles this text, as any reply "
     "to a similar request would."
 )
-PARTLY_READ = "Part of the file was not read, so it cannot be cleared. The rest names no record."
+_PARTLY_READ = "Part of the file was not read, so it cannot be cleared. The rest names no record."
 MEANINGS: dict[Verdict, str] = {
     "attributed": "The watermark in this text names a record.",
     "passage_match": "Any record shown here is only a lead, not proof. It shares wording with this "
@@ -126,7 +126,7 @@ class Match:
         """The standing in plain words."""
         if self.conversation is not None and self.attributed:
             return _IN_CONVERSATION.format(count=len(self.conversation.records))
-        words = ONLY_SIMILAR if self.only_similar else STANDINGS[self.standing]
+        words = _ONLY_SIMILAR if self.only_similar else STANDINGS[self.standing]
         return f"{words} {_IMPORTED}" if self.record.imported_at else words
 
     @property
@@ -137,7 +137,7 @@ class Match:
         if self.rewritten:
             return "A rewrite of the recorded output. Its new words are attributed to nobody."
         if self.differences is not None:
-            return _in_words(self.differences)
+            return _summarise(self.differences)
         if not self.wording_checked and self.record.status == "started":
             return "Not checked in full, because the record is unfinished."
         if not self.wording_checked:
@@ -230,7 +230,7 @@ class AuditResult:
     def meaning(self) -> str:
         """The verdict in plain words."""
         if self.verdict == "inconclusive" and self.partly_read:
-            return PARTLY_READ
+            return _PARTLY_READ
         if self.matches and self.matches[0].only_similar:
             return _RESEMBLES
         by_passage = self.verdict == "attributed" and self.technique == "passage"
@@ -245,7 +245,7 @@ class AuditResult:
 
     @property
     def standing(self) -> Standing | None:
-        """That of the strongest match, if there is one."""
+        """The standing of the strongest match, if there is one."""
         return self.matches[0].standing if self.matches else None
 
     def to_dict(self, *, recorded_wording: bool = True) -> dict[str, Any]:
@@ -267,7 +267,7 @@ class AuditResult:
         }
 
 
-def _in_words(differences: list[Difference]) -> str:
+def _summarise(differences: list[Difference]) -> str:
     counts = Counter(item.kind for item in differences if not item.form_only)
     if counts:
         listed = ", ".join(f"{count} {kind}" for kind, count in sorted(counts.items()))

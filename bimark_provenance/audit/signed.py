@@ -24,7 +24,7 @@ _ANSWERS: dict[Verdict, str] = {
     "no_evidence": "no_evidence",
 }
 _ONLY_A_LEAD = "Our AI system once wrote some of the same words."
-ANSWER_MEANINGS = {
+_ANSWER_MEANINGS = {
     "ours": "This text contains output from our AI system.",
     "inconclusive": "There is too little evidence to say. A longer, unedited text may help.",
     "no_evidence": "Nothing ties this text to our AI system. That does not mean a person wrote it.",
@@ -36,12 +36,17 @@ def detector_id(keyring: Keyring) -> str:
     return f"urn:bimark:{keyring.keys[0].id}"
 
 
+def detector(keyring: Keyring) -> dict[str, str]:
+    """The ``detector`` member of a signed answer."""
+    return {"id": detector_id(keyring), "software": f"bimark-provenance {VERSION}"}
+
+
 def detection(result: AuditResult) -> dict[str, Any]:
     """Only whether the text is ours. Identities, spans and scores would all help a forger."""
     if result.matches and all(match.only_similar for match in result.matches):
         result = replace(result, verdict="inconclusive", matches=[])
     answer = _ANSWERS[result.verdict]
-    meaning = ANSWER_MEANINGS[answer]
+    meaning = _ANSWER_MEANINGS[answer]
     if result.verdict == "passage_match" and result.matches:
         meaning = f"{_ONLY_A_LEAD} {result.matches[0].explanation}"
     elif answer == "inconclusive" and result.partly_read:
@@ -63,7 +68,7 @@ def statement(
 ) -> dict[str, Any]:
     """What gets signed. Without ``proofs`` it holds only the :func:`detection`."""
     common = {
-        "detector": {"id": detector_id(keyring), "software": f"bimark-provenance {VERSION}"},
+        "detector": detector(keyring),
         "issued_at": timestamp(result.audited_at),
         "content": {
             "text_sha256": result.text_sha256,
@@ -72,10 +77,10 @@ def statement(
         },
     }
     if proofs is None:
-        told = detection(result)
+        answer = detection(result)
         if result.reading and (file_sha256 or result.partly_read):
-            told["reading"] = result.reading.to_dict()
-        return common | {"type": DETECTION, "result": told}
+            answer["reading"] = result.reading.to_dict()
+        return common | {"type": DETECTION, "result": answer}
     return common | {
         "type": AUDIT_RESULT,
         "tenant": tenant,

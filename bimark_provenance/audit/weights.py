@@ -1,4 +1,4 @@
-"""Weigh each token's votes by how much choice the model is likely to have had.
+"""What an audit asks of an assisting model, and how it weighs votes by the answers.
 
 A token that was nearly certain carries no mark, so its votes are only noise. The weights depend on
 no coin and no record, which leaves every bound exact.
@@ -22,8 +22,8 @@ from bimark_provenance.watermark.leans import layer_weights
 Assist = Callable[[str], NDArray[np.float64]]
 
 # An assisting model is less sure than the writer was, so sharpening it further than this misleads.
-_COOLEST = 0.5
-_USUAL_TEMPERATURE = 0.7
+_MIN_TEMPERATURE = 0.5
+_DEFAULT_TEMPERATURE = 0.7
 # Without the request, the model needs about this many tokens to find out what a reply is about.
 _WARM_UP_TOKENS = 6
 
@@ -44,7 +44,9 @@ class Choices:
 
     def layer_weights(self, prf: Prf, temperature: float | None) -> NDArray[np.int64]:
         """``[tokens, layers]``: the weight of each vote under a key."""
-        logits = self.logits.astype(np.float64) / max(_COOLEST, temperature or _USUAL_TEMPERATURE)
+        logits = self.logits.astype(np.float64) / max(
+            _MIN_TEMPERATURE, temperature or _DEFAULT_TEMPERATURE
+        )
         probabilities = np.exp(logits - np.logaddexp.reduce(logits, axis=1, keepdims=True))
         seen = np.arange(1, len(logits) + 1)
         trust = seen / (seen + (0 if self.asked else _WARM_UP_TOKENS))
