@@ -14,6 +14,8 @@ from bimark_provenance.errors import InputError
 if TYPE_CHECKING:
     from bimark_provenance.reports.evaluation import Evaluation
 
+_OUT = Path("bimark-eval")
+
 
 def evaluate(
     model: options.Model = "demo",
@@ -43,9 +45,7 @@ def evaluate(
     alpha: options.Alpha = 1e-6,
     profile: options.ProfileName = "coded",
     base_url: options.BaseUrl = None,
-    out: Annotated[Path, Option(file_okay=False, help="Run again on it to resume.")] = Path(
-        "bimark-eval"
-    ),
+    out: Annotated[Path, Option(file_okay=False, help="Run again on it to resume.")] = _OUT,
 ) -> None:
     """Measure how long your model's replies must be to trace, and how often audits err."""
     from bimark_provenance.audit.options import check_alpha
@@ -63,7 +63,7 @@ def evaluate(
         raise InputError("Give --prompts or --set, but not both.")
     built_in = inputs.PROMPT_SETS[prompt_set or "writing"]
     asked = inputs.read_prompts(prompts, column) if prompts else built_in
-    innocent = inputs.read_texts(human, "text") if human else inputs.python_manual()
+    human_texts = inputs.read_texts(human, "text") if human else inputs.python_manual()
     api_key = os.environ.get("VLLM_API_KEY")
     backend = choose_backend(model, engine=engine, base_url=base_url, api_key=api_key)
     settings = {"temperature": temperature, "top_k": top_k, "top_p": top_p}
@@ -100,12 +100,12 @@ def evaluate(
                 backend,
                 provenance,
                 out,
-                marked=side,
+                marked=is_marked,
                 count=samples,
                 batch_size=batch_size,
                 advance=advance,
             )
-            for side in (True, False)
+            for is_marked in (True, False)
         )
         result = measure(
             plan,
@@ -113,7 +113,7 @@ def evaluate(
             backend.stored_tokenizer,
             marked,
             unmarked,
-            innocent,
+            human_texts,
             alpha=alpha,
             records=records,
             track=lambda items, description: bars.track(items, description=description),

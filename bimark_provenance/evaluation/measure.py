@@ -28,7 +28,7 @@ GOAL = 0.95
 HUMAN_PASSAGES = 200
 _WORDS_PER_TOKEN = 0.75
 
-Track = Callable[[Sequence[Any], str], Iterable[Any]]
+ProgressTracker = Callable[[Sequence[Any], str], Iterable[Any]]
 
 
 def measure(
@@ -41,29 +41,30 @@ def measure(
     *,
     alpha: float,
     records: int,
-    track: Track,
+    track: ProgressTracker,
 ) -> Evaluation:
     """Every figure of an evaluation. Prefixes of each reply serve for the shorter lengths."""
     stored = [provenance.record(sample.record_id) for sample in marked]
     messages = [int(record.message or "", 16) for record in stored]
-    profile, targets = Profile.named(plan.profile), {}
+    profile, searches = Profile.named(plan.profile), {}
+    registered = SimulatedRecords(profile, messages, records)
     for key_id in {record.key_id for record in stored}:
         scheme = Scheme(
             tenant=provenance.tenant, key_id=key_id, profile=profile, tokenizer=tokenizer.digest
         )
         prf = scheme.prf(provenance.keyring_store.load().get(key_id).subkey("watermark"))
-        targets[key_id] = SchemeSearch(prf, tokenizer, SimulatedRecords(profile, messages, records))
+        searches[key_id] = SchemeSearch(prf, tokenizer, registered)
     tokens = [tokenizer.encode(sample.text).ids for sample in marked]
     wrong: list[bool] = []
+    rng = random.Random(0)
 
-    def attributed(length: int, edit: Callable[[str], str] = str) -> Rate:
+    def attributed(length: int, edit: Edit = _unedited) -> Rate:
         outcomes = []
         for ids, record, message in zip(tokens, stored, messages, strict=True):
             if len(ids) >= length:
-                text = edit(tokenizer.decode(ids[:length]))
-                found = {
-                    hit.message for hit in find_messages(text, [targets[record.key_id]], alpha).hits
-                }
+                text = edit(tokenizer.decode(ids[:length]), rng)
+                hits = find_messages(text, [searches[record.key_id]], alpha).hits
+                found = {hit.message for hit in hits}
                 outcomes.append(message in found)
                 wrong.append(bool(found - {message}))
         return statistics.rate(outcomes)
@@ -76,17 +77,16 @@ def measure(
         )
     lengths = sorted({length for length in LENGTHS if length < typical * 0.9} | {typical})
     attribution = {length: attributed(length) for length in track(lengths, "Auditing by length")}
-    rng = random.Random(0)
     robustness = {
-        name: attributed(typical, lambda text, edit=edit: edit(text, rng))  # type: ignore[misc]
+        name: attributed(typical, edit)
         for name, edit in track(list(EDITS.items()), "Auditing edited text")
     }
-    innocent = passages(human, max(1, round(typical * _WORDS_PER_TOKEN)), HUMAN_PASSAGES)
-    target = targets[stored[0].key_id]
+    human_passages = passages(human, max(1, round(typical * _WORDS_PER_TOKEN)), HUMAN_PASSAGES)
+    schemes = [searches[stored[0].key_id]]
     findings = [
-        find_messages(text, [target], alpha) for text in track(innocent, "Auditing human text")
+        find_messages(text, schemes, alpha) for text in track(human_passages, "Auditing human text")
     ]
-    whole = _Audits(provenance, alpha, records)
+    audits = _FullAudits(provenance, alpha, records)
     enough = (n for n in lengths if all(attribution[m].rate >= GOAL for m in lengths if m >= n))
     return Evaluation(
         type="bimark.evaluation.v1",
@@ -103,14 +103,14 @@ def measure(
         wrong_record=statistics.rate(wrong),
         false_matches=statistics.rate(f.hits or f.presence_bound <= alpha for f in findings),
         quality=_quality(marked, unmarked),
-        whole_replies=whole.replies(marked, track),
+        whole_replies=audits.replies(marked, track),
         strangers=statistics.rate(
-            whole.attributed(sample.text) for sample in track(unmarked, "Auditing other replies")
+            audits.attributed(sample.text) for sample in track(unmarked, "Auditing other replies")
         ),
     )
 
 
-class _Audits:
+class _FullAudits:
     """Full audits in the evaluation's own registry, held to the bound of a larger one."""
 
     def __init__(self, provenance: Provenance, alpha: float, records: int) -> None:
@@ -124,12 +124,12 @@ class _Audits:
         result = self._provenance.audit(text, technique=technique, alpha=self._alpha)
         return {match.record.id for match in result.matches if match.attributed}
 
-    def replies(self, marked: Sequence[Sample], track: Track) -> dict[str, Rate]:
+    def replies(self, marked: Sequence[Sample], track: ProgressTracker) -> dict[str, Rate]:
         """The share of whole replies that are attributed, in each case."""
         rng = random.Random(0)
         cases: list[tuple[str, Edit, Techniques]] = [
-            ("as written", lambda text, _: text, "all"),
-            ("as written, by the watermark alone", lambda text, _: text, "watermark"),
+            ("as written", _unedited, "all"),
+            ("as written, by the watermark alone", _unedited, "watermark"),
             *((name, edit, "all") for name, edit in EDITS.items()),
         ]
         return {
@@ -139,6 +139,10 @@ class _Audits:
             )
             for name, edit, technique in track(cases, "Auditing whole replies")
         }
+
+
+def _unedited(text: str, rng: random.Random) -> str:
+    return text
 
 
 def _quality(marked: Sequence[Sample], unmarked: Sequence[Sample]) -> dict[str, Comparison]:

@@ -34,8 +34,8 @@ def plot_evaluation(result: Evaluation, folder: Path) -> None:
 
     figure, axes = new_figure(f"After edits, at {result.robustness_tokens} tokens\n{setting}")
     rates = list(result.robustness.values())
-    reach = [[max(0, r.rate - r.low) for r in rates], [max(0, r.high - r.rate) for r in rates]]
-    axes.barh(list(result.robustness), [rate.rate for rate in rates], xerr=reach, color=COLOURS[3])
+    errors = [[max(0, r.rate - r.low) for r in rates], [max(0, r.high - r.rate) for r in rates]]
+    axes.barh(list(result.robustness), [rate.rate for rate in rates], xerr=errors, color=COLOURS[3])
     axes.set(xlabel="Attributed (95% interval)", xlim=(0, 1.03))
     axes.xaxis.set_major_formatter(PercentFormatter(1))
     axes.invert_yaxis()

@@ -54,7 +54,7 @@ def collect(
     advance: Callable[[int], None],
 ) -> list[Sample]:
     """The first ``count`` samples, generating those that the folder does not have yet."""
-    _claim(folder, plan)
+    _check_folder(folder, plan)
     path = folder / ("marked.json" if marked else "unmarked.json")
     samples = [Sample(**row) for row in json.loads(path.read_bytes())] if path.exists() else []
     advance(min(count, len(samples)))
@@ -79,7 +79,8 @@ def collect(
     return samples[:count]
 
 
-def _claim(folder: Path, plan: Plan) -> None:
+def _check_folder(folder: Path, plan: Plan) -> None:
+    """Note the plan in a new folder, and refuse a folder that has another."""
     fields = asdict(plan)
     if plan.engine == "transformers":  # Runs from before there was a choice must still resume.
         del fields["engine"]
@@ -98,6 +99,6 @@ def _claim(folder: Path, plan: Plan) -> None:
 def _loss(backend: Backend, prompt: str, output: Output) -> float | None:
     if backend.is_encoder_decoder or not output.text or (assist := assist_of(backend)) is None:
         return None
-    spread = assist(prompt + output.text)
+    log_probabilities = assist(prompt + output.text)
     tokens = max(1, output.completion_tokens - output.reasoning_tokens)
-    return float(-spread[len(prompt) :].sum() / tokens)
+    return float(-log_probabilities[len(prompt) :].sum() / tokens)

@@ -18,18 +18,18 @@ class SimulatedRecords:
         others = np.random.default_rng(seed).integers(
             1 << profile.message_bits, size=self.count - len(messages), dtype=np.uint64
         )
-        everyone = np.concatenate([np.array(messages, dtype=np.uint64), others])
+        every_message = np.concatenate([np.array(messages, dtype=np.uint64), others])
         self._columns = []
         for index, width in enumerate(profile.column_widths):
-            values = (everyone >> np.uint64(index * COLUMN_BITS)).astype(np.uint16)
+            values = (every_message >> np.uint64(index * COLUMN_BITS)).astype(np.uint16)
             starts = np.concatenate([[0], np.bincount(values, minlength=1 << width).cumsum()])
-            self._columns.append((everyone[values.argsort(kind="stable")], starts))
+            self._columns.append((every_message[values.argsort(kind="stable")], starts))
 
     def candidates(self, shortlists: Sequence[Sequence[int]]) -> NDArray[np.uint64]:
         """Every message that has a listed value in the matching column."""
         found = [np.empty(0, dtype=np.uint64)]
         for (ordered, starts), listed in zip(self._columns, shortlists, strict=True):
             values = np.asarray(listed, dtype=np.intp)
-            held = values[starts[values] < starts[values + 1]]
-            found += [ordered[starts[value] : starts[value + 1]] for value in held]
+            present = values[starts[values] < starts[values + 1]]
+            found += [ordered[starts[value] : starts[value + 1]] for value in present]
         return np.concatenate(found)

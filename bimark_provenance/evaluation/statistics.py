@@ -16,8 +16,8 @@ def rate(outcomes: Iterable[object]) -> Rate:
     results = [bool(outcome) for outcome in outcomes]
     count, total = sum(results), len(results)
     centre = (count + _Z**2 / 2) / (total + _Z**2)
-    reach = _Z * math.sqrt(count * (total - count) / total + _Z**2 / 4) / (total + _Z**2)
-    low, high = max(0.0, centre - reach), min(1.0, centre + reach)
+    half_width = _Z * math.sqrt(count * (total - count) / total + _Z**2 / 4) / (total + _Z**2)
+    low, high = max(0.0, centre - half_width), min(1.0, centre + half_width)
     return Rate(count=count, total=total, rate=count / total, low=low, high=high)
 
 
