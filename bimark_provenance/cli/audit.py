@@ -26,6 +26,8 @@ if TYPE_CHECKING:
 
 Technique = Literal["watermark", "passage", "all"]
 
+_STDIN = Path("-")
+
 
 def audit(
     files: Annotated[
@@ -101,27 +103,21 @@ def audit(
             until=where.until,
         )
 
-    paths = files or [Path("-")]
-    file, is_many = paths[0], len(paths) > 1 or is_batch(paths[0])
-    taken = [path.resolve() for path in paths]
-    if len(paths) > 1 and Path("-") in paths:
-        raise InputError("Standard input cannot be audited together with files.")
-    for flag, path, other in (("--sign", sign, None), ("--exhibit", exhibit, sign)):
-        if path is not None and (is_many or path.resolve() in [*taken, other and other.resolve()]):
-            raise InputError(f"{flag} takes a single document, and writes to a file of its own.")
-    if out is not None and (not is_many or any(map(out.resolve().is_relative_to, taken))):
-        raise InputError("--out takes a batch, and writes to a file outside what is audited.")
+    paths = files or [_STDIN]
+    is_many = len(paths) > 1 or is_batch(paths[0])
+    _check_paths(paths, is_many, sign, exhibit, out)
     if is_many:
-        with terminal.output(out, "csv") if out else nullcontext() as sheet:
+        with terminal.output(out, "csv") if out else nullcontext() as csv_file:
             items = _items(paths, column, encoding)
-            failed = _audit_batch(items, run, as_json, sheet, parse_zone(time_zone))
+            failed = _audit_batch(items, run, as_json, csv_file, parse_zone(time_zone))
         if failed:  # Only now, or the results of the others would not be kept.
             raise typer.Exit(terminal.BAD_INPUT)
         return
+    [file] = paths
     try:
         document = _read(file, encoding)
     except InputError as error:
-        raise InputError(f"{'Standard input' if str(file) == '-' else file}: {error}") from None
+        raise InputError(f"{'Standard input' if file == _STDIN else file}: {error}") from None
     with terminal.progress() as bars:
         bars.add_task("Auditing", total=None)
         result = run(document, index_bars(bars))
@@ -130,7 +126,7 @@ def audit(
             written.write(f"{provenance.sign_result(result)}\n".encode())
     if exhibit is not None:
         with terminal.output(exhibit, "html") as written:
-            name = "Standard input" if str(file) == "-" else file.name
+            name = "Standard input" if file == _STDIN else file.name
             written.write(provenance.exhibit(result, document, name=name))
     if as_json:
         terminal.print_json(_as_json(result, document))
@@ -138,11 +134,28 @@ def audit(
         show_result(result, document.text)
 
 
+def _check_paths(
+    paths: list[Path], is_many: bool, sign: Path | None, exhibit: Path | None, out: Path | None
+) -> None:
+    """Refuse an output that does not suit the input, or that would overwrite it."""
+    if len(paths) > 1 and _STDIN in paths:
+        raise InputError("Standard input cannot be audited together with files.")
+    taken = [path.resolve() for path in paths]
+    for flag, path in (("--sign", sign), ("--exhibit", exhibit)):
+        if path is None:
+            continue
+        if is_many or path.resolve() in taken:
+            raise InputError(f"{flag} takes a single document, and writes to a file of its own.")
+        taken.append(path.resolve())
+    if out is not None and (not is_many or any(map(out.resolve().is_relative_to, taken))):
+        raise InputError("--out takes a batch, and writes to a file outside what is audited.")
+
+
 def _read(file: Path, encoding: str | None) -> Document:
     from bimark_provenance.documents import read_document, read_file
     from bimark_provenance.documents.limits import MAX_FILE_BYTES
 
-    if str(file) != "-":
+    if file != _STDIN:
         return read_file(file, encoding=encoding)
     if sys.stdin.isatty():
         terminal.say("Paste the text, then press Ctrl-D.", stderr=True)
@@ -154,7 +167,7 @@ def _items(paths: list[Path], column: str | None, encoding: str | None) -> Itera
     from bimark_provenance.documents.batch import Item, read_items
 
     for path in paths:
-        _name_what_is_left_out(path)
+        _warn_of_skipped_files(path)
         try:
             item = None
             for item in read_items(path, column=column, encoding=encoding):
@@ -167,7 +180,7 @@ def _items(paths: list[Path], column: str | None, encoding: str | None) -> Itera
             yield Item(str(path), error=str(error))
 
 
-def _name_what_is_left_out(path: Path) -> None:
+def _warn_of_skipped_files(path: Path) -> None:
     from bimark_provenance.documents.batch import passed_over
     from bimark_provenance.documents.places import listed
 
@@ -180,7 +193,7 @@ def _audit_batch(
     items: Iterable[Item],
     run: Callable[[Document, Progress], AuditResult],
     as_json: bool,
-    sheet: BinaryIO | None,
+    csv_file: BinaryIO | None,
     zone: tzinfo,
 ) -> int:
     """Show each result, and return how many items could not be audited."""
@@ -189,8 +202,8 @@ def _audit_batch(
 
     done = failed = partly = 0
     noted: set[tuple[str, str]] = set()
-    if sheet:
-        sheet.write(batch_results.header(with_records=True))
+    if csv_file:
+        csv_file.write(batch_results.header(with_records=True))
     with terminal.progress() as bars:
         progress = index_bars(bars)
         for read in bars.track(items, description="Auditing"):
@@ -200,9 +213,9 @@ def _audit_batch(
                 item, result = replace(read, error=str(error)), None
             done, failed = done + 1, failed + (result is None)
             partly += bool(result and result.partly_read)
-            if sheet:
-                told = detection(result) if result else None
-                sheet.write(batch_results.lines(item, told, result, zone, with_records=True))
+            if csv_file:
+                answer = detection(result) if result else None
+                csv_file.write(batch_results.lines(item, answer, result, zone, with_records=True))
             if as_json:
                 _print_item(item, result)
                 continue
@@ -224,10 +237,10 @@ def _print_item(item: Item, result: AuditResult | None) -> None:
 
 def _as_json(result: AuditResult, document: Document) -> dict[str, Any]:
     # Offsets point into the extracted text, which the caller cannot get from the file alone.
-    is_own = (
+    is_plain_text = (
         document.format == "text"
         and document.own_length is None
         and not any(part.place for part in document.parts)
     )
-    extracted = {} if is_own else {"extracted_text": document.text}
+    extracted = {} if is_plain_text else {"extracted_text": document.text}
     return result.to_dict() | {"format": document.format} | extracted

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING
 
 from bimark_provenance.cli.terminal import console, inert, print_table, say
 
@@ -77,21 +77,25 @@ def one_line(result: AuditResult) -> str:
 
 def _match_in_brief(match: Match) -> str:
     record, bound = match.record, match.false_match_bound
-    parts: list[str | Literal[False] | None] = [
-        match.technique,
-        bound is not None and f"bound {bound:.1e}",
-        _SIMILAR if match.only_similar else _LEADS.get(match.standing),
-        match.rewritten and "a rewrite",
-        match.conversation is not None and "with its conversation",
-        (check := record.server_check)
-        and ("BOUND WITHDRAWN" if check.withdrawn_at else "by the server's own figures"),
-        record.imported_at and f"imported from a log on {record.imported_at.date()}",
-        match.holders > 1 and f"one of {match.holders}",
-        record.key_revoked and "REVOKED KEY",
-        f"record {record.id}",
-    ]
+    parts: list[str] = [match.technique]
+    if bound is not None:
+        parts.append(f"bound {bound:.1e}")
+    if match.standing in _LEADS:
+        parts.append(_SIMILAR if match.only_similar else _LEADS[match.standing])
+    if match.rewritten:
+        parts.append("a rewrite")
+    if match.conversation:
+        parts.append("with its conversation")
+    if check := record.server_check:
+        parts.append("BOUND WITHDRAWN" if check.withdrawn_at else "by the server's own figures")
+    if record.imported_at:
+        parts.append(f"imported from a log on {record.imported_at.date()}")
+    if match.holders > 1:
+        parts.append(f"one of {match.holders}")
+    if record.key_revoked:
+        parts.append("REVOKED KEY")
     places = f" at {'; '.join(match.places)}" if match.places else ""
-    return f"{user_of(record)!r} ({', '.join(part for part in parts if part)}){places}"
+    return f"{user_of(record)!r} ({', '.join(parts)}, record {record.id}){places}"
 
 
 def _facts(match: Match) -> list[tuple[str, object]]:
