@@ -22,7 +22,6 @@ from bimark_provenance.documents.sniffing import sniff
 from bimark_provenance.errors import InputError
 from bimark_provenance.provenance import Provenance
 from bimark_provenance.registry.access.tokens import Token
-from bimark_provenance.registry.records.filters import why_empty
 from bimark_provenance.registry.records.reader import RecordFilter
 from bimark_provenance.registry.records.record import Record
 from bimark_provenance.registry.records.typed_filter import with_typed_ids
@@ -163,7 +162,7 @@ class Operations:
         where = self.where(query)
         if not query.allow_empty:
             try:
-                self.check_filter(where, query.zone())
+                self.provenance.check_filter(where, time_zone=str(query.zone()))
             except InputError:  # The refusal too tells the auditor something about a user.
                 self.provenance.log_access(
                     "records", user_id=where.user_id, pseudonym=where.pseudonym, records=0
@@ -190,13 +189,6 @@ class Operations:
         user, model = (it if it.strip() else None for it in (filters.user, filters.model))
         where = RecordFilter(pseudonym=pseudonym, since=since, until=until)
         return with_typed_ids(where, user, model, self.provenance.iter_records)
-
-    def check_filter(self, where: RecordFilter, zone: tzinfo) -> None:
-        """As ``Provenance.check_filter``, with the times of its message in the viewer's zone."""
-        registry = self.provenance._registry
-        with registry.read(slow=True) as connection:
-            if reason := why_empty(connection, registry, where, zone):
-                raise InputError(reason)
 
     def require_auditor(self) -> None:
         """Refuse a detector."""

@@ -45,7 +45,7 @@ def records(
         where = operations.where(query)
         found, after = operations.records(query, where)
         if not found:
-            operations.check_filter(where, query.zone())
+            provenance.check_filter(where, time_zone=str(query.zone()))
     except InputError as error:
         return page(request, "records.html", 400, query=query, message=str(error))
     position = page_position(provenance._registry, where, found[0], query.limit) if found else None
