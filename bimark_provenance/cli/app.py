@@ -5,7 +5,7 @@ import re
 import sys
 import warnings
 from collections.abc import Callable
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -36,7 +36,7 @@ from bimark_provenance.version import VERSION
 app = typer.Typer(no_args_is_help=True, pretty_exceptions_enable=False, add_completion=False)
 
 #: What ``bimark --help`` lists for each kind of reader: a command's name, code and summary.
-_COMMANDS: dict[str, list[tuple[str, Callable[..., None] | typer.Typer, str]]] = {
+_COMMANDS: dict[str, list[tuple[str, Any, str]]] = {
     "Start here": [
         ("demo", demo.demo, "Watch a small model write replies, and see each one traced."),
         ("init", generate.init, "Create the keys and the database, or upgrade them."),

@@ -16,7 +16,7 @@ from bimark_provenance.registry.records.finder import RecordFinder
 from bimark_provenance.registry.records.reader import RecordFilter
 from bimark_provenance.registry.registry import Registry
 from bimark_provenance.reports.compliance.report import Report
-from bimark_provenance.reports.findings import NOT_LOGGED
+from bimark_provenance.reports.compliance.sentences import NOT_LOGGED
 from bimark_provenance.reports.results.exhibit import write_exhibit
 
 

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 from typing import Literal, NamedTuple
 
 from bimark_provenance.reports.compliance.model import LONG_TOKENS, Duty, Measure, Rules, Summary
-from bimark_provenance.reports.findings import untested
+from bimark_provenance.reports.compliance.sentences import untested_models
 from bimark_provenance.reports.pages import counted, day, listed, replies
 
 Facts = Iterator[tuple[Literal["does", "does_not", "not_known"], str]]
@@ -174,7 +174,7 @@ def _testing(summary: Summary) -> Facts:
 def _not_measured(summary: Summary) -> Facts:
     if not summary.evaluations:
         yield "does_not", "No test result is attached."
-    elif models := untested(summary):
+    elif models := untested_models(summary):
         yield "does_not", f"No test result is attached for {listed(models)}."
 
 

@@ -23,11 +23,9 @@ from bimark_provenance.registry.ledger.key_history import key_history
 from bimark_provenance.registry.records.reader import RecordFilter
 from bimark_provenance.registry.records.users import find_users
 from bimark_provenance.registry.registry import Registry
-from bimark_provenance.reports import findings
-from bimark_provenance.reports.compliance import duties, formats, model
+from bimark_provenance.reports.compliance import duties, formats, model, sentences
 from bimark_provenance.reports.compliance.activity import read_activity, read_disclosure
 from bimark_provenance.reports.compliance.outputs import Outputs
-from bimark_provenance.reports.compliance.overview import overview
 from bimark_provenance.reports.compliance.tally import Tally
 from bimark_provenance.reports.evaluation import load_evaluation
 from bimark_provenance.reports.trailer import TRAILERS, sidecar
@@ -36,7 +34,9 @@ Format = Literal["html", "json", "csv"]
 FORMATS: tuple[Format, ...] = get_args(Format)
 Rows = Literal["outputs", "duties"]
 
-_HOW_TO_ASK = {name: f'format="{name}" (--format {name} to the command)' for name in FORMATS}
+_HOW_TO_ASK: dict[str, str] = {
+    name: f'format="{name}" (--format {name} to the command)' for name in FORMATS
+}
 
 
 class Report:
@@ -162,14 +162,14 @@ class Report:
             type="bimark.report.v1",
             issued_at=issued_at,
             detector=detector_id(keyring),
-            disclaimer=findings.DISCLAIMER,
+            disclaimer=sentences.DISCLAIMER,
             scope=scope,
-            headline=findings.headline(coverage),
+            headline=sentences.headline(coverage),
             attention=[],
             coverage=coverage,
             empty_calls=tally.empty_calls,
             stored_replies=tally.stored,
-            storage=findings.storage(tally.stored),
+            storage=sentences.storage(tally.stored),
             traceable_from_bits=round(outputs.bits_needed.watermark, 1),
             passage_from_bits=round(outputs.bits_needed.passage, 1),
             by_model=by_model,
@@ -197,11 +197,11 @@ class Report:
             imports=tally.imports(),
             disclosure=read_disclosure(connection, self._registry, self._where),
         )
-        summary.attention = findings.attention(summary)
-        summary.attention += [] if self.logged else [findings.NOT_LOGGED]
+        summary.attention = sentences.attention(summary)
+        summary.attention += [] if self.logged else [sentences.NOT_LOGGED]
         summary.duties = duties.duties(summary)
         summary.measures = duties.measures(summary.duties)
-        summary.overview = overview(summary)
+        summary.overview = sentences.overview(summary)
         return summary
 
 

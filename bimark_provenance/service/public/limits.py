@@ -38,7 +38,7 @@ class _VisitorRate:
         self._each = RateLimit(count / minutes, burst=count)
         self._networks = RateLimit(wider / minutes, burst=wider)
 
-    def wait(self, visitor: Visitor) -> float:
+    def seconds_to_wait(self, visitor: Visitor) -> float:
         # A refusal by one takes nothing from the other. So one visitor cannot use up their
         # network's share, and one network cannot push other visitors out of memory.
         return (
@@ -62,13 +62,13 @@ class VisitorLimits:
 
     def admit_view(self, visitor: Visitor) -> None:
         """Count a request for the page, the keys or the description."""
-        _refuse_if_waiting("You have sent too many requests.", self._views.wait(visitor))
+        _refuse_if_waiting("You have sent too many requests.", self._views.seconds_to_wait(visitor))
 
     def admit_check(self, visitor: Visitor) -> None:
         """Count a check against its visitor, before its body is read."""
         self._refuse_paused(visitor)
         for rate in self._checks:
-            _refuse_if_waiting("You have checked too many texts.", rate.wait(visitor))
+            _refuse_if_waiting("You have checked too many texts.", rate.seconds_to_wait(visitor))
 
     def admit_work(self) -> None:
         """Count a check against everyone's limit, once it is sure to cost something."""
