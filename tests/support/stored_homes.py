@@ -12,3 +12,16 @@ def unpack_home(stored, home):
     shutil.copyfile(stored / "keyring.json", home / "keyring.json")
     with closing(sqlite3.connect(home / "registry.db")) as database:
         database.executescript((stored / "registry.sql").read_text())
+
+
+def copy_registry(home, path):
+    with closing(sqlite3.connect(home / "registry.db")) as database:
+        database.execute("VACUUM INTO ?", [str(path)])
+    return path
+
+
+def restored_home(folder, registry, keyring):
+    folder.mkdir()
+    shutil.copy(registry, folder / "registry.db")
+    shutil.copy(keyring, folder / "keyring.json")
+    return folder

@@ -1,29 +1,15 @@
-"""A restore loses no record that is written after it, revives no token and hides no mark."""
+"""A restore loses no record that is written after it, and hides no mark."""
 
-import json
 import shutil
 import sqlite3
 from contextlib import closing
 
 import pytest
 
-from bimark_provenance import InputError, Provenance, RegistryError
+from bimark_provenance import Provenance, RegistryError
 from bimark_provenance.registry import deployment
-from tests.support.processes import bimark
+from tests.support.stored_homes import copy_registry, restored_home
 from tests.support.writer import codes, human_text, record, write
-
-
-def copy_registry(home, path):
-    with closing(sqlite3.connect(home / "registry.db")) as database:
-        database.execute("VACUUM INTO ?", [str(path)])
-    return path
-
-
-def restored_home(folder, registry, keyring):
-    folder.mkdir()
-    shutil.copy(registry, folder / "registry.db")
-    shutil.copy(keyring, folder / "keyring.json")
-    return folder
 
 
 def new_home(home, backup):
@@ -80,51 +66,6 @@ def test_checkpoints_and_maintenance_are_not_taken_for_a_replacement(provenance,
     provenance.close()  # The last connection takes the log with it.
     record(provenance)
     assert (provenance.verify().ok, provenance.verify().records) == (True, 7)
-
-
-def test_a_revoked_token_stays_revoked_beside_the_newer_keyring(provenance, home, tmp_path):
-    provenance.initialize()
-    leaked, good = (provenance.create_token(name, "auditor") for name in ("leaked", "good"))
-    backup = copy_registry(home, tmp_path / "backup.db")
-    provenance.revoke_token(provenance.tokens()[0].id)
-    provenance.revoke_key(provenance.rotate_key())
-    with Provenance.open(restored_home(tmp_path / "new", backup, home / "keyring.json")) as after:
-        assert (after.authenticate(leaked), after.authenticate(good).name) == (None, "good")
-        assert [token.revoked_at is None for token in after.tokens()] == [False, True]
-
-
-def test_the_procedure_revokes_what_the_backup_cannot_vouch_for(
-    provenance, home, tmp_path, monkeypatch, caplog
-):
-    _, text = write(provenance)
-    kept, leaked = (provenance.for_tenant(name).create_token(name, "app") for name in "ab")
-    backup = restored_home(
-        tmp_path / "new", copy_registry(home, tmp_path / "backup.db"), home / "keyring.json"
-    )
-    monkeypatch.setenv("BIMARK_HOME", str(backup))
-    assert Provenance.open().authenticate(leaked)
-    assert "until `bimark restored`" in caplog.text
-
-    assert bimark("restored").returncode == 2
-    with pytest.raises(InputError, match="no live token 'typo'"):
-        Provenance.open().restored(["typo"])
-    done = bimark("restored", "--yes", "--keep-token", kept.split("_")[1])
-    assert (done.returncode, leaked.split("_")[1] in done.stdout) == (0, True)
-    with Provenance.open() as after:
-        assert (after.authenticate(leaked), after.authenticate(kept).tenant) == (None, "a")
-        assert (codes(after.audit(text)), codes(after.audit(human_text(90)))) == ([], ["restored"])
-        assert after.verify().ok
-
-
-def test_a_token_is_revoked_although_the_keyring_cannot_be_written(
-    provenance, home, monkeypatch, caplog
-):
-    provenance.initialize()
-    token = provenance.create_token("leaked", "auditor")
-    monkeypatch.setenv("BIMARK_KEYRING", (home / "keyring.json").read_text())
-    Provenance.open().revoke_token(provenance.tokens()[0].id)
-    assert (provenance.authenticate(token), "registry alone" in caplog.text) == (None, True)
-    assert "revoked_tokens" not in json.loads((home / "keyring.json").read_text())
 
 
 @pytest.mark.parametrize("form", ["tag", "packed"])

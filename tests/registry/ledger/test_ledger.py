@@ -258,3 +258,20 @@ def test_a_postgresql_writer_does_not_wait_for_a_sealer(postgres):
         write(provenance)
         sealing.rollback()
     assert provenance.verify().records == 2
+
+
+@pytest.mark.parametrize(
+    "statement",
+    [
+        "DELETE FROM bimark_checkpoints",
+        "UPDATE bimark_checkpoints SET envelope = 'x' || envelope",
+        "DELETE FROM bimark_leaves",
+    ],
+)
+def test_an_intact_row_that_the_ledger_does_not_prove_is_not_traceable(registry, sql, statement):
+    write(registry)
+    registry.seal()
+    records = registry.records()
+    assert [it.traceable for it in registry.traceability(records)] == [True]
+    sql(statement)
+    assert [it.why_not for it in registry.traceability(records)] == ["damaged"]
