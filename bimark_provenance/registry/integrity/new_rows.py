@@ -4,13 +4,24 @@ from __future__ import annotations
 
 import sqlalchemy as sa
 
-from bimark_provenance.registry.database.tables import leaves, nodes, queue
+from bimark_provenance.registry.database.tables import events, leaves, nodes, queue, records
 from bimark_provenance.registry.ledger import STORED_LEVEL_STEP
 
 _LOOKBACK_ENTRIES = 1000
 
 
-def rows_since(connection: sa.Connection, table: sa.Table, size: int) -> sa.ColumnElement[bool]:
+def new_rows(connection: sa.Connection, table: sa.Table, size: int) -> list[sa.ColumnElement[bool]]:
+    """The conditions for the rows of a table that a checkpoint of this size does not cover."""
+    if not size or table is queue:
+        return []
+    if table in (records, events):
+        return [_rows_since(connection, table, size)]
+    if table is nodes:
+        return [_nodes_since(size)]
+    return [(table.c.position if table is leaves else table.c.size) >= size]
+
+
+def _rows_since(connection: sa.Connection, table: sa.Table, size: int) -> sa.ColumnElement[bool]:
     """The records or events from the first that the ledger has named since it had this size.
 
     Those after the last that it named before count too, since a forged row has no entry.
@@ -28,7 +39,7 @@ def rows_since(connection: sa.Connection, table: sa.Table, size: int) -> sa.Colu
     return table.c.seq >= min(firsts) if firsts else sa.false()
 
 
-def nodes_since(size: int) -> sa.ColumnElement[bool]:
+def _nodes_since(size: int) -> sa.ColumnElement[bool]:
     """The tree's nodes that were completed after it had this size."""
     levels = range(STORED_LEVEL_STEP, 64, STORED_LEVEL_STEP)
     return sa.or_(*((nodes.c.level == it) & (nodes.c.position >= size >> it) for it in levels))

@@ -16,7 +16,7 @@ from bimark_provenance.errors import SignatureError
 from bimark_provenance.keys.signing import PublicKeys
 from bimark_provenance.registry.database import tables
 from bimark_provenance.registry.findings import Finding, in_words
-from bimark_provenance.registry.integrity.new_rows import nodes_since, rows_since
+from bimark_provenance.registry.integrity.new_rows import new_rows
 from bimark_provenance.registry.integrity.owners import TenantResolver
 from bimark_provenance.registry.ledger import (
     STORED_LEVEL_STEP,
@@ -337,14 +337,7 @@ class _Verifier:
             query = first.where(sa.tuple_(*key) > sa.tuple_(*max(rows)))
 
     def _new_rows(self, table: sa.Table) -> list[sa.ColumnElement[bool]]:
-        """The conditions for the rows of a table that are not taken on trust."""
-        if not (size := self.result.trusted) or table is tables.queue:
-            return []
-        if table in (tables.records, tables.events):
-            return [rows_since(self.connection, table, size)]
-        if table is tables.nodes:
-            return [nodes_since(size)]
-        return [(table.c.position if table is tables.leaves else table.c.size) >= size]
+        return new_rows(self.connection, table, self.result.trusted)
 
     def _stream(self, query: sa.Executable) -> Iterator[sa.Row[*tuple[Any, ...]]]:
         result = self.connection.execute(query.execution_options(yield_per=_ROWS_PER_FETCH))
