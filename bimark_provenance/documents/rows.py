@@ -222,10 +222,8 @@ class _Header(NamedTuple):
 
 def _find_header(data: bytes, column: str | None) -> _Header:
     """The first line that names the column of the text. A title may come before it."""
-    wanted, start = (
-        _column_key(column or _TEXT_COLUMN),
-        list(islice(_lines(data), _ROWS_BEFORE_HEADER)),
-    )
+    wanted = _column_key(column or _TEXT_COLUMN)
+    start = list(islice(_lines(data), _ROWS_BEFORE_HEADER))
     for number, line in enumerate(start, start=1):
         for delimiter in DELIMITERS:
             cells = next(csv.reader([line], delimiter=delimiter), [])
@@ -239,9 +237,7 @@ def _find_header(data: bytes, column: str | None) -> _Header:
                 )
             # A single column has no delimiter, so commas in its rows are part of the text.
             return _Header(delimiter if len(header) > 1 else _ONE_COLUMN, cells, number, number)
-    first = next(
-        (line.strip() for line in start if line.strip() and not is_separator_line(line)), ""
-    )
+    first = next(filter(None, (line.strip() for line in start if not is_separator_line(line))), "")
     if column is not None:
         raise InputError(
             f"It has no column {column!r}; it starts {first[:120]!r}. Name one of its columns."

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import posixpath
 from urllib.parse import unquote
 
 from bimark_provenance.documents.formats import xml
 from bimark_provenance.documents.formats.html import read_html
-from bimark_provenance.documents.formats.zip_package import ZipPackage, base_name, resolve
+from bimark_provenance.documents.formats.zip_package import ZipPackage, resolve
 from bimark_provenance.documents.pieces import File, Format, Pieces, within, without_format
 from bimark_provenance.documents.places import named
 
@@ -28,7 +29,7 @@ def _chapters(package: ZipPackage) -> Pieces:
             part = resolve(path, items.get(reference.get("idref"), ""))
             if package.mark_read(part) or part not in package:
                 yield from within(
-                    (named("chapter", unquote(base_name(part))),), _chapter(package, part)
+                    (named("chapter", unquote(posixpath.basename(part))),), _chapter(package, part)
                 )
 
 

@@ -122,11 +122,7 @@ class _StringFinder:
         if isinstance(value, str):
             yield from self._string(value, place, path)
         elif isinstance(value, list):
-            runs = (
-                [_styled_run_text(item) for item in value]
-                if path.endswith(_STYLED_RUN_PATHS)
-                else [None]
-            )
+            runs = list(map(_styled_run_text, value)) if path.endswith(_STYLED_RUN_PATHS) else []
             if joined := len(runs) > 1 and None not in runs and dict in map(type, value):
                 yield from self._string("".join(map(str, runs)), place, path)
                 self._seen.update((place, str(run)) for run in runs)

@@ -94,7 +94,9 @@ class ZipPackage:
         """Whatever has not been read, so that nothing is passed over in silence."""
         for entry in list(self._unread):
             kind = "image" if re.search(r"(?i)media/|pictures/|images/", entry.filename) else "part"
-            step = named(kind, entry.filename if kind == "part" else base_name(entry.filename))
+            step = named(
+                kind, entry.filename if kind == "part" else posixpath.basename(entry.filename)
+            )
             yield from within(
                 (step,), self._read_generic(entry.filename, partial(self._read, entry), True)
             )
@@ -119,8 +121,10 @@ class ZipPackage:
         if self._linked is None:
             listings = (entry for name, entry in self._by_name.items() if name.endswith(".rels"))
             targets = (_TARGET.findall(self._read(entry)) for entry in listings)
-            self._linked = {_key(base_name(it.decode("latin-1"))) for its in targets for it in its}
-        return base_name(key) in self._linked and not _IS_CONTENT.search(key)
+            self._linked = {
+                _key(posixpath.basename(it.decode("latin-1"))) for its in targets for it in its
+            }
+        return posixpath.basename(key) in self._linked and not _IS_CONTENT.search(key)
 
     def _read(self, entry: zipfile.ZipInfo) -> bytes:
         if entry.flag_bits & 1:
@@ -138,11 +142,6 @@ class ZipPackage:
 def resolve(part: str, target: str) -> str:
     """The part that an address in another part points to."""
     return posixpath.normpath(posixpath.join("/", posixpath.dirname(part), target)).lstrip("/")
-
-
-def base_name(name: str) -> str:
-    """Without its folders."""
-    return posixpath.basename(name)
 
 
 def _key(name: str) -> str:

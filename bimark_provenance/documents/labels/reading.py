@@ -22,7 +22,7 @@ _SHARE_OF_TIME = 0.2
 def with_label(
     pieces: list[Piece], data: bytes, sandbox: Sandbox, budget: TimeBudget
 ) -> list[Piece]:
-    """One file's pieces. A label that cannot be read costs none of them."""
+    """One file's pieces, with its label last. If that cannot be read, they get a note instead."""
     kind = next((piece.name for piece in pieces if isinstance(piece, Format)), "")
     if kind not in tasks.FORMATS:
         return pieces
@@ -34,9 +34,10 @@ def with_label(
         return pieces
     [found] = values
     label = FoundLabel.from_json(found["label"])
-    if "place" in found:
-        others = [piece for piece in pieces if list(piece.place[:1]) != found["place"]]
-        pieces = others + list(map(from_json, found["pieces"])) * (len(others) < len(pieces))
+    if properties := found["other_properties"]:
+        others = [piece for piece in pieces if piece.place[:1] != (properties["step"],)]
+        if len(others) < len(pieces):  # They were read with the label's own among them.
+            pieces = [*others, *map(from_json, properties["pieces"])]
     pieces = [piece for piece in pieces if not _belongs_to_label(piece, label, found["own_texts"])]
     if label.line is not None:
         pieces = _without_line(pieces, label.line, on_every_page=kind == "pdf")
@@ -52,7 +53,7 @@ def _belongs_to_label(piece: Piece, label: FoundLabel, own_texts: list[str]) -> 
 
 
 def _without_line(pieces: list[Piece], line: str, on_every_page: bool) -> list[Piece]:
-    """Only as a line of its own, and only the last, since the text may have the same words."""
+    """Cut out the visible line's last copy. The text itself may have the same words."""
     letters = r"[ \t]?".join(map(re.escape, "".join(line.split())))
     pattern, kept = re.compile(rf"^[ \t]*{letters}[ \t\r]*$\n?", re.M), pieces[:]
     for at, piece in reversed(list(enumerate(pieces))):

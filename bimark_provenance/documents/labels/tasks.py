@@ -38,8 +38,8 @@ def find(data: bytes, kind: str) -> Iterator[Any]:
     # It names two organisations.
     if aigc is not None and word_count(" ".join(map(str, aigc.values()))) <= 3 * MAX_WORDS:
         own = [metadata.aigc, compact_json(aigc)]
-    found = {"label": vars(label), "own_texts": own}
-    yield found | (_other_properties(data, label, bool(own)) if FORMATS[kind] == "word" else {})
+    properties = _other_properties(data, label, bool(own)) if FORMATS[kind] == "word" else None
+    yield {"label": vars(label), "own_texts": own, "other_properties": properties}
 
 
 def inspect(data: bytes, kind: str, signer: str) -> Iterator[Any]:
@@ -100,6 +100,6 @@ def _other_properties(data: bytes, label: FoundLabel, is_short: bool) -> dict[st
         is_aigc = key == AIGC and is_short and word_count(text) <= 5 * MAX_WORDS
         if is_chunk or is_aigc:
             properties.remove(item)
-    place = (named("part", name),)
-    pieces = within(place, xml.read_part(etree.tostring(properties), only_prose=True))
-    return {"place": place, "pieces": list(map(to_json, pieces))}
+    step = named("part", name)
+    pieces = within((step,), xml.read_part(etree.tostring(properties), only_prose=True))
+    return {"step": step, "pieces": list(map(to_json, pieces))}

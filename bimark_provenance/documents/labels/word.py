@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import hashlib
 import io
+import posixpath
 import re
 import zipfile
 from collections.abc import Iterator
@@ -14,7 +15,7 @@ from typing import Any
 from lxml import etree
 
 from bimark_provenance.base.canonical import digest, utf8
-from bimark_provenance.documents.formats.zip_package import ZipPackage, base_name, resolve
+from bimark_provenance.documents.formats.zip_package import ZipPackage, resolve
 from bimark_provenance.documents.labels.fields import (
     AI_SOURCE_TYPE,
     AIGC,
@@ -194,7 +195,7 @@ def _links(package: ZipPackage) -> list[Any]:
 
 
 def _linked_part(package: ZipPackage, kind: str) -> str | None:
-    links = (link for link in _links(package) if base_name(link.get("Type", "")) == kind)
+    links = (link for link in _links(package) if posixpath.basename(link.get("Type", "")) == kind)
     return next((resolve("", link.get("Target", "")) for link in links), None)
 
 

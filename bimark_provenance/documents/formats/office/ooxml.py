@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from bimark_provenance.documents.formats import xml
 from bimark_provenance.documents.formats.office.paragraphs import read_paragraphs
-from bimark_provenance.documents.formats.zip_package import ZipPackage, base_name, resolve
+from bimark_provenance.documents.formats.zip_package import ZipPackage, resolve
 from bimark_provenance.documents.pieces import Format, Member, Note, Pieces, within
 from bimark_provenance.documents.places import named
 from bimark_provenance.errors import InputError
@@ -97,7 +97,7 @@ def _read_linked(package: ZipPackage, source: str) -> Pieces:
                 yield Note(_EXTERNAL_FILES)
         elif kind in _FILES:
             if package.mark_read(part) or part not in package:
-                step = named(_FILES[kind], base_name(part))
+                step = named(_FILES[kind], posixpath.basename(part))
                 yield from within((step,), _read_file(package, part))
         elif kind in _WITH_PARAGRAPHS or (kind == "comments" and source.startswith("word")):
             if package.mark_read(part):
@@ -120,7 +120,7 @@ def _links(package: ZipPackage, source: str) -> list[_Link]:
     return [
         _Link(
             link.get("Id", ""),
-            base_name(link.get("Type", "")),
+            posixpath.basename(link.get("Type", "")),
             None if link.get("TargetMode") == "External" else resolve(source, link["Target"]),
         )
         for link in xml.elements(package.read(listing), "Relationship")
