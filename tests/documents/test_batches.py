@@ -33,6 +33,7 @@ def outcomes(path, **options):
     [
         'id,text\n1,"Ä, b"\n2,"c\nd"\n'.encode(),
         'sep=;\r\nID; Text \r\n1;Ä, b\r\n;\r\n2;"c\nd"\r\n'.encode("utf-8-sig"),
+        '"sep=;"\r\nID; Text \r\n1;Ä, b\r\n;\r\n2;"c\nd"\r\n'.encode(),
         'Export of replies\n\ntext\tid\nÄ, b\t1\n"c\nd"\t2'.encode("utf-16"),
         'text\nÄ, b\n"c\nd"\n'.encode(),
     ],
@@ -141,6 +142,7 @@ def test_another_column_that_could_hold_a_reply_is_read_unless_one_was_chosen(ro
     ("contents", "name", "numbers"),
     [
         ('id,text\n1,a\n\n,\n2,"b\nc"\n3,d', "a.csv", [2, 5, 6]),
+        ('"sep=;"\r\nid;text\r\n1;a\r\n;\r\n2;b', "a.csv", [2, 4]),
         ("sep=;\r\nid;text\r\n1;a\r\n;\r\n2;b", "a.csv", [2, 4]),
         ('"An export,\nof May"\n\nid,text\n1,a\nid,text\n2,b', "a.csv", [4, 6]),
         ("An export\n\nid;answer\n1;a\n\n2;b", "a.csv", [4, 6]),
@@ -217,3 +219,31 @@ def test_json_or_html_in_a_cell_is_decoded(rows, read, label, cell):
 def test_a_workbook_that_is_named_as_a_table_is_no_batch():
     assert has_rows(b"id,text", "a.CSV")
     assert not has_rows(excel([REPLY]), "a.csv")
+
+
+EVENTS = [
+    {"created_at": "2027-01-02", "response": REPLY[at : at + 3], "done": False}
+    for at in range(0, len(REPLY), 3)
+]
+
+
+def stream_items(tmp_path, values):
+    (path := tmp_path / "a.ndjson").write_text("".join(json.dumps(it) + "\n" for it in values))
+    return list(read_items(path))
+
+
+def test_a_stream_is_one_document_and_no_batch(tmp_path):
+    [item] = stream_items(tmp_path, EVENTS)
+    assert where(item.document) == ["stream 1"]
+
+
+def test_a_stream_across_the_rows_of_a_log_is_a_last_row(tmp_path):
+    found = stream_items(tmp_path, [{"log": f"data: {json.dumps(event)}\n"} for event in EVENTS])
+    assert (len(found), where(found[-1].document)) == (len(EVENTS) + 1, ["stream 1"])
+
+
+def test_whole_replies_get_no_further_row(tmp_path):
+    assert (
+        len(stream_items(tmp_path, [{"response": REPLY[n:70], "done": True} for n in range(20)]))
+        == 20
+    )

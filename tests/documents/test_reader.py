@@ -1,10 +1,13 @@
 import io
+import subprocess
+import sys
 
 import docx
 import pytest
 
 from bimark_provenance import InputError, read_document, read_file
 from tests.support.files import SAVED, as_docx, as_mail, as_pdf, docx_with
+from tests.support.processes import ROOT
 
 TEXT = "The café’s “naïve” owner paid €5 – then left <early> & never came back to Zürich again."
 
@@ -115,3 +118,11 @@ def test_a_huge_file_is_refused_without_being_read(tmp_path):
         file.truncate(2**36)
     with pytest.raises(InputError, match="25 MiB"):
         read_file(tmp_path / "huge.txt")
+
+
+def test_reading_leaves_the_callers_pypdf_logger_alone():
+    script = (
+        "import logging, bimark_provenance; bimark_provenance.read_document(b'<p>a', 'a.html'); "
+        "assert logging.getLogger('pypdf').propagate"
+    )
+    subprocess.run([sys.executable, "-c", script], cwd=ROOT, check=True)
