@@ -164,7 +164,7 @@ def test_only_four_files_are_read_at_once_and_plain_text_does_not_wait(provenanc
     headers = {"authorization": f"Bearer {provenance.create_token('t', 'detector')}"}
     client, resume = TestClient(create_app(provenance), headers=headers), threading.Event()
     monkeypatch.setattr(operations, "read_document", slowly)
-    monkeypatch.setattr(limits, "_TURN_SECONDS", 0)
+    monkeypatch.setattr(limits, "_QUEUE_SECONDS", 0)
     with ThreadPoolExecutor(5) as threads:
         posts = [threads.submit(post, "a.html") for _ in range(5)]
         assert (next(as_completed(posts)).result(), post("a.txt")) == (503, 200)
