@@ -13,11 +13,7 @@ from bimark_provenance.base.periods import parse_zone
 from bimark_provenance.documents import Document
 from bimark_provenance.documents.batch import has_rows
 from bimark_provenance.errors import InputError
-from bimark_provenance.service.operations import (
-    CheckResult,
-    CurrentOperations,
-    Operations,
-)
+from bimark_provenance.service.operations import CheckResult, CurrentOperations, Operations
 from bimark_provenance.service.queries import RecordQuery, ReportQuery
 from bimark_provenance.service.responses import json_response
 from bimark_provenance.service.uploads import FILE_BODY, Upload, read_form
@@ -148,8 +144,8 @@ def get_record(
     record = operations.record(record_id)
     if not traceability:
         return json_response(record.to_dict())
-    (judged,) = operations.provenance.traceability([record])
-    return json_response(record.to_dict() | {"traceability": judged.to_dict()})
+    (found,) = operations.provenance.traceability([record])
+    return json_response(record.to_dict() | {"traceability": found.to_dict()})
 
 
 @router.get("/report")

@@ -18,10 +18,7 @@ from bimark_provenance.provenance import Provenance
 from bimark_provenance.registry.access.sessions import is_session, session_holder
 from bimark_provenance.registry.access.tokens import WRITING_ROLES, Token
 from bimark_provenance.service.metrics import Metrics
-from bimark_provenance.service.responses import (
-    as_http_error,
-    log,
-)
+from bimark_provenance.service.responses import as_http_error, log
 from bimark_provenance.service.site import rendering
 from bimark_provenance.web.bodies import CHUNK, BodyReader
 from bimark_provenance.web.headers import bearer_of

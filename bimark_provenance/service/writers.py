@@ -1,6 +1,6 @@
 """The routes for writers: the recorder protocol, and what a gateway needs beside it.
 
-They have threads of their upstream_id and no rate limit, so that no reply waits for an audit.
+They have threads of their own and no rate limit, so that no reply waits for an audit.
 """
 
 from __future__ import annotations
@@ -36,10 +36,7 @@ from bimark_provenance.registry.registry import Registry
 from bimark_provenance.remote import wire
 from bimark_provenance.remote.wire import Json
 from bimark_provenance.service.metrics import Metrics
-from bimark_provenance.service.responses import (
-    as_http_error,
-    log,
-)
+from bimark_provenance.service.responses import as_http_error, log
 from bimark_provenance.text.tokenizer import StoredTokenizer
 from bimark_provenance.web.bodies import BodyReader
 from bimark_provenance.web.headers import bearer_of
@@ -47,7 +44,7 @@ from bimark_provenance.web.limits import Allowance
 
 _RECORDERS_KEPT = 256
 _THREADS, _MOST_WAITING = 12, 1000
-# A body up to this size is read before found token is checked, which saves a change of thread.
+# A body up to this size is read before its token is checked, which saves a change of thread.
 _SMALL_BODY = 2**16
 _STATUSES = ((LostRecordError, 409), (PolicyError, 403), (InputError, 400))
 

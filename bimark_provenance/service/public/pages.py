@@ -12,10 +12,7 @@ from starlette.exceptions import HTTPException
 from bimark_provenance.reports.templating import environment
 from bimark_provenance.service.public import limits
 from bimark_provenance.service.public.settings import PublicPage
-from bimark_provenance.service.responses import (
-    json_error,
-    page_headers,
-)
+from bimark_provenance.service.responses import json_error, page_headers
 
 _TEMPLATES = environment(__package__)
 _STYLE = _TEMPLATES.get_template("style.css").render()

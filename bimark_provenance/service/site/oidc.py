@@ -23,9 +23,7 @@ from bimark_provenance.registry.access.sessions import Person
 from bimark_provenance.registry.access.tokens import Role
 from bimark_provenance.registry.registry import DEFAULT_TENANT
 from bimark_provenance.service.guard import SIGN_IN_CALLBACK
-from bimark_provenance.service.responses import (
-    log,
-)
+from bimark_provenance.service.responses import log
 from bimark_provenance.web.config_files import Name, Tenant, explained, read_toml
 
 _ALGORITHMS = [f"{kind}{bits}" for kind in ("RS", "PS", "ES") for bits in (256, 384, 512)]

@@ -11,9 +11,7 @@ from fastapi.responses import Response
 
 from bimark_provenance.errors import InputError
 from bimark_provenance.registry.records.paging import page_position
-from bimark_provenance.service.operations import (
-    CurrentOperations,
-)
+from bimark_provenance.service.operations import CurrentOperations
 from bimark_provenance.service.queries import Filters, RecordQuery, ReportQuery
 from bimark_provenance.service.site.rendering import chosen_zone, page, remember_zone
 
@@ -72,9 +70,9 @@ def record(
 ) -> Response:
     """One record. The query is that of the list which led to it."""
     found = operations.record(record_id)
-    (judged,) = operations.provenance.traceability([found])
+    (traceability,) = operations.provenance.traceability([found])
     back = _query_string(_in_chosen_zone(request, query), query.after)
-    return page(request, "record.html", record=found, judged=judged, back=back)
+    return page(request, "record.html", record=found, traceability=traceability, back=back)
 
 
 @router.get("/report")

@@ -19,17 +19,13 @@ from bimark_provenance.documents.document import Reading
 from bimark_provenance.errors import InputError
 from bimark_provenance.reports.pages import when
 from bimark_provenance.reports.templating import environment
-from bimark_provenance.service.responses import (
-    json_error,
-    page_headers,
-)
+from bimark_provenance.service.responses import json_error, page_headers
 
 SESSION_COOKIE = "bimark_token"
 
 _ZONE_PARAMETER, _ZONE_COOKIE = "time_zone", "bimark_time_zone"
 # Imported macros do not see a page's values, and each of them must show times in its zone.
 _ZONE = ContextVar("zone", default="UTC")
-
 
 _STATUSES = {
     "started": "Unfinished",
@@ -64,8 +60,6 @@ _TEMPLATES.filters |= {"when": _when, "without_advice": without_advice}
 _TEMPLATES.filters["for_visitors"] = _reading_for_visitors
 _TEMPLATES.globals |= {"statuses": _STATUSES, "kinds": _KINDS}
 _STYLE, _SCRIPT = (_TEMPLATES.get_template(name).render() for name in ("site.css", "site.js"))
-
-
 HEADERS = page_headers(_STYLE, _SCRIPT)
 
 # The framework's own messages for these name fields and types.
