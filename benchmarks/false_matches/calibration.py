@@ -27,7 +27,7 @@ ALPHAS = (1e-1, 1e-2, 1e-3, 1e-4)
 
 
 def _bound(scores, rng):
-    """The bound of the best among a fresh registry's records, for one look with all of alpha."""
+    """The bound of the best among a fresh registry's records, for one window with all of alpha."""
     messages = rng.integers(2**64, size=RECORDS, dtype=np.uint64)
     return RECORDS * scores.share_at_least(int(scores.levels(messages).max()))
 
