@@ -1,4 +1,4 @@
-"""How alpha is shared out: among schemes, then records, then techniques, then looks.
+"""How alpha is shared out: among schemes, then records, then techniques, then windows.
 
 The unmarked records that have odds count as one more scheme.
 
@@ -22,7 +22,7 @@ EQUAL_SHARE = 0.1
 #: When both techniques are tried, a record with draws or odds gives them this much of its share.
 #: A record that has none keeps all of its share for the watermark.
 DRAWS_SHARE = 0.75
-#: The watermark's looks.
+#: How the watermark divides its share among the windows of a text.
 PLAIN_SHARE = 0.6
 REPAIRS_SHARE = 0.25
 WINDOWS_SHARE = 0.15
