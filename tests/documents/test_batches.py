@@ -205,13 +205,13 @@ def test_lines_above_the_header_are_audited_if_they_could_hold_a_reply(rows):
     assert where(above.document) == ["above the header"]
 
 
-@pytest.mark.parametrize("label", ["text", "body"])
+@pytest.mark.parametrize("column", ["text", "body"])
 @pytest.mark.parametrize(
     "cell", [json.dumps({"reply": REPLY}), f"<p>{escape(REPLY)}</p>"], ids=["json", "html"]
 )
-def test_json_or_html_in_a_cell_is_decoded(rows, read, label, cell):
+def test_json_or_html_in_a_cell_is_decoded(rows, read, column, cell):
     table = io.StringIO()
-    csv.writer(table).writerows([["id", label], [1, cell]])
+    csv.writer(table).writerows([["id", column], [1, cell]])
     assert len(where(rows(table.getvalue(), "a.csv")[0].document)) == 1
     assert "cell B1" in where(read(excel([cell])))[0]
 

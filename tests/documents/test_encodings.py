@@ -1,4 +1,4 @@
-"""Older encodings, wrong labels, and text that was saved again after it had been misread."""
+"""Older encodings, wrong charsets, and text that was saved again after it had been misread."""
 
 import base64
 import quopri
@@ -51,16 +51,16 @@ def test_a_code_page_is_guessed(read, language, name):
     assert read(TEXTS[language].encode(name)).text == TEXTS[language]
 
 
-@pytest.mark.parametrize("label", ["iso-8859-1", "us-ascii", "utf-8", "windows-1251", "unknown"])
+@pytest.mark.parametrize("charset", ["iso-8859-1", "us-ascii", "utf-8", "windows-1251", "unknown"])
 @pytest.mark.parametrize(("language", "name"), CODE_PAGES)
-def test_mail_with_a_wrong_label_is_read(read, language, name, label):
-    document = read(mail(TEXTS[language].encode(name), label))
+def test_mail_with_a_wrong_charset_is_read(read, language, name, charset):
+    document = read(mail(TEXTS[language].encode(name), charset))
     assert where(document, TEXTS[language])[0].startswith("body")
     assert document.reading.complete
 
 
 @pytest.mark.parametrize(
-    ("label", "name", "text"),
+    ("charset", "name", "text"),
     [
         ("gb2312", "gbk", REPLIES["chinese"] + "镕喆"),
         ("Shift_JIS", "cp932", JAPANESE + "①髙"),
@@ -79,8 +79,8 @@ def test_mail_with_a_wrong_label_is_read(read, language, name, label):
     ],
     ids=lambda value: value[:16] if value.isascii() else "",
 )
-def test_a_label_means_what_mailers_mean_by_it(read, label, name, text):
-    assert read(mail(text.encode(name), label)).text == text
+def test_a_charset_means_what_mailers_mean_by_it(read, charset, name, text):
+    assert read(mail(text.encode(name), charset)).text == text
 
 
 def test_the_characters_that_windows_adds_to_iso_2022_jp_are_read(read):
@@ -96,7 +96,7 @@ def test_a_header_in_raw_bytes_is_read(read):
     assert where(read(mail(b"", "us-ascii", text.encode())), text) == ["header 'Subject'"]
 
 
-def test_one_bad_byte_does_not_overrule_a_label(read):
+def test_one_bad_byte_does_not_overrule_a_charset(read):
     document = read(mail(REPLIES["korean"].encode("cp949") + b"\xff", "euc-kr"))
     assert document.text == REPLIES["korean"] + "\ufffd"
 

@@ -93,13 +93,9 @@ class ZipPackage:
     def read_remaining(self) -> Pieces:
         """Whatever has not been read, so that nothing is passed over in silence."""
         for entry in list(self._unread):
-            kind = "image" if re.search(r"(?i)media/|pictures/|images/", entry.filename) else "part"
-            step = named(
-                kind, entry.filename if kind == "part" else posixpath.basename(entry.filename)
-            )
-            yield from within(
-                (step,), self._read_generic(entry.filename, partial(self._read, entry), True)
-            )
+            is_image = re.search(r"(?i)media/|pictures/|images/", name := entry.filename)
+            step = named("image", posixpath.basename(name)) if is_image else named("part", name)
+            yield from within((step,), self._read_generic(name, partial(self._read, entry), True))
 
     def _read_generic(self, name: str, read: Callable[[], bytes], only_prose: bool) -> Pieces:
         key = _key(name)

@@ -18,7 +18,7 @@ from bimark_provenance.documents.decoding import join_surrogates
 _TOUCHING = 0.09
 _MAX_LETTER_SPACING = 0.4
 _RUBY_SIZE, _TAKEN_OUT = 0.65, "\uffff"
-# PDFium takes the step up to a reading, and the one down again, for a space or a new line.
+# PDFium takes the step up to ruby text, and the one down again, for a space or a new line.
 _AROUND_RUBY = re.compile(r"\s?\uffff[\s\uffff]*+")
 _KANJI, _KANA = re.compile("[\u3400-\u9fff]"), re.compile("[\u3041-\u30ff\u3105-\u312f]+")
 # Fonts draw these with the glyphs of ordinary kanji, and some programs then give the wrong one.
