@@ -120,13 +120,10 @@ class Prober:
 
     def gives_logprobs(self) -> bool:
         """Find a form of request that gets logprobs, with a few short ones."""
-        described = self.description
-        base = (
-            Behaviour(software=described.software, defaults=described.defaults)
-            if described
-            else Behaviour()
-        )
-        base = replace(base, switches={it: self.extra[it] for it in SWITCHES & self.extra.keys()})
+        switches = {name: self.extra[name] for name in SWITCHES & self.extra.keys()}
+        base = Behaviour(switches=switches)
+        if described := self.description:
+            base = replace(base, software=described.software, defaults=described.defaults)
         limits = _LIMITS if self.served.api == "chat" else _LIMITS[:1]
         forms = product((CANDIDATES, _FEWER_CANDIDATES), (True, False), limits)
         for asked, takes_seed, self._limit in forms:
