@@ -74,7 +74,7 @@ def demo(
         results = {
             "alice's story, unchanged": provenance.audit(replies["alice"]),
             "bob's diary, 5% of words changed": provenance.audit(edited["bob"]),
-            "carol's story, edited, a line added": added_to,
+            "carol's story, edited and extended": added_to,
             "dave's email, 5% of words changed": provenance.audit(edited["dave"]),
             "An outsider's email, same prompt": provenance.audit(outsiders),
             "A paragraph that a person wrote": provenance.audit(human),
