@@ -1,4 +1,4 @@
-"""The bet that turns shared wording into evidence. See "Recorded draws" in how-it-works.md.
+"""The bet that turns shared wording into evidence. See "The bet" in reference/statistics.md.
 
 Fix the found text, and walk the record's draws. Before each code is seen, stake part of the wealth
 on the codes that the text suggests. A stake on the code that comes is paid at fair odds:

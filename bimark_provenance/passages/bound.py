@@ -2,7 +2,7 @@
 
 Two messages give the same coin wherever the coin is taken from a block that they have in common.
 With ``k`` of ``n`` blocks in common, their coins have correlation ``k / n``, and their replies
-repeat each other more often than independent ones would. The manual derives the exponent.
+repeat each other more often than independent ones would. statistics.md derives the exponent.
 """
 
 import math

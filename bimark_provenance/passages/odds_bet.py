@@ -1,4 +1,4 @@
-"""The bet on a record's odds. See "Odds" in how-it-works.md.
+"""The bet on a record's odds. See "Odds" in reference/statistics.md.
 
 A bettor gives every candidate of a step a weight, without knowing which of them came:
 
