@@ -10,8 +10,8 @@ from functools import partial
 from typing import Any
 
 from bimark_provenance.errors import InputError, UnreadableCallsWarning
-from bimark_provenance.replies import control_tokens
 from bimark_provenance.replies.channels import Channels
+from bimark_provenance.replies.control_tokens import flag_spellings, remove_flags
 from bimark_provenance.replies.detection.dialect import dialect_of
 from bimark_provenance.replies.grammar import Grammar, call_head
 from bimark_provenance.replies.history import REASONING
@@ -103,9 +103,8 @@ class ChatTemplate:
             turns = _with_system_text(turns, self._tool_instructions(options.tools))
         if options.answer is not None and len(options.answer) > 1:
             shown = json.dumps(_without_titles(options.answer), ensure_ascii=False)
-            turns = _with_user_text(
-                turns, f"Give your answer as JSON that fits this schema: {shown}"
-            )
+            instruction = f"Give your answer as JSON that fits this schema: {shown}"
+            turns = _with_user_text(turns, instruction)
         adapt = self.dialect.requirements.adapt
         try:
             return self._rendering(adapt(turns), options.tools)
@@ -142,15 +141,11 @@ class ChatTemplate:
         # Templates look for reasoning in an earlier reply's text.
         in_replies = [item for item in control if item not in thought]
         turns = [
-            control_tokens.flag_spellings(
-                turn, in_replies if turn["role"] == "assistant" else control
-            )
+            flag_spellings(turn, in_replies if turn["role"] == "assistant" else control)
             for turn in turns
         ]
-        tools, answer = control_tokens.flag_spellings([options.tools, options.answer], control)
-        return control_tokens.remove_flags(
-            self.text(turns, replace(options, tools=tools, answer=answer))
-        )
+        tools, answer = flag_spellings([options.tools, options.answer], control)
+        return remove_flags(self.text(turns, replace(options, tools=tools, answer=answer)))
 
     def _tool_instructions(self, tools: Sequence[Schema]) -> str:
         """For a template that renders calls but leaves it to its users to list the tools."""

@@ -91,7 +91,7 @@ class GgufSource(ModelSource):
                 header.get(f"{family}.attention.causal", True),
             )
 
-        return self._once("facts", load)
+        return self._once("info", load)
 
     def tokenizer(self) -> Any:
         """The tokenizer, without loading the weights."""

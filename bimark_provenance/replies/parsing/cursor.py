@@ -80,13 +80,16 @@ class Cursor:
             or loose_pattern(fixed_text).fullmatch(self.text, self.position, partial=True)
         )
 
-    def scan_to(self, pattern: Pattern, on_text: Callable[[str], object]) -> Parsing[Match | None]:
+    def scan_to(
+        self, pattern: Pattern, on_text: Callable[[str], object] | None = None
+    ) -> Parsing[Match | None]:
         """Take the next match. ``on_text`` gets the text before it, as that becomes certain."""
         while True:
             found = pattern.search(self.text, self.position, partial=not self.ended)
             start = len(self.text) if found is None else found.start()
             skipped, self.position = self.text[self.position : start], start
-            on_text(skipped)
+            if on_text is not None:
+                on_text(skipped)
             if found is not None and self._is_final(found, may_grow=False):
                 self.position = found.end()
                 return found

@@ -78,7 +78,7 @@ class Notation:
 
     def _string(self, cursor: Cursor, quote: str) -> Parsing[str]:
         start = cursor.position = cursor.position + 1
-        while found := (yield from cursor.scan_to(_ESCAPE_OR_QUOTE, len)):
+        while found := (yield from cursor.scan_to(_ESCAPE_OR_QUOTE)):
             if found[0] != quote:
                 continue
             inner = cursor.text[start : found.start()]

@@ -51,12 +51,12 @@ class ResponseTemplateCalls:
         """All of its fixed text."""
         return str(self.field).replace("\\", "")
 
-    def read(self, cursor: Cursor, tools: Tools, lead: str) -> Parsing[list[Call]]:
+    def read(self, cursor: Cursor, tools: Tools, opener: str) -> Parsing[list[Call]]:
         """Take one region of calls. No calls means that none starts here."""
         start, opening = cursor.position, _pattern(self.field, "open")
         if opening is None or not (yield from cursor.take(opening)):
             return []
-        yield from cursor.scan_to(_pattern(self.field, "close") or regex.compile("(?!)"), len)
+        yield from cursor.scan_to(_pattern(self.field, "close") or regex.compile("(?!)"))
         offered = [{"name": name, "parameters": value} for name, value in tools.items()]
         template = {"start_anchor": "\0", "fields": {_CALLS: self.field}}
         try:

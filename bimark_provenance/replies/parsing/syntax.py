@@ -53,8 +53,8 @@ class CallFormat(Protocol):
     def fixed_text(self) -> str:
         """All of its fixed text."""
 
-    def read(self, cursor: Cursor, tools: Tools, lead: str) -> Parsing[list[Call]]:
-        """Take ``lead``, a call and its closing. No calls means that none starts here."""
+    def read(self, cursor: Cursor, tools: Tools, opener: str) -> Parsing[list[Call]]:
+        """Take ``opener``, a call and its closing. No calls means that none starts here."""
 
 
 @dataclass(frozen=True)
@@ -97,7 +97,7 @@ class TaggedArguments:
     def _value(self, cursor: Cursor, followers: Sequence[str]) -> Parsing[str]:
         """A value may hold its own closing tag, as in a document about this syntax."""
         start = cursor.position
-        while found := (yield from cursor.scan_to(exact_pattern(self.closing.strip()), len)):
+        while found := (yield from cursor.scan_to(exact_pattern(self.closing.strip()))):
             for follower in (self.key_opening, *followers):
                 if (yield from cursor.sees(follower)):
                     padding = self.before_text[len(self.before_text.rstrip()) :]
@@ -138,9 +138,9 @@ class CallSyntax:
             [self.opening, self.after_name, *inner, self.closing, self.next_opening, self.block_end]
         )
 
-    def read(self, cursor: Cursor, tools: Tools, lead: str) -> Parsing[list[Call]]:
-        """Take ``lead``, a call and its closing. No calls means that none starts here."""
-        head = yield from cursor.take(loose_pattern(lead + NAME + self.after_name))
+    def read(self, cursor: Cursor, tools: Tools, opener: str) -> Parsing[list[Call]]:
+        """Take ``opener``, a call and its closing. No calls means that none starts here."""
+        head = yield from cursor.take(loose_pattern(opener + NAME + self.after_name))
         if head is None:
             return []
         name, parameters = head["name"], tools.get(head["name"], {})
@@ -210,10 +210,10 @@ class JsonCalls:
         """All of its fixed text."""
         return self.opening + self.closing
 
-    def read(self, cursor: Cursor, tools: Tools, lead: str) -> Parsing[list[Call]]:
-        """Take ``lead``, some calls and their closing. No calls means that none starts here."""
+    def read(self, cursor: Cursor, tools: Tools, opener: str) -> Parsing[list[Call]]:
+        """Take ``opener``, some calls and their closing. No calls means that none starts here."""
         calls: list[Call] = []
-        if not (yield from cursor.skip(lead)):
+        if not (yield from cursor.skip(opener)):
             return calls
         while not calls or self.closing:
             start = cursor.position
