@@ -22,25 +22,14 @@ MAX_REPLIES = 64
 
 _READ_FIELDS = {"content", "refusal", "audio", "tool_calls", "function_call"}
 _FIELDS_WITHOUT_ANSWER = {
-    "role",
-    "name",
-    REASONING,
-    "reasoning",
-    "reasoning_details",
-    "thinking_blocks",
+    *("role", "name", REASONING, "reasoning", "reasoning_details", "thinking_blocks"),
+    *("annotations", "images", "extra_content", "provider_specific_fields"),
 }
-_FIELDS_WITHOUT_ANSWER |= {"annotations", "images", "extra_content", "provider_specific_fields"}
 _PARTS_WITHOUT_TEXT = ("thinking", "redacted_thinking", "image_url", "image", "reference")
-# Events that servers send beside the replies, such as Azure's verdict on a prompt.
-_METADATA_FIELDS = {"usage", "prompt_filter_results", "timings", "x_groq"}
-_ENVELOPE_FIELDS = {
-    "id",
-    "object",
-    "created",
-    "model",
-    "system_fingerprint",
-    "service_tier",
-    "obfuscation",
+# An event with only these holds no reply. One example is Azure's verdict on a prompt.
+_METADATA_FIELDS = {
+    *("usage", "prompt_filter_results", "timings", "x_groq"),
+    *("id", "object", "created", "model", "system_fingerprint", "service_tier", "obfuscation"),
 }
 _MAX_UNKNOWN_WORDS = 4
 
@@ -57,10 +46,7 @@ class ChatCapture(Capture):
         if isinstance(usage := event.get("usage"), dict):
             self.usage = usage
         if (choices := event.get("choices")) is None and not is_error(event):
-            self.missed |= (
-                bool(event.keys() - _ENVELOPE_FIELDS - _METADATA_FIELDS)
-                and event.get("type") != "ping"
-            )
+            self.missed |= bool(event.keys() - _METADATA_FIELDS) and event.get("type") != "ping"
         for position, choice in enumerate(choices or ()):
             try:
                 self._read_choice(position, choice)

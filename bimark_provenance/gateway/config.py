@@ -30,6 +30,9 @@ def _list_as_mapping(given: Any) -> Any:
     return {name: name for name in given}
 
 
+_Models = Annotated[dict[Name, Name], BeforeValidator(_list_as_mapping), Field(min_length=1)]
+
+
 class _Entry(BaseModel):
     """``docs/reference/gateway.md`` describes the fields."""
 
@@ -73,9 +76,7 @@ class UpstreamEntry(_Entry):
     """An ``[[upstream]]``."""
 
     url: str = Field(repr=False)
-    models: (
-        Annotated[dict[Name, Name], BeforeValidator(_list_as_mapping), Field(min_length=1)] | None
-    ) = None
+    models: _Models | None = None
     prefix: str = ""
     chat_only: bool = False
     pass_headers: list[Name] = []
@@ -87,10 +88,8 @@ class UpstreamEntry(_Entry):
         """Build its source, without contacting the server."""
         if self.prefix and self.models:
             raise InputError("It has both 'prefix' and 'models'. Give the whole names in 'models'.")
-        if reserved := NEVER_FORWARDED.intersection(map(str.lower, self.pass_headers)):
-            raise InputError(
-                f"The header {min(reserved)!r} is the gateway's own, and cannot be passed."
-            )
+        if own := NEVER_FORWARDED.intersection(map(str.lower, self.pass_headers)):
+            raise InputError(f"The header {min(own)!r} is the gateway's own, and cannot be passed.")
         upstream = Upstream(
             self.url,
             self._key(),
@@ -138,10 +137,8 @@ class MarkedEntry(_Entry):
             timeout=self.timeout,
         )
         # vLLM and llama.cpp batch by themselves, and take newcomers into a running batch.
-        needs_batching = not (
-            self.base_url or self.engine != "transformers" or is_ollamas(self.model)
-        )
-        batching = BatchingBackend(backend, self.batch_size) if needs_batching else backend
+        batches_itself = self.base_url or self.engine != "transformers" or is_ollamas(self.model)
+        batching = backend if batches_itself else BatchingBackend(backend, self.batch_size)
         probe = getattr(backend, "check", None)
         model = MarkedModel(
             Runner(batching, self.on_greedy), self._defaults(), self.timeout, template, probe
@@ -171,9 +168,8 @@ def read_config(path: Path, shared: Mapping[str, Any] | None = None) -> list[Sou
             name = fields.get("name")
             where = f"[[{kind}]] {repr(name[:80]) if isinstance(name, str) else f'number {number}'}"
             try:
-                sources.append(
-                    _source_of(_KINDS[kind].model_validate(inherited | fields), path.parent)
-                )
+                entry = _KINDS[kind].model_validate(inherited | fields)
+                sources.append(_source_of(entry, path.parent))
             except ValidationError as error:
                 mistakes += (f"{where}: {_describe_error(it, kind)}" for it in error.errors())
             except (InputError, BackendError) as error:

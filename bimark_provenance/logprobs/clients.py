@@ -101,9 +101,8 @@ class EventFilter:
         self.failed_at_start |= is_error(event) and not self.has_started
         self._call.take(event)
         self._event_count += 1
-        self.has_started = (
-            self.has_started or self._event_count > _OPENING_EVENTS or self._call.has_tokens
-        )
+        if not self.has_started:
+            self.has_started = self._event_count > _OPENING_EVENTS or self._call.has_tokens
 
 
 class _ClientWrapper:

@@ -67,12 +67,9 @@ class Repeats:
                     known.append(before := counts.get(key := context ^ candidate, 0j))
                     counts[key] = before + increment
                 known += [0j] * (ROWS - len(rows))
-        grid = (
-            np.array(known, np.complex128).reshape(-1, len(_CONTEXT_LENGTHS), ROWS).swapaxes(0, 1)
-        )
-        return np.concatenate(
-            [(grid.real + prior) / (grid.imag + prior) for prior in _PRIOR_COUNTS]
-        )
+        grid = np.array(known, np.complex128).reshape(-1, len(_CONTEXT_LENGTHS), ROWS)
+        came, expected = grid.real.swapaxes(0, 1), grid.imag.swapaxes(0, 1)
+        return np.concatenate([(came + prior) / (expected + prior) for prior in _PRIOR_COUNTS])
 
 
 def always_listed(steps: Sequence[Step], stops: Sequence[str] = ()) -> Mask:

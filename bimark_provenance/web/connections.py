@@ -146,9 +146,8 @@ class Connection(H11Protocol):
 
     def _extend_deadline(self, seconds: float) -> None:
         if not self._stopping:
-            self._wait_deadline = min(
-                self._wait_deadline + seconds, self.loop.time() + self.timeout_seconds
-            )
+            latest = self.loop.time() + self.timeout_seconds
+            self._wait_deadline = min(self._wait_deadline + seconds, latest)
 
     def _check_deadline(self) -> None:
         self._timer = self.loop.call_later(min(1, self.timeout_seconds / 4), self._check_deadline)

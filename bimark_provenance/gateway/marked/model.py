@@ -148,11 +148,8 @@ class MarkedModel:
         if (effort := options.get(_EFFORT)) is not None:
             variables = _effort_variables(effort, plain) | variables
         template = self._template(variables) if variables else plain
-        if (
-            "tools" in options
-            and options.get("tool_choice") != "none"
-            and not template.dialect.has_tools
-        ):
+        offers_tools = "tools" in options and options.get("tool_choice") != "none"
+        if offers_tools and not template.dialect.has_tools:
             raise unsupported("tools", _NO_TOOLS_MESSAGE)
         names = ("tools", "tool_choice", "parallel_tool_calls", "response_format")
         reply_options = ReplyOptions.of(*(options.get(name) for name in names))

@@ -14,9 +14,7 @@ from bimark_provenance.gateway.errors import RequestError, invalid, unsupported
 _T = TypeVar("_T")
 
 #: A list, for which one string may stand.
-OneOrMore = Annotated[
-    list[_T], BeforeValidator(lambda value: [value] if isinstance(value, str) else value)
-]
+OneOrMore = Annotated[list[_T], BeforeValidator(lambda it: [it] if isinstance(it, str) else it)]
 _User = Annotated[str, BeforeValidator(lambda value: str(value) if type(value) is int else value)]
 _Penalty = Annotated[float, Field(ge=-2, le=2)]
 _TokenId = Annotated[str, Field(pattern=r"^[0-9]{1,9}$")]

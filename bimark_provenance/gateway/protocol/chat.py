@@ -9,7 +9,7 @@ from pydantic import Field, PositiveInt
 
 from bimark_provenance.base.json_objects import Json
 from bimark_provenance.gateway.errors import invalid, unsupported
-from bimark_provenance.gateway.protocol import output_options
+from bimark_provenance.gateway.protocol import options
 from bimark_provenance.gateway.protocol.bodies import (
     CommonFields,
     LenientModel,
@@ -48,13 +48,13 @@ class _Message(LenientModel):
 
 class _Tool(StrictModel):
     type: Literal["function"]
-    function: output_options.Function
+    function: options.Function
     cache_control: Any = None
 
 
 class _Format(StrictModel):
     type: Literal["text", "json_object", "json_schema"]
-    json_schema: output_options.NamedSchema | None = None
+    json_schema: options.NamedSchema | None = None
 
 
 class _ChatRequest(CommonFields):
@@ -67,7 +67,7 @@ class _ChatRequest(CommonFields):
     tool_choice: Any = None
     parallel_tool_calls: bool | None = None
     response_format: _Format = _Format(type="text")
-    reasoning_effort: output_options.Effort | None = None
+    reasoning_effort: options.Effort | None = None
     chat_template_kwargs: Json = Field({})
     logprobs: Literal[False] = False
     top_logprobs: Literal[0] = 0
@@ -79,8 +79,8 @@ class _ChatRequest(CommonFields):
 class _ChatWriter(ChoicesWriter):
     prefix, whole_object, chunk_object = "chatcmpl", "chat.completion", "chat.completion.chunk"
 
-    def __init__(self, task: GenerationTask, options: StreamOptions) -> None:
-        super().__init__(task, options)
+    def __init__(self, task: GenerationTask, stream_options: StreamOptions) -> None:
+        super().__init__(task, stream_options)
         self._calls: Counter[int] = Counter()
 
     def fields_of_reply(self, reply: Reply) -> Json:
@@ -106,11 +106,9 @@ class _ChatWriter(ChoicesWriter):
 def read(given: Json) -> tuple[GenerationTask, ResponseWriter]:
     """Check a request."""
     body = _ChatRequest.read(given)
-    tools, response_format = (
-        [output_options.tool(tool.function) for tool in body.tools],
-        body.response_format,
-    )
-    if (response_format.type == "json_schema") != (response_format.json_schema is not None):
+    tools = [options.tool(tool.function) for tool in body.tools]
+    kind, schema = body.response_format.type, body.response_format.json_schema
+    if (kind == "json_schema") != (schema is not None):
         message = "'response_format' needs a 'json_schema' if that is its type, and only then."
         raise invalid("response_format", message)
     function = body.tool_choice.get("function") if isinstance(body.tool_choice, dict) else None
@@ -122,13 +120,11 @@ def read(given: Json) -> tuple[GenerationTask, ResponseWriter]:
         n=body.n,
         max_tokens=limit,
         max_tokens_field="max_tokens" if limit == body.max_tokens else "max_completion_tokens",
-        output_options=output_options.combine(
+        output_options=options.combine(
             tools,
             body.parallel_tool_calls,
-            tool_choice=output_options.tool_choice(body.tool_choice, name, tools),
-            response_format=output_options.response_format(
-                response_format.type, response_format.json_schema
-            ),
+            tool_choice=options.tool_choice(body.tool_choice, name, tools),
+            response_format=options.response_format(kind, schema),
             reasoning_effort=body.reasoning_effort,
             chat_template_kwargs=body.chat_template_kwargs,
         ),

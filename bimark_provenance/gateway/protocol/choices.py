@@ -56,25 +56,24 @@ class ChoicesWriter(ABC):
         self._envelope = self._envelope_for(records[0], self.chunk_object)
         for index, record in enumerate(records):
             choice = _choice(index, self.fields_of_part(index, None, first=True))
-            yield format_event(self._envelope | {"choices": [choice], "provenance": record})
+            yield self._chunk(choices=[choice], provenance=record)
 
     def part(self, index: int, part: Part) -> Iterator[str]:
-        yield format_event(
-            self._envelope | {"choices": [_choice(index, self.fields_of_part(index, part))]}
-        )
+        yield self._chunk(choices=[_choice(index, self.fields_of_part(index, part))])
 
     def closing(self, finished: Sequence[FinishedReply]) -> Iterator[str]:
         for index, output in enumerate(finished):
             choice = _choice(index, self.fields_of_part(index, None), output)
-            yield format_event(
-                self._envelope | {"choices": [choice], "provenance": output.provenance}
-            )
+            yield self._chunk(choices=[choice], provenance=output.provenance)
         if self._options.include_usage:
-            yield format_event(self._envelope | {"choices": [], "usage": self._usage(finished)})
+            yield self._chunk(choices=[], usage=self._usage(finished))
         yield "data: [DONE]\n\n"
 
     def failure(self, error: RequestError) -> Iterator[str]:
         yield format_event({"error": error.to_dict()})
+
+    def _chunk(self, **fields: object) -> str:
+        return format_event(self._envelope | fields)
 
     def _envelope_for(self, record: Json, kind: str) -> Json:
         return {

@@ -167,9 +167,8 @@ class OutputItemsWriter:
 
     def _event(self, kind: str, /, **fields: Any) -> str:
         kind = f"response.{kind}"
-        return format_event(
-            {"type": kind, "sequence_number": next(self._sequence_numbers), **fields}, kind
-        )
+        number = next(self._sequence_numbers)
+        return format_event({"type": kind, "sequence_number": number, **fields}, kind)
 
 
 def error_event(error: RequestError, sequence_number: int) -> str:

@@ -9,7 +9,7 @@ from pydantic import BeforeValidator, Field, PositiveInt
 
 from bimark_provenance.base.json_objects import Json
 from bimark_provenance.gateway.errors import unsupported
-from bimark_provenance.gateway.protocol import output_options
+from bimark_provenance.gateway.protocol import options
 from bimark_provenance.gateway.protocol.bodies import (
     CommonFields,
     LenientModel,
@@ -27,9 +27,7 @@ STORE_FALSE_ADVICE = (
     "Vercel AI SDK, that is providerOptions: { openai: { store: false } }."
 )
 _NOT_STORED_MESSAGE = f"No replies are stored here. {STORE_FALSE_ADVICE}"
-_NO_SEARCH_MESSAGE = (
-    'It has no web search. In Codex CLI, set web_search = "disabled" in config.toml.'
-)
+_NO_WEB_SEARCH = 'It has no web search. In Codex CLI, set web_search = "disabled" in config.toml.'
 _LOGPROBS = "message.output_text.logprobs"
 #: For each of a request's parts that holds no text, its type in chat and the fields that it takes.
 _MEDIA = {
@@ -65,13 +63,13 @@ class _FunctionType(StrictModel):
     type: Literal["function"]
 
 
-class _Tool(output_options.Function, _FunctionType):
+class _Tool(options.Function, _FunctionType):
     pass
 
 
 class _Namespace(StrictModel):
     type: Literal["namespace"]
-    name: output_options.Name
+    name: options.Name
     description: str = ""
     tools: list[_Tool]
 
@@ -86,7 +84,7 @@ class _PlainFormat(StrictModel):
 
 
 class _Reasoning(StrictModel):
-    effort: output_options.Effort | None = None
+    effort: options.Effort | None = None
     summary: Literal["auto", "detailed"] | None = None
 
 
@@ -119,7 +117,7 @@ def read(given: Json, *, with_media: bool = False) -> tuple[GenerationTask, Resp
     if _LOGPROBS in body.include:  # The others ask for parts that no reply here has.
         raise unsupported("include", f"Leave {_LOGPROBS!r} out.")
     functions = list(_functions(body.tools))
-    tools = [output_options.tool(function) for function, _ in functions]
+    tools = [options.tool(function) for function, _ in functions]
     chosen = body.tool_choice.get("name") if isinstance(body.tool_choice, dict) else None
     system = [{"role": "system", "content": body.instructions}] if body.instructions else []
     task = GenerationTask(
@@ -127,10 +125,10 @@ def read(given: Json, *, with_media: bool = False) -> tuple[GenerationTask, Resp
         messages=[*system, *_messages(body.input, with_media)],
         max_tokens=body.max_output_tokens,
         max_tokens_field="max_output_tokens",
-        output_options=output_options.combine(
+        output_options=options.combine(
             tools,
             body.parallel_tool_calls,
-            tool_choice=output_options.tool_choice(body.tool_choice, chosen, tools),
+            tool_choice=options.tool_choice(body.tool_choice, chosen, tools),
             response_format=_format(body.text.format),
             reasoning_effort=body.reasoning.effort,
             chat_template_kwargs=body.chat_template_kwargs,
@@ -148,18 +146,18 @@ def read(given: Json, *, with_media: bool = False) -> tuple[GenerationTask, Resp
     return task, OutputItemsWriter(task, settings, names, as_summary=as_summary)
 
 
-def _functions(tools: list[Json]) -> Iterator[tuple[output_options.Function, Json]]:
+def _functions(tools: list[Json]) -> Iterator[tuple[options.Function, Json]]:
     """Each with the fields that name it in a call, since chat templates have no namespaces."""
     for index, given in enumerate(tools):
         where, kind = f"tools[{index}]", given.get("type")
         if str(kind).startswith("web_search"):
-            raise unsupported(f"{where}.type", _NO_SEARCH_MESSAGE)
+            raise unsupported(f"{where}.type", _NO_WEB_SEARCH)
         group = _Namespace.read(given, where) if kind == "namespace" else None
         for tool in group.tools if group else [_Tool.read(given, where)]:
             fields = tool.model_dump(exclude={"type"})
             name = _full_name(group.name if group else "", tool.name)
             call_fields = {"name": tool.name} | ({"namespace": group.name} if group else {})
-            yield output_options.Function.read(fields | {"name": name}, where), call_fields
+            yield options.Function.read(fields | {"name": name}, where), call_fields
 
 
 def _full_name(namespace: str, name: str) -> str:
@@ -168,10 +166,10 @@ def _full_name(namespace: str, name: str) -> str:
 
 def _format(given: Json) -> Json | None:
     if given.get("type") != "json_schema":
-        return output_options.response_format(_PlainFormat.read(given, "text.format").type, None)
+        return options.response_format(_PlainFormat.read(given, "text.format").type, None)
     described = {name: value for name, value in given.items() if name != "type"}
-    return output_options.response_format(
-        "json_schema", output_options.NamedSchema.read(described, "text.format")
+    return options.response_format(
+        "json_schema", options.NamedSchema.read(described, "text.format")
     )
 
 
@@ -192,9 +190,8 @@ def _media(part: Any) -> Json | None:
         return None
     chat_type, names = _MEDIA[kind]
     fields = {names[name]: part[name] for name in names if part.get(name) is not None}
-    return (
-        {"type": chat_type, chat_type: fields} if fields.keys() - {"detail", "filename"} else None
-    )
+    has_content = fields.keys() - {"detail", "filename"}
+    return {"type": chat_type, chat_type: fields} if has_content else None
 
 
 def _messages(items: list[Json], with_media: bool) -> list[Json]:
@@ -233,9 +230,8 @@ def _messages(items: list[Json], with_media: bool) -> list[Json]:
             kinds = ("reasoning_text", "summary_text")
             if text := text_of(item.get(field), f"{where}.{field}", kinds):
                 assistant()[REASONING] = assistant().get(REASONING, "") + text
+        elif kind == "item_reference":
+            raise unsupported(where, _NOT_STORED_MESSAGE)
         else:
-            why = (
-                _NOT_STORED_MESSAGE if kind == "item_reference" else f"It is of type {kind!r:.40}."
-            )
-            raise unsupported(where, why)
+            raise unsupported(where, f"It is of type {kind!r:.40}.")
     return messages

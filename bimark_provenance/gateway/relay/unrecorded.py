@@ -41,9 +41,8 @@ def is_canonical(route: str) -> bool:
 def stored_id_in(route: str) -> str | None:
     """The response or conversation that a route is about."""
     kind, stored_id, *_ = *route.split("/"), None
-    return (
-        stored_id if kind in ("responses", "conversations") and stored_id not in _NOT_IDS else None
-    )
+    is_stored = kind in ("responses", "conversations") and stored_id not in _NOT_IDS
+    return stored_id if is_stored else None
 
 
 def allowed_name(method: str, route: str, upstream: Upstream) -> str | None:
@@ -78,12 +77,10 @@ class UnrecordedRelay(Response):
         self._upstream, self._request, self._in_flight = upstream, request, in_flight
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        client = ClientConnection(receive, send)
+        client, upstream = ClientConnection(receive, send), self._upstream
         try:
             with self._in_flight.track(client.stop):
-                async with client.interruptible(
-                    self._upstream.timeout, self._upstream.timeout_error
-                ):
+                async with client.interruptible(upstream.timeout, upstream.timeout_error):
                     status, headers, rest = await self._relay(client)
         except Exception as error:
             if client.has_started:  # Only a broken connection can say that the body is not whole.
