@@ -104,13 +104,12 @@ class KeyService:
 
     def __init__(self, uri: str) -> None:
         scheme, _, self._name = uri.partition("://")
-        if scheme not in _PROVIDERS or not re.fullmatch(
-            _PROVIDERS[scheme].pattern, self._name, re.ASCII
-        ):
-            schemes = [scheme] if scheme in _PROVIDERS else _PROVIDERS
+        provider = _PROVIDERS.get(scheme)
+        if provider is None or not re.fullmatch(provider.pattern, self._name, re.ASCII):
+            schemes = [scheme] if provider else _PROVIDERS
             forms = " or ".join(f"{name}://{_PROVIDERS[name].example}" for name in schemes)
             raise InputError(f"A key service's URI must look like {forms}.")
-        self.uri, self._provider = uri, _PROVIDERS[scheme]
+        self.uri, self._provider = uri, provider
 
     def __repr__(self) -> str:
         return f"KeyService({self.uri!r})"
@@ -131,12 +130,8 @@ class KeyService:
             return self._provider.call(self._name, data, wrapping)
         except ImportError:
             cause = f"Install this package with its {self._provider.extra!r} extra."
-        except (
-            Exception
-        ) as error:  # Each library has exceptions of its own, which hold the request.
-            message = " ".join(str(error).split())[:400]
-            cause = (
-                message if isinstance(error, InputError) else f"{type(error).__name__}: {message}"
-            )
+        except Exception as error:  # Each library has its own exceptions, which hold the request.
+            text = " ".join(str(error).split())[:400]
+            cause = text if isinstance(error, InputError) else f"{type(error).__name__}: {text}"
         verb = "wrap" if wrapping else "unwrap"
         raise KeyringError(f"The key service {self.uri} could not {verb} the keyring. {cause}")

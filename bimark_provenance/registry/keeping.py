@@ -43,10 +43,9 @@ def read_keep(connection: sa.Connection, keyring: Keyring) -> Keep | None:
     """The registry's setting, or None if no holder of this keyring wrote it."""
     if (row := connection.execute(_STORED).first()) is None:
         return FOR_OLD_REGISTRIES
-    is_intact = row.value in get_args(Keep) and keyring.stamped(
-        row.stamp, "setting", _NAME, row.value
-    )
-    return cast(Keep, row.value) if is_intact else None
+    if row.value in get_args(Keep) and keyring.stamped(row.stamp, "setting", _NAME, row.value):
+        return cast(Keep, row.value)
+    return None
 
 
 def write_keep(connection: sa.Connection, keyring: Keyring, keep: Keep, *, replace: bool) -> None:

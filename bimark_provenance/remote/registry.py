@@ -80,9 +80,8 @@ class RemoteRegistry:
                     found = f"{single.name} takes token {token_id_of(token)} as {whose}."
                     yield Diagnosis("server", "ok", found)
             single.close()
-        yield Diagnosis(
-            "registry", "skipped", "A writer cannot see it. Run this on the server too."
-        )
+        found = "A writer cannot see it. Run this on the server too."
+        yield Diagnosis("registry", "skipped", found)
 
     def close(self) -> None:
         """Close the connections. A later call opens new ones."""

@@ -141,9 +141,8 @@ class Database:
                 if self.is_sqlite:
                     self._detector().check(_dbapi_connection(connection))
                 else:  # A little more, so that a lock's own timeout comes first.
-                    _dbapi_connection(connection).timeout = self.wait_seconds * (
-                        _SLOW if slow else 7 / 6
-                    )
+                    factor = _SLOW if slow else 7 / 6
+                    _dbapi_connection(connection).timeout = self.wait_seconds * factor
                 yield connection
         except (exc.DBAPIError, sqlite3.Error, exc.TimeoutError) as error:
             failure = self._failure(error)
@@ -151,9 +150,8 @@ class Database:
 
     def _failure(self, error: Exception) -> RegistryError:
         if isinstance(error, exc.TimeoutError):
-            return translate_error(
-                self.name, TimeoutError("no connection became free in time"), "busy"
-            )
+            cause = TimeoutError("no connection became free in time")
+            return translate_error(self.name, cause, "busy")
         return translate_error(self.name, getattr(error, "orig", error))
 
     @contextmanager

@@ -308,9 +308,8 @@ class _Verifier:
     def _sum_of_hashes(self, table: sa.Table) -> int:
         """A sum, so rows compare in any order. No result rests on a derived table alone."""
         key, total = list(table.primary_key), 0
-        query = first = (
-            table.select().where(*self._new_rows(table)).order_by(*key).limit(_ROWS_PER_FETCH)
-        )
+        wanted = table.select().where(*self._new_rows(table))
+        query = first = wanted.order_by(*key).limit(_ROWS_PER_FETCH)
         while True:
             # Rows come straight from the driver: wrapping each costs more than hashing it.
             with self.connection.execute(query) as result:

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import atexit
 import logging
-import multiprocessing.util
 import os
 import signal
 import threading
 from contextlib import suppress
+from multiprocessing.util import Finalize
 
 from bimark_provenance.base import forks
 from bimark_provenance.errors import BiMarkError
@@ -32,7 +32,7 @@ class _Pending:
         #: A sealer has no timer while it seals, or once it has given up until the next write.
         self.timers: dict[Sealer, threading.Timer | None] = {}
         self.ending = False
-        self.finalizer: multiprocessing.util.Finalize | None = None
+        self.finalizer: Finalize | None = None
 
 
 _pending = forks.PerProcess(_Pending)
@@ -98,9 +98,7 @@ class Sealer:
             pending.timers[self] = timer
             # A multiprocessing worker skips atexit, and drops finalizers from before it ran.
             if pending.finalizer is None or not pending.finalizer.still_active():
-                pending.finalizer = multiprocessing.util.Finalize(
-                    None, _seal_at_exit, exitpriority=0
-                )
+                pending.finalizer = Finalize(None, _seal_at_exit, exitpriority=0)
         _install_sigterm_handler()
         return True
 

@@ -50,9 +50,8 @@ def erase(registry: Registry, user_id: str, all_tenants: bool) -> int:
     after = tenants_of(registry, user_id)
     left = {name: after.get(name, 0) for name in refusals}
     erased |= {name: before.get(name, 0) - left[name] for name in left}  # It may stop midway.
-    raise _partial_erasure_error(
-        {name: count for name, count in erased.items() if count > 0}, left, refusals
-    )
+    erased = {name: count for name, count in erased.items() if count > 0}
+    raise _partial_erasure_error(erased, left, refusals)
 
 
 def erase_user(registry: Registry, user_id: str) -> int:

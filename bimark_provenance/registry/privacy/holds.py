@@ -164,9 +164,8 @@ def _insert(
     user = None if hold.user_id is None else ensure_user(connection, keyring, tenant, hold.user_id)
     row = {name: getattr(hold, name) for name in ("id", "since", "until", "tenant")}
     row["user_seq"] = user and user.seq
-    row["reason"] = encrypt_free_text(
-        free_text_secret(keyring.active, tenant, hold.id, user), reason
-    )
+    secret = free_text_secret(keyring.active, tenant, hold.id, user)
+    row["reason"] = encrypt_free_text(secret, reason)
     connection.execute(tables.holds.insert(), row | {"stamp": keyring.stamp(*_stamped_fields(row))})
     # The event outlives the hold, so it names neither the user nor the reason.
     registry.log(connection, "hold-placed", {"hold": hold.id})

@@ -45,11 +45,8 @@ def finish_record(
 ) -> tuple[statements.Columns, bool]:
     """The columns of the whole output, and whether the record was open and now has them."""
     published = outcome.text or outcome.tool_call_text
-    row = (
-        _wording_columns(registry, started, outcome)
-        if started.keep != "nothing"
-        else dict(_NO_WORDING)
-    )
+    keeps_any = started.keep != "nothing"
+    row = _wording_columns(registry, started, outcome) if keeps_any else dict(_NO_WORDING)
     row |= {
         "finished_at": datetime.now(UTC),
         "finish_reason": check_name("finish reason", outcome.finish_reason, 128),

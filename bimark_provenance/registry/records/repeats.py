@@ -122,9 +122,8 @@ class LiveRecords:
             first = sa.select(records.c.created_at).where(*live).order_by(records.c.created_at)
             self._first = list(connection.scalars(first.limit(1)))
         wholes = [self._whole_hashes(keyring, reply) for reply in replies]
-        found = holders(
-            connection, sorted({it for own in wholes for it in own}), _MAX_RECORDS_PER_HASH
-        )
+        asked = sorted({it for own in wholes for it in own})
+        found = holders(connection, asked, _MAX_RECORDS_PER_HASH)
         seqs = {seq for own in found.values() for seq in own}
         rows = {it.seq: it for it in _rows(connection, records.c.seq, seqs)}
         names = load_user_ids(connection, keyring, rows.values())

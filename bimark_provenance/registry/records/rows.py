@@ -84,9 +84,8 @@ def indexed_hashes(fingerprints: bytes | None) -> set[int]:
 
 @cache
 def _insert(names: tuple[str, ...]) -> sa.Insert:
-    source = sa.select(*map(_parameter, names), SCHEME_ID).where(
-        _SCHEME.is_(None) | SCHEME_ID.is_not(None)
-    )
+    scheme_is_stored = _SCHEME.is_(None) | SCHEME_ID.is_not(None)
+    source = sa.select(*map(_parameter, names), SCHEME_ID).where(scheme_is_stored)
     return records.insert().from_select([*names, "scheme_id"], source)
 
 

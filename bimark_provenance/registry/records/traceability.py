@@ -114,8 +114,8 @@ def judge(
     """Decide from a record's stored values. In a damaged row the strengths can be anything."""
     by_mark = strength if watermarked and isinstance(strength, float) else None
     at_finish = passage_strength if isinstance(passage_strength, float) else None
-    # Erasure destroys draws and odds.
-    by_passage = None if erased or bound_withdrawn else at_finish
+    lost_odds = erased or bound_withdrawn  # Erasure destroys draws and odds.
+    by_passage = None if lost_odds else at_finish
     unmarked: Kind = "recorded" if by_passage is None or damaged else "bounded"
     kind: Kind = "imported" if imported else "marked" if watermarked else unmarked
     if damaged or imported:
@@ -130,11 +130,7 @@ def judge(
         why_not = "unfinished"
     elif finish_reason == NOT_CAPTURED:
         why_not = "not-captured"
-    elif (
-        at_finish is not None
-        and by_passage is None
-        and (at_finish >= needed.passage or not watermarked)
-    ):
+    elif at_finish is not None and lost_odds and (at_finish >= needed.passage or not watermarked):
         why_not = "erased" if erased else "bound-withdrawn"
     elif status != "completed" and (kind != "recorded" or not tokens):
         why_not = status

@@ -52,9 +52,8 @@ class CheckHistory:
         if (check := self._checks.get(probe)) is None:
             return None
         moment = max(created_at, check.checked_at)
-        return _with_withdrawal(
-            check, [it for it in self._withdrawals[probe] if _applies_at(it, moment)]
-        )
+        applying = [it for it in self._withdrawals[probe] if _applies_at(it, moment)]
+        return _with_withdrawal(check, applying)
 
     def _add(self, event: Event) -> None:
         details = event.details
@@ -73,10 +72,9 @@ def last_good_check(connection: sa.Connection, keyring: Keyring, check: ServerCh
     """When the odds of real traffic were last seen to fit under a probe, or else its own time."""
     since = (events.c.kind == GOOD_CHECK, events.c.created_at >= check.checked_at)
     rows = connection.execute(events.select().where(*since).order_by(events.c.seq.desc())).all()
-    own = (
-        it for row in rows if (it := event_from_row(keyring, row)).details.get("probe") == check.id
-    )
-    return next((event.created_at for event in own), check.checked_at)
+    logged = (event_from_row(keyring, row) for row in rows)
+    times = (event.created_at for event in logged if event.details.get("probe") == check.id)
+    return next(times, check.checked_at)
 
 
 def _applies_at(withdrawal: Event, moment: datetime) -> bool:
