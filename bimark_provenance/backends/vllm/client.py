@@ -27,6 +27,7 @@ from bimark_provenance.backends.vllm.returned_draws import (
     noted_in,
 )
 from bimark_provenance.base.forks import PerProcess, cached_property
+from bimark_provenance.base.sse import EventSplitter
 from bimark_provenance.errors import BackendError, InputError, MissingDrawsWarning
 
 DEFAULT_TIMEOUT = 600.0
@@ -240,13 +241,14 @@ class VllmBackend(Tokenizing):
             vouched = hmac.compare_digest(
                 receipt, ticket.receipt(jobs[0].mark.ticket_secret).encode()
             )
-            pending = b""
+            splitter = EventSplitter()
             for data in response.iter_bytes():
-                # iter_lines would also split at the Unicode separators that text may contain.
-                *lines, pending = (pending + data).split(b"\n")
-                for line in lines:
-                    if line.startswith(b"data: {"):
-                        self._take(json.loads(line[6:]), outputs, vouched)
+                for event in splitter.feed(data):
+                    if event.kind == "json":
+                        self._take(event.value, outputs, vouched)
+                    elif event.kind == "unreadable" and event.raw.startswith(b"data:"):
+                        # Skipping it would leave tokens out of the reply.
+                        raise BackendError(f"{self._name} sent an event that is not JSON.")
                 if all(job.completion.done for job in jobs):
                     return  # Closing the connection makes the server stop.
         raise _UnavailableError(f"{self._name} ended its answer early.")

@@ -43,7 +43,8 @@ class Server:
         )
         answer = self.answers.pop(0)
         events = answer(body) if callable(answer) else answer
-        stream = "".join(f"data: {json.dumps(event)}\n\n" for event in events)
+        written = (event if isinstance(event, str) else json.dumps(event) for event in events)
+        stream = "".join(f"data: {event}\n\n" for event in written)
         return httpx.Response(200, text=stream, headers={ticket.RECEIPT_HEADER: receipt})
 
 
@@ -82,6 +83,13 @@ def test_retries_end_and_never_follow_a_token_or_a_refusal(
     with pytest.raises(BackendError, match="engine is busy"):
         llm.invoke("Hi")
     assert len(server.bodies) == attempts
+    assert [record.status for record in provenance.records()] == ["failed"]
+
+
+def test_a_broken_event_fails_the_reply_and_is_not_skipped(llm, server, provenance):
+    server.answers.append([tokens(300), '{"choices": [', tokens(301, reason="length")])
+    with pytest.raises(BackendError, match="not JSON"):
+        llm.invoke("Hi")
     assert [record.status for record in provenance.records()] == ["failed"]
 
 
