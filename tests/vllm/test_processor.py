@@ -23,7 +23,7 @@ from bimark_provenance.backends.vllm.processor import BiMarkProcessor
 from bimark_provenance.backends.vllm.returned_draws import (
     LOGPROBS_FOR_ODDS,
     LOGPROBS_TO_ASK,
-    noted_in,
+    read_draws,
 )
 from bimark_provenance.backends.vllm.rows import Row, Shaping, mark_rows
 from bimark_provenance.backends.vllm.server_keys import write_server_keys
@@ -120,7 +120,7 @@ def test_draws_and_odds_come_back_through_vllms_own_sampler(ticketed, mode, shap
 
     step = shaping.apply(LOGITS), [mark.marker() for mark in marks], [[4]] * 3
     drawn = draw_tokens(*step, codes=codes, seeds=range(3), with_odds=odds)
-    assert noted_in(choice) == [drawn[0][1:], (None, None), drawn[2][1:]]
+    assert read_draws(choice) == [drawn[0][1:], (None, None), drawn[2][1:]]
     assert bool(drawn[0].odds and drawn[0].odds.tokens) == odds
     assert sampled[[0, 2]].tolist() == [drawn[0].token, drawn[2].token]
 

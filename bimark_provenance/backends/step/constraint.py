@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bimark_provenance.backends.completion import Completion
-from bimark_provenance.backends.step.masks import Mask
+from bimark_provenance.backends.step.masks import GrammarMask
 from bimark_provenance.errors import BackendError
 
 # With less room, wrapping up would leave little but empty values.
@@ -30,7 +30,7 @@ class Constraint:
     ) -> None:
         self._grammar, self._completion, self._ends = grammar, completion, list(ends)
         self._wraps_up = wraps_up and completion.max_tokens >= _FEWEST_TO_WRAP_UP
-        self._mask: Mask | None = None
+        self._mask: GrammarMask | None = None
 
     def apply(self, logits: NDArray[np.float32], latest: int) -> None:
         """Bar tokens in place. Call it at every step, before temperature, truncation and the mark.
@@ -42,21 +42,23 @@ class Constraint:
         completion = self._completion
         try:
             if self._mask is None:
-                self._mask = Mask(self._grammar, completion.tokenizer, len(logits), self._ends)
+                self._mask = GrammarMask(
+                    self._grammar, completion.tokenizer, len(logits), self._ends
+                )
             else:
-                self._mask.take(latest)
+                self._mask.consume(latest)
             self._restrict(logits, self._mask)
         except BackendError as error:
             completion.fail(error)
         except ValueError as error:  # llguidance cannot read every tokenizer.
             completion.fail(BackendError(f"This model cannot follow a grammar: {error}"))
 
-    def _restrict(self, logits: NDArray[np.float32], mask: Mask) -> None:
+    def _restrict(self, logits: NDArray[np.float32], mask: GrammarMask) -> None:
         completion = self._completion
         room = completion.max_tokens - completion.tokens if self._wraps_up else None
         allowed = mask.allowed(room)
-        completion.shortened = mask.hurried
-        if mask.complete:  # min_tokens must not bar the only way out.
+        completion.shortened = mask.closed_early
+        if mask.complete:  # min_tokens must not bar the end token, which is all that is left.
             completion.end("stop")
             return
         if mask.may_end and self._ends:

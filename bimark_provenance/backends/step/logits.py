@@ -23,7 +23,7 @@ from bimark_provenance.passages.codes import Codes
 from bimark_provenance.watermark import Marker
 
 
-def refuse_row(row: int) -> None:
+def raise_unmarkable(row: int) -> None:
     """Fail the whole call over a row that holds no distribution."""
     raise unmarkable_error()
 
@@ -35,7 +35,7 @@ def mark_logits(
     tokens: torch.Tensor | None = None,
     *,
     shaping: Shaping | None = None,
-    on_unmarkable: Callable[[int], None] = refuse_row,
+    on_unmarkable: Callable[[int], None] = raise_unmarkable,
 ) -> torch.Tensor:
     """Reweight each row with its own message. Nothing may reshape the result before sampling.
 
@@ -68,7 +68,7 @@ def mark_logits(
         if isinstance(choice, DeviceChoice):
             out[row] = choice.after.log()
         elif (after := choice.marked()).columns is None:
-            out[row] = _beside(out, after.logits)
+            out[row] = _like(out, after.logits)
         else:
             out[row] = -np.inf
             places.append(after.columns + row * source.shape[1])
@@ -76,7 +76,7 @@ def mark_logits(
     for row in unchanged:
         marked[row] = source[row]
     if places:
-        out.reshape(-1)[_beside(out, np.concatenate(places))] = _beside(out, np.concatenate(values))
+        out.reshape(-1)[_like(out, np.concatenate(places))] = _like(out, np.concatenate(values))
     return marked
 
 
@@ -160,6 +160,6 @@ def _choices(
     yield from mark_candidates(fetched, row_coins, on_unmarkable)
 
 
-def _beside(target: Any, values: NDArray[Any]) -> Any:
+def _like(target: Any, values: NDArray[Any]) -> Any:
     """The values in a form that can index, or be written to, an array or a tensor."""
     return values if isinstance(target, np.ndarray) else torch.from_numpy(values).to(target.device)

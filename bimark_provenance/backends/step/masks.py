@@ -15,14 +15,14 @@ from bimark_provenance.text.tokenizer import StoredTokenizer
 
 Allowed = NDArray[np.bool_]
 
-_LONGEST_WAY_OUT = 128
+_LONGEST_ENDING = 128
 # Wrapping up starts this many tokens early, so that the model still picks numbers and choices.
 _SLACK = 8
-# The way out is measured at every so many steps, and at each once it nearly fills the room.
+# The shortest ending is measured at every so many steps, and at each once it nearly fills the room.
 _STRIDE, _NEAR = 8, 32
 
 
-class Mask:
+class GrammarMask:
     """Apply it before temperature, truncation and the mark, so that they see only what is allowed.
 
     Args:
@@ -32,7 +32,7 @@ class Mask:
         ends: Its end tokens.
 
     Attributes:
-        hurried: Whether it has barred a token only to finish in time.
+        closed_early: Whether it has barred a token only to finish in time.
     """
 
     def __init__(
@@ -43,9 +43,9 @@ class Mask:
         self._matcher = LLMatcher(
             self._vocabulary.tokenizer, LLMatcher.grammar_from_lark(grammar), log_level=0
         )
-        self._way_out: list[int] = []
+        self._ending: list[int] = []
         self._needed = 0
-        self._in_number = self.hurried = False
+        self._in_number = self.closed_early = False
 
     @property
     def complete(self) -> bool:
@@ -57,7 +57,7 @@ class Mask:
         """Whether the output would fit the grammar if it ended here."""
         return self._matcher.is_accepting()
 
-    def take(self, token: int) -> None:
+    def consume(self, token: int) -> None:
         """Follow the output."""
         self._matcher.consume_token(token)
         self._in_number = self._vocabulary.tokenizer.decode_bytes([token])[-1:].isdigit()
@@ -70,22 +70,22 @@ class Mask:
                 is possible, by closing its strings and lists.
         """
         allowed = self._next(self._matcher)
-        if room is None or room > _LONGEST_WAY_OUT + _SLACK:
+        if room is None or room > _LONGEST_ENDING + _SLACK:
             return allowed
         if room % _STRIDE == 0 or room <= self._needed + _NEAR:
-            self._way_out = self._find_way_out()
-            # One more item of a list can take far more tokens than the way out does.
-            detour = len(self._find_way_out(detour=True))
-            self._needed = max(len(self._way_out) + _SLACK, detour + 1)
-        way = self._way_out
-        if not way or not len(way) <= room <= self._needed:
+            self._ending = self._find_ending()
+            # One more item of a list can take far more tokens than the shortest ending does.
+            detour = len(self._find_ending(detour=True))
+            self._needed = max(len(self._ending) + _SLACK, detour + 1)
+        ending = self._ending
+        if not ending or not len(ending) <= room <= self._needed:
             return allowed
-        closes = way[0] == self._closer(allowed) and not self._in_number
-        hurried = allowed & self._vocabulary.visible
-        if room == len(way) or closes or not hurried.any():
-            hurried = np.arange(self._size) == way[0]
-        self.hurried |= bool((hurried != allowed).any())
-        return hurried
+        closes = ending[0] == self._closer(allowed) and not self._in_number
+        narrowed = allowed & self._vocabulary.visible
+        if room == len(ending) or closes or not narrowed.any():
+            narrowed = np.arange(self._size) == ending[0]
+        self.closed_early |= bool((narrowed != allowed).any())
+        return narrowed
 
     def _next(self, matcher: LLMatcher) -> Allowed:
         bias = np.frombuffer(matcher.compute_logit_bias(), dtype=np.uint8)
@@ -94,14 +94,14 @@ class Mask:
             raise BackendError(f"The reply could not be held to its schema: {cause}")
         return np.asarray(bias[: self._size] != 0)
 
-    def _find_way_out(self, *, detour: bool = False) -> list[int]:
-        """A short way to the grammar's end, or nothing if none is found.
+    def _find_ending(self, *, detour: bool = False) -> list[int]:
+        """A few tokens that complete the grammar, or nothing if none is found.
 
         A ``detour`` passes up the first chance to close a list or an object.
         """
-        matcher, way = self._matcher.deep_copy(), list[int]()
+        matcher, ending = self._matcher.deep_copy(), list[int]()
         while not matcher.is_accepting():
-            if len(way) == _LONGEST_WAY_OUT:
+            if len(ending) == _LONGEST_ENDING:
                 return []
             allowed = self._next(matcher)
             others = (token for token in self._vocabulary.of(',"') if allowed[token])
@@ -111,9 +111,9 @@ class Mask:
             if detour and closer in self._vocabulary.of("]}"):
                 opening = next((item for item in self._vocabulary.of(",{") if allowed[item]), None)
                 closer, detour = (closer, True) if opening is None else (opening, False)
-            way.append(next(others, first) if closer is None else closer)
-            matcher.consume_token(way[-1])
-        return way
+            ending.append(next(others, first) if closer is None else closer)
+            matcher.consume_token(ending[-1])
+        return ending
 
     def _closer(self, allowed: Allowed) -> int | None:
         in_string = np.count_nonzero(allowed) > self._size // 4

@@ -30,15 +30,17 @@ def decode_batch(
     pad = next(token for token in (tokenizer.pad_token_id, *ends, 0) if token is not None)
     marks, markers = [job.mark for job in jobs], [job.marker() for job in jobs]
     watermark = watermark_for(marks, tokenizer, settings.pop("seed", None), markers)
-    feeder = _Feeder(jobs, ends, watermark)
-    watermark.processor.on_unmarkable = feeder.fail
+    streamer = _TokenStreamer(jobs, ends, watermark)
+    watermark.processor.on_unmarkable = streamer.fail
     settings |= {
         "max_new_tokens": max(job.completion.max_tokens for job in jobs),
         "max_length": None,
         "eos_token_id": ends or None,
         "pad_token_id": pad,
         "stop_strings": None,  # Completions match these, across token boundaries too.
-        "stopping_criteria": StoppingCriteriaList([feeder, *settings.get("stopping_criteria", ())]),
+        "stopping_criteria": StoppingCriteriaList(
+            [streamer, *settings.get("stopping_criteria", ())]
+        ),
     }
     processors = list(settings.get("logits_processor", ()))
     if penalties := {name: settings.pop(name) for name in PENALTIES if name in settings}:
@@ -93,7 +95,7 @@ def _padded(
     return [("input_ids", ids), ("attention_mask", mask)]
 
 
-class _Feeder(StoppingCriteria):
+class _TokenStreamer(StoppingCriteria):
     """Stopping criteria see each row's new token, which makes them a streamer for a batch."""
 
     def __init__(self, jobs: Sequence[Job], ends: Sequence[int], watermark: BiMarkConfig) -> None:

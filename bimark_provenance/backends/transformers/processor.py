@@ -13,7 +13,7 @@ from transformers.generation.configuration_utils import BaseWatermarkingConfig
 
 from bimark_provenance.backends.step.history import History, read_batch
 from bimark_provenance.backends.step.host import Drawn
-from bimark_provenance.backends.step.logits import draw_tokens, mark_logits, refuse_row
+from bimark_provenance.backends.step.logits import draw_tokens, mark_logits, raise_unmarkable
 from bimark_provenance.errors import BackendError
 from bimark_provenance.passages.codes import vocabulary_codes
 from bimark_provenance.text.tokenizer import StoredTokenizer
@@ -45,7 +45,7 @@ class BiMarkLogitsProcessor(LogitsProcessor):
         self._seeds = [secrets.randbits(128) for _ in markers]
         self.drawn: list[dict[int, Drawn]] = []
         self.scores: list[torch.Tensor] | None = None
-        self.on_unmarkable: Callable[[int], None] = refuse_row
+        self.on_unmarkable: Callable[[int], None] = raise_unmarkable
         self._seed = seed
         self._generators: list[torch.Generator] = []
         self.prompt_length: int | None = None
@@ -97,7 +97,7 @@ class BiMarkLogitsProcessor(LogitsProcessor):
                 # transformers samples again, and its random number for each column costs more
                 # than the whole mark. Common tokens have low ids, so this saves most of those.
                 scores = scores[:, : max(tokens.values()) + 1]
-            return _leaving_only(scores, tokens)
+            return _force_tokens(scores, tokens)
         marked = mark_logits(*step, on_unmarkable=failed.append)
         if self._seed is None:
             return marked
@@ -111,7 +111,7 @@ class BiMarkLogitsProcessor(LogitsProcessor):
             for row, (shares, generator) in rows
             if row not in failed
         }
-        return _leaving_only(marked, tokens)
+        return _force_tokens(marked, tokens)
 
     def noted(self, row: int, step: int, token: int) -> Drawn | None:
         """What was noted of the token that a row got at a step, if that token was sampled here."""
@@ -119,7 +119,7 @@ class BiMarkLogitsProcessor(LogitsProcessor):
         return drawn if drawn is not None and drawn.token == token else None
 
 
-def _leaving_only(logits: torch.Tensor, tokens: dict[int, int]) -> torch.Tensor:
+def _force_tokens(logits: torch.Tensor, tokens: dict[int, int]) -> torch.Tensor:
     """Leave transformers only one token to choose, in each row that has been sampled already."""
     if logits.is_cpu and logits.dtype == torch.float32:  # numpy's calls cost less than torch's.
         array = np.full(logits.shape, -np.inf, dtype=np.float32)

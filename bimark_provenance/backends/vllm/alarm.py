@@ -2,7 +2,7 @@
 
 Each marked request names a rare token, chosen at random. Once the processor cannot mark an output,
 it forces that token at every step. The client takes a run of it as an error, and releases none of
-it. No token is set aside for this, so the distribution of a sound output is as it was.
+it. No token is set aside for this, so the distribution of a healthy output is as it was.
 """
 
 from __future__ import annotations
@@ -20,7 +20,7 @@ from bimark_provenance.text.tokenizer import StoredTokenizer
 
 ALARM_ARGUMENT = "bimark_alarm"
 
-_RUN = 3
+_REPEATS = 3
 _TRIES = 32
 
 _log = logging.getLogger(__name__)
@@ -69,7 +69,7 @@ class Alarm:
             _log.error("One request is failed, as it cannot be marked: %s", cause, exc_info=trace)
 
 
-class Watch:
+class AlarmDetector:
     """The client's end: passes an output's tokens on, unless they may be the alarm."""
 
     def __init__(self, completion: Completion, alarm: int | None, server: str) -> None:
@@ -81,7 +81,7 @@ class Watch:
         if token != self._alarm or draw is not None:
             self._release()
             self._completion.add(token, draw, odds)
-        elif self._held + 1 < _RUN:
+        elif self._held + 1 < _REPEATS:
             self._held += 1
         else:
             self._fail()

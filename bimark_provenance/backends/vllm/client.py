@@ -1,4 +1,4 @@
-"""Generate on a vLLM server, and accept no text that it has not vouched for."""
+"""Generate on a vLLM server, and accept no text without its receipt for the mark."""
 
 from __future__ import annotations
 
@@ -20,11 +20,11 @@ from bimark_provenance.backends.loading.pretrained import Source
 from bimark_provenance.backends.loading.tokenizing import Tokenizing
 from bimark_provenance.backends.sampling import resolve_sampling, room_after
 from bimark_provenance.backends.vllm import ticket as tickets
-from bimark_provenance.backends.vllm.alarm import ALARM_ARGUMENT, Watch, choose_alarm
+from bimark_provenance.backends.vllm.alarm import ALARM_ARGUMENT, AlarmDetector, choose_alarm
 from bimark_provenance.backends.vllm.returned_draws import (
     LOGPROBS_FOR_ODDS,
     LOGPROBS_TO_ASK,
-    noted_in,
+    read_draws,
 )
 from bimark_provenance.base.forks import PerProcess, cached_property
 from bimark_provenance.base.sse import EventSplitter
@@ -41,8 +41,8 @@ _FORWARDED = {
     "logit_bias": "logit_bias",
 }
 _HANDLED = {*_FORWARDED, *tickets.NEUTRAL, "do_sample", "max_new_tokens", "seed", "stop_strings"}
-_BUSY = (408, 429, 502, 503, 504)
-_NOT_MARKING = "Start it with the command that `bimark vllm MODEL` prints."
+_RETRYABLE_STATUSES = (408, 429, 502, 503, 504)
+_HOW_TO_START = "Start it with the command that `bimark vllm MODEL` prints."
 
 _T = TypeVar("_T")
 
@@ -51,7 +51,7 @@ class _UnavailableError(BackendError):
     """Trying again may help."""
 
 
-class _Server(NamedTuple):
+class _ServerInfo(NamedTuple):
     """What a server says of itself. ``logprobs`` is what to ask it for, if it returns draws."""
 
     context: int | None
@@ -88,7 +88,7 @@ class VllmBackend(Tokenizing):
         self._source = tokenizer if isinstance(tokenizer, Source) else source
         self._name = f"The vLLM server at {url.copy_with(userinfo=b'')}"
         self._max_retries = max_retries
-        self._server: _Server | None = None
+        self._server: _ServerInfo | None = None
         # A forked child that used its parent's sockets would read other callers' replies.
         self._http = PerProcess(
             lambda: httpx.Client(
@@ -102,7 +102,7 @@ class VllmBackend(Tokenizing):
     @property
     def context_size(self) -> int | None:
         """How many tokens the server takes for a request."""
-        return self._met().context
+        return self._server_info().context
 
     def token_limit(self, prompt_tokens: int) -> int | None:
         """How many tokens may follow a prompt. A prompt that does not fit is an error."""
@@ -114,29 +114,29 @@ class VllmBackend(Tokenizing):
         sampling = resolve_sampling(of_model, settings)
         if unknown := sorted(sampling.keys() - _HANDLED):
             raise InputError(f"The setting {unknown[0]!r} is not available through vLLM.")
-        self._met()
+        self._server_info()
         return sampling
 
     def check(self) -> None:
         """Raise unless the server is up now, and marks this model's text."""
-        self._server = self._retrying(self._meet, lambda: False)
+        self._server = self._retrying(self._handshake, lambda: False)
 
     def generate(self, jobs: Sequence[Job], sampling: Mapping[str, Any]) -> None:
         """Send all jobs at once. Those with the same prompt share a request, as its ``n``."""
-        if any(job.grammar for job in jobs) and self._met().grammars != "guidance":
+        if any(job.grammar for job in jobs) and self._server_info().grammars != "guidance":
             warnings.warn(
                 f"{self._name} does not use llguidance, so a reply may not fit its schema. "
-                f"{_NOT_MARKING}",
+                f"{_HOW_TO_START}",
                 stacklevel=2,
             )
         requests = defaultdict(list)
         for job in jobs:
-            alike = (
+            group_key = (
                 (tuple(job.prompt), job.grammar, job.mark.scheme.digest)
                 if job.mark.message is not None
                 else id(job)
             )
-            requests[alike].append(job)
+            requests[group_key].append(job)
         if len(requests) == 1:
             self._run(jobs, sampling)
         else:
@@ -145,18 +145,21 @@ class VllmBackend(Tokenizing):
         if _wants_draws(short, sampling):
             warnings.warn(
                 f"{self._name} did not return the draws of a reply. It is marked and recorded, "
-                f"but its passages have no bound. {_NOT_MARKING}",
+                f"but its passages have no bound. {_HOW_TO_START}",
                 MissingDrawsWarning,
                 stacklevel=2,
             )
-        elif any(job.mark.keeps_odds for job in jobs) and not self._met().returns_odds:
+        elif any(job.mark.keeps_odds for job in jobs) and not self._server_info().returns_odds:
             warnings.warn(
                 f"{self._name} returns no odds, so a rewrite of its replies cannot be attributed. "
                 f"Upgrade this package there, and allow --max-logprobs {LOGPROBS_FOR_ODDS}.",
                 MissingDrawsWarning,
                 stacklevel=2,
             )
-        if any(job.completion.reasoning_tokens for job in jobs) and not self._met().finds_answers:
+        if (
+            any(job.completion.reasoning_tokens for job in jobs)
+            and not self._server_info().finds_answers
+        ):
             warnings.warn(
                 f"{self._name} cannot tell reasoning from the answer, so the answer's watermark "
                 "is weaker. Upgrade this package there, and use the model's fast tokenizer.",
@@ -234,18 +237,18 @@ class VllmBackend(Tokenizing):
     def _stream(self, jobs: Sequence[Job], sampling: Mapping[str, Any]) -> None:
         body, ticket = self.request(jobs, sampling)
         alarm = body["vllm_xargs"].get(ALARM_ARGUMENT)
-        outputs = [Watch(job.completion, alarm, self._name) for job in jobs]
+        outputs = [AlarmDetector(job.completion, alarm, self._name) for job in jobs]
         with self._http().stream("POST", tickets.COMPLETIONS_PATH, json=body) as response:
             self._check(response)
             receipt = response.headers.get(tickets.RECEIPT_HEADER, "").encode()
-            vouched = hmac.compare_digest(
+            has_receipt = hmac.compare_digest(
                 receipt, ticket.receipt(jobs[0].mark.ticket_secret).encode()
             )
             splitter = EventSplitter()
             for data in response.iter_bytes():
                 for event in splitter.feed(data):
                     if event.kind == "json":
-                        self._take(event.value, outputs, vouched)
+                        self._read_event(event.value, outputs, has_receipt)
                     elif event.kind == "unreadable" and event.raw.startswith(b"data:"):
                         # Skipping it would leave tokens out of the reply.
                         raise BackendError(f"{self._name} sent an event that is not JSON.")
@@ -253,18 +256,22 @@ class VllmBackend(Tokenizing):
                     return  # Closing the connection makes the server stop.
         raise _UnavailableError(f"{self._name} ended its answer early.")
 
-    def _take(self, event: dict[str, Any], outputs: Sequence[Watch], vouched: bool) -> None:
+    def _read_event(
+        self, event: dict[str, Any], outputs: Sequence[AlarmDetector], has_receipt: bool
+    ) -> None:
         if "error" in event:
             # vLLM checks its queue again after it has sent the status 200.
             kind = _UnavailableError if _is_busy(event["error"]) else BackendError
             raise kind(f"{self._name} failed: {_message(event)}")
-        if not vouched:
-            raise BackendError(f"{self._name} did not apply the watermark. {_NOT_MARKING}")
+        if not has_receipt:
+            raise BackendError(f"{self._name} did not apply the watermark. {_HOW_TO_START}")
         for choice in event["choices"]:
             output, reason = outputs[choice["index"]], choice["finish_reason"]
-            steps = list(zip(choice["token_ids"] or [], noted_in(choice), strict=True))
-            for token, noted in steps[:-1] if reason == "stop" else steps:  # Less the end token.
-                output.add(token, *noted)
+            steps = list(zip(choice["token_ids"] or [], read_draws(choice), strict=True))
+            for token, draw_and_odds in (
+                steps[:-1] if reason == "stop" else steps
+            ):  # Less the end token.
+                output.add(token, *draw_and_odds)
             if reason in ("stop", "length"):
                 output.end(reason)
             elif reason is not None:
@@ -274,19 +281,19 @@ class VllmBackend(Tokenizing):
     def _vocabulary(self) -> str:
         return tickets.vocabulary_digest(self.tokenizer)
 
-    def _met(self) -> _Server:
-        """Meet the server once, so that a wrong one is noticed before any record is written."""
-        self._server = self._server or self._retrying(self._meet, lambda: True)
+    def _server_info(self) -> _ServerInfo:
+        """Ask the server once, so that a wrong one is noticed before any record is written."""
+        self._server = self._server or self._retrying(self._handshake, lambda: True)
         return self._server
 
-    def _meet(self) -> _Server:
+    def _handshake(self) -> _ServerInfo:
         listed = self._check(self._http().get("/v1/models")).json()["data"]
         served = {model["id"]: model for model in listed}
         if self.model_id not in served:
             raise BackendError(f"{self._name} serves {', '.join(served)}, not {self.model_id}.")
         info = self._http().get(tickets.INFO_PATH)
         if info.status_code == httpx.codes.NOT_FOUND:
-            raise BackendError(f"{self._name} does not apply the watermark. {_NOT_MARKING}")
+            raise BackendError(f"{self._name} does not apply the watermark. {_HOW_TO_START}")
         about = self._check(info).json()
         if about["vocabulary"] != self._vocabulary:
             raise BackendError(
@@ -294,7 +301,7 @@ class VllmBackend(Tokenizing):
             )
         context = served[self.model_id].get("max_model_len")
         logprobs = LOGPROBS_TO_ASK.get(about.get("logprobs_mode"))
-        return _Server(
+        return _ServerInfo(
             context,
             logprobs,
             bool(about.get("finds_answers")),
@@ -309,7 +316,7 @@ class VllmBackend(Tokenizing):
             cause = _message(json.loads(response.read()))
         except ValueError:
             cause = response.reason_phrase
-        kind = _UnavailableError if response.status_code in _BUSY else BackendError
+        kind = _UnavailableError if response.status_code in _RETRYABLE_STATUSES else BackendError
         raise kind(f"{self._name} answered {response.status_code}: {cause}")
 
     def _retrying(self, attempt: Callable[[], _T], may_retry: Callable[[], bool]) -> _T:
@@ -336,7 +343,7 @@ def _wants_draws(jobs: Sequence[Job], sampling: Mapping[str, Any]) -> bool:
 
 
 def _is_busy(error: Any) -> bool:
-    return isinstance(error, dict) and str(error.get("code")) in map(str, _BUSY)
+    return isinstance(error, dict) and str(error.get("code")) in map(str, _RETRYABLE_STATUSES)
 
 
 def _message(body: Any) -> str:

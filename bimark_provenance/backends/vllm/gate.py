@@ -1,4 +1,4 @@
-"""ASGI middleware for ``vllm serve``: checks tickets, and vouches that the mark was applied."""
+"""ASGI middleware for ``vllm serve``: checks tickets, and adds a receipt for the mark."""
 
 from __future__ import annotations
 

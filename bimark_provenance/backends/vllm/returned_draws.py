@@ -1,12 +1,12 @@
 """How draws and odds get from the processor to the client, since a processor can return nothing.
 
-The processor samples the token itself. It gives that token a huge logit which spells the draw, one
+The processor samples the token itself. It gives that token a huge logit that encodes the draw, one
 other token the logit 0, and the rest none. A server that reports *processed* logits then shows the
 number on the token itself, and one that reports processed log-probabilities shows it, negated, on
 the other. No model's own output comes near that range, so nothing else can pass as a draw.
 
 A client that wants odds asks for more log-probabilities. Each other candidate then gets a negative
-logit that spells its level, and two spare tokens carry the levels of the rest and of the drawn one.
+logit that encodes its level, and two spare tokens carry the levels of the rest and of the drawn one.
 """
 
 from collections.abc import Mapping
@@ -27,11 +27,11 @@ _IMPOSSIBLE = -9999
 _LEVELS = 256
 _CANDIDATE, _REST, _OWN = range(3)
 
-Noted = tuple[int | None, TokenOdds | None]
+DrawAndOdds = tuple[int | None, TokenOdds | None]
 
 
 def as_logit(draw: int) -> float:
-    """The logit that spells a draw."""
+    """The logit that encodes a draw."""
     return _FLOOR + draw / _STEPS
 
 
@@ -41,25 +41,27 @@ def as_logits(token: int, draw: int, odds: TokenOdds | None) -> dict[int, float]
     spare = (other for other in count() if other != token and other not in levels)
     logits = {next(spare): 0.0}
     if odds:
-        logits |= {other: _spell(_CANDIDATE, level) for other, level in levels.items()}
-        logits[next(spare)] = _spell(_REST, odds.levels[-1])
+        logits |= {other: _encode_level(_CANDIDATE, level) for other, level in levels.items()}
+        logits[next(spare)] = _encode_level(_REST, odds.levels[-1])
         if token in levels:
-            logits[next(spare)] = _spell(_OWN, levels[token])
+            logits[next(spare)] = _encode_level(_OWN, levels[token])
     return logits | {token: as_logit(draw)}
 
 
-def noted_in(choice: Mapping[str, Any]) -> list[Noted]:
+def read_draws(choice: Mapping[str, Any]) -> list[DrawAndOdds]:
     """The draw and the odds of each token in one streamed choice, or None where there are none."""
     tokens = choice["token_ids"] or []
     reported = (choice.get("logprobs") or {}).get("top_logprobs") or [None] * len(tokens)
-    return [_read(token, values or {}) for token, values in zip(tokens, reported, strict=True)]
+    return [
+        _decode_step(token, values or {}) for token, values in zip(tokens, reported, strict=True)
+    ]
 
 
-def _spell(kind: int, level: int) -> float:
+def _encode_level(kind: int, level: int) -> float:
     return -1.0 - kind * _LEVELS - level
 
 
-def _read(token: int, reported: Mapping[str, float]) -> Noted:
+def _decode_step(token: int, reported: Mapping[str, float]) -> DrawAndOdds:
     ranked = sorted(
         ((value, name) for name, value in reported.items() if value > _IMPOSSIBLE), reverse=True
     )

@@ -104,15 +104,15 @@ def mark_rows(logits: torch.Tensor, rows: Batch, codes: Codes | None = None) -> 
     With the vocabulary's ``codes``, the rows that have a seed are sampled here, with a draw. A row
     that cannot be marked is left with only its alarm's token, and the others go on.
     """
-    alike = defaultdict(list)
+    by_settings = defaultdict(list)
     for index in sorted(rows):
         if not (row := rows[index][0]).alarm.raised:
-            alike[row.shaping, row.seed is not None, row.with_odds].append(index)
-    groups = list(alike.values())
+            by_settings[row.shaping, row.seed is not None, row.with_odds].append(index)
+    groups = list(by_settings.values())
     while groups:
         indexes = groups.pop()
         try:
-            _mark_alike(logits, rows, indexes, codes)
+            _mark_group(logits, rows, indexes, codes)
         except Exception as error:
             if len(indexes) == 1:
                 rows[indexes[0]][0].alarm.sound(error)
@@ -125,7 +125,7 @@ def mark_rows(logits: torch.Tensor, rows: Batch, codes: Codes | None = None) -> 
     return logits
 
 
-def _mark_alike(logits: torch.Tensor, rows: Batch, indexes: list[int], codes: Codes | None) -> None:
+def _mark_group(logits: torch.Tensor, rows: Batch, indexes: list[int], codes: Codes | None) -> None:
     """It writes last, so that after an error each row can be tried again by itself."""
     states, outputs = zip(*(rows[index] for index in indexes), strict=True)
     shaping = states[0].shaping
@@ -133,7 +133,7 @@ def _mark_alike(logits: torch.Tensor, rows: Batch, indexes: list[int], codes: Co
     def fail(slot: int) -> None:
         states[slot].alarm.sound(NO_DISTRIBUTION)
 
-    # A slice saves copying the batch when, as is usual, all of it is alike.
+    # A slice saves copying the batch when, as is usual, all of it has the same settings.
     here = slice(None) if len(indexes) == len(logits) else indexes
     step = logits[here], [row.marker for row in states], outputs
     if states[0].seed is None or codes is None:
@@ -149,10 +149,10 @@ def _mark_alike(logits: torch.Tensor, rows: Batch, indexes: list[int], codes: Co
         on_unmarkable=fail,
     )
     if drawn:
-        _force(logits, {indexes[slot]: value for slot, value in drawn.items()})
+        _force_tokens(logits, {indexes[slot]: value for slot, value in drawn.items()})
 
 
-def _force(logits: torch.Tensor, drawn: Mapping[int, Drawn]) -> None:
+def _force_tokens(logits: torch.Tensor, drawn: Mapping[int, Drawn]) -> None:
     """Leave the engine no choice but each row's token, in the form of ``returned_draws``."""
     left = [
         (row, token, logit)

@@ -9,7 +9,7 @@ import pytest
 from transformers.utils.chat_template_utils import render_jinja_template
 
 from bimark_provenance import InputError, UnreadableCallsWarning
-from bimark_provenance.backends.step.masks import Mask
+from bimark_provenance.backends.step.masks import GrammarMask
 from bimark_provenance.replies.options import ReplyOptions
 from bimark_provenance.replies.parts import Call
 from bimark_provenance.replies.template import ChatTemplate
@@ -234,11 +234,11 @@ def test_the_grammar_of_a_forced_call_takes_what_the_template_writes_and_no_pros
         thought = f"Hm.{channels.awaited}{dialect.framing.resume}" if channels.awaited else ""
 
         def follows(text):
-            mask = Mask(prompt.grammar, stored, len(tokenizer), [tokenizer.eos_token_id])
+            mask = GrammarMask(prompt.grammar, stored, len(tokenizer), [tokenizer.eos_token_id])
             for token in tokenizer.encode(f"{text}<end>", add_special_tokens=False):
                 if not mask.allowed()[token]:
                     return False
-                mask.take(token)
+                mask.consume(token)
             return True
 
         assert follows(thought + call.removeprefix(prompt.prefill.strip())), (call, prompt.grammar)
