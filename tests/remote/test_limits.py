@@ -98,15 +98,15 @@ def test_a_writers_tickets_are_good_only_for_its_own_scheme(connect, central):
     keys = {key.id: ServerKey(key.subkey("watermark"), key.subkey("ticket"))}
     fields = {"nonce": "n", "request": "", "vocabulary": "", "messages": [1], "seed": 0}
     own = Ticket(**fields, expires_at=time.time(), shaping={}, scheme=mark.scheme.to_dict())
-    sealed = own.seal(mark.ticket_secret, for_scheme=mark.ticket_is_for_scheme)
-    assert Ticket.open(sealed, keys) == own
+    encrypted = own.encrypt(mark.ticket_secret, for_scheme=mark.ticket_is_for_scheme)
+    assert Ticket.decrypt(encrypted, keys) == own
 
     other = replace(own, scheme=own.scheme | {"tenant": "victim"})
-    plain, scoped = (other.seal(mark.ticket_secret, for_scheme=it) for it in (False, True))
-    relabelled = f"{sealed.rpartition('.')[0]}.{plain.rpartition('.')[2]}"
+    plain, scoped = (other.encrypt(mark.ticket_secret, for_scheme=it) for it in (False, True))
+    relabelled = f"{encrypted.rpartition('.')[0]}.{plain.rpartition('.')[2]}"
     for forged in (plain, scoped, relabelled):
         with pytest.raises(BackendError):
-            Ticket.open(forged, keys)
+            Ticket.decrypt(forged, keys)
 
 
 @pytest.mark.parametrize(

@@ -61,7 +61,7 @@ def ticketed(tmp_path, monkeypatch):
         ticket = Ticket(
             **claims, scheme=mark.scheme.to_dict(), messages=[mark.message], shaping=shaping
         )
-        arguments = {ARGUMENT: ticket.seal(mark.ticket_secret), ALARM_ARGUMENT: ALARM}
+        arguments = {ARGUMENT: ticket.encrypt(mark.ticket_secret), ALARM_ARGUMENT: ALARM}
         return mark, SamplingParams(**{"seed": 5, "extra_args": arguments} | engine)
 
     return make

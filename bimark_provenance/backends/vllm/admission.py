@@ -39,7 +39,7 @@ class Admissions:
 
     def admit(self, body: Mapping[str, Any], vocabulary: str) -> Ticket:
         """The gate's check. Follow it with :meth:`close`."""
-        ticket, now = Ticket.open(body["vllm_xargs"][ARGUMENT], server_keys()), time.time()
+        ticket, now = Ticket.decrypt(body["vllm_xargs"][ARGUMENT], server_keys()), time.time()
         if ticket.expires_at < now:
             raise BackendError("The ticket has expired. Check the clocks of client and server.")
         if ticket.request != request_digest(body):
@@ -59,15 +59,15 @@ class Admissions:
 
     def claim(self, params: Any) -> None:
         """The processor's check of a request's ``SamplingParams``."""
-        sealed = (params.extra_args or {}).get(ARGUMENT)
-        if sealed is None:
+        encrypted = (params.extra_args or {}).get(ARGUMENT)
+        if encrypted is None:
             if allows_unticketed():
                 return
             raise BackendError(
                 "This server only generates marked, recorded text, and the request has no ticket. "
                 "Call it through ChatBiMark or BiMarkLLM with base_url."
             )
-        ticket = Ticket.open(sealed, server_keys())
+        ticket = Ticket.decrypt(encrypted, server_keys())
         if ticket.messages:
             _check_marking_survives(params, ticket)
         if not self.close(ticket):

@@ -218,8 +218,8 @@ class VllmBackend(Tokenizing):
             seed=seed,
             shaping=shaping,
         )
-        sealed = ticket.seal(mark.ticket_secret, for_scheme=mark.ticket_is_for_scheme)
-        body["vllm_xargs"][tickets.ARGUMENT] = sealed
+        encrypted = ticket.encrypt(mark.ticket_secret, for_scheme=mark.ticket_is_for_scheme)
+        body["vllm_xargs"][tickets.ARGUMENT] = encrypted
         return body, ticket
 
     def _run(self, jobs: Sequence[Job], sampling: Mapping[str, Any]) -> None:

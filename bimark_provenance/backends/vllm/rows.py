@@ -62,24 +62,24 @@ class Rows:
         This never raises. A request that cannot start gets a row whose alarm has sounded.
         """
         arguments = params.extra_args or {}
-        if (sealed := arguments.get(ARGUMENT)) is None:
+        if (encrypted := arguments.get(ARGUMENT)) is None:
             return None
         token = arguments.get(ALARM_ARGUMENT)
         if not isinstance(token, int):  # A client that knows no alarm can only be cut short.
             token = params.eos_token_id or 0
-        alarm = Alarm(token, (sealed, params.seed), self._failed)
+        alarm = Alarm(token, (encrypted, params.seed), self._failed)
         try:
-            return self._open(sealed, params, alarm)
+            return self._open(encrypted, params, alarm)
         except Exception as error:
             if params.temperature == 0:  # Greedy, so there was nothing to mark.
                 return None
             alarm.sound(error)
             return Row(None, Shaping(), alarm=alarm)
 
-    def _open(self, sealed: str, params: Any, alarm: Alarm) -> Row | None:
-        if sealed.partition(".")[0] not in self._keys:
+    def _open(self, encrypted: str, params: Any, alarm: Alarm) -> Row | None:
+        if encrypted.partition(".")[0] not in self._keys:
             self._keys |= server_keys()
-        ticket = Ticket.open(sealed, self._keys)
+        ticket = Ticket.decrypt(encrypted, self._keys)
         if not ticket.messages:
             return None
         scheme = Scheme.from_dict(ticket.scheme)

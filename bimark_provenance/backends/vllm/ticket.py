@@ -49,16 +49,16 @@ class Ticket:
     seed: int
     shaping: dict[str, float]
 
-    def seal(self, secret: Secret, *, for_scheme: bool = False) -> str:
+    def encrypt(self, secret: Secret, *, for_scheme: bool = False) -> str:
         """The form that goes into a request. It says if the secret is one scheme's alone."""
-        sealed = secret.derive("box").encrypt(canonical.canonical_json(asdict(self)), "ticket/1")
+        encrypted = secret.derive("box").encrypt(canonical.canonical_json(asdict(self)), "ticket/1")
         scope = f"{Scheme.from_dict(self.scheme).digest}." if for_scheme else ""
-        return f"{self.scheme['key_id']}.{scope}{canonical.to_base64(sealed)}"
+        return f"{self.scheme['key_id']}.{scope}{canonical.to_base64(encrypted)}"
 
     @classmethod
-    def open(cls, sealed: object, keys: Mapping[str, ServerKey]) -> Ticket:
+    def decrypt(cls, encrypted: object, keys: Mapping[str, ServerKey]) -> Ticket:
         """Authenticate a ticket. Its expiry and its request are for the gate to check."""
-        secret, (_, scope, box) = secret_of(sealed, keys), _parts(sealed)
+        secret, (_, scope, box) = secret_of(encrypted, keys), _parts(encrypted)
         try:
             plain = secret.derive("box").decrypt(canonical.from_base64(box), "ticket/1")
         except ValueError:
@@ -75,9 +75,9 @@ class Ticket:
         return secret.derive("receipt").mac(self.nonce).hex()
 
 
-def secret_of(sealed: object, keys: Mapping[str, ServerKey]) -> Secret:
-    """The secret that a sealed ticket claims to be under."""
-    key_id, scope, _ = _parts(sealed)
+def secret_of(encrypted: object, keys: Mapping[str, ServerKey]) -> Secret:
+    """The secret that an encrypted ticket claims to be under."""
+    key_id, scope, _ = _parts(encrypted)
     if key_id not in keys:
         raise BackendError(
             f"This server does not have key {key_id[:16]!r}. If the key was rotated, run "
@@ -86,8 +86,8 @@ def secret_of(sealed: object, keys: Mapping[str, ServerKey]) -> Secret:
     return keys[key_id].ticket.derive("scheme", scope) if scope else keys[key_id].ticket
 
 
-def _parts(sealed: object) -> tuple[str, str, str]:
-    key_id, _, rest = str(sealed).partition(".")
+def _parts(encrypted: object) -> tuple[str, str, str]:
+    key_id, _, rest = str(encrypted).partition(".")
     scope, _, box = rest.rpartition(".")
     return key_id, scope, box
 

@@ -37,7 +37,7 @@ class Server:
             about = {"data": [{"id": "tiny"}], "vocabulary": self.vocabulary}
             return httpx.Response(200, json=about)
         self.bodies.append(body := json.loads(request.content))
-        opened = ticket.Ticket.open(body["vllm_xargs"][ticket.ARGUMENT], server_keys())
+        opened = ticket.Ticket.decrypt(body["vllm_xargs"][ticket.ARGUMENT], server_keys())
         receipt = opened.receipt(
             ticket.secret_of(body["vllm_xargs"][ticket.ARGUMENT], server_keys())
         )
