@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from bimark_provenance.backends.base import unmarkable_error
 from bimark_provenance.backends.step.candidates import Candidates
-from bimark_provenance.backends.step.choices import DeviceChoice
+from bimark_provenance.backends.step.device import DeviceChoice, fetch_survivors
 from bimark_provenance.backends.step.host import (
     Drawn,
     HostChoice,
@@ -18,7 +18,6 @@ from bimark_provenance.backends.step.host import (
     uniform_at,
 )
 from bimark_provenance.backends.step.shaping import Shaping
-from bimark_provenance.backends.step.survivors import fetch_survivors
 from bimark_provenance.passages.codes import Codes
 from bimark_provenance.watermark import Marker
 

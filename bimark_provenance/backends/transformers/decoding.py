@@ -11,9 +11,8 @@ from transformers import LogitsProcessorList, StoppingCriteria, StoppingCriteria
 from bimark_provenance.backends.base import Job, unmarkable_error
 from bimark_provenance.backends.loading.tokenizing import stored_tokenizer
 from bimark_provenance.backends.sampling import PENALTIES
+from bimark_provenance.backends.transformers.before_mark import GrammarProcessor, PenaltyProcessor
 from bimark_provenance.backends.transformers.devices import input_device
-from bimark_provenance.backends.transformers.masking import Masking
-from bimark_provenance.backends.transformers.penalties import Penalties
 from bimark_provenance.backends.transformers.processor import BiMarkConfig
 from bimark_provenance.errors import BackendError
 from bimark_provenance.keys.mark import Mark
@@ -44,9 +43,9 @@ def decode_batch(
     }
     processors = list(settings.get("logits_processor", ()))
     if penalties := {name: settings.pop(name) for name in PENALTIES if name in settings}:
-        processors.append(Penalties(**penalties))
+        processors.append(PenaltyProcessor(**penalties))
     if any(job.grammar for job in jobs):
-        processors.append(Masking(jobs, ends))
+        processors.append(GrammarProcessor(jobs, ends))
     if processors:
         settings["logits_processor"] = LogitsProcessorList(processors)
     if settings["do_sample"]:

@@ -1,4 +1,4 @@
-"""One row's weights before and after the mark, on the model's device."""
+"""The step on a GPU: fetch the tokens that truncation has left, or mark a long row in place."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import torch
 
+from bimark_provenance.backends.step.candidates import FEW_SURVIVORS, Candidates
 from bimark_provenance.backends.step.host import Drawn, RowCoins
 from bimark_provenance.passages.codes import CODE_BITS, Codes
 from bimark_provenance.passages.draws import note_draw
@@ -20,6 +21,30 @@ from bimark_provenance.watermark.vocabulary import Groups
 _CODES = np.arange(1 << CODE_BITS)
 
 _groups: WeakKeyDictionary[Prf, dict[tuple[int, torch.device], torch.Tensor]] = WeakKeyDictionary()
+
+
+def fetch_survivors(logits: torch.Tensor, tokens: torch.Tensor | None) -> list[Candidates | None]:
+    """Each row's survivors, or None for a row that has too many to fetch.
+
+    Args:
+        logits: ``[rows, columns]`` in float32.
+        tokens: The token in each column, if the logits are only each row's few candidates.
+    """
+    alive = logits != -torch.inf
+    most = FEW_SURVIVORS if tokens is None else logits.shape[1]
+    counts = alive.sum(1)
+    places = (alive & (counts <= most)[:, None]).nonzero(as_tuple=True)
+    columns, values = places[1].cpu().numpy(), logits[places].cpu().numpy()
+    ids = columns if tokens is None else tokens[places].cpu().numpy()
+    found: list[Candidates | None] = []
+    start = 0
+    for count in counts.tolist():
+        if count > most:
+            found.append(None)
+            continue
+        of_row, start = slice(start, start + count), start + count
+        found.append(Candidates(values[of_row], columns[of_row], ids[of_row]))
+    return found
 
 
 class DeviceChoice(NamedTuple):
