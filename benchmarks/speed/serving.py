@@ -53,7 +53,7 @@ def _compare(http, url, provenance, truncation, pairs):
     rates = list(in_pairs(rate, plain, marked, pairs))
     for record in provenance.records():
         assert record.watermarked
-        assert record.has_draws
+        assert record.has_odds
         assert record.completion_tokens in (WARM_UP, TOKENS)
     return [
         pairs,

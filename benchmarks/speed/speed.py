@@ -27,8 +27,9 @@ from bimark_provenance import BiMarkLLM, Profile, Provenance
 from bimark_provenance.backends.loading.pretrained import Source
 from bimark_provenance.backends.loading.tokenizing import stored_tokenizer
 from bimark_provenance.backends.step.history import History, Span, read_spans
+from bimark_provenance.backends.step.shaping import Shaping
 from bimark_provenance.backends.transformers.processor import BiMarkConfig, BiMarkLogitsProcessor
-from bimark_provenance.backends.vllm.rows import Row, Shaping, mark_rows
+from bimark_provenance.backends.vllm.rows import Row, mark_rows
 from bimark_provenance.passages.codes import vocabulary_codes
 from bimark_provenance.recording import Recording
 from bimark_provenance.text.tokenizer import StoredTokenizer
@@ -98,7 +99,7 @@ def processor(options):
         logits = _logits(batch, size)
         logits = LogitsProcessorList(_TRUNCATIONS[truncation][1])(None, logits)
         configs = (
-            BiMarkConfig(_markers(batch), draws_under=_words(size)),
+            BiMarkConfig(_markers(batch), draws_under=_words(size), with_odds=True),
             BiMarkConfig(_markers(batch)),
             WatermarkingConfig(**SOFT_RED_LIST),
             SynthIDTextWatermarkingConfig(**SYNTHID),
@@ -121,7 +122,10 @@ def shaping(options):
     def row(truncation, batch, size):
         settings, warpers = _TRUNCATIONS[truncation]
         shaped, codes = Shaping(temperature=0.8, **settings), vocabulary_codes(_words(size), size)
-        rows = {n: (Row(marker, shaped, n), []) for n, marker in enumerate(_markers(batch))}
+        rows = {
+            n: (Row(marker, shaped, n, with_odds=True), [])
+            for n, marker in enumerate(_markers(batch))
+        }
 
         def marked(ids, scores):
             for (_, output), token in zip(rows.values(), ids[:, -1].tolist(), strict=True):
@@ -159,7 +163,7 @@ def _timed_around(model):
 
 
 def whole_call(options):
-    """``BiMarkLLM`` with draws and SQLite against a bare ``generate()``, in alternating order.
+    """``BiMarkLLM`` with odds and SQLite against a bare ``generate()``, in alternating order.
 
     The model's passes are the same work on both sides, and bring most of the noise. The last column
     leaves them out, so it is precise, but it misses any slowing of the passes themselves.
@@ -203,7 +207,7 @@ def whole_call(options):
             ["Batch", "Top-k", "Pairs", *columns],
             (row(*case) for case in WHOLE_CALLS),
         )
-        assert all(record.has_draws for record in provenance.records())
+        assert all(record.has_odds for record in provenance.records())
 
 
 def _own_seconds(call, with_draws):
@@ -259,7 +263,7 @@ def draws(options):
 
 
 def _transformers_steps(markers, logits, ids, length, tokenizer):
-    processor = BiMarkConfig(markers, draws_under=tokenizer).processor
+    processor = BiMarkConfig(markers, draws_under=tokenizer, with_odds=True).processor
     processor.prompt_length, processor.steps = 0, length
     cut = TopKLogitsWarper(50)(None, logits)
     for end in range(length, ids.shape[1]):
@@ -268,7 +272,9 @@ def _transformers_steps(markers, logits, ids, length, tokenizer):
 
 def _vllm_steps(markers, logits, ids, length, tokenizer, *, runner):
     """Runner V1 hands over each output as a list, and V2 leaves them in one tensor."""
-    rows = [Row(marker, Shaping(top_k=50), seed) for seed, marker in enumerate(markers)]
+    rows = [
+        Row(marker, Shaping(top_k=50), seed, with_odds=True) for seed, marker in enumerate(markers)
+    ]
     codes, outputs = vocabulary_codes(tokenizer, logits.shape[1]), ids[:, :length].tolist()
     histories = [History() for _ in rows]
 
@@ -284,7 +290,7 @@ def _vllm_steps(markers, logits, ids, length, tokenizer, *, runner):
 
 
 def history(options):
-    """A step with draws and top-k 50, against the length of the output so far."""
+    """A step with odds and top-k 50, against the length of the output so far."""
     prf, lengths, steps = Prf(bytes(32), Profile.coded()), (100, 1_000, 16_000), sized(40, smoke=3)
     tokenizer = Source(options.model, {}).tokenizer()
     stored, size = stored_tokenizer(tokenizer), len(tokenizer)
