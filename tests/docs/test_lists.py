@@ -38,3 +38,16 @@ def test_every_package_has_a_row_in_the_layout():
     packages = {path.parent.name for path in (ROOT / "bimark_provenance").rglob("__init__.py")}
     missing = {name for name in packages if f"{name}/`" not in page("development.md")}
     assert missing == {"bimark_provenance"}
+
+
+def test_the_guides_stay_short():
+    guides = [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
+    words = {path.name: len(path.read_text().split()) for path in guides}
+    assert {name: count for name, count in words.items() if count > 2000} == {}
+    assert sum(words.values()) < 20_000
+
+
+def test_every_page_is_one_link_from_the_readme_or_the_references_index():
+    links = (ROOT / "README.md").read_text() + page("reference/index.md")
+    names = {path.name for path in (ROOT / "docs").rglob("*.md")}
+    assert names <= set(re.findall(r"[\w-]+\.md", links))
