@@ -123,8 +123,8 @@ def record_filter(
 ) -> RecordFilter:
     """The filter for these options. With a registry, a stray space in an id is forgiven."""
     from bimark_provenance.base.periods import parse_period
+    from bimark_provenance.registry.records.filters import with_typed_ids
     from bimark_provenance.registry.records.reader import RecordFilter
-    from bimark_provenance.registry.records.typed_filter import with_typed_ids
 
     start, end = parse_period(since, until, period, zone)
     if provenance is None:

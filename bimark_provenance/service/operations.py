@@ -22,9 +22,9 @@ from bimark_provenance.documents.sniffing import sniff
 from bimark_provenance.errors import InputError
 from bimark_provenance.provenance import Provenance
 from bimark_provenance.registry.access.tokens import Token
+from bimark_provenance.registry.records.filters import with_typed_ids
 from bimark_provenance.registry.records.reader import RecordFilter
 from bimark_provenance.registry.records.record import Record
-from bimark_provenance.registry.records.typed_filter import with_typed_ids
 from bimark_provenance.reports import batch_results
 from bimark_provenance.reports.file_check import FileCheck
 from bimark_provenance.reports.verification import check_files

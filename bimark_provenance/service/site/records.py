@@ -10,7 +10,7 @@ from fastapi import APIRouter, Query, Request
 from fastapi.responses import Response
 
 from bimark_provenance.errors import InputError
-from bimark_provenance.registry.records.paging import page_position
+from bimark_provenance.registry.records.finder import page_position
 from bimark_provenance.service.operations import CurrentOperations
 from bimark_provenance.service.queries import Filters, RecordQuery, ReportQuery
 from bimark_provenance.service.site.rendering import chosen_zone, page, remember_zone

@@ -1,5 +1,0 @@
-"""Moved to ``finder``."""
-
-from bimark_provenance.registry.records.finder import page_position
-
-__all__ = ["page_position"]
