@@ -13,7 +13,7 @@ from typing import BinaryIO
 
 from filelock import FileLock
 
-from bimark_provenance.base.forks import undivided
+from bimark_provenance.base.forks import block_fork
 
 _LOCK_SECONDS = 60
 
@@ -65,7 +65,7 @@ def replacing(path: Path, *, mode: int = 0o666) -> Iterator[BinaryIO]:
 def locked(path: Path) -> Iterator[None]:
     """Keep other processes from changing ``path``. The lock file goes to that file's owner."""
     lock = f"{path}.lock"
-    with undivided, FileLock(lock, timeout=_LOCK_SECONDS):
+    with block_fork, FileLock(lock, timeout=_LOCK_SECONDS):
         if os.name == "posix":
             with suppress(OSError):  # Only root can give a file away, and only root needs to.
                 owner, descriptor = path.stat(), os.open(lock, os.O_RDONLY | os.O_NOFOLLOW)

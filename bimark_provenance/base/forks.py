@@ -2,7 +2,7 @@
 
 A fork copies every lock, but only the thread that called it. So keep a lock, a thread pool or a
 client with open sockets in a ``PerProcess``, and put work that a fork must not interrupt inside
-``with undivided``.
+``with block_fork``.
 """
 
 from __future__ import annotations
@@ -104,11 +104,11 @@ class _ForkBlocker:
                 action()
 
 
-#: ``with undivided:`` marks work that a fork in another thread must wait for. It can be nested.
-undivided = _ForkBlocker()
+#: ``with block_fork:`` marks work that a fork in another thread must wait for. It can be nested.
+block_fork = _ForkBlocker()
 
 
-def when_undivided_work_ends(action: Callable[[], None]) -> None:
+def when_fork_is_unblocked(action: Callable[[], None]) -> None:
     """Run ``action`` now or, if this thread is blocking forks, as soon as it stops."""
     if _thread.depth:
         _thread.deferred = action

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import sqlalchemy as sa
 from platformdirs import user_data_path
 
-from bimark_provenance.base.forks import PerProcess, undivided
+from bimark_provenance.base.forks import PerProcess, block_fork
 from bimark_provenance.errors import KeyringError, RegistryError
 from bimark_provenance.keys import Keyring, KeyringStore
 from bimark_provenance.keys.signing import signing_algorithm
@@ -214,7 +214,7 @@ class Deployment:
         # Connect before taking the lock, or threads would wait out a dead server one by one.
         with database.read() if not database.is_sqlite else nullcontext():
             pass
-        with undivided, self._lock():
+        with block_fork, self._lock():
             if self._registered is None:
                 self._create_missing()
             keyring = self.keys.load()

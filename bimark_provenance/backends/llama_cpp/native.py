@@ -51,7 +51,7 @@ class Model:
         settings.vocab_only = options is None
         settings.n_gpu_layers = options.n_gpu_layers if options else 0
         clear_logged_error()
-        with forks.undivided:  # llama.cpp finds the other parts beside the first.
+        with forks.block_fork:  # llama.cpp finds the other parts beside the first.
             self.pointer = api.llama_model_load_from_file(os.fsencode(files[0]), settings)
         if not self.pointer:
             raise BackendError(
@@ -102,7 +102,7 @@ class Model:
     @contextmanager
     def in_use(self) -> Iterator[None]:
         """Keep the model and its contexts from being freed, and the process from forking."""
-        with forks.undivided, self._lock():
+        with forks.block_fork, self._lock():
             yield
 
     def finalizer_for(self, owner: object, free: Callable[[Any], None], pointer: Any) -> Any:

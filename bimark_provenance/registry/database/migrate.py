@@ -9,7 +9,7 @@ from typing import Any
 import sqlalchemy as sa
 
 from bimark_provenance.base.files import locked
-from bimark_provenance.base.forks import PerProcess, undivided
+from bimark_provenance.base.forks import PerProcess, block_fork
 from bimark_provenance.errors import RegistryError
 from bimark_provenance.registry.database.tables import PREFIX, VERSION_TABLE, metadata
 from bimark_provenance.registry.database.transactions import Database
@@ -78,7 +78,7 @@ def upgrade(database: Database) -> None:
     """Apply any missing migrations in one transaction. Safe in many processes at once."""
     if current_revision(database) == REVISIONS[-1]:
         return
-    with undivided, _ALEMBIC():
+    with block_fork, _ALEMBIC():
         from alembic import command
         from alembic.config import Config
 

@@ -47,7 +47,7 @@ class ReplacementDetector:
 
         Call it outside a transaction: before one begins, and again once it has ``committed``.
         """
-        with forks.undivided, self._lock:
+        with forks.block_fork, self._lock:
             if connection not in self._connections:
                 if not any(other.is_open for other in self._connections):
                     self._reset()

@@ -63,7 +63,7 @@ class Connection(sqlite3.Connection):
     rollback = _blocking_fork(sqlite3.Connection.rollback)
 
     def __init__(self, *arguments: Any, **options: Any) -> None:
-        with forks.undivided:
+        with forks.block_fork:
             super().__init__(*arguments, **options)
             self.owner, self.active_calls = forks.process(), 0
             self.cursors: weakref.WeakSet[sqlite3.Cursor] = weakref.WeakSet()
@@ -73,12 +73,12 @@ class Connection(sqlite3.Connection):
     def __enter__(self) -> Any:
         if self.owner != forks.process():
             raise sqlite3.OperationalError("this read or write was begun before a fork")
-        forks.undivided.__enter__()
+        forks.block_fork.__enter__()
         self.active_calls += 1
 
     def __exit__(self, *exception: Any) -> Any:
         self.active_calls -= 1
-        forks.undivided.__exit__()
+        forks.block_fork.__exit__()
 
     @property
     def is_open(self) -> bool:
@@ -145,7 +145,7 @@ def _is_inherited(connection: Connection) -> bool:
 
 @atexit.register
 def _release_inherited() -> None:
-    with forks.undivided, _releasing():
+    with forks.block_fork, _releasing():
         inherited = [connection for connection in list(_open) if _is_inherited(connection)]
         for file in {connection.file for connection in inherited}:
             _release(file, [connection for connection in inherited if connection.file == file])

@@ -135,7 +135,7 @@ class Database:
     @contextmanager
     def _connect(self, slow: bool = False) -> Iterator[sa.Connection]:
         try:
-            with forks.undivided if self.is_sqlite else nullcontext():
+            with forks.block_fork if self.is_sqlite else nullcontext():
                 connection = self._engine().connect()
             with connection:
                 if self.is_sqlite:

@@ -140,7 +140,7 @@ def _on_sigterm(*_: object) -> None:
     except RuntimeError:
         os.kill(*ending)
     # If this thread was writing to SQLite, it holds the lock that sealing needs.
-    forks.when_undivided_work_ends(seal_and_end)
+    forks.when_fork_is_unblocked(seal_and_end)
 
 
 def _remove_sigterm_handler() -> None:
