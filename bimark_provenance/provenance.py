@@ -26,7 +26,7 @@ from bimark_provenance.registry import deployment
 from bimark_provenance.registry.access import event_log, tokens
 from bimark_provenance.registry.access.tokens import Role, Token
 from bimark_provenance.registry.access.upstream_ids import UpstreamIds
-from bimark_provenance.registry.indexes.derived import Progress
+from bimark_provenance.registry.indexes.updating import Progress
 from bimark_provenance.registry.integrity.diagnosis import Diagnosis, diagnose
 from bimark_provenance.registry.integrity.evidence import Evidence
 from bimark_provenance.registry.integrity.verify import Verification

@@ -23,7 +23,7 @@ from bimark_provenance.passages.fingerprints import take_fingerprints
 from bimark_provenance.passages.kept import KeptReply
 from bimark_provenance.registry.database import Database, migrate, tables
 from bimark_provenance.registry.ledger import entry_hash
-from bimark_provenance.registry.records import labels, statements
+from bimark_provenance.registry.records import free_text, statements
 from bimark_provenance.registry.records.proofs import verify_proof
 from bimark_provenance.text.tokenizer import StoredTokenizer
 from bimark_provenance.watermark import Prf, Votes
@@ -117,7 +117,7 @@ def test_stored_wording_is_frozen():
 def test_encrypted_labels_are_frozen():
     stored = "encrypted:9SPvoLOApdsBUEKE9BeXOQY5o4drjJpCSO4i_f8laKo-5boIvo"
     stored += "YniEU2XlkE-lPD3u7sMyZOguBppD29"
-    assert labels.stored_tags(KEY, "acme", "id", None, stored) == "Zoë"
+    assert free_text.stored_tags(KEY, "acme", "id", None, stored) == "Zoë"
 
 
 def test_codes_and_draws_are_frozen():

@@ -36,7 +36,7 @@ def tokenizer(assist):
 def register(provenance, assist, reply, user_id=None, **details):
     """Record a reply as its engine did, for a user who is named after it."""
     with mock.patch(
-        "bimark_provenance.registry.records.writer.make_tag", return_value=reply.message
+        "bimark_provenance.registry.records.start.make_tag", return_value=reply.message
     ):
         recording = provenance.start(
             model_id="1.7B",

@@ -118,7 +118,7 @@ def _on_our_engine(options):
             KeptReply.from_bytes(base64.b64decode(row["odds"])),
             int(row["message"], 16),
         )
-        with mock.patch("bimark_provenance.registry.records.writer.make_tag", return_value=message):
+        with mock.patch("bimark_provenance.registry.records.start.make_tag", return_value=message):
             details = {"user_id": str(number), "prompt": REQUESTS[number], "tokenizer": tokenizer}
             recording = provenance.start(model_id="writer", **details)
         outcome = Outcome(text=reply.text, draws=row["draws"], odds=reply.steps)

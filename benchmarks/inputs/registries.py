@@ -30,7 +30,7 @@ def fresh_registry(keep="draws"):
 def register(provenance, corpus, prompt, text, message, sampling=None, draws=()):
     """Record a cached text, for a user who is named after its message."""
     # The cached text already carries its message, so the record must be given that one.
-    with mock.patch("bimark_provenance.registry.records.writer.make_tag", return_value=message):
+    with mock.patch("bimark_provenance.registry.records.start.make_tag", return_value=message):
         recording = provenance.start(
             model_id="demo",
             user_id=str(message),

@@ -57,7 +57,7 @@ def _do_nothing(*_):
 def _without_storing(home, url, writer):
     """All the work of recording but its two writes, which no way of committing could beat."""
     with (
-        mock.patch("bimark_provenance.registry.records.writer.insert_row", _do_nothing),
+        mock.patch("bimark_provenance.registry.records.start.insert_row", _do_nothing),
         mock.patch("bimark_provenance.registry.records.outputs.write_output", _do_nothing),
     ):
         yield from _through_the_product(home, url, writer, marked=True, server=None)

@@ -26,9 +26,9 @@ from bimark_provenance.errors import EmptyFilterWarning, InputError, RegistryErr
 from bimark_provenance.keys.signing import sign
 from bimark_provenance.passages.embedder import Embedder
 from bimark_provenance.registry.database import tables
-from bimark_provenance.registry.indexes import derived
-from bimark_provenance.registry.indexes.derived import Progress
+from bimark_provenance.registry.indexes import updating
 from bimark_provenance.registry.indexes.meaning import MeaningIndex
+from bimark_provenance.registry.indexes.updating import Progress
 from bimark_provenance.registry.indexes.words import WordIndex
 from bimark_provenance.registry.integrity.evidence import Evidence
 from bimark_provenance.registry.records.finder import RecordFinder
@@ -104,7 +104,7 @@ class Auditor:
         """Bring the indexes up to date, and say how many records each gained."""
         registry = self.registry.checked()
         if rebuild:
-            derived.clear(registry)
+            updating.clear(registry)
         return self._update(MeaningIndex(registry, embedder) if embedder else None, progress, None)
 
     def sign(self, result: AuditResult, detection_only: bool, file_sha256: str | None) -> str:
@@ -131,8 +131,8 @@ class Auditor:
     ) -> dict[str, int]:
         if tables.words.name in self.registry.database.lacking:
             return {}
-        indexes: list[derived.Index] = [WordIndex(self.registry), *filter(None, [meaning])]
-        return {it.name: derived.update(self.registry, it, progress, seconds) for it in indexes}
+        indexes: list[updating.Index] = [WordIndex(self.registry), *filter(None, [meaning])]
+        return {it.name: updating.update(self.registry, it, progress, seconds) for it in indexes}
 
     def _log(self, result: AuditResult, text: str) -> None:
         registry = self.registry

@@ -14,11 +14,11 @@ from bimark_provenance.audit.matches import MAX_RECORDS_PER_MESSAGE
 from bimark_provenance.audit.options import check_alpha
 from bimark_provenance.errors import InputError
 from bimark_provenance.keys.messages import parse_message
+from bimark_provenance.registry.records.message_index import MessageIndex
 from bimark_provenance.registry.records.packed import decoded
 from bimark_provenance.registry.records.proofs import check_in_ledger
 from bimark_provenance.registry.records.reader import fetch
 from bimark_provenance.registry.records.record import Record
-from bimark_provenance.registry.records.search import MessageIndex
 from bimark_provenance.registry.records.statements import message_columns
 from bimark_provenance.registry.registry import Registry
 from bimark_provenance.watermark import Profile

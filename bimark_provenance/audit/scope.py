@@ -9,8 +9,8 @@ from bimark_provenance.audit.watermark.schemes import SchemeSearch
 from bimark_provenance.audit.weights import Assist, LayerAssist, RewriteAssist
 from bimark_provenance.registry.database.tables import records
 from bimark_provenance.registry.records.budget import DRAWS_SHARE, RecordCosts
+from bimark_provenance.registry.records.message_index import MessageIndex, keep_odds, unmarked_count
 from bimark_provenance.registry.records.reader import StoredRecord, fetch, of_tenant
-from bimark_provenance.registry.records.search import MessageIndex, keep_odds, unmarked_count
 from bimark_provenance.registry.registry import Registry
 
 

@@ -70,7 +70,7 @@ MOVED = {
     "registry.records.recording": "recording.recording",
     "registry.retention": "registry.privacy.retention",
     "registry.sealer": "registry.ledger.sealer",
-    "registry.search": "registry.records.search",
+    "registry.search": "registry.records.message_index",
     "registry.sqlite": "registry.database.sqlite",
     "registry.statements": "registry.records.statements",
     "registry.tables": "registry.database.tables",
@@ -79,7 +79,7 @@ MOVED = {
     "registry.users": "registry.records.users",
     "registry.verify": "registry.integrity.verify",
     "registry.view": "registry.registry",
-    "registry.writer": "registry.records.writer",
+    "registry.writer": "registry.records.start",
     "tokenizer": "text.tokenizer",
     "verification": "reports.verification",
 }

@@ -21,7 +21,7 @@ from bimark_provenance.errors import InputError
 if TYPE_CHECKING:
     from bimark_provenance.audit.result import AuditResult
     from bimark_provenance.documents import Document, Item
-    from bimark_provenance.registry.indexes.derived import Progress
+    from bimark_provenance.registry.indexes.updating import Progress
 
 
 Technique = Literal["watermark", "passage", "all"]

@@ -11,7 +11,7 @@ from bimark_provenance.cli import options, terminal
 if TYPE_CHECKING:
     import rich.progress
 
-    from bimark_provenance.registry.indexes.derived import Progress
+    from bimark_provenance.registry.indexes.updating import Progress
 
 
 def index(

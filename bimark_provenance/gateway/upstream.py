@@ -17,7 +17,7 @@ import httpx
 from yarl import URL
 
 from bimark_provenance.base.json_objects import Json, json_object
-from bimark_provenance.base.remote import base_url, key_header, masked
+from bimark_provenance.base.upstream import base_url, key_header, masked
 from bimark_provenance.errors import BackendError
 from bimark_provenance.logprobs.servers import Endpoint
 

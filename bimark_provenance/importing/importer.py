@@ -22,8 +22,8 @@ from bimark_provenance.importing.result import (
 from bimark_provenance.importing.times import DateOrder, TimeParser
 from bimark_provenance.importing.validation import UNKNOWN_MODEL, EntryValidator
 from bimark_provenance.registry.names import check_name
+from bimark_provenance.registry.records.import_duplicates import Fate, OldReply
 from bimark_provenance.registry.records.imports import RecordImporter
-from bimark_provenance.registry.records.repeats import Fate, OldReply
 
 #: Called with how many replies are done, and the total, which is None in the first pass.
 ImportProgress = Callable[[int, int | None], None]

@@ -12,7 +12,7 @@ from bimark_provenance.importing.formats.outputs import without_reasoning
 from bimark_provenance.importing.result import MAX_REPLY, Format, Reason, UnusableError
 from bimark_provenance.importing.times import TimeParser
 from bimark_provenance.registry.names import check_name
-from bimark_provenance.registry.records.repeats import OldReply
+from bimark_provenance.registry.records.import_duplicates import OldReply
 
 UNKNOWN_MODEL = "unknown"
 

@@ -17,7 +17,7 @@ from urllib.parse import urlsplit
 import httpx
 
 from bimark_provenance.base.json_objects import WRONG_SHAPE, Json
-from bimark_provenance.base.remote import base_url, key_header, without_secrets
+from bimark_provenance.base.upstream import base_url, key_header, without_secrets
 from bimark_provenance.errors import BackendError, InputError
 from bimark_provenance.logprobs import apis
 from bimark_provenance.logprobs.judging import Judgement, Sample, judge

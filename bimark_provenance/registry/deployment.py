@@ -33,7 +33,7 @@ from bimark_provenance.registry.ledger.key_history import (
 )
 from bimark_provenance.registry.ledger.sealer import Sealer
 from bimark_provenance.registry.schemes import SchemeCatalogue
-from bimark_provenance.registry.servers.watch import ServerMonitor
+from bimark_provenance.registry.servers.monitor import ServerMonitor
 
 DATABASE_FILE = "registry.db"
 _RECHECK_SECONDS = 1.0

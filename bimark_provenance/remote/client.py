@@ -13,7 +13,7 @@ from typing import Any
 import httpx
 
 from bimark_provenance.base.files import read_secret
-from bimark_provenance.base.remote import is_loopback
+from bimark_provenance.base.upstream import is_loopback
 from bimark_provenance.errors import InputError, LostRecordError, PolicyError, RegistryError
 from bimark_provenance.registry.access.tokens import token_id_of
 from bimark_provenance.remote.connections import ConnectionPool

@@ -11,7 +11,7 @@ from tests.support.writer import codes, human_text, marked_weights, named, write
 
 
 def test_a_message_that_was_issued_twice_does_not_name_the_second_holder(home, tmp_path):
-    with mock.patch("bimark_provenance.registry.records.writer.make_tag", return_value=2**60 + 77):
+    with mock.patch("bimark_provenance.registry.records.start.make_tag", return_value=2**60 + 77):
         _, lost = write(Provenance.open(database_url=f"sqlite:///{tmp_path}/lost.db"), tokens=200)
         after = Provenance.open()
         _, own = write(after, "bob", tokens=200)

@@ -11,7 +11,7 @@ import torch
 
 from bimark_provenance import Provenance
 from bimark_provenance.keys import Secret
-from bimark_provenance.registry.records import writer
+from bimark_provenance.registry.records import start
 from tests.support.files import as_mail, as_pdf
 from tests.support.gguf_files import require
 from tests.support.hosted import Hosted
@@ -94,7 +94,7 @@ def seed_keys_and_replies(monkeypatch):
     """A page then prints the same on every run, so a difference is never just bad luck."""
     keys, tags, sampling = (random.Random(name) for name in ("keys", "tags", "sampling"))
     monkeypatch.setattr(Secret, "generate", lambda: Secret(keys.randbytes(32)))
-    monkeypatch.setattr(writer, "make_tag", lambda _, bits, **__: tags.getrandbits(bits))
+    monkeypatch.setattr(start, "make_tag", lambda _, bits, **__: tags.getrandbits(bits))
     for engine in ("transformers.processor", "llama_cpp.decoding"):
         seeded = SimpleNamespace(randbits=sampling.getrandbits)
         monkeypatch.setattr(f"bimark_provenance.backends.{engine}.secrets", seeded)

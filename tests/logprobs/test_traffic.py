@@ -11,7 +11,7 @@ import pytest
 from starlette.testclient import TestClient
 
 from bimark_provenance import Provenance, verify_signed, wrap
-from bimark_provenance.registry.servers import watch
+from bimark_provenance.registry.servers import monitor
 from bimark_provenance.service import create_app
 from tests.support.hosted import chat_model
 from tests.support.odds import attributed
@@ -93,8 +93,8 @@ def test_a_misfit_reaches_back_only_to_the_last_good_check_on_traffic(
     server, llm = probed()
     early = llm.invoke("Write early.").text
     with monkeypatch.context() as patch:
-        patch.setattr(watch, "GOOD_CHECK_EVERY", timedelta(0))
-        patch.setattr(watch, "GOOD_CHECK_TOKENS", 200)
+        patch.setattr(monitor, "GOOD_CHECK_EVERY", timedelta(0))
+        patch.setattr(monitor, "GOOD_CHECK_TOKENS", 200)
         llm.invoke("Write on.")
     late, server.secretly = llm.invoke("Write late.").text, {"temperature": 0}
     assert replies_until_withdrawn(lambda count: llm.invoke(f"Write {count}."), 3)

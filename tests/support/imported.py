@@ -2,8 +2,8 @@
 
 from datetime import UTC, datetime
 
+from bimark_provenance.registry.records.import_duplicates import OldReply
 from bimark_provenance.registry.records.imports import RecordImporter
-from bimark_provenance.registry.records.repeats import OldReply
 
 LONG_AGO = datetime(2024, 3, 5, 9, 30, tzinfo=UTC)
 

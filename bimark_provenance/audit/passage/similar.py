@@ -15,9 +15,9 @@ from bimark_provenance.audit.scope import AuditScope
 from bimark_provenance.passages.embedder import Vectors
 from bimark_provenance.passages.tiles import STRIDE_WORDS, Tiles
 from bimark_provenance.registry.database.tables import records, words
-from bimark_provenance.registry.indexes.derived import count_pending
 from bimark_provenance.registry.indexes.imported import first_of_each_kind, recorded_live
 from bimark_provenance.registry.indexes.meaning import MeaningIndex
+from bimark_provenance.registry.indexes.updating import count_pending
 from bimark_provenance.registry.indexes.words import WordIndex
 from bimark_provenance.registry.records.reader import StoredRecord
 

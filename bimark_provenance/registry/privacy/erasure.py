@@ -11,7 +11,7 @@ import sqlalchemy as sa
 from bimark_provenance.errors import PartialErasureError, PolicyError, RegistryError
 from bimark_provenance.registry.database import Database, tables
 from bimark_provenance.registry.findings import Finding
-from bimark_provenance.registry.indexes.derived import remove_from_indexes
+from bimark_provenance.registry.indexes.updating import remove_from_indexes
 from bimark_provenance.registry.privacy.holds import ActiveHolds
 from bimark_provenance.registry.privacy.tenants import (
     by_tenant,

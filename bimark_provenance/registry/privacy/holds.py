@@ -20,7 +20,7 @@ from bimark_provenance.registry.names import check_name, new_id, parse_id
 from bimark_provenance.registry.privacy.tenants import covered_tenants
 from bimark_provenance.registry.records.filters import why_empty
 from bimark_provenance.registry.records.finder import count_matching
-from bimark_provenance.registry.records.labels import (
+from bimark_provenance.registry.records.free_text import (
     decrypt_free_text,
     encrypt_free_text,
     free_text_secret,

@@ -9,7 +9,7 @@ import sqlalchemy as sa
 
 from bimark_provenance.base.canonical import timestamp
 from bimark_provenance.registry.database import tables
-from bimark_provenance.registry.indexes.derived import remove_from_indexes
+from bimark_provenance.registry.indexes.updating import remove_from_indexes
 from bimark_provenance.registry.privacy.erasure import truncate_wal
 from bimark_provenance.registry.privacy.holds import ActiveHolds
 from bimark_provenance.registry.records.proofs import compare, ledger_entries

@@ -19,9 +19,14 @@ from bimark_provenance.registry.database.tables import passages, queue, records
 from bimark_provenance.registry.keeping import Keep
 from bimark_provenance.registry.names import json_text
 from bimark_provenance.registry.records import statements
-from bimark_provenance.registry.records.labels import encrypt_free_text, free_text_secret
+from bimark_provenance.registry.records.free_text import encrypt_free_text, free_text_secret
+from bimark_provenance.registry.records.import_duplicates import (
+    Fate,
+    LiveRecords,
+    OldReply,
+    choose_ids,
+)
 from bimark_provenance.registry.records.recorder import LocalRecorder, Marking
-from bimark_provenance.registry.records.repeats import Fate, LiveRecords, OldReply, choose_ids
 from bimark_provenance.registry.records.rows import indexed_hashes
 from bimark_provenance.registry.records.users import User, ensure_user
 from bimark_provenance.registry.registry import Registry

@@ -19,9 +19,9 @@ from bimark_provenance.registry.records import statements
 from bimark_provenance.registry.records.budget import DEFAULT_ALPHA
 from bimark_provenance.registry.records.passage_index import holders
 from bimark_provenance.registry.records.rows import indexed_hashes, write_output
-from bimark_provenance.registry.records.writer import OpenRecord
+from bimark_provenance.registry.records.start import OpenRecord
 from bimark_provenance.registry.registry import Registry
-from bimark_provenance.registry.servers.watch import pack_misfit
+from bimark_provenance.registry.servers.monitor import pack_misfit
 from bimark_provenance.text.words import Words
 from bimark_provenance.watermark import MessageScores, ScoreTables, Votes
 from bimark_provenance.watermark.novelty import novelty_weights

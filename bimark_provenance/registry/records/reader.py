@@ -26,7 +26,7 @@ from bimark_provenance.registry.ledger.key_history import key_history
 from bimark_provenance.registry.names import check_datetime, check_name
 from bimark_provenance.registry.records import statements
 from bimark_provenance.registry.records.checking import CheckedRow, check_row
-from bimark_provenance.registry.records.labels import stored_tags
+from bimark_provenance.registry.records.free_text import stored_tags
 from bimark_provenance.registry.records.record import Record, UserState, is_watermarked, status_of
 from bimark_provenance.registry.records.users import (
     PSEUDONYM,

@@ -13,10 +13,10 @@ import sqlalchemy as sa
 from bimark_provenance.recording import NOT_CAPTURED, Technique
 from bimark_provenance.registry.database import chunks, tables
 from bimark_provenance.registry.records.budget import BitsNeeded
+from bimark_provenance.registry.records.message_index import message_counts
 from bimark_provenance.registry.records.proofs import LedgerCheck, compare, ledger_entries
 from bimark_provenance.registry.records.reader import PAGE, check_rows, of_tenant
 from bimark_provenance.registry.records.record import Record, status_of
-from bimark_provenance.registry.records.search import message_counts
 from bimark_provenance.registry.registry import Registry
 
 Kind = Literal["marked", "bounded", "recorded", "imported"]

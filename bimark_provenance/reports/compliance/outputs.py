@@ -15,10 +15,10 @@ from bimark_provenance.registry.database.tables import records
 from bimark_provenance.registry.integrity.verify import Verification
 from bimark_provenance.registry.ledger.key_history import key_history
 from bimark_provenance.registry.records.budget import BitsNeeded
-from bimark_provenance.registry.records.labels import stored_tags
+from bimark_provenance.registry.records.free_text import stored_tags
+from bimark_provenance.registry.records.message_index import message_counts
 from bimark_provenance.registry.records.reader import RecordFilter
 from bimark_provenance.registry.records.record import is_watermarked, status_of
-from bimark_provenance.registry.records.search import message_counts
 from bimark_provenance.registry.records.traceability import Traceability, damaged_among, judge
 from bimark_provenance.registry.records.users import User, load_users
 from bimark_provenance.registry.registry import Registry

@@ -17,7 +17,7 @@ from joserfc.jwk import KeySet
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError
 from starlette.exceptions import HTTPException
 
-from bimark_provenance.base.remote import is_loopback
+from bimark_provenance.base.upstream import is_loopback
 from bimark_provenance.errors import InputError
 from bimark_provenance.registry.access.sessions import Person
 from bimark_provenance.registry.access.tokens import Role

@@ -13,7 +13,7 @@ from bimark_provenance.audit.watermark.schemes import SchemeSearch
 from bimark_provenance.audit.watermark.windows import TokenizedText
 from bimark_provenance.audit.weights import Choices
 from bimark_provenance.evaluation.simulated import SimulatedRecords
-from bimark_provenance.registry.records import search
+from bimark_provenance.registry.records import message_index
 from bimark_provenance.text.mapped import MappedText
 from bimark_provenance.watermark import Marker, MessageScores, Prf, Profile, ScoreTables, tables
 from bimark_provenance.watermark.pool import Pool
@@ -85,7 +85,7 @@ def test_a_whole_reply_is_looked_up_under_its_own_key_alone(registry, calls):
     def audit():
         assert named(registry.audit(text)) == ["alice"]
 
-    assert calls(search.MessageIndex, "_read", audit) == 1
+    assert calls(message_index.MessageIndex, "_read", audit) == 1
 
 
 @pytest.mark.parametrize("profile", PROFILES)
@@ -238,7 +238,7 @@ def test_a_reply_of_a_purged_scheme_is_noticed_wherever_it_lies_in_a_long_text(b
 def test_records_with_odds_are_left_to_the_index_only_if_it_covers_them(
     registry, calls, monkeypatch
 ):
-    monkeypatch.setattr(search, "SCAN_LIMIT", 1)
+    monkeypatch.setattr(message_index, "SCAN_LIMIT", 1)
 
     def fill(keys):
         for _ in range(keys):

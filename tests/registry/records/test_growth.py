@@ -8,7 +8,7 @@ import pytest
 import sqlalchemy as sa
 
 from bimark_provenance import RecordFilter
-from bimark_provenance.registry.records.search import message_counts
+from bimark_provenance.registry.records.message_index import message_counts
 from tests.support import filler
 from tests.support.writer import human_text, write
 
@@ -82,7 +82,7 @@ def test_counting_records_takes_the_same_queries_under_any_number_of_keys(regist
 
 
 def test_large_schemes_are_counted_together_and_never_too_low(registry, monkeypatch):
-    monkeypatch.setattr("bimark_provenance.registry.records.search.SCAN_LIMIT", 1)
+    monkeypatch.setattr("bimark_provenance.registry.records.message_index.SCAN_LIMIT", 1)
     for records in (3, 1, 2):
         for _ in range(records):
             write(registry, tokens=1)

@@ -8,8 +8,8 @@ from bimark_provenance import Provenance
 from bimark_provenance.errors import PolicyError
 from bimark_provenance.passages.terms import terms_of
 from bimark_provenance.registry.indexes import words
-from bimark_provenance.registry.records import search
-from bimark_provenance.registry.records.repeats import Fate
+from bimark_provenance.registry.records import message_index
+from bimark_provenance.registry.records.import_duplicates import Fate
 from bimark_provenance.text.words import Words
 from tests.support.imported import LONG_AGO, import_replies, import_reply, old_reply
 from tests.support.writer import write
@@ -154,13 +154,13 @@ def test_imported_records_do_not_count_towards_any_bound(registry, monkeypatch, 
             with registry.start(model_id="m", user_id="bob", prompt="") as recording:
                 recording.finish("Yes", odds=[("Yes", {"Yes": 0.5, "No": 0.5})])
 
-    monkeypatch.setattr(search, "SCAN_LIMIT", 2)
+    monkeypatch.setattr(message_index, "SCAN_LIMIT", 2)
     record_some()
     import_replies(registry, [old_reply(text(number, 10)) for number in range(50)])
     record_some()
     for _ in ("with them", "with the gap that they leave"):
         with registry._registry.read() as connection:
-            assert search.message_counts(connection, registry._registry, shown) == [4, 4]
+            assert message_index.message_counts(connection, registry._registry, shown) == [4, 4]
         registry.purge(LONG_AGO + DAY)
 
 

@@ -11,7 +11,7 @@ import sqlalchemy as sa
 from bimark_provenance import InputError, Provenance, RecordFilter
 from bimark_provenance.audit.watermark.attribution import passing_messages
 from bimark_provenance.registry.database import Database, tables
-from bimark_provenance.registry.records import finder, search
+from bimark_provenance.registry.records import finder, message_index
 from bimark_provenance.registry.records.statements import message_columns
 from bimark_provenance.watermark import MessageScores, ScoreTables, Votes
 from tests.support.writer import language, named, write
@@ -107,7 +107,7 @@ def test_one_tenant_never_sees_anothers_records(registry):
 
 
 def test_lookup_tolerates_wrong_bits_and_states_the_bound(registry, monkeypatch):
-    monkeypatch.setattr(search, "SCAN_LIMIT", 0)
+    monkeypatch.setattr(message_index, "SCAN_LIMIT", 0)
     record_id = [write(registry, user, tokens=1)[0] for user in "abc"][1]
     damaged = f"{int(registry.record(record_id).message, 16) ^ 0x0003_0300_0010_8000:016x}"
     [match] = registry.lookup(damaged)
@@ -125,7 +125,9 @@ def test_indexed_search_returns_exactly_what_a_full_scan_does(database_url, prof
     bits = mark.prf.profile.message_bits
     # Near misses of the true message, among enough others to take the indexed path.
     near = {mark.message ^ rng.getrandbits(16) << rng.randrange(bits - 15) for _ in range(300)}
-    others = (near | {rng.getrandbits(bits) for _ in range(search.SCAN_LIMIT)}) - {mark.message}
+    others = (near | {rng.getrandbits(bits) for _ in range(message_index.SCAN_LIMIT)}) - {
+        mark.message
+    }
     database = Database(database_url)
     with database.write() as connection:
         row = connection.execute(tables.records.select()).one()._asdict()
@@ -138,8 +140,8 @@ def test_indexed_search_returns_exactly_what_a_full_scan_does(database_url, prof
     every = np.array([mark.message, *others], dtype=np.uint64)
 
     with database.read() as connection:
-        index = search.MessageIndex(connection, row["scheme_id"])
-        assert index.count == len(every) > search.SCAN_LIMIT
+        index = message_index.MessageIndex(connection, row["scheme_id"])
+        assert index.count == len(every) > message_index.SCAN_LIMIT
         for marker, tokens, rank in [
             (mark.marker(), 60, 1),
             (mark.marker(), 20, 200),

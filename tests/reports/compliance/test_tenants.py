@@ -7,7 +7,7 @@ import pytest
 
 from bimark_provenance import Provenance
 from bimark_provenance.registry import names
-from bimark_provenance.registry.records import search
+from bimark_provenance.registry.records import message_index
 from tests.support.writer import write
 
 ACMES = "(SELECT min(seq) FROM bimark_records WHERE tenant = 'acme')"
@@ -101,7 +101,7 @@ def test_a_record_whose_id_shows_no_tenant_is_anyones_unless_its_row_proves_one(
 
 
 def test_an_audit_counts_only_its_own_tenants_records(database_url, monkeypatch):
-    monkeypatch.setattr(search, "SCAN_LIMIT", 2)
+    monkeypatch.setattr(message_index, "SCAN_LIMIT", 2)
     with Provenance.open() as provenance:
         for number in range(20):
             write(provenance.for_tenant("acme" if number % 5 else "default"), tokens=1)

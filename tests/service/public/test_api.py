@@ -146,7 +146,7 @@ def test_a_short_text_gets_the_same_answer_whether_or_not_a_record_has_it(proven
 
 
 def test_a_mark_on_words_that_its_record_never_had_is_not_ours(provenance, serve, tmp_path):
-    with mock.patch("bimark_provenance.registry.records.writer.make_tag", return_value=2**60 + 7):
+    with mock.patch("bimark_provenance.registry.records.start.make_tag", return_value=2**60 + 7):
         with Provenance.open(database_url=f"sqlite:///{tmp_path}/other.db") as forger:
             _, forged = write(forger, tokens=200)
         write(provenance, tokens=200)

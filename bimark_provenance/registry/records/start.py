@@ -25,7 +25,7 @@ from bimark_provenance.registry.names import (
     token_count,
 )
 from bimark_provenance.registry.records import statements
-from bimark_provenance.registry.records.labels import encrypt_free_text, free_text_secret
+from bimark_provenance.registry.records.free_text import encrypt_free_text, free_text_secret
 from bimark_provenance.registry.records.packed import packed_message
 from bimark_provenance.registry.records.rows import SCHEME_ID, insert_row
 from bimark_provenance.registry.records.users import User, ensure_user, find_users
