@@ -166,7 +166,7 @@ def copy_to_postgresql(source, target, revision):
         config.attributes["connection"] = writing
         command.upgrade(config, revision)
         for table in tables.metadata.sorted_tables:
-            lacking = migrate.LACKING.get(revision, ())
+            lacking = migrate.MISSING_SCHEMA.get(revision, ())
             if table.name in lacking:
                 continue
             columns = [own for own in table.c if own.name not in lacking]

@@ -32,7 +32,8 @@ def grow_with_copies(provenance, total):
         with registry.database.write(slow=True) as connection:
             for table, added in rows.items():
                 _insert(connection, table, added)
-        with mock.patch.object(registry.database, "give_way"):  # No other writer is waiting.
+        # No other writer is waiting.
+        with mock.patch.object(registry.database, "yield_to_writers"):
             provenance.seal()
     with registry.database.write(slow=True) as connection:
         for index in indexes:

@@ -129,7 +129,7 @@ class Auditor:
     def _update(
         self, meaning: MeaningIndex | None, progress: Progress | None, seconds: float | None
     ) -> dict[str, int]:
-        if tables.words.name in self.registry.database.lacking:
+        if tables.words.name in self.registry.database.missing_schema:
             return {}
         indexes: list[updating.Index] = [WordIndex(self.registry), *filter(None, [meaning])]
         return {it.name: updating.update(self.registry, it, progress, seconds) for it in indexes}
@@ -146,7 +146,7 @@ class Auditor:
                 registry.keyring.active, registry.tenant, "audit", text
             ).hex(),
         }
-        registry.log_alone("audit", details)
+        registry.commit_event("audit", details)
 
 
 def _with_request(assist: Assist | None, request: str | None) -> Assist | None:

@@ -15,7 +15,7 @@ from bimark_provenance.audit.options import check_alpha
 from bimark_provenance.errors import InputError
 from bimark_provenance.keys.messages import parse_message
 from bimark_provenance.registry.records.message_index import MessageIndex
-from bimark_provenance.registry.records.packed import decoded
+from bimark_provenance.registry.records.packed import decode_packed
 from bimark_provenance.registry.records.proofs import check_in_ledger
 from bimark_provenance.registry.records.reader import fetch
 from bimark_provenance.registry.records.record import Record
@@ -86,7 +86,7 @@ def lookup_message(
         for found in np.unique(close).tolist():
             distance = (found ^ message).bit_count()
             chance = min(1.0, bound(distance))
-            fields = decoded(connection, registry.keyring, scheme, found)
+            fields = decode_packed(connection, registry.keyring, scheme, found)
             records = fetch(
                 connection, registry, index.holding(found), limit=MAX_RECORDS_PER_MESSAGE
             )
@@ -106,7 +106,7 @@ def decode_message(
         fields
         for _, scheme in registry.schemes.of_tenant(connection, registry.tenant)
         if (message := by_length.get(scheme.profile.message_bits)) is not None
-        and (fields := decoded(connection, registry.keyring, scheme, message))
+        and (fields := decode_packed(connection, registry.keyring, scheme, message))
     ]
 
 

@@ -84,9 +84,9 @@ def _search_watermark(
     wording_follows = scope.options.technique == "all"
     if wording_follows and len(scope.indexes) > UNSCREENED_SCHEMES:
         # The screen can skip the records that the search of the wording will compare anyway.
-        leaves_odds = reaches_all_odds(scope, tiles)
+        skips_odds = reaches_all_odds(scope, tiles)
         for index in scope.indexes.values():
-            index.leaves_odds = leaves_odds
+            index.skips_odds = skips_odds
     costs = {it: scope.costs.of_scheme(index.scheme_id) for it, index in scope.indexes.items()}
     search = WatermarkSearch(collector.document.text, costs, scope.options.alpha, scope.vote_assist)
     collector.has_sole_source = any(collector.is_sole_source(hit) for hit in search.start())

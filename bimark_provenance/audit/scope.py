@@ -9,7 +9,11 @@ from bimark_provenance.audit.watermark.schemes import SchemeSearch
 from bimark_provenance.audit.weights import Assist, LayerAssist, RewriteAssist
 from bimark_provenance.registry.database.tables import records
 from bimark_provenance.registry.records.budget import DRAWS_SHARE, RecordCosts
-from bimark_provenance.registry.records.message_index import MessageIndex, keep_odds, unmarked_count
+from bimark_provenance.registry.records.message_index import (
+    MessageIndex,
+    schemes_have_odds,
+    unmarked_count,
+)
 from bimark_provenance.registry.records.reader import StoredRecord, fetch, of_tenant
 from bimark_provenance.registry.registry import Registry
 
@@ -61,7 +65,7 @@ class AuditScope:
             and isinstance(options.assist, RewriteAssist)
             and not options.knows_request
             and self.stored_schemes
-            and keep_odds(self.connection, self.registry, self.stored_schemes)
+            and schemes_have_odds(self.connection, self.registry, self.stored_schemes)
         )
         return None if odds_suffice else options.assist
 

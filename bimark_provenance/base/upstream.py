@@ -42,7 +42,7 @@ def key_header(api_key: str | None) -> dict[str, str]:
     return {"authorization": f"Bearer {api_key}"} if api_key else {}
 
 
-def masked(text: str, secrets: Sequence[str]) -> str:
+def mask_secrets(text: str, secrets: Sequence[str]) -> str:
     """Replace each word that quotes a secret, whole or in part, and change nothing else.
 
     A part that could be an ordinary word does not count, so a key such as ``ollama`` hides nothing.

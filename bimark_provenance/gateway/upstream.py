@@ -17,7 +17,7 @@ import httpx
 from yarl import URL
 
 from bimark_provenance.base.json_objects import Json, json_object
-from bimark_provenance.base.upstream import base_url, key_header, masked
+from bimark_provenance.base.upstream import base_url, key_header, mask_secrets
 from bimark_provenance.errors import BackendError
 from bimark_provenance.logprobs.servers import Endpoint
 
@@ -134,7 +134,7 @@ class Upstream:
 
     def mask_key(self, text: str) -> str:
         """Text from the server, without the key that it may quote."""
-        return masked(text, self._secrets)
+        return mask_secrets(text, self._secrets)
 
     def endpoint(self, route: str) -> Endpoint:
         """A route, for code that asks the server about itself."""

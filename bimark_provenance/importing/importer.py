@@ -22,7 +22,7 @@ from bimark_provenance.importing.result import (
 from bimark_provenance.importing.times import DateOrder, TimeParser
 from bimark_provenance.importing.validation import UNKNOWN_MODEL, EntryValidator
 from bimark_provenance.registry.names import check_name
-from bimark_provenance.registry.records.import_duplicates import Fate, OldReply
+from bimark_provenance.registry.records.import_duplicates import OldReply, SkipReason
 from bimark_provenance.registry.records.imports import RecordImporter
 
 #: Called with how many replies are done, and the total, which is None in the first pass.
@@ -84,9 +84,9 @@ def import_file(
     result = ImportResult(log.format, log.unit, log.columns, notes=notes, dry_run=dry_run)
     for page in _pages(_replies(log, validator, result)):
         for outcome in () if dry_run else records.add(page):
-            result.imported += not isinstance(outcome, Fate)
-            result.already_recorded += outcome is Fate.RECORDED
-            result.removed += outcome is Fate.REMOVED
+            result.imported += not isinstance(outcome, SkipReason)
+            result.already_recorded += outcome is SkipReason.RECORDED
+            result.removed += outcome is SkipReason.REMOVED
         progress(result.replies, max(result.replies, first_pass.replies))
     if result.imported and records.keep == "nothing":
         notes.append("The registry is set to keep nothing of a reply, so no audit can find these.")

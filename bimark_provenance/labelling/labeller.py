@@ -111,7 +111,7 @@ def label_file(
             raise InputError("It was changed while it was being labelled. Label it again.")
         if not result.already_labelled:
             details = {"format": kind, "standards": result.label.standards}
-            registry.log_alone("label", details | {"visible": result.label.line is not None})
+            registry.commit_event("label", details | {"visible": result.label.line is not None})
     return result
 
 

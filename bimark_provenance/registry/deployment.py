@@ -112,10 +112,10 @@ class Deployment:
             try:
                 self._upgrade()
             except RegistryError:
-                if revision not in migrate.LACKING:
+                if revision not in migrate.MISSING_SCHEMA:
                     raise
                 # A read-only copy must still open.
-                database.lacking = migrate.LACKING[revision]
+                database.missing_schema = migrate.MISSING_SCHEMA[revision]
         with database.read() as connection:
             return require_keys(database, self.keys, registered_keys(connection))
 
@@ -144,7 +144,7 @@ class Deployment:
     def stored_keep(self) -> Keep:
         """The registry's own setting."""
         keyring = self.for_reading()
-        if tables.settings.name in self.database.lacking:
+        if tables.settings.name in self.database.missing_schema:
             return keeping.FOR_OLD_REGISTRIES
         with self.database.read() as connection:
             return keeping.read_keep(connection, keyring) or keeping.FOR_OLD_REGISTRIES
@@ -297,7 +297,7 @@ class Deployment:
 
     def _upgrade(self) -> None:
         migrate.upgrade(self.database)
-        self.database.lacking = frozenset()
+        self.database.missing_schema = frozenset()
         self._migrated = True
 
     def _warn_of_backup(self) -> None:

@@ -61,7 +61,7 @@ _WORDS = {
 }
 
 
-def in_words(finding: Finding, **values: object) -> tuple[str, str]:
+def describe_finding(finding: Finding, **values: object) -> tuple[str, str]:
     """What happened, in a word or two, and how it shows."""
     kind, detail = _WORDS[finding]
     return kind, detail.format(**values)

@@ -72,7 +72,7 @@ class Registry:
         """Add an event to the tenant's log, in the transaction that carries it out."""
         log_event(connection, self.keyring, self.tenant, kind, self.actor, details)
 
-    def log_alone(self, kind: EventKind, details: Mapping[str, Any]) -> None:
+    def commit_event(self, kind: EventKind, details: Mapping[str, Any]) -> None:
         """Add an event in a transaction of its own."""
         with self.database.write() as connection:
             self.log(connection, kind, details)

@@ -25,7 +25,7 @@ VALUES = {
 
 def test_every_code_has_words_of_its_own():
     assert all(sentence(Note(code, VALUES))[-1] in ".?" for code in NoteCode)
-    assert len({findings.in_words(code, size=3) for code in Finding}) == len(Finding)
+    assert len({findings.describe_finding(code, size=3) for code in Finding}) == len(Finding)
 
 
 def test_json_has_a_code_beside_each_sentence(provenance):

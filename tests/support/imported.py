@@ -13,7 +13,7 @@ def old_reply(text, user_id="alice", created_at=LONG_AGO, model_id="old-model", 
 
 
 def import_replies(provenance, replies):
-    """For each reply, its new record's id or its ``Fate``."""
+    """For each reply, its new record's id or its ``SkipReason``."""
     return RecordImporter(provenance._registry, provenance._marking).add(replies)
 
 

@@ -16,8 +16,8 @@ from bimark_provenance.audit.scope import AuditScope
 from bimark_provenance.audit.watermark.attribution import WatermarkFindings
 from bimark_provenance.passages.fingerprints import PASSAGE_WORDS, index_hashes, whole_hash, winnow
 from bimark_provenance.registry.database.tables import records
-from bimark_provenance.registry.indexes.imported import live_holders
-from bimark_provenance.registry.records.passage_index import holders
+from bimark_provenance.registry.indexes.imported import live_records_by_hash
+from bimark_provenance.registry.records.passage_index import records_by_hash
 from bimark_provenance.registry.records.reader import StoredRecord
 
 #: Wording that is in more records than this is boilerplate, and points at none of them.
@@ -79,8 +79,8 @@ def find_candidates(
         winnowed.update(kept.tolist())
         asked.append(hashes if every_hash else kept)
     all_hashes = np.sort(np.concatenate([*asked, whole_hashes])).tolist()
-    rows_by_hash = holders(connection, all_hashes, _RECORDS_PER_HASH)
-    live_by_hash = live_holders(connection, registry, rows_by_hash, _RECORDS_PER_HASH)
+    rows_by_hash = records_by_hash(connection, all_hashes, _RECORDS_PER_HASH)
+    live_by_hash = live_records_by_hash(connection, registry, rows_by_hash, _RECORDS_PER_HASH)
 
     rows = _select_rows(rows_by_hash, winnowed, whole_hashes)
     live = _select_rows(live_by_hash, winnowed, whole_hashes)

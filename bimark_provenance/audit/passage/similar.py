@@ -81,7 +81,7 @@ class SimilarRecords:
 
 def reaches_all_odds(scope: AuditScope, tiles: Tiles) -> bool:
     """Whether :func:`find_similar` will compare all of a text with every record that has odds."""
-    if scope.registry.database.lacking or len(tiles.all) > MOST_TILES:
+    if scope.registry.database.missing_schema or len(tiles.all) > MOST_TILES:
         return False
     beyond = WordIndex(scope.registry).pending().order_by(records.c.seq).offset(MOST_UNINDEXED)
     return scope.connection.scalar(beyond.limit(1)) is None
@@ -91,7 +91,7 @@ def find_similar(scope: AuditScope, bets: OddsBets) -> SimilarRecords:
     """Search by words, and by meaning if there is an index for that."""
     connection, registry, meaning = scope.connection, scope.registry, scope.options.meaning_index
     found, index, tiles = SimilarRecords(bets), WordIndex(registry), bets.tiles.all[:MOST_TILES]
-    if words.name in registry.database.lacking or not _keeps_wording(connection, index):
+    if words.name in registry.database.missing_schema or not _keeps_wording(connection, index):
         if meaning is not None:
             found.notes.append(Note(NoteCode.NO_WORDING_KEPT))
         return found

@@ -28,4 +28,4 @@ def log_access(
             users = find_users(connection, registry.keyring, registry.tenant, user_id)
         pseudonym = users[0].pseudonym if users else "unknown"
     user = {} if pseudonym is None else {"user": pseudonym}
-    registry.log_alone("access", {"what": what, **details, **user})
+    registry.commit_event("access", {"what": what, **details, **user})

@@ -113,7 +113,7 @@ def end_session(registry: Registry, secret: str) -> None:
 
 
 def _live_session(registry: Registry, secret: str) -> _Session | None:
-    if not is_session(secret) or sessions.name in registry.database.lacking:
+    if not is_session(secret) or sessions.name in registry.database.missing_schema:
         return None
     with registry.database.read() as connection:
         row = connection.execute(sessions.select().filter_by(hash=_hash(secret))).first()

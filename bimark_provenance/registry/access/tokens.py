@@ -19,7 +19,7 @@ from bimark_provenance.base.canonical import timestamp
 from bimark_provenance.errors import InputError, KeyringError
 from bimark_provenance.keys import Keyring
 from bimark_provenance.keys.keyring import stamp_key_id
-from bimark_provenance.registry.database import readable
+from bimark_provenance.registry.database import columns_or_null
 from bimark_provenance.registry.database.tables import keys, sessions, tokens
 from bimark_provenance.registry.ledger.events import log_event
 from bimark_provenance.registry.names import check_datetime, check_name
@@ -115,7 +115,7 @@ def revoke_after_restore(registry: Registry, keep: Collection[str]) -> list[Toke
 
 def list_tokens(registry: Registry) -> list[Token]:
     """The tenant's tokens, oldest first."""
-    query = _select(registry.database.lacking).where(tokens.c.tenant == registry.tenant)
+    query = _select(registry.database.missing_schema).where(tokens.c.tenant == registry.tenant)
     query = query.order_by(tokens.c.created_at)
     with registry.database.read() as connection:
         return [
@@ -132,7 +132,7 @@ def authenticate(registry: Registry, presented: str) -> Token | None:
 def live_token(registry: Registry, token_id: str, digest: bytes | None = None) -> Token | None:
     """The token with this id, and this hash if one is given, unless it no longer works."""
     database = registry.database
-    rows = database.read_once(_select_with_keys(database.lacking), {"token_id": token_id})
+    rows = database.read_once(_select_with_keys(database.missing_schema), {"token_id": token_id})
     if not rows or (digest is not None and not hmac.compare_digest(rows[0].hash, digest)):
         return None
     row, keyring = rows[0]._asdict(), registry.keyring
@@ -173,15 +173,15 @@ def _revoke_in_keyring(registry: Registry, token_ids: Collection[str]) -> None:
 
 
 @cache
-def _select(lacking: frozenset[str]) -> sa.Select[Any]:
-    return sa.select(*readable(tokens.c, lacking))
+def _select(missing_schema: frozenset[str]) -> sa.Select[Any]:
+    return sa.select(*columns_or_null(tokens.c, missing_schema))
 
 
 @cache
-def _select_with_keys(lacking: frozenset[str]) -> sa.Select[Any]:
+def _select_with_keys(missing_schema: frozenset[str]) -> sa.Select[Any]:
     """One statement, since it runs for every request. It gives a row for each key."""
     listed = (keys.c.id.label("key_id"), keys.c.revoked_at.label("key_revoked_at"))
-    query = _select(lacking).add_columns(*listed).outerjoin_from(tokens, keys, sa.true())
+    query = _select(missing_schema).add_columns(*listed).outerjoin_from(tokens, keys, sa.true())
     return query.where(tokens.c.id == sa.bindparam("token_id"))
 
 

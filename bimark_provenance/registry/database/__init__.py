@@ -4,8 +4,8 @@ from bimark_provenance.registry.database.failures import ConflictError, ReadOnly
 from bimark_provenance.registry.database.transactions import (
     Database,
     chunks,
+    columns_or_null,
     insert_numbers,
-    readable,
     run_prepared,
 )
 
@@ -14,7 +14,7 @@ __all__ = [
     "Database",
     "ReadOnlyError",
     "chunks",
+    "columns_or_null",
     "insert_numbers",
-    "readable",
     "run_prepared",
 ]

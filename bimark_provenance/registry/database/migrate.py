@@ -32,7 +32,7 @@ _ADDED_BY = {
     "0011": {"imported_at"},
 }
 #: The tables, indexes and columns of ``records`` and ``tokens``, that each older revision lacks.
-LACKING = {
+MISSING_SCHEMA = {
     old: frozenset(name for new, names in _ADDED_BY.items() if new > old for name in names)
     for old in REVISIONS[:-1]
 }

@@ -37,7 +37,7 @@ class Database:
 
     Attributes:
         wait_seconds: How long to wait for a lock or a connection before failing the call.
-        lacking: The tables, indexes and columns that an old, read-only database lacks.
+        missing_schema: The tables, indexes and columns that an old, read-only database lacks.
     """
 
     def __init__(self, url: str | sa.URL) -> None:
@@ -46,7 +46,7 @@ class Database:
         self.wait_seconds = urls.wait_seconds(given)
         self.is_sqlite = self.url.get_backend_name() == "sqlite"
         self.name = str(self.path) if self.is_sqlite else urls.display_name(self.url)
-        self.lacking: frozenset[str] = frozenset()
+        self.missing_schema: frozenset[str] = frozenset()
         self._engine = forks.PerProcess(partial(_create_engine, self.url, self.wait_seconds))
         self._detector = forks.PerProcess(partial(ReplacementDetector, self.path or Path()))
         self._engine()
@@ -58,9 +58,9 @@ class Database:
         """The SQLite file, or None for a server."""
         return Path(str(self.url.database).removeprefix("file:")) if self.is_sqlite else None
 
-    def readable(self, columns: Iterable[sa.Column[Any]]) -> list[sa.ColumnElement[Any]]:
+    def columns_or_null(self, columns: Iterable[sa.Column[Any]]) -> list[sa.ColumnElement[Any]]:
         """The columns to select, with NULL in the place of any that the database lacks."""
-        return readable(columns, self.lacking)
+        return columns_or_null(columns, self.missing_schema)
 
     @contextmanager
     def read(self, *, slow: bool = False) -> Iterator[sa.Connection]:
@@ -111,9 +111,9 @@ class Database:
         with self.write(exclusive=True, slow=True) as connection:
             began = time.monotonic()
             yield connection
-        self.give_way(time.monotonic() - began)
+        self.yield_to_writers(time.monotonic() - began)
 
-    def give_way(self, held_seconds: float) -> None:
+    def yield_to_writers(self, held_seconds: float) -> None:
         """Pause between writes. SQLite's writers do not queue, so a busy one starves the rest."""
         if self.is_sqlite:
             time.sleep(min(held_seconds, _SQLITE_POLL_SECONDS))
@@ -184,11 +184,11 @@ class Database:
         connection.exec_driver_sql(f"BEGIN ISOLATION LEVEL {isolation}; {output}{first}")
 
 
-def readable(
-    columns: Iterable[sa.Column[Any]], lacking: frozenset[str]
+def columns_or_null(
+    columns: Iterable[sa.Column[Any]], missing_schema: frozenset[str]
 ) -> list[sa.ColumnElement[Any]]:
-    """As :meth:`Database.readable`, for a statement that is built only once."""
-    return [sa.null().label(it.name) if it.name in lacking else it for it in columns]
+    """As :meth:`Database.columns_or_null`, for a statement that is built only once."""
+    return [sa.null().label(it.name) if it.name in missing_schema else it for it in columns]
 
 
 def chunks(values: Iterable[_T], size: int = _VALUES_PER_STATEMENT) -> Iterator[list[_T]]:

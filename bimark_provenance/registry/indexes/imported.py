@@ -20,11 +20,11 @@ _CROWDED_HASHES = 24
 
 def recorded_live(registry: Registry) -> sa.ColumnElement[bool]:
     """The condition that a record was not imported."""
-    [imported_at] = registry.database.readable([records.c.imported_at])
+    [imported_at] = registry.database.columns_or_null([records.c.imported_at])
     return imported_at.is_(None)
 
 
-def live_holders(
+def live_records_by_hash(
     connection: sa.Connection, registry: Registry, by_hash: dict[int, list[int]], most: int
 ) -> dict[int, list[int]]:
     """What the passage index would have found, up to ``most`` for each hash, without imports."""

@@ -15,7 +15,7 @@ import sqlalchemy as sa
 from bimark_provenance.errors import SignatureError
 from bimark_provenance.keys.signing import PublicKeys
 from bimark_provenance.registry.database import tables
-from bimark_provenance.registry.findings import Finding, in_words
+from bimark_provenance.registry.findings import Finding, describe_finding
 from bimark_provenance.registry.integrity.new_rows import new_rows
 from bimark_provenance.registry.integrity.owners import TenantResolver
 from bimark_provenance.registry.ledger import (
@@ -351,5 +351,5 @@ class _Verifier:
         for tenant in concerned:
             result.tenant_problem_counts[tenant] = result.tenant_problem_counts.get(tenant, 0) + 1
         if len(result.problems) < MAX_LISTED:
-            kind, detail = in_words(finding, **values)
+            kind, detail = describe_finding(finding, **values)
             result.problems.append(Problem(kind, subject, detail, finding, concerned))

@@ -120,7 +120,7 @@ def seal(database: Database, keys: KeyringStore) -> Checkpoint | None:
         except ConflictError:
             lost_race_at = size
         if len(entries) == _SEAL_BATCH:
-            database.give_way(time.monotonic() - began)
+            database.yield_to_writers(time.monotonic() - began)
 
 
 def _signing_key(connection: sa.Connection, keyring: Keyring) -> Key:

@@ -23,7 +23,7 @@ from bimark_provenance.passages.fingerprints import INDEX_WORDS, whole_hash
 from bimark_provenance.registry.database import chunks
 from bimark_provenance.registry.database.tables import leaves, records
 from bimark_provenance.registry.names import repeatable_id_of
-from bimark_provenance.registry.records.passage_index import holders
+from bimark_provenance.registry.records.passage_index import records_by_hash
 from bimark_provenance.registry.records.users import load_user_ids
 from bimark_provenance.registry.registry import Registry
 from bimark_provenance.text.words import Words
@@ -52,7 +52,7 @@ class OldReply:
     source: Mapping[str, str] = field(default_factory=dict)
 
 
-class Fate(Enum):
+class SkipReason(Enum):
     """Why a reply gets no new record."""
 
     RECORDED = "recorded"
@@ -66,7 +66,7 @@ _Owner = tuple[str | None, str] | None
 
 def choose_ids(
     connection: sa.Connection, registry: Registry, replies: Sequence[OldReply]
-) -> list[str | Fate]:
+) -> list[str | SkipReason]:
     """For each reply, the id that its record is to have, or what an earlier import did with it."""
     keyring, contents = registry.keyring, [_content(reply) for reply in replies]
 
@@ -92,13 +92,13 @@ def choose_ids(
             else:
                 unsettled.append(content)
 
-    results: list[str | Fate] = []
+    results: list[str | SkipReason] = []
     for reply, content in zip(replies, contents, strict=True):
         known = taken[content]
         if (reply.user_id, reply.model_id) in known:
-            results.append(Fate.RECORDED)
+            results.append(SkipReason.RECORDED)
         elif None in known:
-            results.append(Fate.REMOVED)
+            results.append(SkipReason.REMOVED)
         else:
             results.append(first_free.get((content, len(known))) or id_of(content, len(known)))
             known.append((reply.user_id, reply.model_id))
@@ -114,7 +114,7 @@ class LiveRecords:
 
     def skip_reasons(
         self, connection: sa.Connection, replies: Sequence[OldReply]
-    ) -> list[Fate | None]:
+    ) -> list[SkipReason | None]:
         """None for each reply that has no such record, or too few words to be found by them."""
         keyring, tenant = self._registry.keyring, self._registry.tenant
         live = records.c.tenant == tenant, records.c.imported_at.is_(None)
@@ -123,12 +123,12 @@ class LiveRecords:
             self._first = list(connection.scalars(first.limit(1)))
         wholes = [self._whole_hashes(keyring, reply) for reply in replies]
         asked = sorted({it for own in wholes for it in own})
-        found = holders(connection, asked, _MAX_RECORDS_PER_HASH)
+        found = records_by_hash(connection, asked, _MAX_RECORDS_PER_HASH)
         seqs = {seq for own in found.values() for seq in own}
         rows = {it.seq: it for it in _rows(connection, records.c.seq, seqs)}
         names = load_user_ids(connection, keyring, rows.values())
 
-        def skip_reason(reply: OldReply, hashes: Sequence[int]) -> Fate | None:
+        def skip_reason(reply: OldReply, hashes: Sequence[int]) -> SkipReason | None:
             same = (rows[seq] for it in hashes for seq in found.get(it, ()) if seq in rows)
             near = [
                 row
@@ -137,8 +137,8 @@ class LiveRecords:
                 and abs(row.created_at - reply.created_at) <= SAME_REPLY_WITHIN
             ]
             if any(not it.erasure_stamp and names.get(it.user_seq) == reply.user_id for it in near):
-                return Fate.RECORDED
-            return Fate.REMOVED if any(row.erasure_stamp for row in near) else None
+                return SkipReason.RECORDED
+            return SkipReason.REMOVED if any(row.erasure_stamp for row in near) else None
 
         return list(map(skip_reason, replies, wholes))
 

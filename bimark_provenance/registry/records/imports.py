@@ -21,9 +21,9 @@ from bimark_provenance.registry.names import json_text
 from bimark_provenance.registry.records import statements
 from bimark_provenance.registry.records.free_text import encrypt_free_text, free_text_secret
 from bimark_provenance.registry.records.import_duplicates import (
-    Fate,
     LiveRecords,
     OldReply,
+    SkipReason,
     choose_ids,
 )
 from bimark_provenance.registry.records.recorder import LocalRecorder, Marking
@@ -56,13 +56,13 @@ class RecordImporter:
         """What its records keep, which is what a live one would."""
         return self._recorder.keep
 
-    def add(self, replies: Sequence[OldReply]) -> list[str | Fate]:
+    def add(self, replies: Sequence[OldReply]) -> list[str | SkipReason]:
         """Commit a few hundred replies. For each: its new record's id, or why it needs none."""
         registry = self._registry
         keyring, keep = registry.deployment.for_writing(), self.keep
         with registry.database.read(slow=True) as connection:
             results = self._preview(connection, replies)
-        wanted = [at for at, result in enumerate(results) if not isinstance(result, Fate)]
+        wanted = [at for at, result in enumerate(results) if not isinstance(result, SkipReason)]
         if not wanted:
             return results
 
@@ -72,7 +72,7 @@ class RecordImporter:
 
         for at in wanted:  # This is most of the work, so it is done while nobody waits.
             output(at, results[at])
-        registry.database.give_way(max(0.0, self._next_write - time.monotonic()))
+        registry.database.yield_to_writers(max(0.0, self._next_write - time.monotonic()))
         for attempt in range(_ATTEMPTS):
             try:
                 with registry.database.write(exclusive=True, slow=True) as connection:
@@ -81,7 +81,7 @@ class RecordImporter:
                     new = [
                         (replies[at], output(at, it))
                         for at, it in zip(wanted, ids, strict=True)
-                        if not isinstance(it, Fate)
+                        if not isinstance(it, SkipReason)
                     ]
                     self._write(connection, keyring, new, keep)
                 break
@@ -96,10 +96,12 @@ class RecordImporter:
             results[at] = result
         return results
 
-    def _preview(self, connection: sa.Connection, replies: Sequence[OldReply]) -> list[str | Fate]:
+    def _preview(
+        self, connection: sa.Connection, replies: Sequence[OldReply]
+    ) -> list[str | SkipReason]:
         """What :meth:`add` would return, as of this snapshot."""
         results = choose_ids(connection, self._registry, replies)
-        new = [at for at, result in enumerate(results) if not isinstance(result, Fate)]
+        new = [at for at, result in enumerate(results) if not isinstance(result, SkipReason)]
         live_reasons = self._live.skip_reasons(connection, [replies[at] for at in new])
         for at, reason in zip(new, live_reasons, strict=True):
             results[at] = reason or results[at]

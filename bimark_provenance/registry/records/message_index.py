@@ -99,10 +99,10 @@ _UNMARKED_SEQ_RANGE = sa.select(
 class MessageIndex:
     """One scheme's messages, within one snapshot of the database.
 
-    With ``leaves_odds``, a scan skips records that have odds, since the word index finds those.
+    With ``skips_odds``, a scan skips records that have odds, since the word index finds those.
     """
 
-    leaves_odds = False
+    skips_odds = False
 
     def __init__(self, connection: sa.Connection, scheme_id: int) -> None:
         self._connection, self.scheme_id = connection, scheme_id
@@ -122,7 +122,7 @@ class MessageIndex:
 
     def scan(self) -> NDArray[np.uint64] | None:
         """The messages to screen, or None if there are too many to read."""
-        if self.leaves_odds:
+        if self.skips_odds:
             return self._without_odds if len(self._without_odds) <= SCAN_LIMIT else None
         return self._all if self.count <= SCAN_LIMIT else None
 
@@ -191,11 +191,11 @@ def message_counts(
     return [*counts, unmarked] if unmarked else counts
 
 
-def keep_odds(
+def schemes_have_odds(
     connection: sa.Connection, registry: Registry, stored: Sequence[StoredScheme]
 ) -> bool:
     """Whether there are odds among both the first and the latest records of every scheme."""
-    [steps] = registry.database.readable([records.c.odds_steps])
+    [steps] = registry.database.columns_or_null([records.c.odds_steps])
     ends = (
         sa.select(steps)
         .where(records.c.scheme_id == scheme.id)
@@ -209,7 +209,7 @@ def keep_odds(
 
 def unmarked_count(connection: sa.Connection, registry: Registry, for_display: bool = True) -> int:
     """An upper bound on the tenant's records that carry no message and can still be bet on."""
-    if "odds_steps" in registry.database.lacking:
+    if "odds_steps" in registry.database.missing_schema:
         return 0
     asked = {"tenant": registry.tenant, "most": SCAN_LIMIT + 1}
     if (count := connection.execute(_FIRST_UNMARKED, asked).scalar_one()) <= SCAN_LIMIT:

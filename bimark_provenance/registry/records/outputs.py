@@ -17,7 +17,7 @@ from bimark_provenance.recording import CANCELLED, ERROR, Outcome
 from bimark_provenance.registry.names import check_name, token_count
 from bimark_provenance.registry.records import statements
 from bimark_provenance.registry.records.budget import DEFAULT_ALPHA
-from bimark_provenance.registry.records.passage_index import holders
+from bimark_provenance.registry.records.passage_index import records_by_hash
 from bimark_provenance.registry.records.rows import indexed_hashes, write_output
 from bimark_provenance.registry.records.start import OpenRecord
 from bimark_provenance.registry.registry import Registry
@@ -81,7 +81,7 @@ def has_duplicate(registry: Registry, started: OpenRecord, outcome: Outcome) -> 
     """Whether another of the tenant's records has exactly the words of this finished one."""
     whole = whole_hash(started.key.subkey("passage", registry.tenant), Words(_traced_text(outcome)))
     with registry.database.read() as connection:
-        return len(holders(connection, [whole], 2).get(whole, ())) > 1
+        return len(records_by_hash(connection, [whole], 2).get(whole, ())) > 1
 
 
 def _wording_columns(registry: Registry, started: OpenRecord, outcome: Outcome) -> dict[str, Any]:

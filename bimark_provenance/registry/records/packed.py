@@ -37,7 +37,7 @@ def packed_message(
     return layout.pack(secret, fields, layout.masks(secret, salt, model_id))
 
 
-def decoded(
+def decode_packed(
     connection: sa.Connection, keyring: Keyring, scheme: Scheme, message: int
 ) -> dict[str, Any] | None:
     """The fields of a packed message, or None under a scheme of tags."""

@@ -22,7 +22,9 @@ _PRESENT_ON_POSTGRESQL = sa.text(
 )
 
 
-def holders(connection: sa.Connection, hashes: Sequence[int], most: int) -> dict[int, list[int]]:
+def records_by_hash(
+    connection: sa.Connection, hashes: Sequence[int], most: int
+) -> dict[int, list[int]]:
     """Up to ``most`` record numbers for each hash. Boilerplate can have millions."""
     found: dict[int, list[int]] = defaultdict(list)
     for chunk in chunks(_present(connection, hashes), _HASHES_PER_QUERY):

@@ -91,7 +91,7 @@ def check_in_ledger(
         problems = [] if stored.record.problems else compare(stored.digests, of_record)
         if not ledger.proves(stored.record.id, of_record):
             problems.append(Finding.ENTRY_UNPROVEN)
-        checked.append(stored.failing(problems))
+        checked.append(stored.with_problems(problems))
     return checked
 
 

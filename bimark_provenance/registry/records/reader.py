@@ -21,7 +21,7 @@ from bimark_provenance.passages.draws import Draws
 from bimark_provenance.passages.kept import KeptReply
 from bimark_provenance.recording.server_check import ServerCheck
 from bimark_provenance.registry.database import tables
-from bimark_provenance.registry.findings import Finding, in_words
+from bimark_provenance.registry.findings import Finding, describe_finding
 from bimark_provenance.registry.ledger.key_history import key_history
 from bimark_provenance.registry.names import check_datetime, check_name
 from bimark_provenance.registry.records import statements
@@ -114,10 +114,10 @@ class RecordFilter:
         if self.group_id is not None:
             conditions.append(_records.c.group_id == self.group_id)
         if self.conversation_id is not None:
-            [column] = registry.database.readable([_records.c.conversation_id])
+            [column] = registry.database.columns_or_null([_records.c.conversation_id])
             conditions.append(column == self.conversation_id)
         if self.writer is not None:
-            [column] = registry.database.readable([_records.c.writer])
+            [column] = registry.database.columns_or_null([_records.c.writer])
             ending = f" (token {self.writer})"
             conditions.append(sa.cast(column, sa.Text).endswith(ending, autoescape=True))
         if self.since is not None:
@@ -169,7 +169,7 @@ class StoredRecord:
         secret = statements.draws_secret(keyring.get(self.record.key_id), self.row, self.user)
         return KeptReply.decrypt(secret, self.row["wording"], with_steps=with_steps)
 
-    def failing(self, problems: Sequence[Finding]) -> StoredRecord:
+    def with_problems(self, problems: Sequence[Finding]) -> StoredRecord:
         """A copy with these problems added. A record that has a problem names no user."""
         if not problems:
             return self
@@ -177,7 +177,7 @@ class StoredRecord:
         record = replace(
             self.record,
             problem_codes=codes,
-            problems=tuple(": ".join(in_words(code)) for code in codes),
+            problems=tuple(": ".join(describe_finding(code)) for code in codes),
             user_id=None,
             pseudonym=None,
             user_state="withheld",
@@ -219,7 +219,7 @@ def check_rows(
     limit: int | None = None,
 ) -> list[CheckedRow]:
     """As :func:`fetch`, without building a ``Record``. ``users`` is a cache, which it fills."""
-    columns = registry.database.readable(_records.c)
+    columns = registry.database.columns_or_null(_records.c)
     query = sa.select(*columns, *_SCHEME).select_from(_WITH_SCHEME)
     query = query.where(*conditions).order_by(*order).limit(limit)
     result = connection.execute(query.execution_options(binary=True))
@@ -291,7 +291,7 @@ def _stored_record(
         has_odds=has_wording and bool(row["odds_steps"]) and odds_hold,
         server_check=check,
     )
-    return StoredRecord(record, row, user, scheme, claims, digests).failing(problems)
+    return StoredRecord(record, row, user, scheme, claims, digests).with_problems(problems)
 
 
 _COPIED = (

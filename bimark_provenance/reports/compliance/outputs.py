@@ -107,7 +107,7 @@ class Outputs:
         self._users: dict[int, User] = {}
         self._names: dict[int, str] = {}  # A pseudonym takes a keyed hash, so it is made once.
         self._query = (
-            sa.select(_ID, *registry.database.readable(records.c[name] for name in _COLUMNS))
+            sa.select(_ID, *registry.database.columns_or_null(records.c[name] for name in _COLUMNS))
             .add_columns(_NO_WORDS)
             .where(*where.conditions(connection, registry))
             .order_by(records.c.created_at, records.c.id)

@@ -149,7 +149,7 @@ class PublicDetector:
         try:
             for tenant in self._tenants:
                 details = {"state": state, "run": self._run_id()}
-                tenant._registry.log_alone("public-detector", details)
+                tenant._registry.commit_event("public-detector", details)
         except RegistryError as error:
             log.warning("Reports will not show that the public page %s. %s", state, error)
 

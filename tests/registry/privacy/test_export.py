@@ -37,7 +37,7 @@ def test_the_page_has_the_audits_that_named_the_person_and_nobody_else(registry)
 
 def test_an_earlier_release_s_audit_lends_nobody_the_first_match_s_standing(provenance, sql):
     listed = [record(provenance, "bob"), record(provenance, "alice")]
-    provenance._registry.log_alone("audit", {"standing": "attributed", "records": listed})
+    provenance._registry.commit_event("audit", {"standing": "attributed", "records": listed})
     assert "was traced to your reply" in page_of(provenance, "bob")
     page = page_of(provenance)
     assert ("was traced to your reply" in page, "The log does not say" in page) == (False, True)

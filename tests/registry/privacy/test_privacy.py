@@ -174,7 +174,7 @@ def between_pages(monkeypatch):
     actions = []
     for module in (erasure, retention):
         monkeypatch.setattr(module, "PAGE", 2)
-    monkeypatch.setattr(Database, "give_way", lambda *_: actions and actions.pop(0)())
+    monkeypatch.setattr(Database, "yield_to_writers", lambda *_: actions and actions.pop(0)())
     return actions
 
 

@@ -9,7 +9,7 @@ from bimark_provenance.errors import PolicyError
 from bimark_provenance.passages.terms import terms_of
 from bimark_provenance.registry.indexes import words
 from bimark_provenance.registry.records import message_index
-from bimark_provenance.registry.records.import_duplicates import Fate
+from bimark_provenance.registry.records.import_duplicates import SkipReason
 from bimark_provenance.text.words import Words
 from tests.support.imported import LONG_AGO, import_replies, import_reply, old_reply
 from tests.support.writer import write
@@ -56,7 +56,7 @@ def test_an_import_keeps_only_what_the_registry_is_set_to(provenance, keep, verd
     provenance.set_keep(keep)
     assert provenance.record(import_reply(provenance, text(1))).has_wording == has_wording
     assert provenance.audit(text(1)).verdict == verdict
-    assert import_reply(provenance, text(1)) is Fate.RECORDED
+    assert import_reply(provenance, text(1)) is SkipReason.RECORDED
     assert provenance.verify().ok
 
 
@@ -71,7 +71,11 @@ def test_nothing_is_doubled_after_a_rotation_an_erasure_or_a_purge(registry):
     assert registry.erase("bob") == 1
     assert registry.purge(LONG_AGO - DAY).purged == 1
 
-    assert import_replies(registry, replies) == [Fate.RECORDED, Fate.REMOVED, Fate.REMOVED]
+    assert import_replies(registry, replies) == [
+        SkipReason.RECORDED,
+        SkipReason.REMOVED,
+        SkipReason.REMOVED,
+    ]
     assert {record.user_id for record in registry.records()} == {"alice", None}
     assert registry.count_records() == 2
     assert registry.verify().ok
@@ -81,7 +85,7 @@ def test_users_who_got_the_same_words_at_the_same_time_each_get_a_record(registr
     replies = [old_reply(text(1), f"user {number}") for number in range(12)]
     import_replies(registry, replies[:7])
     again = import_replies(registry, [*replies[::-1], replies[-1]])
-    assert [it is Fate.RECORDED for it in again] == [False] * 5 + [True] * 8
+    assert [it is SkipReason.RECORDED for it in again] == [False] * 5 + [True] * 8
     assert sorted(it.user_id for it in registry.records()) == sorted(it.user_id for it in replies)
 
 
@@ -91,7 +95,7 @@ def test_an_id_does_not_depend_on_the_user_and_does_on_the_keys(provenance, home
         assert import_reply(same_keys, text(1), user_id="bob") == ours
     with Provenance.open(tmp_path / "other") as other_keys:
         assert import_reply(other_keys, text(1), user_id="alice") != ours
-    assert import_reply(provenance.for_tenant("other"), text(1)) not in (ours, Fate.RECORDED)
+    assert import_reply(provenance.for_tenant("other"), text(1)) not in (ours, SkipReason.RECORDED)
 
 
 def test_a_reply_that_was_recorded_live_is_not_recorded_again(registry):
@@ -109,7 +113,7 @@ def test_a_reply_that_was_recorded_live_is_not_recorded_again(registry):
             old_reply(text(1), "alice", now - DAY),
         ],
     )
-    assert (same, erased) == (Fate.RECORDED, Fate.REMOVED)
+    assert (same, erased) == (SkipReason.RECORDED, SkipReason.REMOVED)
     assert registry.record(of_another).user_id == "carol"
     assert registry.record(earlier).created_at == now - DAY
 

@@ -33,7 +33,7 @@ def disclosure(provenance, **period):
 
 
 def log(provenance, kind, **details):
-    provenance._registry.log_alone(kind, details)
+    provenance._registry.commit_event(kind, details)
     return datetime.now(UTC)
 
 
