@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, Literal, NoReturn, Self, overload
 
 from bimark_provenance.audit.auditor import Auditor
 from bimark_provenance.audit.lookup import MessageMatch
-from bimark_provenance.audit.procedure import Techniques
+from bimark_provenance.audit.options import Techniques
 from bimark_provenance.audit.result import AuditResult
 from bimark_provenance.audit.weights import Assist
 from bimark_provenance.documents.document import Document

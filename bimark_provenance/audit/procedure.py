@@ -10,11 +10,7 @@ import sqlalchemy as sa
 from bimark_provenance.audit import restores
 from bimark_provenance.audit.labels import check_labels
 from bimark_provenance.audit.matches import MatchCollector
-from bimark_provenance.audit.options import MAX_CHARACTERS as MAX_CHARACTERS
 from bimark_provenance.audit.options import AuditOptions
-from bimark_provenance.audit.options import Techniques as Techniques
-from bimark_provenance.audit.options import as_document as as_document
-from bimark_provenance.audit.options import check_alpha as check_alpha
 from bimark_provenance.audit.passage.bets import Bets
 from bimark_provenance.audit.passage.candidates import find_candidates
 from bimark_provenance.audit.passage.matcher import PassageMatcher

@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from bimark_provenance.audit.procedure import as_document
+from bimark_provenance.audit.options import as_document
 from bimark_provenance.audit.result import AuditResult
 from bimark_provenance.documents.document import Document
 from bimark_provenance.errors import EmptyFilterWarning, InputError

@@ -12,7 +12,7 @@ import pypdf
 import pytest
 
 from bimark_provenance import BiMarkError, InputError, read_document
-from bimark_provenance.audit import procedure
+from bimark_provenance.audit import options
 from bimark_provenance.documents import limits, read_items, sandbox
 from bimark_provenance.documents.sandbox import Sandbox
 from tests.support import readers
@@ -140,7 +140,7 @@ def test_the_child_is_light_gets_no_secrets_is_shared_and_ends(monkeypatch):
 
 
 def test_readers_and_audits_take_the_same_length():
-    assert limits.MAX_CHARACTERS == procedure.MAX_CHARACTERS
+    assert limits.MAX_CHARACTERS == options.MAX_CHARACTERS
 
 
 def test_without_a_child_only_plain_text_is_read(monkeypatch):

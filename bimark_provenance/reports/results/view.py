@@ -5,9 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from bimark_provenance.audit.notes import NoteCode
+from bimark_provenance.audit.notes import SENTENCES, NoteCode, sentence
 from bimark_provenance.audit.result import AuditResult, Match
-from bimark_provenance.audit.sentences import SENTENCES, sentence
 from bimark_provenance.documents.document import Document
 from bimark_provenance.text.differences import redline
 from bimark_provenance.text.spans import excerpt
