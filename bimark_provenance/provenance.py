@@ -10,11 +10,11 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, NoReturn, Self, overload
 
+from bimark_provenance.audit.assist import Assist
 from bimark_provenance.audit.auditor import Auditor
 from bimark_provenance.audit.lookup import MessageMatch
 from bimark_provenance.audit.options import Techniques
 from bimark_provenance.audit.result import AuditResult
-from bimark_provenance.audit.weights import Assist
 from bimark_provenance.documents.document import Document
 from bimark_provenance.errors import InputError, PolicyError
 from bimark_provenance.keys import KeyringStore, PackedLayout

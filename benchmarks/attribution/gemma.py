@@ -14,7 +14,8 @@ from benchmarks.inputs.work_registry import (
     by_temperature,
     strangers_column,
 )
-from bimark_provenance.audit.watermark.attribution import Target, find_messages
+from bimark_provenance.audit.watermark.schemes import SchemeSearch
+from bimark_provenance.audit.watermark.search import find_messages
 from bimark_provenance.evaluation.edits import EDITS
 from bimark_provenance.evaluation.simulated import SimulatedRecords
 from bimark_provenance.watermark import Profile
@@ -62,7 +63,7 @@ def news(options):
     """By the watermark alone, against messages in memory."""
     corpus, profile, rng = _corpus(options), Profile.coded(), random.Random(0)
     crowd = SimulatedRecords(profile, [message for _, message in corpus.texts(_NEWS)], RECORDS)
-    target = Target(corpus.prf(profile), corpus.stored_tokenizer, crowd)
+    target = SchemeSearch(corpus.prf(profile), corpus.stored_tokenizer, crowd)
 
     def share(tokens, edit=lambda text, rng: text):
         return percent(

@@ -7,7 +7,8 @@ import numpy as np
 from benchmarks.harness.sizes import sized
 from benchmarks.harness.tables import figure, table
 from benchmarks.inputs.corpus import TEXTS, corpus_for
-from bimark_provenance.audit.watermark.attribution import Target, find_messages
+from bimark_provenance.audit.watermark.schemes import SchemeSearch
+from bimark_provenance.audit.watermark.search import find_messages
 from bimark_provenance.evaluation.simulated import SimulatedRecords
 from bimark_provenance.watermark import (
     MessageScores,
@@ -80,7 +81,9 @@ def every_look(options):
     crowd, bounds = SimulatedRecords(Profile.coded(), [], RECORDS), []
     for trial in range(SEARCHES):
         text = DAMAGE["quoting"](" ".join(corpus.articles[trial % 120]["article"].split()[:200]))
-        target = Target(Prf(rng.randbytes(32), Profile.coded()), corpus.stored_tokenizer, crowd)
+        target = SchemeSearch(
+            Prf(rng.randbytes(32), Profile.coded()), corpus.stored_tokenizer, crowd
+        )
         bounds.append(
             min((hit.bound for hit in find_messages(text, [target], 0.1).hits), default=1)
         )

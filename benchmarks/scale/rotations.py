@@ -17,7 +17,8 @@ from benchmarks.harness.sizes import sized
 from benchmarks.harness.tables import Figure, table
 from bimark_provenance import Provenance
 from bimark_provenance.audit import procedure
-from bimark_provenance.audit.watermark.attribution import Target, find_messages
+from bimark_provenance.audit.watermark.schemes import SchemeSearch
+from bimark_provenance.audit.watermark.search import find_messages
 from bimark_provenance.evaluation.edits import replace_words
 from bimark_provenance.registry.records.budget import DEFAULT_ALPHA
 from bimark_provenance.watermark import Marker, Prf, Profile
@@ -99,7 +100,8 @@ def _outcomes(words, lengths, registered):
     prfs = [Prf(rng.randbytes(32), Profile.coded()) for _ in range(KEYS)]
     held = [[rng.getrandbits(64) for _ in range(REPLIES_PER_KEY)] for _ in prfs]
     targets = [
-        Target(prf, vocabulary.tokenizer, Few(item)) for prf, item in zip(prfs, held, strict=True)
+        SchemeSearch(prf, vocabulary.tokenizer, Few(item))
+        for prf, item in zip(prfs, held, strict=True)
     ]
     for trial, length in enumerate(lengths):
         chosen = rng.randrange(KEYS)

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from bimark_provenance.audit import signed
+from bimark_provenance.audit.assist import Assist, LayerAssist
 from bimark_provenance.audit.lookup import MessageMatch, decode_message, lookup_message
 from bimark_provenance.audit.notes import Note, NoteCode
 from bimark_provenance.audit.options import (
@@ -20,7 +21,6 @@ from bimark_provenance.audit.options import (
 )
 from bimark_provenance.audit.procedure import audit_text
 from bimark_provenance.audit.result import AuditResult
-from bimark_provenance.audit.weights import Assist, LayerAssist
 from bimark_provenance.documents.document import Document
 from bimark_provenance.errors import EmptyFilterWarning, InputError, RegistryError
 from bimark_provenance.keys.signing import sign

@@ -11,7 +11,7 @@ import regex
 from bimark_provenance.audit.passage.wording import Wording, contradicts
 from bimark_provenance.audit.result import LEAD_BOUND, Conversation, Match
 from bimark_provenance.audit.scope import AuditScope
-from bimark_provenance.audit.watermark.attribution import WatermarkHit
+from bimark_provenance.audit.watermark.search import WatermarkHit
 from bimark_provenance.documents.document import Document
 from bimark_provenance.documents.places import listed
 from bimark_provenance.recording import Technique

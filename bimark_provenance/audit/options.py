@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Literal, get_args
 
-from bimark_provenance.audit.weights import Assist
+from bimark_provenance.audit.assist import Assist
 from bimark_provenance.documents.document import Document, ExtractedText
 from bimark_provenance.errors import InputError
 from bimark_provenance.recording import Technique

@@ -20,7 +20,7 @@ from bimark_provenance.audit.passage.similar import SimilarRecords, find_similar
 from bimark_provenance.audit.result import AuditResult, Verdict
 from bimark_provenance.audit.scope import AuditScope
 from bimark_provenance.audit.verdict import Findings, decide, notes_on_file, notes_on_verdict
-from bimark_provenance.audit.watermark.attribution import (
+from bimark_provenance.audit.watermark.search import (
     UNSCREENED_SCHEMES,
     WatermarkFindings,
     WatermarkSearch,

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import sqlalchemy as sa
 
+from bimark_provenance.audit.assist import Assist, LayerAssist, RewriteAssist
 from bimark_provenance.audit.options import AuditOptions
 from bimark_provenance.audit.watermark.schemes import SchemeSearch
-from bimark_provenance.audit.weights import Assist, LayerAssist, RewriteAssist
 from bimark_provenance.registry.database.tables import records
 from bimark_provenance.registry.records.budget import DRAWS_SHARE, RecordCosts
 from bimark_provenance.registry.records.message_index import (

@@ -14,7 +14,7 @@ from bimark_provenance.audit.passage.search import PassageFindings
 from bimark_provenance.audit.passage.similar import SimilarRecords
 from bimark_provenance.audit.result import LEAD_BOUND, Match, Verdict
 from bimark_provenance.audit.scope import AuditScope
-from bimark_provenance.audit.watermark.attribution import WatermarkFindings
+from bimark_provenance.audit.watermark.search import WatermarkFindings
 from bimark_provenance.base.forks import cached_property
 from bimark_provenance.documents.document import Document
 from bimark_provenance.registry.records.finder import count_matching

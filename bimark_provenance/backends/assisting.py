@@ -15,7 +15,7 @@ import numpy as np
 from jinja2 import TemplateError
 from numpy.typing import NDArray
 
-from bimark_provenance.audit.weights import Choices
+from bimark_provenance.audit.assist import Choices
 from bimark_provenance.passages.odds import MOST_CANDIDATES, Step
 from bimark_provenance.text.tokenizer import StoredTokenizer, encodable
 

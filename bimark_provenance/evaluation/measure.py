@@ -8,8 +8,8 @@ from datetime import UTC, datetime
 from typing import Any
 
 from bimark_provenance.audit.options import Techniques
-from bimark_provenance.audit.watermark.attribution import find_messages
 from bimark_provenance.audit.watermark.schemes import SchemeSearch
+from bimark_provenance.audit.watermark.search import find_messages
 from bimark_provenance.base.canonical import timestamp
 from bimark_provenance.errors import InputError
 from bimark_provenance.evaluation import statistics

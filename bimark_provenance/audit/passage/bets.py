@@ -6,10 +6,10 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
+from bimark_provenance.audit.assist import RewriteAssist
 from bimark_provenance.audit.passage.odds_bets import OddsBets
 from bimark_provenance.audit.scope import AuditScope
 from bimark_provenance.audit.watermark.windows import TextWindow, TokenizedText
-from bimark_provenance.audit.weights import RewriteAssist
 from bimark_provenance.base.forks import cached_property
 from bimark_provenance.passages import bet
 from bimark_provenance.passages.bound import (

@@ -13,7 +13,7 @@ import numpy as np
 
 from bimark_provenance.audit.matches import MatchCollector
 from bimark_provenance.audit.scope import AuditScope
-from bimark_provenance.audit.watermark.attribution import WatermarkFindings
+from bimark_provenance.audit.watermark.search import WatermarkFindings
 from bimark_provenance.passages.fingerprints import PASSAGE_WORDS, index_hashes, whole_hash, winnow
 from bimark_provenance.registry.database.tables import records
 from bimark_provenance.registry.indexes.imported import live_records_by_hash

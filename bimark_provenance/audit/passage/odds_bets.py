@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
-from bimark_provenance.audit.weights import RewriteAssist
+from bimark_provenance.audit.assist import RewriteAssist
 from bimark_provenance.keys import Keyring
 from bimark_provenance.passages import odds_bet, verbatim
 from bimark_provenance.passages.features import describe

@@ -10,8 +10,8 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
+from bimark_provenance.audit.assist import Assist, Choices, LayerAssist, surprise_weights
 from bimark_provenance.audit.watermark.schemes import SchemeSearch
-from bimark_provenance.audit.weights import Assist, Choices, LayerAssist, surprise_weights
 from bimark_provenance.text.mapped import MappedText
 from bimark_provenance.text.spans import Span
 from bimark_provenance.text.tokenizer import StoredTokenizer

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from bimark_provenance import ChatBiMark, InputError, Profile
-from bimark_provenance.audit.watermark.attribution import find_messages
 from bimark_provenance.audit.watermark.schemes import SchemeSearch
+from bimark_provenance.audit.watermark.search import find_messages
 from bimark_provenance.backends.transformers.assist import ModelAssist
 from bimark_provenance.backends.transformers.processor import BiMarkConfig
 from bimark_provenance.evaluation.simulated import SimulatedRecords

@@ -5,8 +5,8 @@ import pytest
 
 from benchmarks.damage import DAMAGE
 from bimark_provenance import InputError, Provenance
-from bimark_provenance.audit.watermark.attribution import find_messages
 from bimark_provenance.audit.watermark.schemes import SchemeSearch
+from bimark_provenance.audit.watermark.search import find_messages
 from bimark_provenance.evaluation.edits import replace_words
 from bimark_provenance.evaluation.simulated import SimulatedRecords
 from bimark_provenance.text.repair import repaired_variants

@@ -6,12 +6,13 @@ from datetime import UTC, datetime
 import numpy as np
 import pytest
 
+from bimark_provenance.audit.assist import Choices
 from bimark_provenance.audit.passage import similar
-from bimark_provenance.audit.watermark import attribution, screen
-from bimark_provenance.audit.watermark.attribution import find_messages
+from bimark_provenance.audit.watermark import screen
+from bimark_provenance.audit.watermark import search as watermark_search
 from bimark_provenance.audit.watermark.schemes import SchemeSearch
+from bimark_provenance.audit.watermark.search import find_messages
 from bimark_provenance.audit.watermark.windows import TokenizedText
-from bimark_provenance.audit.weights import Choices
 from bimark_provenance.evaluation.simulated import SimulatedRecords
 from bimark_provenance.registry.records import message_index
 from bimark_provenance.text.mapped import MappedText
@@ -132,7 +133,7 @@ def test_faint_text_gets_the_same_matches_and_bounds_as_without_a_screen(setting
         }[setting]
         screened = find_messages(text, schemes, 1e-6)
         with monkeypatch.context() as patch:
-            patch.setattr(attribution, "UNSCREENED_SCHEMES", len(schemes))
+            patch.setattr(watermark_search, "UNSCREENED_SCHEMES", len(schemes))
             full = find_messages(text, schemes, 1e-6)
         assert (bounds(screened), screened.near_miss) == (bounds(full), full.near_miss)
         outcomes.add(bool(full.hits))
@@ -250,7 +251,7 @@ def test_records_with_odds_are_left_to_the_index_only_if_it_covers_them(
         def audit():
             assert registry.audit(human_text(60), alpha=1e-12, **options).matches == []
 
-        return calls(attribution.WatermarkSearch, "_search_windows", audit)
+        return calls(watermark_search.WatermarkSearch, "_search_windows", audit)
 
     _, text = answer_with_odds(registry, tokens=40, seed=0)
     fill(6)

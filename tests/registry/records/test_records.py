@@ -9,7 +9,7 @@ import pytest
 import sqlalchemy as sa
 
 from bimark_provenance import InputError, Provenance, RecordFilter
-from bimark_provenance.audit.watermark.attribution import passing_messages
+from bimark_provenance.audit.watermark.schemes import passing_messages
 from bimark_provenance.registry.database import Database, tables
 from bimark_provenance.registry.records import finder, message_index
 from bimark_provenance.registry.records.statements import message_columns

@@ -19,6 +19,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bimark_provenance.audit.assist import Assist
 from bimark_provenance.audit.watermark.schemes import (
     SHORTLISTED,
     SchemeSearch,
@@ -27,7 +28,6 @@ from bimark_provenance.audit.watermark.schemes import (
 )
 from bimark_provenance.audit.watermark.screen import MarkScreen, RecordScreen
 from bimark_provenance.audit.watermark.windows import TextWindow, TokenCache, TokenizedText
-from bimark_provenance.audit.weights import Assist
 from bimark_provenance.passages.bound import has_margin
 from bimark_provenance.registry.records.budget import (
     PLAIN_SHARE,
@@ -41,7 +41,6 @@ from bimark_provenance.text.spans import Span, merge, overlap
 from bimark_provenance.watermark import MessageScores, ScoreTables
 from bimark_provenance.watermark.presence import bound_from_evidence, presence_evidence
 
-Target = SchemeSearch
 #: A record that passes only this looser bound is never named, but makes an audit inconclusive.
 NEAR_MISS_BOUND = 1e-3
 #: Up to this many schemes, screening them would cost more than it saves.
