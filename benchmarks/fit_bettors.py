@@ -22,7 +22,7 @@ from benchmarks.inputs.cached_assist import CachedAssist
 from benchmarks.rewritten import replies, shuffle_sentences
 from bimark_provenance.evaluation.edits import crop, delete_words, quote_in_mail, replace_words
 from bimark_provenance.passages.bettors import LIMIT
-from bimark_provenance.passages.features import describe
+from bimark_provenance.passages.features import feature_table
 from bimark_provenance.passages.letters import Letters
 from bimark_provenance.passages.odds import MOST_CANDIDATES
 
@@ -54,7 +54,7 @@ def light_examples(rows):
                 [crop(row.text, rng), delete_words(row.text, rng, 0.15), f"{before} {edited}"]
             ),
         ):
-            table = describe(row.steps, Letters(text))
+            table = feature_table(row.steps, Letters(text))
             yield table, table.features
 
 
@@ -62,7 +62,7 @@ def rewrite_examples(rows, assist=None):
     for row in rows:
         for kind, text in row.rewrites.items():
             if assist is None or kind in ASSISTED_KINDS:
-                table = describe(row.steps, Letters(text))
+                table = feature_table(row.steps, Letters(text))
                 scores = assist and assist.rewrite_scores(text, row.steps)
                 yield table, table.features if assist is None else table.assisted(scores)
 

@@ -14,7 +14,7 @@ from benchmarks.rewritten import replies, shuffle_sentences
 from bimark_provenance.evaluation.edits import replace_words
 from bimark_provenance.passages import odds_bet
 from bimark_provenance.passages.draws import Draws
-from bimark_provenance.passages.features import describe
+from bimark_provenance.passages.features import feature_table
 from bimark_provenance.passages.letters import Letters
 from bimark_provenance.registry.database import Database
 from bimark_provenance.registry.database.tables import records
@@ -64,7 +64,7 @@ def attribution(options):
         found = []
         for row, text in zip(rows, texts, strict=True):
             scores = assist.rewrite_scores(text, row.steps) if helped else None
-            found.append(odds_bet.wealth(describe(row.steps, Letters(text)), scores).max())
+            found.append(odds_bet.wealth(feature_table(row.steps, Letters(text)), scores).max())
         return figure(statistics.median(found))
 
     def line(kind, texts):

@@ -24,10 +24,10 @@ from benchmarks.inputs.replies import (
     work_replies,
 )
 from bimark_provenance.backends.step.logits import draw_tokens
-from bimark_provenance.passages.bet import evidence
 from bimark_provenance.passages.bound import allowance
 from bimark_provenance.passages.codes import codes_of, vocabulary_codes
 from bimark_provenance.passages.draws import Draws
+from bimark_provenance.passages.draws_bet import evidence
 from bimark_provenance.passages.tracker import Tracker
 from bimark_provenance.watermark import Marker, Prf
 

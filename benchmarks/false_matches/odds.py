@@ -131,7 +131,7 @@ def cost(options):
         return run
 
     with (
-        mock.patch.object(host, "note_odds", timed(host.note_odds)),
+        mock.patch.object(host, "encode_odds", timed(host.encode_odds)),
         mock.patch.object(Step, "of", timed(Step.of)),
         mock.patch.object(KeptReply, "encrypt", timed(KeptReply.encrypt)),
     ):

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from bimark_provenance.logprobs.sampler import Sampler
 from bimark_provenance.logprobs.tokens import MIN_LOGPROB, ListedToken
-from bimark_provenance.passages.odds import BROKEN
+from bimark_provenance.passages.odds import REPLACEMENT_CHAR
 
 #: A repetition penalty acts on logits, which no server shows. So it may take off any amount.
 ANY_DROP = 200.0
@@ -129,7 +129,7 @@ def _repeats(
 
     names, in_prompt = list(numbers), np.zeros(len(numbers))
     # Only such a text says which token it is.
-    is_whole = np.array([bool(text) and BROKEN not in text for text in names])
+    is_whole = np.array([bool(text) and REPLACEMENT_CHAR not in text for text in names])
     early = np.unique(listed[steps < window])
     in_prompt[early] = _in_prompt([names[number] for number in early.tolist()], prompt)
     repeats = within(window) + in_prompt[listed] * (steps < window)[:, None]
@@ -144,5 +144,6 @@ def _in_prompt(texts: Sequence[str], prompt: str | None) -> list[int]:
     starts = _TURN_STARTS.findall(prompt)
     known = "\n ".join([prompt, *starts])
     return [
-        _UNKNOWN_COUNT if text.isspace() or BROKEN in text else known.count(text) for text in texts
+        _UNKNOWN_COUNT if text.isspace() or REPLACEMENT_CHAR in text else known.count(text)
+        for text in texts
     ]

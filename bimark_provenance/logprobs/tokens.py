@@ -9,7 +9,7 @@ from itertools import accumulate
 from operator import itemgetter
 from typing import Any, NamedTuple
 
-from bimark_provenance.passages.odds import BROKEN
+from bimark_provenance.passages.odds import REPLACEMENT_CHAR
 
 #: A logprob at or below this stands for "not known" or "impossible".
 MIN_LOGPROB = -100.0
@@ -35,7 +35,10 @@ class ListedToken(NamedTuple):
         listed = entry.get("top_logprobs") or ()
         texts = [entry["token"], *map(_TEXT, listed)]
         if "\\x" in "".join(texts):
-            texts = [_ESCAPED_BYTES.sub(BROKEN, text) if "\\x" in text else text for text in texts]
+            texts = [
+                _ESCAPED_BYTES.sub(REPLACEMENT_CHAR, text) if "\\x" in text else text
+                for text in texts
+            ]
         logprobs = [entry["logprob"], *map(_LOGPROB, listed)]
         if None in logprobs:  # JSON has no minus infinity.
             logprobs = [MIN_LOGPROB if value is None else value for value in logprobs]
@@ -44,7 +47,7 @@ class ListedToken(NamedTuple):
 
 def is_control(text: str) -> bool:
     """Whether a token may end a reply, or be left out of what the server lists."""
-    return not text or (text[0] == "<" and text[-1] == ">") or BROKEN in text
+    return not text or (text[0] == "<" and text[-1] == ">") or REPLACEMENT_CHAR in text
 
 
 def tokens_spelling(
@@ -60,8 +63,8 @@ def tokens_spelling(
     """
     pieces = ["".join(token.text.split()) for token in tokens]
     spelled, wanted = "".join(pieces), "".join(text.split())
-    if BROKEN in spelled:  # A character that lies across tokens is in none of them.
-        pieces = [delta.replace(BROKEN, "") for delta in pieces]
+    if REPLACEMENT_CHAR in spelled:  # A character that lies across tokens is in none of them.
+        pieces = [delta.replace(REPLACEMENT_CHAR, "") for delta in pieces]
         spelled = "".join(pieces)
         known = set(spelled)
         wanted = "".join(sign for sign in wanted if sign.isascii() or sign in known)

@@ -10,7 +10,7 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
-from bimark_provenance.passages.following import Floats
+from bimark_provenance.passages.beliefs import Floats
 
 #: No candidate's weight is further than this from 1, in its natural logarithm.
 LIMIT = 6.0

@@ -8,9 +8,9 @@ repeat each other more often than independent ones would. statistics.md derives 
 import math
 from itertools import islice
 
-from bimark_provenance.passages.bet import evidence
 from bimark_provenance.passages.codes import Codes
 from bimark_provenance.passages.draws import Draws
+from bimark_provenance.passages.draws_bet import evidence
 from bimark_provenance.passages.tracker import Guess, Tracker
 from bimark_provenance.watermark import Profile
 
@@ -18,7 +18,7 @@ from bimark_provenance.watermark import Profile
 SUBMITTED_SHARE = 0.8
 #: A record with odds bets this share of its wealth on them. An equal share goes to its draws or,
 #: if it has none, to the bet that the text is verbatim.
-BESIDE_THE_OTHER = 0.5
+ODDS_SHARE = 0.5
 #: In a conversation, this much of the odds' share goes to the run of replies that a record starts.
 CONVERSATION_SHARE = 0.25
 #: In an audit with an assist, this much of what is then left goes to the bettors that use it.
@@ -67,7 +67,7 @@ def p_value(bits: float, profile: Profile | None, replies: int = 1) -> float:
     return min(1.0, max(chance, _MIN_P_VALUE))
 
 
-def same_seed(records: float) -> float:
+def same_seed_chance(records: float) -> float:
     """The chance that one of so many records had an outsider's request and seed, and so reply."""
     return min(records, SAME_REQUESTS) / SEEDS
 

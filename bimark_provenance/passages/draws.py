@@ -34,7 +34,7 @@ _ROUNDING_MARGIN = 1e-6
 _FORMAT = "draws/1"
 
 
-def note_draw(weights: NDArray[np.float64], codes: Codes, chosen: int) -> int:
+def encode_draw(weights: NDArray[np.float64], codes: Codes, chosen: int) -> int:
     """The draw of one step, which is 0 for a blank token.
 
     Args:
@@ -51,10 +51,10 @@ def note_draw(weights: NDArray[np.float64], codes: Codes, chosen: int) -> int:
     return _pack(code, masses[code], total, sure=masses.max() >= SURE * total)
 
 
-def note_vocabulary_draw(
+def encode_vocabulary_draw(
     weights: NDArray[np.float64], codes: Codes, chosen: int, likely: Likely
 ) -> int:
-    """:func:`note_draw` over a whole vocabulary, whose ``codes`` are one array at every step.
+    """:func:`encode_draw` over a whole vocabulary, whose ``codes`` are one array at every step.
 
     A few sums usually show whether the step is sure, which saves the mass of every other code.
     """
@@ -75,7 +75,7 @@ def note_vocabulary_draw(
             or _outside_any_code(likely, codes) > outside
         ):
             return _pack(code, same_code, total, sure=False)
-    return note_draw(weights, codes, chosen)
+    return encode_draw(weights, codes, chosen)
 
 
 def _outside_any_code(likely: Likely, codes: Codes) -> float:
@@ -100,7 +100,7 @@ class Draws:
 
     @classmethod
     def of(cls, noted: Sequence[int]) -> Draws:
-        """Collect what :func:`note_draw` returned at each step."""
+        """Collect what :func:`encode_draw` returned at each step."""
         return cls(np.array([draw for draw in noted if draw], dtype="<u2"))
 
     @classmethod

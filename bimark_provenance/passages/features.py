@@ -14,8 +14,8 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from bimark_provenance.passages.beliefs import Beliefs, Floats, follow
 from bimark_provenance.passages.ceilings import Chances
-from bimark_provenance.passages.following import Beliefs, Floats, follow
 from bimark_provenance.passages.letters import FoldedToken, Letters
 from bimark_provenance.passages.odds import Step, limits
 
@@ -63,7 +63,7 @@ class FeatureTable:
         return np.column_stack([*columns, *added]).astype(np.float32)
 
 
-def describe(steps: Sequence[Step], text: Letters) -> FeatureTable:
+def feature_table(steps: Sequence[Step], text: Letters) -> FeatureTable:
     """The features of a reply against a text. The reply must have at least one step."""
     names = [name for step in steps for name in (*step.candidates, None)]
     tokens = [FoldedToken.of(name or "") for name in names]

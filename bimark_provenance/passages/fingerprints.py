@@ -21,7 +21,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from bimark_provenance.keys import Secret
-from bimark_provenance.text.escapes import readings
+from bimark_provenance.text.escapes import prompt_variants
 from bimark_provenance.text.spans import Span, merge
 from bimark_provenance.text.words import Words
 
@@ -88,7 +88,7 @@ def take_fingerprints(
     With ``whole``, as from format 4 on, its :func:`whole_hash` is indexed too.
     """
     words = Words(output)
-    in_prompt = b"".join(Words(reading).digests(INDEX_WORDS) for reading in readings(prompt))
+    in_prompt = b"".join(Words(it).digests(INDEX_WORDS) for it in prompt_variants(prompt))
     prompt_runs = set(np.frombuffer(in_prompt, dtype="V16").tolist())
     runs = np.frombuffer(words.digests(INDEX_WORDS), dtype="V16").tolist()
     sketch = np.zeros(len(words), dtype="<u2")

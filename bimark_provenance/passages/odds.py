@@ -19,7 +19,7 @@ from bimark_provenance.text.tokenizer import StoredTokenizer
 MOST_CANDIDATES = 8
 LEAST_PROBABILITY = 0.005
 #: What a token has in place of bytes that are only part of a character.
-BROKEN = "\ufffd"
+REPLACEMENT_CHAR = "\ufffd"
 
 _LEVELS = 256
 
@@ -96,7 +96,7 @@ class Likely(NamedTuple):
         return cls(places, weights[places], total)
 
 
-def note_odds(
+def encode_odds(
     weights: NDArray[np.float64], tokens: NDArray[np.int64] | None, likely: Likely | None = None
 ) -> TokenOdds:
     """The odds of one step.
@@ -112,7 +112,7 @@ def note_odds(
 
 
 def keep_likeliest(tokens: Sequence[int], weights: Sequence[float], total: float) -> TokenOdds:
-    """:func:`note_odds`, given only the candidates that reach ``LEAST_PROBABILITY``."""
+    """:func:`encode_odds`, given only the candidates that reach ``LEAST_PROBABILITY``."""
     kept = sorted(zip(weights, tokens, strict=True), reverse=True)[:MOST_CANDIDATES]
     rest = 1 - sum(weight for weight, _ in kept) / total
     return TokenOdds.of({token: level(weight / total) for weight, token in kept}, level(rest))

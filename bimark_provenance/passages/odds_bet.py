@@ -15,9 +15,9 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from bimark_provenance.passages.beliefs import Floats
 from bimark_provenance.passages.bettors import fitted, log_weights
-from bimark_provenance.passages.features import SENTENCE_ENDS, FeatureTable, describe
-from bimark_provenance.passages.following import Floats
+from bimark_provenance.passages.features import SENTENCE_ENDS, FeatureTable, feature_table
 from bimark_provenance.passages.letters import FoldedToken, Letters
 from bimark_provenance.passages.odds import Step
 
@@ -91,7 +91,7 @@ def evidence(steps: Sequence[Step], text: Letters) -> float:
     if not steps:
         return 0.0
     part, share = likeliest_part(steps, text)
-    return float(wealth(describe(part, text)).max()) + math.log2(share)
+    return float(wealth(feature_table(part, text)).max()) + math.log2(share)
 
 
 def carried(steps: Sequence[Step], text: Letters, limit: int | None) -> float:
@@ -106,7 +106,7 @@ def carried(steps: Sequence[Step], text: Letters, limit: int | None) -> float:
     steps = steps[:PART_STEPS]
     aside = 0.5 / (np.arange(len(steps) + 1) + 50)
     aside[0] = 2**MIN_CARRIED_BITS
-    table = describe(steps, text)
+    table = feature_table(steps, text)
     aside[1:] += 0.4 * table.at_line[1:] + [0.1 * it.text.endswith(SENTENCE_ENDS) for it in steps]
     playing = np.concatenate([[0.0], np.log2(1 - aside[:-1]).cumsum()])
     if len(steps) in (limit, PART_STEPS):

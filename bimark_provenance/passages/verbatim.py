@@ -12,7 +12,7 @@ import numpy as np
 
 from bimark_provenance.passages.ceilings import ROWS, Chances
 from bimark_provenance.passages.letters import FoldedToken, Letters
-from bimark_provenance.passages.odds import BROKEN, Step
+from bimark_provenance.passages.odds import REPLACEMENT_CHAR, Step
 from bimark_provenance.passages.odds_bet import PART_STEPS
 
 _FITS, _FITS_IN_PART, _UNLISTED, _DOES_NOT_FIT = 1.0, 0.1, 0.02, 0.001
@@ -24,7 +24,7 @@ def evidence(steps: Sequence[Step], text: Letters) -> float:
     weights, at, lost, edge = [], 0, False, text.edge.tolist()
 
     def weight(candidate: str) -> float:
-        if not (letters := FoldedToken.of(candidate).letters) or BROKEN in letters:
+        if not (letters := FoldedToken.of(candidate).letters) or REPLACEMENT_CHAR in letters:
             return _FITS_IN_PART
         if text.find(letters, at, 0) < 0:
             return _DOES_NOT_FIT
@@ -33,7 +33,9 @@ def evidence(steps: Sequence[Step], text: Letters) -> float:
     for step in steps[:PART_STEPS]:
         row = [] if lost else [weight(candidate) for candidate in step.candidates]
         weights.append(row + [_UNLISTED if _FITS in row else _FITS_IN_PART] * (ROWS - len(row)))
-        if BROKEN in step.text:  # Part of a character says nothing of where the next token starts.
+        if (
+            REPLACEMENT_CHAR in step.text
+        ):  # Part of a character says nothing of where the next token starts.
             lost = True
         elif letters := FoldedToken.of(step.text).letters:
             if (found := text.find(letters, at, _SKIPPED_LETTERS)) < 0:

@@ -20,7 +20,7 @@ _LINK_TARGET = re.compile(r"\]\([^()\s]{1,2000}\)")
 _PERCENT = re.compile(r"%[0-9a-fA-F]{2}")
 
 
-def readings(prompt: str) -> list[str]:
+def prompt_variants(prompt: str) -> list[str]:
     """The prompt, then without JSON's, Python's and URLs' escapes, markup and mojibake in turn."""
     plain = _ESCAPED_QUOTE.sub("", _ESCAPES.sub(_unescaped, prompt)) if "\\" in prompt else prompt
     if _PERCENT.search(plain):

@@ -7,7 +7,7 @@ import textwrap
 import pytest
 
 from bimark_provenance.documents.limits import MAX_CHARACTERS
-from bimark_provenance.text.escapes import readings
+from bimark_provenance.text.escapes import prompt_variants
 from tests.support.languages import EUROPEAN, REPLIES
 from tests.support.long_files import LONG
 from tests.support.reading import OTHER, REPLY, unread, where
@@ -179,8 +179,10 @@ def test_a_repair_that_does_not_fit_is_listed_and_refuses_nothing(read):
 
 
 def test_a_prompt_is_read_as_an_audit_would_read_it():
-    assert REPLY.replace("<early>", " ") in readings(misread(REPLY.encode(), "cp1252"))
-    assert "図書館で" in readings("<ruby>図書館<rp>(</rp><rt>としょかん</rt><rp>)</rp></ruby>で")
+    assert REPLY.replace("<early>", " ") in prompt_variants(misread(REPLY.encode(), "cp1252"))
+    assert "図書館で" in prompt_variants(
+        "<ruby>図書館<rp>(</rp><rt>としょかん</rt><rp>)</rp></ruby>で"
+    )
 
 
 def test_whoever_asked_for_a_garbled_text_to_be_repaired_is_not_named_for_it(read, provenance):

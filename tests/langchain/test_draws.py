@@ -15,7 +15,7 @@ from bimark_provenance import (
 )
 from bimark_provenance.backends.step.logits import draw_tokens
 from bimark_provenance.passages.codes import vocabulary_codes
-from bimark_provenance.passages.draws import Draws, note_draw
+from bimark_provenance.passages.draws import Draws, encode_draw
 from bimark_provenance.registry.records.reader import fetch
 from bimark_provenance.text.tokenizer import StoredTokenizer
 from bimark_provenance.watermark import Marker, Prf
@@ -89,7 +89,7 @@ def test_draws_are_taken_after_penalties_and_truncation_and_before_the_mark(
         )
         weights = output.scores[0][0].softmax(0).double().numpy()
         codes = vocabulary_codes(StoredTokenizer.of(tokenizer), len(weights))
-        expected.append(note_draw(weights, codes, int(ids[0, end])))
+        expected.append(encode_draw(weights, codes, int(ids[0, end])))
     [draws] = stored_draws(provenance)
     assert draws.codes.tolist() == Draws.of(expected).codes.tolist()
     assert draws.surprisals == pytest.approx(Draws.of(expected).surprisals, abs=0.14)

@@ -12,7 +12,7 @@ from bimark_provenance.logprobs.replies import ListedReply
 from bimark_provenance.logprobs.sampler import CANDIDATES, Behaviour, UnboundedError, sampler_of
 from bimark_provenance.passages import odds_bet, verbatim
 from bimark_provenance.passages.ceilings import Chances
-from bimark_provenance.passages.features import describe
+from bimark_provenance.passages.features import feature_table
 from bimark_provenance.passages.kept import KeptReply
 from bimark_provenance.passages.letters import Letters
 from tests.support.hosted import distribution, softmax
@@ -87,7 +87,9 @@ def test_no_bet_gains_on_average_and_only_the_drawn_row_depends_on_the_draw(seed
     outcomes = {token: step(token) for token in np.flatnonzero(chances > 1e-7).tolist()}
     assert len({(it.candidates, it.levels, it.ceilings) for it in outcomes.values()}) == 1
     logs = np.random.default_rng(seed).normal(0, 3, len(next(iter(outcomes.values())).levels))
-    gains = [odds_bet.factors(describe([it], Letters("")), logs)[0] for it in outcomes.values()]
+    gains = [
+        odds_bet.factors(feature_table([it], Letters("")), logs)[0] for it in outcomes.values()
+    ]
     assert chances[list(outcomes)] @ gains <= 1 + 1e-9
 
 

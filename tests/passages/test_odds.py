@@ -9,11 +9,11 @@ from bimark_provenance import InputError
 from bimark_provenance.keys import Secret
 from bimark_provenance.passages import odds_bet
 from bimark_provenance.passages.bettors import fitted, log_weights
-from bimark_provenance.passages.features import describe
+from bimark_provenance.passages.features import feature_table
 from bimark_provenance.passages.given_odds import steps_from
 from bimark_provenance.passages.kept import KeptReply
 from bimark_provenance.passages.letters import Letters
-from bimark_provenance.passages.odds import Step, level, limits, note_odds
+from bimark_provenance.passages.odds import Step, encode_odds, level, limits
 from tests.support.odds import odds_for, rewritten_replies, steps_for
 
 
@@ -24,7 +24,7 @@ def outcomes(step, rng):
 
 
 def all_weights(steps, text, scores):
-    table = describe(steps, text)
+    table = feature_table(steps, text)
     rows = {"light": table.features, "rewrite": table.features}
     rows["assisted"] = table.assisted(scores[: len(table.low)])
     return np.stack([log_weights(fitted(name), own) for name, own in rows.items()])
@@ -49,13 +49,13 @@ def test_no_weight_depends_on_the_token_that_it_is_about_or_on_a_later_one(seed)
 def test_rounding_is_paid_for_whatever_the_weights(seed):
     rng = np.random.default_rng(seed)
     shares = rng.dirichlet(np.full(30, rng.choice([0.02, 0.2, 2])))
-    odds = note_odds(shares * 7, None)
+    odds = encode_odds(shares * 7, None)
     kept = shares[list(odds.tokens)]
     true, logs = np.append(kept, max(0, 1 - kept.sum())), rng.normal(0, 3, len(kept) + 1)
     low, high = limits(np.frombuffer(odds.levels, np.uint8))
     assert np.all((low <= true + 1e-12) & (true <= high))
     steps = outcomes(Step("", tuple(map(str, odds.tokens)), odds.levels, 0), random.Random(0))
-    gains = [odds_bet.factors(describe([step], Letters("")), logs)[0] for step in steps]
+    gains = [odds_bet.factors(feature_table([step], Letters("")), logs)[0] for step in steps]
     assert 0.8 < true @ gains <= 1 + 1e-12
 
 

@@ -5,8 +5,8 @@ import random
 import numpy as np
 
 from bimark_provenance.passages.codes import codes_of
-from bimark_provenance.passages.draws import note_draw
-from bimark_provenance.passages.odds import Step, note_odds
+from bimark_provenance.passages.draws import encode_draw
+from bimark_provenance.passages.odds import Step, encode_odds
 from bimark_provenance.recording import Outcome
 from tests.support.writer import language, marked_weights
 
@@ -20,7 +20,7 @@ def compose(request, rng, marker=None, *, tokens=120, open_every=3, choices=4, l
         before, after = np.ones(len(candidates)), marked_weights(marker, ids, candidates)
         [chosen] = rng.choices(range(len(candidates)), after)
         ids.append(candidates[chosen])
-        draws.append(note_draw(before, codes_of(tongue.tokenizer, candidates), chosen))
+        draws.append(encode_draw(before, codes_of(tongue.tokenizer, candidates), chosen))
     return tongue.raw.decode(ids), draws
 
 
@@ -43,8 +43,8 @@ def marked_outcome(marker, rng, tokens, choices):
         candidates = rng.sample(tongue.words, choices)
         [chosen] = rng.choices(range(choices), marked_weights(marker, ids, candidates))
         ids.append(candidates[chosen])
-        draws.append(note_draw(before, codes_of(tongue.tokenizer, candidates), chosen))
-        steps.append(Step.of(tongue.tokenizer, ids[-1], note_odds(before, np.array(candidates))))
+        draws.append(encode_draw(before, codes_of(tongue.tokenizer, candidates), chosen))
+        steps.append(Step.of(tongue.tokenizer, ids[-1], encode_odds(before, np.array(candidates))))
     return Outcome(text=tongue.raw.decode(ids), draws=draws, odds=steps)
 
 

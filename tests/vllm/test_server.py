@@ -29,7 +29,7 @@ from bimark_provenance.backends.loading.pretrained import Source
 from bimark_provenance.backends.vllm import ticket
 from bimark_provenance.backends.vllm.rows import Shaping
 from bimark_provenance.passages.codes import vocabulary_codes
-from bimark_provenance.passages.draws import Draws, note_draw
+from bimark_provenance.passages.draws import Draws, encode_draw
 from bimark_provenance.passages.odds import level
 from bimark_provenance.replies.template import ChatTemplate
 from tests.support.models import TOOL_TEMPLATE, as_user
@@ -96,7 +96,7 @@ def test_the_servers_draws_are_those_of_the_model(url, provenance):
     weights = Shaping(**shaping).apply(logits[len(ids) - 1 :]).softmax(1).double().numpy()
     codes = vocabulary_codes(tokenizer, weights.shape[1])
     expected = Draws.of(
-        [note_draw(row, codes, token) for row, token in zip(weights, written, strict=True)]
+        [encode_draw(row, codes, token) for row, token in zip(weights, written, strict=True)]
     )
     returned = Draws.of(completion.draws)
     assert returned.codes.tolist() == expected.codes.tolist()

@@ -11,15 +11,15 @@ from bimark_provenance.audit.passage.odds_bets import OddsBets
 from bimark_provenance.audit.scope import AuditScope
 from bimark_provenance.audit.watermark.windows import TextWindow, TokenizedText
 from bimark_provenance.base.forks import cached_property
-from bimark_provenance.passages import bet
+from bimark_provenance.passages import draws_bet
 from bimark_provenance.passages.bound import (
     ASSISTED_SHARE,
-    BESIDE_THE_OTHER,
     CONVERSATION_SHARE,
+    ODDS_SHARE,
     SUBMITTED_SHARE,
     has_margin,
     p_value,
-    same_seed,
+    same_seed_chance,
 )
 from bimark_provenance.passages.codes import codes_of
 from bimark_provenance.passages.tracker import Guess, Tracker
@@ -87,7 +87,7 @@ class Bets:
 
     def on_conversation(self, replies: Sequence[StoredRecord], carried_bits: float) -> Bet:
         """The outcome for a run of a conversation's replies, from the sum of what each carried."""
-        share = BESIDE_THE_OTHER * CONVERSATION_SHARE
+        share = ODDS_SHARE * CONVERSATION_SHARE
         bits = carried_bits + math.log2(share) - self.odds.tiles.cost
         return Bet(bits, self._bound(bits, replies), [])
 
@@ -98,7 +98,7 @@ class Bets:
         bits, outline = self._on_draws(stored)
         if record.has_odds:
             bits = bits if record.has_draws else self.odds.verbatim_bits(stored)
-            bits += math.log2(BESIDE_THE_OTHER)
+            bits += math.log2(ODDS_SHARE)
             if bits < _PLENTY_OF_BITS:
                 share = _share_alone(record) * (1 - ASSISTED_SHARE * self.is_assisted)
                 bits = max(bits, self.odds.bits(stored) + math.log2(share))
@@ -110,7 +110,7 @@ class Bets:
         cost = self._scope.costs.of(replies[0]) / self._scope.passage_share
         bound = p_value(bits, profile, len(replies)) * cost
         if any(stored.record.server_check for stored in replies):
-            bound += same_seed(cost)
+            bound += same_seed_chance(cost)
         return min(1.0, bound)
 
     def _on_draws(self, stored: StoredRecord) -> tuple[float, list[Span]]:
@@ -121,7 +121,7 @@ class Bets:
         for variant, share in self._variants():
             tokens, tracker = self._tracker(tokenizer, variant)
             guesses = list(tracker.follow(draws.codes))
-            bits = bet.evidence(draws, guesses) + math.log2(share)
+            bits = draws_bet.evidence(draws, guesses) + math.log2(share)
             outcomes.append((bits, tokens, guesses))
             if bits >= _PLENTY_OF_BITS:
                 break
@@ -154,7 +154,7 @@ class Bets:
 
 def _share_alone(record: Record) -> float:
     """The wealth that a record's odds have, less what goes to its conversation."""
-    return BESIDE_THE_OTHER * (1 - CONVERSATION_SHARE * (record.conversation_id is not None))
+    return ODDS_SHARE * (1 - CONVERSATION_SHARE * (record.conversation_id is not None))
 
 
 def _outline(tokens: TokenizedText, guesses: list[Guess]) -> list[Span]:

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from bimark_provenance.audit.assist import RewriteAssist
 from bimark_provenance.keys import Keyring
 from bimark_provenance.passages import odds_bet, verbatim
-from bimark_provenance.passages.features import describe
+from bimark_provenance.passages.features import feature_table
 from bimark_provenance.passages.odds import Step
 from bimark_provenance.passages.terms import similarity
 from bimark_provenance.passages.tiles import Tile, Tiles
@@ -85,7 +85,7 @@ class OddsBets:
         comparison = self.compare(stored)
         steps, share = odds_bet.likeliest_part(self._steps(stored), comparison.tile.letters)
         scores = assist.rewrite_scores(comparison.tile.text, steps)
-        bits = odds_bet.wealth(describe(steps, comparison.tile.letters), scores).max()
+        bits = odds_bet.wealth(feature_table(steps, comparison.tile.letters), scores).max()
         return float(bits) + math.log2(share) - self.tiles.cost
 
     def carried_bits(self, replies: Sequence[StoredRecord], tile: Tile) -> list[float]:

@@ -12,7 +12,7 @@ import torch
 from bimark_provenance.backends.step.candidates import FEW_SURVIVORS, Candidates
 from bimark_provenance.backends.step.host import Drawn, RowCoins
 from bimark_provenance.passages.codes import CODE_BITS, Codes
-from bimark_provenance.passages.draws import note_draw
+from bimark_provenance.passages.draws import encode_draw
 from bimark_provenance.passages.odds import LEAST_PROBABILITY, TokenOdds, keep_likeliest
 from bimark_provenance.watermark import Prf
 from bimark_provenance.watermark.reweight import Floats, group_factors, run_coins
@@ -75,7 +75,7 @@ class DeviceChoice(NamedTuple):
         token = int(torch.searchsorted(totals, uniform * totals[-1]))
         on_device = torch.from_numpy(codes.astype(np.uint8)).to(totals.device).int()
         masses = _sums(self.before, on_device, len(_CODES))
-        draw = note_draw(masses, _CODES, int(codes[token]))
+        draw = encode_draw(masses, _CODES, int(codes[token]))
         return Drawn(token, draw, self._odds(float(masses.sum())) if with_odds else None)
 
     def _odds(self, total: float) -> TokenOdds:

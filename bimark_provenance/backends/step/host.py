@@ -14,8 +14,8 @@ from numpy.typing import NDArray
 from bimark_provenance.backends.step.candidates import Candidates
 from bimark_provenance.backends.step.shaping import Shaping
 from bimark_provenance.passages.codes import Codes
-from bimark_provenance.passages.draws import note_draw, note_vocabulary_draw
-from bimark_provenance.passages.odds import Likely, TokenOdds, note_odds
+from bimark_provenance.passages.draws import encode_draw, encode_vocabulary_draw
+from bimark_provenance.passages.odds import Likely, TokenOdds, encode_odds
 from bimark_provenance.watermark import Marker, Prf
 from bimark_provenance.watermark.reweight import Floats, reweight, reweight_runs, run_groups
 from bimark_provenance.watermark.vocabulary import Groups, pick
@@ -70,10 +70,10 @@ class HostChoice(NamedTuple):
             chosen = self.left.item(chosen)
         if (tokens := self.candidates.tokens) is None:
             likely = Likely.among(self.before)
-            odds = note_odds(self.before, None, likely) if with_odds else None
-            return Drawn(chosen, note_vocabulary_draw(self.before, codes, chosen, likely), odds)
-        odds = note_odds(self.before, tokens) if with_odds else None
-        return Drawn(tokens.item(chosen), note_draw(self.before, codes[tokens], chosen), odds)
+            odds = encode_odds(self.before, None, likely) if with_odds else None
+            return Drawn(chosen, encode_vocabulary_draw(self.before, codes, chosen, likely), odds)
+        odds = encode_odds(self.before, tokens) if with_odds else None
+        return Drawn(tokens.item(chosen), encode_draw(self.before, codes[tokens], chosen), odds)
 
     def marked(self) -> Candidates:
         """The logits after the mark, with their columns."""

@@ -116,7 +116,7 @@ def _strengths(
         bits = 0.0
         if indexed_hashes(row["fingerprints"]):  # Or the index could not propose it.
             codes = codes_of(started.tokenizer, ids)
-            share = bound.BESIDE_THE_OTHER if row["odds_steps"] else 1.0
+            share = bound.ODDS_SHARE if row["odds_steps"] else 1.0
             bits = bound.strength(Draws.of(outcome.draws), codes, mark.prf.profile, share)
         strengths["passage_strength"] = _rounded_down(bits)
     strength = round(votes.strength(mark.message), 1)
@@ -138,9 +138,9 @@ def _strength_of_odds(started: OpenRecord, outcome: Outcome, row: statements.Col
         return 0.0
     text = _traced_text(outcome)
     bits = verbatim.evidence(outcome.odds, Tiles(text, Words(text)).all[0].letters)
-    bits += math.log2(bound.BESIDE_THE_OTHER)
+    bits += math.log2(bound.ODDS_SHARE)
     if row["server_check"] is not None:  # The chance of the same seed takes some of alpha.
-        bits += math.log2(1 - bound.same_seed(math.inf) / DEFAULT_ALPHA)
+        bits += math.log2(1 - bound.same_seed_chance(math.inf) / DEFAULT_ALPHA)
     profile = started.mark.prf.profile if started.mark and started.message is not None else None
     return _rounded_down(bound.in_bits(bound.p_value(bits, profile)))
 

@@ -11,7 +11,7 @@ from bimark_provenance.audit.passage import candidates
 from bimark_provenance.audit.signed import detection
 from bimark_provenance.evaluation.edits import EDITS
 from bimark_provenance.passages.codes import codes_of
-from bimark_provenance.passages.draws import note_draw
+from bimark_provenance.passages.draws import encode_draw
 from tests.support import filler
 from tests.support.assistant import answer, compose
 from tests.support.writer import human_text, language, named, write
@@ -324,7 +324,7 @@ def test_a_form_letter_that_is_said_to_be_attributable_is_attributed(provenance)
             model_id="m", user_id=f"user-{number}", prompt="", tokenizer=tongue.tokenizer
         )
         steps = [[word] for word in form] + [rng.sample(tongue.words, 200) for _ in range(6)]
-        draws = [note_draw(np.ones(len(s)), codes_of(tongue.tokenizer, s), 0) for s in steps]
+        draws = [encode_draw(np.ones(len(s)), codes_of(tongue.tokenizer, s), 0) for s in steps]
         recording.finish(text := tongue.raw.decode([step[0] for step in steps]), draws=draws)
         written.append((recording, text))
     promised = [pair for pair in written[-12:] if pair[0].summary()["attributable"]]

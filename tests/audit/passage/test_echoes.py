@@ -9,7 +9,7 @@ from langchain_core.language_models import GenericFakeChatModel
 from langchain_core.messages import AIMessage, HumanMessage
 
 from bimark_provenance import wrap
-from bimark_provenance.text.escapes import readings
+from bimark_provenance.text.escapes import prompt_variants
 from tests.support.writer import named, write
 
 LINES = [
@@ -74,7 +74,7 @@ def test_so_is_one_in_the_calls_arguments(provenance):
 
 @pytest.mark.parametrize("prompt", ["\\ud83d alone", "\\xff\\xfe", "\\" * 9 + "u12", "%ff%", "<a"])
 def test_a_broken_escape_is_no_error(prompt):
-    assert readings(prompt)[0] == prompt
+    assert prompt_variants(prompt)[0] == prompt
 
 
 def test_whoever_had_a_reply_edited_is_a_weak_lead_beside_its_author(provenance):

@@ -13,7 +13,7 @@ from bimark_provenance.backends.step.host import draw_rows, mark_candidates, tos
 from bimark_provenance.backends.step.logits import draw_tokens, mark_logits
 from bimark_provenance.backends.step.shaping import Shaping
 from bimark_provenance.backends.transformers.processor import BiMarkConfig
-from bimark_provenance.passages.draws import note_draw, note_vocabulary_draw
+from bimark_provenance.passages.draws import encode_draw, encode_vocabulary_draw
 from bimark_provenance.passages.odds import Likely
 from bimark_provenance.watermark import Marker, Prf, Profile
 from bimark_provenance.watermark.vocabulary import Groups, pick
@@ -123,8 +123,8 @@ def test_the_shortcuts_to_a_draw_give_what_summing_every_code_does():
         share = rng.choice([0.05, 0.1, 0.5, 0.89, 0.899, 0.901, 0.99, 1 - 1e-15])
         weights[heavy] *= share / (1 - share) * weights[~heavy].sum() / weights[heavy].sum()
         for chosen in (0, weights.argmax(), *rng.integers(2000, size=3)):
-            draw = note_draw(weights, codes, chosen)
-            assert note_vocabulary_draw(weights, codes, chosen, Likely.among(weights)) == draw
+            draw = encode_draw(weights, codes, chosen)
+            assert encode_vocabulary_draw(weights, codes, chosen, Likely.among(weights)) == draw
             kinds.add(draw and (draw & 128 > 0, draw & 127 < 20))
         del codes
     assert kinds == {0, (True, True), (True, False), (False, True), (False, False)}
@@ -153,7 +153,7 @@ def test_arrays_and_tensors_anywhere_give_one_token_and_its_draw_before_the_mark
         assert drawn == draw_tokens(logits, *step, shaping=shaping, **options)
     shares = shaping.apply(logits).double().softmax(1).numpy()
     assert {row: own.draw for row, own in drawn.items()} == {
-        row: note_draw(shares[row], CODES, drawn[row].token) for row in range(5)
+        row: encode_draw(shares[row], CODES, drawn[row].token) for row in range(5)
     }
 
 

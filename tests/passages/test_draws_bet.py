@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 from bimark_provenance import Profile
-from bimark_provenance.passages import bet, bound
+from bimark_provenance.passages import bound, draws_bet
 from bimark_provenance.passages.codes import BLANK, codes_of
-from bimark_provenance.passages.draws import Draws, note_draw
+from bimark_provenance.passages.draws import Draws, encode_draw
 from bimark_provenance.passages.tracker import Tracker
 from bimark_provenance.watermark.reweight import reweight
 from tests.support.writer import language
@@ -33,7 +33,7 @@ def tiny_model(seed):
 
 def wealth(tracker, noted):
     draws = Draws.of(noted)
-    return 2 ** bet.wealth(draws, list(tracker.follow(draws.codes)))[-1]
+    return 2 ** draws_bet.wealth(draws, list(tracker.follow(draws.codes)))[-1]
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -50,7 +50,7 @@ def test_the_wealth_is_a_supermartingale_whatever_the_text_and_the_model(seed):
             return now
         weights, expected = model(past), 0.0
         for token in np.flatnonzero(weights).tolist():
-            step = [*past, token], [*noted, note_draw(weights, CODES, token)]
+            step = [*past, token], [*noted, encode_draw(weights, CODES, token)]
             expected += weights[token] * walk(*step, chance * weights[token], max(peak, now))
         assert expected <= now * (1 + 1e-9)
         return now
@@ -66,14 +66,14 @@ def test_a_stake_is_paid_at_fair_odds_when_many_unlikely_tokens_share_its_code()
     codes = np.concatenate([[7], np.arange(255 * 40) % 255 + 1])
     weights = np.concatenate([[0.5], np.full(255 * 40, 0.5 / (255 * 40))])
     sevens = np.flatnonzero(codes == 7).tolist()
-    draws = Draws.of([note_draw(weights, codes, token) for token in sevens])
+    draws = Draws.of([encode_draw(weights, codes, token) for token in sevens])
     assert 0.97 < weights[sevens] @ 2**draws.surprisals <= 1
 
 
 def test_a_draw_never_overstates_its_surprisal_and_loses_little():
     for chance in np.geomspace(1e-6, 1, 200):
         weights = np.array([chance, 1 - chance, 5.0])
-        draws = Draws.of([note_draw(weights, np.array([255, 1, BLANK]), 0)])
+        draws = Draws.of([encode_draw(weights, np.array([255, 1, BLANK]), 0)])
         true = min(-math.log2(chance), 8.33)
         assert true - 0.14 <= draws.surprisals[0] <= -math.log2(chance) + 1e-12
         assert (draws.codes[0], draws.sure[0]) == (255, max(chance, 1 - chance) >= 0.9)
@@ -81,12 +81,14 @@ def test_a_draw_never_overstates_its_surprisal_and_loses_little():
 
 def test_words_that_the_model_was_sure_of_earn_nothing():
     text = np.random.default_rng(0).integers(1, 256, size=300)
-    draws = Draws.of([note_draw(np.ones(1), np.array([code]), 0) for code in text])
-    assert bet.evidence(draws, list(Tracker(text).follow(draws.codes))) == pytest.approx(0)
+    draws = Draws.of([encode_draw(np.ones(1), np.array([code]), 0) for code in text])
+    assert draws_bet.evidence(draws, list(Tracker(text).follow(draws.codes))) == pytest.approx(0)
 
 
 def coin_flips(record):
-    return Draws.of([note_draw(np.ones(2), np.array([code, code % 255 + 1]), 0) for code in record])
+    return Draws.of(
+        [encode_draw(np.ones(2), np.array([code, code % 255 + 1]), 0) for code in record]
+    )
 
 
 def test_a_word_that_is_split_differently_costs_a_few_bits():
@@ -94,7 +96,7 @@ def test_a_word_that_is_split_differently_costs_a_few_bits():
     draws = coin_flips(record)
 
     def bits(text):
-        return bet.evidence(draws, list(Tracker(np.array(text)).follow(draws.codes)))
+        return draws_bet.evidence(draws, list(Tracker(np.array(text)).follow(draws.codes)))
 
     assert 76 < bits(record) <= 80
     assert bits([*record[:40], BLANK, BLANK, *record[40:]]) == bits(record)
@@ -105,7 +107,7 @@ def test_a_word_that_is_split_differently_costs_a_few_bits():
 def test_an_excerpt_from_late_in_a_long_reply_is_found():
     record = np.random.default_rng(0).integers(1, 12, size=3000)  # Few codes, so many false starts.
     draws = coin_flips(record)
-    assert bet.evidence(draws, list(Tracker(record[2800:2900]).follow(draws.codes))) > 65
+    assert draws_bet.evidence(draws, list(Tracker(record[2800:2900]).follow(draws.codes))) > 65
 
 
 def test_codes_ignore_layout_and_tell_parts_of_characters_apart():
@@ -149,6 +151,6 @@ def test_the_p_value_has_the_documented_margin():
 def test_a_strength_that_stops_early_is_within_a_tenth_of_a_bit_and_never_higher(length, edited):
     record = np.random.default_rng(0).integers(1, 200, size=length)
     draws, text = coin_flips(record), record[150:] if edited else record
-    won = bet.evidence(draws, list(Tracker(text).follow(draws.codes)))
+    won = draws_bet.evidence(draws, list(Tracker(text).follow(draws.codes)))
     whole = bound.in_bits(bound.p_value(won + math.log2(bound.SUBMITTED_SHARE), Profile.coded()))
     assert whole - 0.1 <= bound.strength(draws, text, Profile.coded()) <= whole + 1e-9
