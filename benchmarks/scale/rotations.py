@@ -24,7 +24,7 @@ from bimark_provenance.registry.records.budget import DEFAULT_ALPHA
 from bimark_provenance.watermark import Marker, Prf, Profile
 from tests.support import filler
 from tests.support.assistant import answer_with_odds
-from tests.support.few import Few
+from tests.support.messages import InMemoryMessages
 from tests.support.odds import attributed
 from tests.support.writer import human_text, language, write
 
@@ -100,7 +100,7 @@ def _outcomes(words, lengths, registered):
     prfs = [Prf(rng.randbytes(32), Profile.coded()) for _ in range(KEYS)]
     held = [[rng.getrandbits(64) for _ in range(REPLIES_PER_KEY)] for _ in prfs]
     targets = [
-        SchemeSearch(prf, vocabulary.tokenizer, Few(item))
+        SchemeSearch(prf, vocabulary.tokenizer, InMemoryMessages(item))
         for prf, item in zip(prfs, held, strict=True)
     ]
     for trial, length in enumerate(lengths):

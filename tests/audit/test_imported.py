@@ -9,7 +9,7 @@ from bimark_provenance import Provenance
 from bimark_provenance.audit.passage import similar
 from bimark_provenance.cli.verdicts import one_line, show_result
 from tests.support.imported import LONG_AGO, import_replies, import_reply, old_reply
-from tests.support.odds import attributed, odds_for, vouch
+from tests.support.odds import attributed, odds_for, record_with_odds
 from tests.support.writer import codes, human_text, named, record, write
 
 TEXT = human_text(90, 500)
@@ -90,7 +90,7 @@ def test_a_live_lead_comes_before_an_imported_one_with_the_same_text(provenance)
 
 
 @pytest.mark.parametrize("count", [1, 40])
-@pytest.mark.parametrize("source", [write, vouch])
+@pytest.mark.parametrize("source", [write, record_with_odds])
 def test_importing_the_same_text_changes_no_attribution(provenance, source, count):
     _, text = source(provenance, "alice")
     found = [text, f"{TEXT} {text}", scrambled(text)]
@@ -110,9 +110,9 @@ def test_copies_that_were_imported_first_do_not_hide_a_live_record(
 ):
     text, _ = odds_for("Write.", "alice", 90)
     alone = registry.for_tenant("alone")
-    vouch(alone, tokens=90)
+    record_with_odds(alone, tokens=90)
     copies(registry, text, 20)
-    vouch(registry, tokens=90)
+    record_with_odds(registry, tokens=90)
     more = [old_reply(text, f"later-{n}", LONG_AGO - timedelta(days=n + 1)) for n in range(20)]
     import_replies(registry, more)
     monkeypatch.setattr(similar, "MOST_UNINDEXED", 10)
@@ -128,7 +128,7 @@ def test_the_passage_index_alone_finds_a_live_record_behind_imported_copies(data
         text, _ = odds_for("Write.", "alice", 90)
         copies(provenance, text, 40)
     with Provenance.open(keep="wording") as provenance, pytest.MonkeyPatch.context() as patch:
-        vouch(provenance, tokens=90)
+        record_with_odds(provenance, tokens=90)
         patch.setattr(similar, "_keeps_wording", lambda *_: False)
         assert attributed(provenance.audit(text)) == ["alice"]
 
@@ -138,7 +138,9 @@ def test_imports_between_its_replies_take_nothing_from_a_conversation(provenance
     for tenant, between in (("plain", 0), ("mixed", 15)):
         here, texts, rng = provenance.for_tenant(tenant), [], random.Random(0)
         for turn in range(6):
-            texts.append(vouch(here, request=f"Turn {turn}", tokens=9, conversation_id="c")[1])
+            texts.append(
+                record_with_odds(here, request=f"Turn {turn}", tokens=9, conversation_id="c")[1]
+            )
             moments = (LONG_AGO + timedelta(seconds=rng.randrange(10**7)) for _ in range(between))
             import_replies(here, [old_reply(texts[-1], created_at=it) for it in moments])
         named_together = [it for it in here.audit("".join(texts)).matches if it.conversation]

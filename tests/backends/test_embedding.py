@@ -5,7 +5,7 @@ from transformers import BertConfig, BertModel
 
 from bimark_provenance import BackendError
 from bimark_provenance.backends.embedding import load_embedder, sentences_of
-from tests.support.odds import vouch
+from tests.support.odds import record_with_odds
 from tests.support.processes import python
 from tests.support.writer import language
 
@@ -36,7 +36,7 @@ def test_the_vectors_are_those_of_transformers(model):
 
 
 def test_an_audit_by_meaning_loads_no_torch(model, provenance, sql):
-    vouch(provenance)
+    record_with_odds(provenance)
     child = python(
         "import sys; from bimark_provenance import Provenance\n"
         "Provenance.open().audit('Ein ganz anderer Satz.', by_meaning=True)\n"
@@ -47,7 +47,7 @@ def test_an_audit_by_meaning_loads_no_torch(model, provenance, sql):
 
 
 def test_a_model_that_cannot_be_had_says_what_to_do(provenance, tmp_path, monkeypatch):
-    vouch(provenance)
+    record_with_odds(provenance)
     monkeypatch.setenv("BIMARK_EMBEDDING_MODEL", str(tmp_path))
     with pytest.raises(BackendError, match="BIMARK_EMBEDDING_MODEL at a folder"):
         provenance.audit(TEXT, by_meaning=True)

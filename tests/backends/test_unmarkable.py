@@ -8,8 +8,8 @@ from bimark_provenance import BackendError, BiMarkLLM, marked_generate
 from bimark_provenance.backends.vllm.alarm import Alarm
 from bimark_provenance.backends.vllm.rows import Row, Shaping, mark_rows
 from bimark_provenance.watermark import Marker, Prf, Profile
-from tests.support.crossings import Crossings, scattered
 from tests.support.models import as_user
+from tests.support.transfers import TransferCounter, scattered
 
 PRF = Prf(bytes(32), Profile.coded())
 SIZE = 3000
@@ -71,7 +71,7 @@ def test_under_vllm_a_spoiled_row_is_left_only_its_alarm(fault, shaping, seed):
     logits = scattered(3, SIZE, SIZE)
     FAULTS[fault](logits[1])
     on_host = step(logits.clone(), shaping, seed)
-    with Crossings():
+    with TransferCounter():
         on_device = step(logits.clone(), shaping, seed)
     for shares in (on_host, on_device):
         assert shares[1, 99] == 1

@@ -5,7 +5,7 @@ import json
 import pytest
 
 from bimark_provenance import InputError, MissingDrawsWarning, Provenance
-from tests.support.odds import LetterCounts, attributed, kept_replies, odds_for, vouch
+from tests.support.odds import LetterCounts, attributed, kept_replies, odds_for, record_with_odds
 from tests.support.processes import bimark, eventually
 from tests.support.writer import human_text, record, write
 
@@ -21,7 +21,7 @@ def changes(provenance):
 
 
 def test_a_new_registry_keeps_wording_and_no_file_shows_it(provenance, home):
-    _, text = vouch(provenance)
+    _, text = record_with_odds(provenance)
     assert (provenance.keeps(), changes(provenance)) == ("wording", [])
     assert kept_replies(provenance)[0][0].text == text
     assert attributed(provenance.audit(text)) == ["alice"]
@@ -76,7 +76,7 @@ def test_switching_fingerprints_off_still_keeps_nothing(monkeypatch):
 
 def test_odds_that_cannot_be_kept_are_not_dropped_in_silence():
     with pytest.warns(MissingDrawsWarning, match="keep='wording'"):
-        recording, _ = vouch(Provenance.open(keep="draws"))
+        recording, _ = record_with_odds(Provenance.open(keep="draws"))
     assert recording.summary()["attributable"] is False
 
 
@@ -99,7 +99,7 @@ def test_after_bad_odds_the_record_is_finished_without_them(provenance, sampling
     ["wording = NULL", "wording = stamp", "odds_steps = NULL", "conversation_id = 'other'"],
 )
 def test_a_change_to_any_new_column_is_found_and_names_nobody(registry, sql, change):
-    _, text = vouch(registry, conversation_id="chat")
+    _, text = record_with_odds(registry, conversation_id="chat")
     sql(f"UPDATE bimark_records SET {change}")
     assert not registry.verify().ok
     assert registry.audit(text).matches == []
@@ -107,8 +107,8 @@ def test_a_change_to_any_new_column_is_found_and_names_nobody(registry, sql, cha
 
 @pytest.mark.parametrize("how", ["erase", "purge"])
 def test_the_wording_and_all_that_came_of_it_can_be_destroyed(registry, sql, how):
-    recording, text = vouch(registry, conversation_id="chat")
-    other = vouch(registry, "bob", "Other.")[1]
+    recording, text = record_with_odds(registry, conversation_id="chat")
+    other = record_with_odds(registry, "bob", "Other.")[1]
     registry.update_indexes(by_meaning=LetterCounts())
     if how == "erase":
         registry.erase("alice")

@@ -27,7 +27,7 @@ from bimark_provenance.recording import saver
 from tests.support.assistant import answer
 from tests.support.gateways import HI, Served, gateway_command
 from tests.support.hosted import Hosted, chat_model
-from tests.support.odds import attributed, vouch
+from tests.support.odds import attributed, record_with_odds
 from tests.support.processes import bimark, free_port
 from tests.support.servers import send_the_same_seeds
 from tests.support.services import service_thread
@@ -65,7 +65,7 @@ def test_a_record_is_the_same_as_one_written_directly(connect, central, tmp_path
 def test_draws_and_given_odds_reach_the_registry(connect, central):
     writer = connect()
     _, by_draws = answer(writer, "alice", marked=False, tokens=240)
-    _, by_odds = vouch(writer, "bob")
+    _, by_odds = record_with_odds(writer, "bob")
     assert [attributed(central.audit(text)) for text in (by_draws, by_odds)] == [["alice"], ["bob"]]
 
 

@@ -10,7 +10,7 @@ from bimark_provenance.recording.server_check import ServedModel
 from tests.support.assistant import answer
 from tests.support.hosted import Hosted, chat_model
 from tests.support.imported import import_reply
-from tests.support.odds import odds_for, vouch
+from tests.support.odds import odds_for, record_with_odds
 from tests.support.writer import language, write
 
 
@@ -66,8 +66,10 @@ def fill_with_every_kind(provenance):
         "both": Case(*of(answer(provenance, "bo", "Both.", open_every=1)), "marked", both),
         "wording": Case(*of(answer(provenance, "wu", marked=False)), "marked", "passage"),
         "short": Case(*write(provenance, tokens=4), "marked", why_not="weak"),
-        "odds": Case(*of(vouch(provenance, "otto", "Odds.")), "bounded", "passage"),
-        "few odds": Case(*of(vouch(provenance, "fay", "Few.", 9)), "bounded", why_not="weak"),
+        "odds": Case(*of(record_with_odds(provenance, "otto", "Odds.")), "bounded", "passage"),
+        "few odds": Case(
+            *of(record_with_odds(provenance, "fay", "Few.", 9)), "bounded", why_not="weak"
+        ),
         "probed": Case(*from_a_server(provenance, "pat", withdrawn=False), "bounded", "passage"),
         "withdrawn": Case(
             *from_a_server(provenance, "wes", withdrawn=True), "recorded", why_not="bound-withdrawn"
@@ -92,7 +94,9 @@ def fill_with_every_kind(provenance):
             *ended("nat", "not-captured", 0, False), "recorded", "", "not-captured"
         ),
         "erased": Case(*write(provenance, "gone"), "marked", "watermark", None, "erased"),
-        "erased odds": Case(*of(vouch(provenance, "gone", "Gone.")), "recorded", why_not="erased"),
+        "erased odds": Case(
+            *of(record_with_odds(provenance, "gone", "Gone.")), "recorded", why_not="erased"
+        ),
         "erased wording": Case(
             *of(answer(provenance, "gone", "Left.", marked=False)), "marked", why_not="erased"
         ),

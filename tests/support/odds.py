@@ -47,7 +47,7 @@ def steps_for(*arguments, **options):
     return text, steps_from(text, odds)
 
 
-def vouch(provenance, user_id="alice", request="Write.", tokens=60, **details):
+def record_with_odds(provenance, user_id="alice", request="Write.", tokens=60, **details):
     """Record a stand-in's reply through ``finish(odds=...)``. Returns its recording and text."""
     text, odds = odds_for(request, user_id, tokens)
     recording = provenance.start(model_id="hosted", user_id=user_id, prompt=request, **details)

@@ -3,7 +3,7 @@
 import pytest
 
 from bimark_provenance import PackedLayout, Provenance
-from tests.support.odds import attributed, odds_for, vouch
+from tests.support.odds import attributed, odds_for, record_with_odds
 from tests.support.processes import bimark
 from tests.support.writer import human_text, language
 
@@ -13,7 +13,7 @@ ALPHA = 1e-12
 def talk(provenance, users="aaaa", ids=("chat",) * 4, **details):
     pairs = enumerate(zip(users, ids, strict=True))
     return [
-        vouch(provenance, user, f"turn {n}", 16, conversation_id=id, **details)
+        record_with_odds(provenance, user, f"turn {n}", 16, conversation_id=id, **details)
         for n, (user, id) in pairs
     ]
 
@@ -67,7 +67,7 @@ def test_replies_that_share_a_packed_message_do_not_add_up():
 
 
 def test_an_attributed_reply_does_not_carry_its_neighbours(provenance):
-    _, long = vouch(provenance, "a", "long", 80, conversation_id="chat")
+    _, long = record_with_odds(provenance, "a", "long", 80, conversation_id="chat")
     [(_, short)] = talk(provenance, "a", ["chat"])
     result = provenance.audit(f"{long}\n{short}", alpha=ALPHA)
     assert [(match.attributed, match.conversation) for match in result.matches] == [

@@ -13,7 +13,14 @@ from bimark_provenance.audit.signed import detection
 from bimark_provenance.evaluation.edits import replace_words
 from bimark_provenance.registry.indexes import words
 from tests.support.assistant import answer
-from tests.support.odds import LetterCounts, attributed, odds_for, rewritten_replies, store, vouch
+from tests.support.odds import (
+    LetterCounts,
+    attributed,
+    odds_for,
+    record_with_odds,
+    rewritten_replies,
+    store,
+)
 from tests.support.processes import bimark
 from tests.support.writer import codes, human_text, named, record
 from tests.test_formats import read_only_url
@@ -52,14 +59,14 @@ def test_a_real_rewrite_leads_to_its_record_first_and_to_nobody_elses(provenance
 
 
 def test_another_reply_to_the_same_request_names_nobody(provenance):
-    vouch(provenance)
+    record_with_odds(provenance)
     for seed in range(10):
         assert provenance.audit(odds_for("Write.", seed)[0]).matches == []
 
 
 @pytest.mark.parametrize("tokens", [3, 10, 14, 18, 60, 900])
 def test_attributable_means_attributed_for_a_callers_own_odds(provenance, tokens):
-    recording, text = vouch(provenance, tokens=tokens, conversation_id="chat")
+    recording, text = record_with_odds(provenance, tokens=tokens, conversation_id="chat")
     said, found = (
         recording.summary()["attributable"],
         provenance.audit(text).verdict == "attributed",
@@ -69,11 +76,11 @@ def test_attributable_means_attributed_for_a_callers_own_odds(provenance, tokens
 
 
 def test_every_record_with_odds_is_counted_and_shares_alpha_with_the_marked(registry):
-    _, text = vouch(registry, tokens=25)
+    _, text = record_with_odds(registry, tokens=25)
     alone = registry.audit(text).matches[0].false_match_bound
     for user in "bcd":
-        vouch(registry, user, user)
-    vouch(registry.for_tenant("other"))
+        record_with_odds(registry, user, user)
+    record_with_odds(registry.for_tenant("other"))
     record(registry)  # It cannot be bet on.
     result = registry.audit(text)
     assert result.records_searched == 4
@@ -85,9 +92,9 @@ def test_every_record_with_odds_is_counted_and_shares_alpha_with_the_marked(regi
 
 def test_a_narrowed_audit_rests_on_the_bound_over_the_whole_tenant(provenance):
     for user in "bcd":
-        vouch(provenance, user, user)
+        record_with_odds(provenance, user, user)
     since = datetime.now(UTC)
-    _, text = vouch(provenance, tokens=25)
+    _, text = record_with_odds(provenance, tokens=25)
     [whole] = provenance.audit(text).matches
     result = provenance.audit(text, since=since, until=since + timedelta(days=1))
     [match] = result.matches
@@ -99,7 +106,7 @@ def test_a_narrowed_audit_rests_on_the_bound_over_the_whole_tenant(provenance):
 
 
 def test_a_rewrite_is_found_inside_a_long_document_and_the_limit_is_said(provenance, monkeypatch):
-    _, text = vouch(provenance, tokens=120)
+    _, text = record_with_odds(provenance, tokens=120)
     document = f"{human_text(1500)} {scattered(text)} {human_text(900, 2000)}"
     [match] = provenance.audit(document).matches
     assert match.attributed
@@ -113,7 +120,7 @@ class TestTheIndexOfWords:
         monkeypatch.setattr(words, "SEGMENT_RECORDS", 2)
         texts, told = {}, []
         for users in ("ab", "cd", "e"):
-            texts |= {user: vouch(registry, user, user)[1] for user in users}
+            texts |= {user: record_with_odds(registry, user, user)[1] for user in users}
             before = sql("SELECT COUNT(DISTINCT record_seq) FROM bimark_words")
             assert before == [(len(texts) - len(users),)]
             registry.audit("Anything.", progress=lambda *given: told.append(given))
@@ -128,7 +135,7 @@ class TestTheIndexOfWords:
     def test_a_read_only_copy_reads_the_newest_and_says_what_it_left_out(
         self, registry, database_url, monkeypatch
     ):
-        old, new = (vouch(registry, user, user)[1] for user in "ab")
+        old, new = (record_with_odds(registry, user, user)[1] for user in "ab")
         registry.close()
         monkeypatch.setattr(similar, "MOST_UNINDEXED", 1)
         with Provenance.open(database_url=read_only_url(database_url)) as copy:
@@ -138,7 +145,7 @@ class TestTheIndexOfWords:
         assert "does not cover 1 record" in result.notes[0]
 
     def test_it_can_be_rebuilt(self, provenance, sql):
-        _, text = vouch(provenance)
+        _, text = record_with_odds(provenance)
         assert "Added 1 record(s) to the index of words" in bimark("index").stdout
         sql("DELETE FROM bimark_words")
         assert provenance.audit(scattered(text)).matches == []
@@ -155,7 +162,7 @@ class TestTheIndexOfWords:
 
 class TestByMeaning:
     def test_closeness_is_only_a_weak_lead_and_listed_only_on_request(self, registry):
-        texts = [vouch(registry, user, user)[1] for user in "abc"]
+        texts = [record_with_odds(registry, user, user)[1] for user in "abc"]
         foreign, options = texts[1][::-1], {"by_meaning": LetterCounts()}
         assert registry.audit(foreign, weak_leads=True).verdict == "no_evidence"
         unasked = registry.audit(foreign, **options)
@@ -177,7 +184,7 @@ class TestWhatIsShown:
     @pytest.fixture
     def edited(self, provenance):
         """A text in which one word is cut and an emoji is inserted, and that word."""
-        _, text = vouch(provenance)
+        _, text = record_with_odds(provenance)
         kept = text.split()
         cut = max(kept[5:-5], key=len)
         kept.remove(cut)
@@ -216,7 +223,7 @@ class TestWhatIsShown:
         assert (result.standing, result.matches[0].differences) == ("lead", None)
         assert cut.encode() not in provenance.exhibit(result, text)
         assert not any("🔪" in text[start:end] for start, end in result.matches[0].spans)
-        _, short = vouch(provenance, "bob", "Short.", tokens=7)
+        _, short = record_with_odds(provenance, "bob", "Short.", tokens=7)
         [match] = provenance.audit(f"{short} more", alpha=0.9, weak_leads=True).matches
         assert (match.attributed, match.false_match_bound > 1e-3, match.differences) == (
             True,
@@ -225,7 +232,7 @@ class TestWhatIsShown:
         )
 
     def test_a_rewrite_is_called_one(self, provenance):
-        text = scattered(vouch(provenance, tokens=100)[1])
+        text = scattered(record_with_odds(provenance, tokens=100)[1])
         result = provenance.audit(text)
         [match] = result.matches
         assert match.rewritten

@@ -20,7 +20,7 @@ from bimark_provenance.watermark import Marker, MessageScores, Prf, Profile, Sco
 from bimark_provenance.watermark.pool import Pool
 from bimark_provenance.watermark.votes import Ballots
 from tests.support.assistant import answer, answer_with_odds
-from tests.support.few import Few
+from tests.support.messages import InMemoryMessages
 from tests.support.writer import human_text, language, named, write
 
 PROFILES = [Profile.coded(), Profile.coded(40, layers=5), Profile.paper()]
@@ -39,7 +39,7 @@ def make_schemes(count, profile=PROFILES[0]):
         SchemeSearch(
             Prf(rng.randbytes(32), profile),
             tokenizer,
-            Few([number, *(rng.getrandbits(profile.message_bits) for _ in range(4))]),
+            InMemoryMessages([number, *(rng.getrandbits(profile.message_bits) for _ in range(4))]),
         )
         for number in range(count)
     ]
@@ -230,7 +230,9 @@ def test_a_purged_reply_is_unregistered_as_it_was_or_damaged(provenance):
 
 @pytest.mark.parametrize("before", [700, 740, 780, 820])
 def test_a_reply_of_a_purged_scheme_is_noticed_wherever_it_lies_in_a_long_text(before):
-    schemes = [SchemeSearch(own.prf, own.tokenizer, Few([])) for own in make_schemes(20)]
+    schemes = [
+        SchemeSearch(own.prf, own.tokenizer, InMemoryMessages([])) for own in make_schemes(20)
+    ]
     reply = language().sample(Marker(schemes[13].prf, 7), 200, random.Random(before))
     found = find_messages(f"{human_text(before)}{reply} {human_text(400, 900)}", schemes, 1e-6)
     assert (found.presence_bound < 1e-6, found.extracted) == (True, (7, 64))

@@ -17,7 +17,7 @@ from bimark_provenance.passages.draws import encode_draw, encode_vocabulary_draw
 from bimark_provenance.passages.odds import Likely
 from bimark_provenance.watermark import Marker, Prf, Profile
 from bimark_provenance.watermark.vocabulary import Groups, pick
-from tests.support.crossings import Crossings, scattered
+from tests.support.transfers import TransferCounter, scattered
 from tests.support.writer import language
 
 SIZE = 5003
@@ -149,7 +149,7 @@ def test_arrays_and_tensors_anywhere_give_one_token_and_its_draw_before_the_mark
     options = {"codes": CODES, "seeds": range(6)}
     drawn = draw_rows(logits.numpy(), *step, shapings=[shaping] * 6, **options)
     assert drawn == draw_tokens(shaping.apply(logits), *step, **options)
-    with Crossings():
+    with TransferCounter():
         assert drawn == draw_tokens(logits, *step, shaping=shaping, **options)
     shares = shaping.apply(logits).double().softmax(1).numpy()
     assert {row: own.draw for row, own in drawn.items()} == {
@@ -162,7 +162,7 @@ def test_a_device_shapes_and_marks_as_the_host_does(shaping):
     logits, prf = scattered(3, SIZE, SIZE), Prf(bytes(32), Profile.paper())
     step = [Marker(prf, 0), None, Marker(prf, 1)], [[4, 5], [], []]
     on_host = mark_logits(logits, *step, shaping=shaping)
-    with Crossings():
+    with TransferCounter():
         on_device = mark_logits(logits, *step, shaping=shaping)
     expected = mark_logits(shaping.apply(logits), *step)
     expected[1] = logits[1]

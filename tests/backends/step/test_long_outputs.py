@@ -12,7 +12,7 @@ from bimark_provenance.backends.transformers.processor import BiMarkConfig
 from bimark_provenance.backends.vllm.rows import Row, Shaping, mark_rows
 from bimark_provenance.watermark import Marker, Prf, Profile
 from bimark_provenance.watermark.contexts import ContextTracker
-from tests.support.crossings import Crossings, scattered
+from tests.support.transfers import TransferCounter, scattered
 from tests.support.writer import language
 
 PRF = Prf(bytes(32), Profile.coded())
@@ -61,9 +61,9 @@ def test_the_transformers_processor_reads_as_much_of_a_long_output_as_of_a_short
         processor, ids = BiMarkConfig([Marker(PRF, 1)]).processor, torch.arange(length)[None]
         processor.prompt_length, processor.steps = 5, length - 6
         processor(ids[:, :-1], LOGITS)
-        with Crossings() as crossings:
+        with TransferCounter() as transfers:
             processor(ids, LOGITS)
-        return crossings.elements
+        return transfers.elements
 
     assert 0 < read(100) == read(3000)
 
@@ -114,9 +114,9 @@ def test_outputs_on_the_device_are_followed_through_jumps_and_rewinds():
         assert read_spans(histories, source, spans) == expected
 
     read_spans(histories, source, [Span(2, 3, 398), Span(0, 30, 398)])
-    with Crossings() as crossings:
+    with TransferCounter() as transfers:
         read_spans(histories, source, [Span(2, 3, 399), Span(0, 30, 399)])
-    assert crossings.elements == 2 * 16
+    assert transfers.elements == 2 * 16
 
 
 @pytest.mark.parametrize("seed", range(6))

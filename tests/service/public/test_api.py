@@ -24,7 +24,7 @@ from bimark_provenance.service.public.detector import PublicDetector
 from tests.support import assistant
 from tests.support.files import as_html, as_mail, as_pdf
 from tests.support.imported import import_reply
-from tests.support.odds import vouch
+from tests.support.odds import record_with_odds
 from tests.support.processes import bimark
 from tests.support.services import service_thread
 from tests.support.writer import human_text, record, write
@@ -105,7 +105,7 @@ def test_all_that_has_a_bound_gets_one_and_the_same_answer(provenance, serve):
         marked,
         f"{human_text(300)} {marked[:700]}",
         assistant.answer(provenance, marked=False)[1],
-        vouch(provenance)[1],
+        record_with_odds(provenance)[1],
         write(provenance.for_tenant("acme"), None, tokens=200)[1],
     ]
     assert provenance.audit(purged).verdict == "unregistered"

@@ -6,7 +6,7 @@ from torch.overrides import TorchFunctionMode
 _WAYS_OUT = ("cpu", "numpy", "tolist", "item", "__array__", "__int__", "__float__", "__bool__")
 
 
-class Crossings(TorchFunctionMode):
+class TransferCounter(TorchFunctionMode):
     """Tensors deny being on the CPU. ``elements`` counts each one that gets out, once."""
 
     def __init__(self):

@@ -3,7 +3,7 @@
 import numpy as np
 
 
-class Few:
+class InMemoryMessages:
     def __init__(self, messages):
         self.count, self._messages = len(messages), np.array(messages, dtype=np.uint64)
 
