@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from bimark_provenance.audit.labels import Label
     from bimark_provenance.audit.result import AuditResult, Match
     from bimark_provenance.documents import read_document, read_file
-    from bimark_provenance.generation.plain import marked_generate
+    from bimark_provenance.generation.marked_generate import marked_generate
     from bimark_provenance.importing.result import ImportResult
     from bimark_provenance.keys import PackedLayout
     from bimark_provenance.keys.signing import PublicKeys
@@ -61,7 +61,7 @@ _MODULES = {
     "Record": "registry.records.record",
     "RecordFilter": "registry.records.reader",
     "RecordOnlyChat": "langchain.record_only",
-    "marked_generate": "generation.plain",
+    "marked_generate": "generation.marked_generate",
     "read_document": "documents",
     "read_file": "documents",
     "verify_files": "reports.verification",
