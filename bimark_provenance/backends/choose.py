@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from functools import lru_cache
 from typing import Any, Literal, get_args
 
-from bimark_provenance.backends.assisting import LocalAssist
+from bimark_provenance.backends.assist import LocalAssist
 from bimark_provenance.backends.base import Backend
 from bimark_provenance.backends.llama_cpp.assist import GgufAssist
 from bimark_provenance.backends.llama_cpp.backend import LlamaCppBackend

@@ -8,7 +8,7 @@ import httpx
 from fastapi.testclient import TestClient
 
 from bimark_provenance import verify_signed
-from bimark_provenance.backends.assisting import LocalAssist
+from bimark_provenance.backends.assist import LocalAssist
 from bimark_provenance.service import create_app, operations
 from bimark_provenance.web import limits
 from tests.support import assistant

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bimark_provenance.backends.assisting import Candidates, LocalAssist
+from bimark_provenance.backends.assist import Candidates, LocalAssist
 from bimark_provenance.backends.llama_cpp.cache import TokenSequence
 from bimark_provenance.backends.llama_cpp.source import GgufSource
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bimark_provenance.backends.assisting import Candidates, LocalAssist
+from bimark_provenance.backends.assist import Candidates, LocalAssist
 from bimark_provenance.backends.transformers.devices import input_device
 from bimark_provenance.errors import InputError
 
