@@ -12,8 +12,8 @@ import regex
 from llguidance import LLMatcher
 
 from bimark_provenance.errors import InputError
-from bimark_provenance.replies.channels import Channels
 from bimark_provenance.replies.detection.framing import Framing
+from bimark_provenance.replies.parsing.channels import Channels
 from bimark_provenance.replies.parsing.literals import JSON
 from bimark_provenance.replies.parsing.schemas import allowed_types
 from bimark_provenance.replies.parsing.syntax import CallSyntax, TaggedArguments, fill_placeholders

@@ -1,6 +1,6 @@
 """Tell the watermark where a reply's answer starts."""
 
-from bimark_provenance.replies.channels import Channels
+from bimark_provenance.replies.parsing.channels import Channels
 from bimark_provenance.replies.parsing.decoder import Decoder
 from bimark_provenance.replies.parsing.reader import Reader
 from bimark_provenance.text.tokenizer import StoredTokenizer

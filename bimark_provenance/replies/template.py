@@ -10,12 +10,12 @@ from functools import partial
 from typing import Any
 
 from bimark_provenance.errors import InputError, UnreadableCallsWarning
-from bimark_provenance.replies.channels import Channels
 from bimark_provenance.replies.control_tokens import flag_spellings, remove_flags
 from bimark_provenance.replies.detection.dialect import dialect_of
 from bimark_provenance.replies.grammar import Grammar, call_head
 from bimark_provenance.replies.history import REASONING
 from bimark_provenance.replies.options import ReplyOptions
+from bimark_provenance.replies.parsing.channels import Channels
 from bimark_provenance.replies.parsing.literals import JSON
 from bimark_provenance.replies.parsing.reader import Reader
 from bimark_provenance.replies.parsing.syntax import fill_placeholders

@@ -21,7 +21,7 @@ from bimark_provenance.backends.vllm.server_keys import server_keys
 from bimark_provenance.backends.vllm.ticket import ARGUMENT, CHANNELS_ARGUMENT, Ticket
 from bimark_provenance.keys import Scheme
 from bimark_provenance.passages.codes import Codes
-from bimark_provenance.replies.channels import Channels
+from bimark_provenance.replies.parsing.channels import Channels
 from bimark_provenance.replies.preamble import Preamble
 from bimark_provenance.text.tokenizer import StoredTokenizer
 from bimark_provenance.watermark import Marker, Prf

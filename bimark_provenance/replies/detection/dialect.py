@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import product
 
-from bimark_provenance.replies.channels import Channels
 from bimark_provenance.replies.detection.call_syntax import detect_syntax
 from bimark_provenance.replies.detection.framing import Framing, detect_framing
 from bimark_provenance.replies.detection.probing import (
@@ -22,6 +21,7 @@ from bimark_provenance.replies.detection.probing import (
 from bimark_provenance.replies.history import IdStyle, TurnRequirements
 from bimark_provenance.replies.parsing import known_formats
 from bimark_provenance.replies.parsing.calls import CallParser
+from bimark_provenance.replies.parsing.channels import Channels
 from bimark_provenance.replies.parsing.reader import Reader
 from bimark_provenance.replies.parsing.response_template import ResponseTemplateCalls
 from bimark_provenance.replies.parsing.syntax import CallFormat, CallSyntax

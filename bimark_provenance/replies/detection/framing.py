@@ -7,7 +7,6 @@ from dataclasses import dataclass
 
 import regex
 
-from bimark_provenance.replies.channels import Channels
 from bimark_provenance.replies.detection.probing import (
     ANSWER,
     FIRST_TOOL,
@@ -19,6 +18,7 @@ from bimark_provenance.replies.detection.probing import (
 )
 from bimark_provenance.replies.history import REASONING
 from bimark_provenance.replies.parsing import known_formats
+from bimark_provenance.replies.parsing.channels import Channels
 from bimark_provenance.replies.parsing.response_template import declared_reasoning_tags
 from bimark_provenance.replies.parsing.tags import (
     TAG,

@@ -6,8 +6,8 @@ from collections.abc import Mapping
 
 import regex
 
-from bimark_provenance.replies.channels import Channels
 from bimark_provenance.replies.parsing.calls import CallParser
+from bimark_provenance.replies.parsing.channels import Channels
 from bimark_provenance.replies.parsing.cursor import Cursor, Parsing
 from bimark_provenance.replies.parsing.tags import TAG, exact_pattern
 from bimark_provenance.replies.parts import Part, Reasoning
