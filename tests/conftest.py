@@ -136,6 +136,6 @@ def tiny_folder(tiny, tmp_path_factory):
 @pytest.fixture(scope="session")
 def real():
     """The arguments for the real small model. While this lives, its weights are loaded once."""
-    from bimark_provenance.backends.loading.pretrained import Source
+    from bimark_provenance.backends.loading.pretrained import PretrainedSource
 
-    return {"model": Source.shared("demo", {})}
+    return {"model": PretrainedSource.shared("demo", {})}

@@ -11,7 +11,7 @@ from pathlib import Path
 from benchmarks.generation.attention import share_keys
 from benchmarks.generation.decoding import decode
 from benchmarks.harness.cache import cached, code_digest
-from bimark_provenance.backends.loading.pretrained import Source
+from bimark_provenance.backends.loading.pretrained import PretrainedSource
 from bimark_provenance.text.tokenizer import StoredTokenizer
 
 BATCH = 100
@@ -24,7 +24,7 @@ class Model:
 
     @cached_property
     def tokenizer(self):
-        return Source(self.source, {}).tokenizer()
+        return PretrainedSource(self.source, {}).tokenizer()
 
     @cached_property
     def stored_tokenizer(self):
@@ -32,7 +32,7 @@ class Model:
 
     @cached_property
     def model(self):
-        model = Source(self.source, {"dtype": "float32"}).model()
+        model = PretrainedSource(self.source, {"dtype": "float32"}).model()
         if not model.config.is_encoder_decoder:
             share_keys(model)
         return model

@@ -24,7 +24,7 @@ from benchmarks.harness.sizes import sized
 from benchmarks.harness.tables import Figure, figure, ranged, table
 from benchmarks.harness.timing import in_pairs, interval, seconds
 from bimark_provenance import BiMarkLLM, Profile, Provenance
-from bimark_provenance.backends.loading.pretrained import Source
+from bimark_provenance.backends.loading.pretrained import PretrainedSource
 from bimark_provenance.backends.loading.tokenizing import stored_tokenizer
 from bimark_provenance.backends.step.history import History, Span, read_spans
 from bimark_provenance.backends.step.shaping import Shaping
@@ -168,7 +168,7 @@ def whole_call(options):
     The model's passes are the same work on both sides, and bring most of the noise. The last column
     leaves them out, so it is precise, but it misses any slowing of the passes themselves.
     """
-    source = Source(options.model, {})
+    source = PretrainedSource(options.model, {})
     model, tokenizer = source.model(), source.tokenizer()
     measure = _timed_around(model)
     with (
@@ -292,7 +292,7 @@ def _vllm_steps(markers, logits, ids, length, tokenizer, *, runner):
 def history(options):
     """A step with odds and top-k 50, against the length of the output so far."""
     prf, lengths, steps = Prf(bytes(32), Profile.coded()), (100, 1_000, 16_000), sized(40, smoke=3)
-    tokenizer = Source(options.model, {}).tokenizer()
+    tokenizer = PretrainedSource(options.model, {}).tokenizer()
     stored, size = stored_tokenizer(tokenizer), len(tokenizer)
     backends = {
         "transformers": _transformers_steps,

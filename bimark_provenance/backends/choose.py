@@ -14,7 +14,7 @@ from bimark_provenance.backends.llama_cpp.backend import LlamaCppBackend
 from bimark_provenance.backends.llama_cpp.files import hub_options
 from bimark_provenance.backends.llama_cpp.ollama import PREFIX, OllamaSource
 from bimark_provenance.backends.llama_cpp.source import GgufSource
-from bimark_provenance.backends.loading.pretrained import Source
+from bimark_provenance.backends.loading.pretrained import PretrainedSource
 from bimark_provenance.backends.transformers.assist import ModelAssist
 from bimark_provenance.backends.transformers.backend import TransformersBackend
 from bimark_provenance.errors import InputError
@@ -37,7 +37,7 @@ def choose_backend(
     """A vLLM server if there is a ``base_url``, and the ``engine`` otherwise. Nothing loads yet."""
     if engine not in get_args(Engine):
         raise InputError(f"engine must be 'transformers' or 'llama.cpp', not {engine!r}.")
-    if engine == "llama.cpp" or is_ollamas(model):
+    if engine == "llama.cpp" or is_ollama_model(model):
         if base_url is not None:
             raise InputError(
                 "The llama.cpp engine runs in this process, and a base URL names a vLLM server. "
@@ -46,12 +46,12 @@ def choose_backend(
             )
         return _on_llama_cpp(model, tokenizer, model_id, options or {})
     model, tokenizer = (
-        Source.shared(os.fspath(given), options or {})
+        PretrainedSource.shared(os.fspath(given), options or {})
         if isinstance(given, str | os.PathLike)
         else given
         for given in (model, tokenizer)
     )
-    if isinstance(model, Source):
+    if isinstance(model, PretrainedSource):
         model_id = model_id or model.model_id
         tokenizer = model if tokenizer is None else tokenizer
     elif not hasattr(model, "generate") or base_url:
@@ -77,7 +77,7 @@ def choose_backend(
     )
 
 
-def is_ollamas(model: object) -> bool:
+def is_ollama_model(model: object) -> bool:
     """Whether a model is named as one that Ollama has pulled, which only llama.cpp can run."""
     return isinstance(model, str) and model.startswith(PREFIX)
 
@@ -101,7 +101,7 @@ def _on_llama_cpp(
     model: Any, tokenizer: Any, model_id: str | None, options: Mapping[str, Any]
 ) -> Backend:
     if isinstance(model, str | os.PathLike):
-        source = OllamaSource if is_ollamas(model) else GgufSource
+        source = OllamaSource if is_ollama_model(model) else GgufSource
         model = source.shared(os.fspath(model), options)
     if not isinstance(model, GgufSource):
         raise InputError(
@@ -111,5 +111,5 @@ def _on_llama_cpp(
     if isinstance(tokenizer, str | os.PathLike):
         # The revision is one of the model's repository, and the tokenizer is in another.
         hub = {name: value for name, value in hub_options(options).items() if name != "revision"}
-        tokenizer = Source.shared(os.fspath(tokenizer), hub)
+        tokenizer = PretrainedSource.shared(os.fspath(tokenizer), hub)
     return LlamaCppBackend(model_id or model.model_id, model, tokenizer)

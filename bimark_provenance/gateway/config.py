@@ -118,7 +118,7 @@ class MarkedEntry(_Entry):
 
     def source(self, model_id: str | None) -> Source:
         """Build its source, not loaded yet. Without a ``model_id``, records use the model's own."""
-        from bimark_provenance.backends.choose import choose_backend, is_ollamas
+        from bimark_provenance.backends.choose import choose_backend, is_ollama_model
         from bimark_provenance.generation.batching import BatchingBackend
         from bimark_provenance.generation.runner import Runner
 
@@ -137,7 +137,9 @@ class MarkedEntry(_Entry):
             timeout=self.timeout,
         )
         # vLLM and llama.cpp batch by themselves, and take newcomers into a running batch.
-        batches_itself = self.base_url or self.engine != "transformers" or is_ollamas(self.model)
+        batches_itself = (
+            self.base_url or self.engine != "transformers" or is_ollama_model(self.model)
+        )
         batching = backend if batches_itself else BatchingBackend(backend, self.batch_size)
         probe = getattr(backend, "check", None)
         model = MarkedModel(

@@ -20,7 +20,7 @@ from pydantic import (
 )
 
 from bimark_provenance.backends.base import Backend
-from bimark_provenance.backends.choose import Engine, choose_backend, is_ollamas
+from bimark_provenance.backends.choose import Engine, choose_backend, is_ollama_model
 from bimark_provenance.errors import InputError
 from bimark_provenance.generation.caller import GreedyPolicy, MissingUserPolicy
 from bimark_provenance.langchain.huggingface import translate_arguments
@@ -154,7 +154,7 @@ class GenerationSettings(BaseModel):
             max_retries=self.max_retries,
         )
         self.model_id = self._backend.model_id
-        if is_ollamas(self.model):
+        if is_ollama_model(self.model):
             self.engine = "llama.cpp"
         return self
 

@@ -245,7 +245,9 @@ def test_weights_load_on_first_use_and_a_missing_model_is_named(tmp_path):
 
 def test_the_demo_model_offline_gives_the_download_command(monkeypatch):
     loading = "bimark_provenance.backends.loading.pretrained"
-    monkeypatch.setattr(f"{loading}.Source._live", {})  # Another test may still hold the model.
+    monkeypatch.setattr(
+        f"{loading}.PretrainedSource._live", {}
+    )  # Another test may still hold the model.
     monkeypatch.setattr(f"{loading}.packaged_demo", lambda: None)
     monkeypatch.setattr(f"{loading}.DEMO_ID", "absent/model")
     with pytest.raises(BackendError, match="hf download HuggingFaceTB/SmolLM2"):

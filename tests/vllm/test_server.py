@@ -25,7 +25,7 @@ from bimark_provenance import (
 from bimark_provenance.backends.base import Job
 from bimark_provenance.backends.choose import choose_backend
 from bimark_provenance.backends.completion import Completion
-from bimark_provenance.backends.loading.pretrained import Source
+from bimark_provenance.backends.loading.pretrained import PretrainedSource
 from bimark_provenance.backends.vllm import ticket
 from bimark_provenance.backends.vllm.rows import Shaping
 from bimark_provenance.passages.codes import vocabulary_codes
@@ -92,7 +92,7 @@ def test_the_servers_draws_are_those_of_the_model(url, provenance):
     backend.generate([Job(ids, mark, completion)], backend.resolve(shaping))
 
     with torch.inference_mode():
-        logits = Source("demo", {}).model()(torch.tensor([ids + written[:-1]])).logits[0]
+        logits = PretrainedSource("demo", {}).model()(torch.tensor([ids + written[:-1]])).logits[0]
     weights = Shaping(**shaping).apply(logits[len(ids) - 1 :]).softmax(1).double().numpy()
     codes = vocabulary_codes(tokenizer, weights.shape[1])
     expected = Draws.of(

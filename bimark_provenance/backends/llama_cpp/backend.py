@@ -9,12 +9,12 @@ from bimark_provenance.backends.base import Job
 from bimark_provenance.backends.llama_cpp.decoding import decode
 from bimark_provenance.backends.llama_cpp.settings import Settings
 from bimark_provenance.backends.llama_cpp.source import GgufSource
-from bimark_provenance.backends.loading.tokenizing import Tokenizing
+from bimark_provenance.backends.loading.tokenizing import TokenizerMixin
 from bimark_provenance.backends.sampling import normalise, resolve_sampling, room_after
 from bimark_provenance.errors import InputError
 
 
-class LlamaCppBackend(Tokenizing):
+class LlamaCppBackend(TokenizerMixin):
     """A GGUF model. Calls from several threads are decoded together, whatever their settings.
 
     Args:

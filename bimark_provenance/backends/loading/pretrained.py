@@ -46,7 +46,7 @@ _log = logging.getLogger(__name__)
 _LOADING = PerProcess(threading.RLock)
 
 
-class Source(ModelSource):
+class PretrainedSource(ModelSource):
     """A model for transformers. Its options are passed to ``from_pretrained``."""
 
     def location(self) -> str:
@@ -162,7 +162,7 @@ def _unpack(gguf: Path) -> Path:
         if folder.is_dir():
             return folder
         _log.warning("Unpacking the demo model into %s. This happens once.", folder)
-        source = Source(str(gguf), {"dtype": "float32"})
+        source = PretrainedSource(str(gguf), {"dtype": "float32"})
         loaded = source.model()
         # A model that came from GGUF refuses to be saved, but a copy of it does not.
         vars(loaded.config).pop("quantization_config", None)

@@ -9,7 +9,7 @@ from bimark_provenance.backends.loading.sources import ModelSource
 from bimark_provenance.text.tokenizer import StoredTokenizer
 
 
-class Tokenizing:
+class TokenizerMixin:
     """Holds a tokenizer, or loads one from its source on first use."""
 
     def __init__(self, model_id: str, tokenizer: Any) -> None:

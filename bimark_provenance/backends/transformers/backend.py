@@ -6,8 +6,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from bimark_provenance.backends.base import Job
-from bimark_provenance.backends.loading.pretrained import Source
-from bimark_provenance.backends.loading.tokenizing import Tokenizing
+from bimark_provenance.backends.loading.pretrained import PretrainedSource
+from bimark_provenance.backends.loading.tokenizing import TokenizerMixin
 from bimark_provenance.backends.sampling import PENALTIES, resolve_sampling, room_after
 from bimark_provenance.errors import InputError
 
@@ -16,7 +16,7 @@ _HOOKS = ("logits_processor", "stopping_criteria", "prefix_allowed_tokens_fn", "
 _FOR_ANY_POSITION = ("default", "linear", "llama3", "yarn")
 
 
-class TransformersBackend(Tokenizing):
+class TransformersBackend(TokenizerMixin):
     """A model in this process. ``model`` and ``tokenizer`` are loaded objects or sources."""
 
     def __init__(self, model_id: str, model: Any, tokenizer: Any) -> None:
@@ -26,7 +26,7 @@ class TransformersBackend(Tokenizing):
     @property
     def model(self) -> Any:
         """The transformers model."""
-        return self._model.model() if isinstance(self._model, Source) else self._model
+        return self._model.model() if isinstance(self._model, PretrainedSource) else self._model
 
     @property
     def is_encoder_decoder(self) -> bool:
@@ -36,7 +36,11 @@ class TransformersBackend(Tokenizing):
     @property
     def context_size(self) -> int | None:
         """How many tokens the model holds, if that is known. It does not load the weights."""
-        config = self._model.config() if isinstance(self._model, Source) else self._model.config
+        config = (
+            self._model.config()
+            if isinstance(self._model, PretrainedSource)
+            else self._model.config
+        )
         return getattr(config.get_text_config(), "max_position_embeddings", None)
 
     def token_limit(self, prompt_tokens: int) -> int | None:

@@ -16,8 +16,8 @@ from typing import Any, NamedTuple, TypeVar
 import httpx
 
 from bimark_provenance.backends.base import Job
-from bimark_provenance.backends.loading.pretrained import Source
-from bimark_provenance.backends.loading.tokenizing import Tokenizing
+from bimark_provenance.backends.loading.pretrained import PretrainedSource
+from bimark_provenance.backends.loading.tokenizing import TokenizerMixin
 from bimark_provenance.backends.sampling import resolve_sampling, room_after
 from bimark_provenance.backends.vllm import ticket as tickets
 from bimark_provenance.backends.vllm.alarm import ALARM_ARGUMENT, AlarmDetector, choose_alarm
@@ -61,7 +61,7 @@ class _ServerInfo(NamedTuple):
     returns_odds: bool
 
 
-class VllmBackend(Tokenizing):
+class VllmBackend(TokenizerMixin):
     """A server, or several behind one URL. The tokenizer is loaded here; the weights are not."""
 
     is_encoder_decoder = False
@@ -69,7 +69,7 @@ class VllmBackend(Tokenizing):
     def __init__(
         self,
         model_id: str,
-        source: Source,
+        source: PretrainedSource,
         tokenizer: Any,
         base_url: str,
         *,
@@ -85,7 +85,7 @@ class VllmBackend(Tokenizing):
         if url.scheme not in ("http", "https"):
             raise InputError("base_url must look like http://host:8000.")
         # A model's name may mean something only to the server, so its tokenizer's home comes first.
-        self._source = tokenizer if isinstance(tokenizer, Source) else source
+        self._source = tokenizer if isinstance(tokenizer, PretrainedSource) else source
         self._name = f"The vLLM server at {url.copy_with(userinfo=b'')}"
         self._max_retries = max_retries
         self._server: _ServerInfo | None = None

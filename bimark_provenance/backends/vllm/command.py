@@ -4,7 +4,7 @@ import shlex
 from collections.abc import Sequence
 from pathlib import Path
 
-from bimark_provenance.backends.loading.pretrained import Source
+from bimark_provenance.backends.loading.pretrained import PretrainedSource
 from bimark_provenance.backends.vllm.admission import POLICY_VARIABLE
 from bimark_provenance.backends.vllm.server_keys import KEYS_VARIABLE
 
@@ -22,7 +22,7 @@ def serve_command(
     extra: Sequence[str] = (),
 ) -> str:
     """One line for a POSIX shell."""
-    source = Source(model, {})
+    source = PretrainedSource(model, {})
     environment = f"{KEYS_VARIABLE}={shlex.quote(str(keys))} "
     if allow_unticketed:
         environment += f"{POLICY_VARIABLE}=allow "
