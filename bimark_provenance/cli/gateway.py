@@ -90,8 +90,8 @@ def gateway(
         from bimark_provenance.gateway.app import Gateway
         from bimark_provenance.gateway.callers import Callers
         from bimark_provenance.gateway.config import load_models, read_config
+        from bimark_provenance.gateway.relay.upstream import Upstream
         from bimark_provenance.gateway.tracing import traced
-        from bimark_provenance.gateway.upstream import Upstream
         from bimark_provenance.web import connections
 
     if user_header is not None and not re.fullmatch(r"[\w-]+", user_header, re.ASCII):

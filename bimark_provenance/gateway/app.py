@@ -24,8 +24,8 @@ from bimark_provenance.gateway.in_flight import InFlightRequests
 from bimark_provenance.gateway.metrics import Metrics
 from bimark_provenance.gateway.readiness import Readiness
 from bimark_provenance.gateway.relay.unrecorded import ROUTES_WITHOUT_TEXT
+from bimark_provenance.gateway.relay.upstream import Upstream
 from bimark_provenance.gateway.routing import Routing, Source
-from bimark_provenance.gateway.upstream import Upstream
 from bimark_provenance.recording import saver
 
 _NAMED_ROUTES = {f"/v1/{route}" for route in (*PROTOCOLS, *ROUTES_WITHOUT_TEXT, "models")}

@@ -14,8 +14,8 @@ from bimark_provenance.errors import BackendError, InputError
 from bimark_provenance.gateway.errors import log
 from bimark_provenance.gateway.marked.model import MarkedModel
 from bimark_provenance.gateway.relay.headers import NEVER_FORWARDED
+from bimark_provenance.gateway.relay.upstream import Upstream
 from bimark_provenance.gateway.routing import Limits, Source
-from bimark_provenance.gateway.upstream import Upstream
 from bimark_provenance.generation.caller import GreedyPolicy
 from bimark_provenance.web.config_files import Name, Tenant, explained, read_small_file, read_toml
 

@@ -27,8 +27,8 @@ from bimark_provenance.gateway.relay.recorded import RecordedRelay, RecordedRequ
 from bimark_provenance.gateway.relay.stored_ids import StoredIds
 from bimark_provenance.gateway.relay.unrecorded import UnrecordedRelay, UnrecordedRequest
 from bimark_provenance.gateway.relay.uploads import Upload
+from bimark_provenance.gateway.relay.upstream import Upstream
 from bimark_provenance.gateway.routing import Routing, Source
-from bimark_provenance.gateway.upstream import Upstream
 from bimark_provenance.registry.access.tokens import Token
 from bimark_provenance.web.bodies import offload_if_large, read_body, require_size
 

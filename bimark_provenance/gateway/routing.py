@@ -12,7 +12,7 @@ from bimark_provenance.base.json_objects import Json
 from bimark_provenance.errors import BiMarkError, InputError
 from bimark_provenance.gateway.errors import log, model_not_found
 from bimark_provenance.gateway.marked.model import MarkedModel
-from bimark_provenance.gateway.upstream import Upstream
+from bimark_provenance.gateway.relay.upstream import Upstream
 
 _NAMES_SHOWN = 10
 

@@ -5,7 +5,7 @@ import pytest
 
 from bimark_provenance.backends.choose import choose_backend
 from bimark_provenance.gateway.marked.model import MarkedModel
-from bimark_provenance.gateway.upstream import Upstream
+from bimark_provenance.gateway.relay.upstream import Upstream
 from bimark_provenance.generation.batching import BatchingBackend
 from bimark_provenance.generation.runner import Runner
 from tests.support.gateways import serving, source

@@ -6,7 +6,7 @@ import subprocess
 
 import pytest
 
-from bimark_provenance.gateway.upstream import Upstream
+from bimark_provenance.gateway.relay.upstream import Upstream
 from tests.support.gateways import serving
 from tests.support.processes import ROOT, program
 

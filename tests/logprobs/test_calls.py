@@ -10,7 +10,7 @@ from langchain_core.messages import HumanMessage
 from langchain_core.tools import tool
 
 from bimark_provenance import ProvenanceMiddleware, wrap
-from bimark_provenance.gateway.upstream import Upstream
+from bimark_provenance.gateway.relay.upstream import Upstream
 from bimark_provenance.logprobs import servers
 from bimark_provenance.logprobs.apis import served_model
 from bimark_provenance.logprobs.call import LogprobCall

@@ -8,7 +8,7 @@ import torch
 from langchain_core.language_models import GenericFakeChatModel
 
 from bimark_provenance import ChatBiMark, marked_generate, wrap
-from bimark_provenance.gateway.upstream import Upstream
+from bimark_provenance.gateway.relay.upstream import Upstream
 from bimark_provenance.recording import saver
 from tests.support.gateways import serving, text_of
 from tests.support.processes import eventually

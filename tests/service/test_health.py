@@ -2,7 +2,7 @@ import httpx
 import pytest
 
 from bimark_provenance import Provenance
-from bimark_provenance.gateway.upstream import Upstream
+from bimark_provenance.gateway.relay.upstream import Upstream
 from tests.support.gateways import serving
 from tests.support.services import service_thread
 from tests.support.upstream import ScriptedServer

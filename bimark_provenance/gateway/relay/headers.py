@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 
 from bimark_provenance.gateway.client import HeaderList
-from bimark_provenance.gateway.upstream import Upstream
+from bimark_provenance.gateway.relay.upstream import Upstream
 
 # Any other header may name the user, or steer a cache or a router that tenants share.
 _FORWARDED = {"accept", "content-type", "user-agent", "openai-beta", "anthropic-beta"}

@@ -29,9 +29,9 @@ from bimark_provenance.gateway.relay.response_changes import (
     Rewriter,
 )
 from bimark_provenance.gateway.relay.stored_ids import StoredIds
+from bimark_provenance.gateway.relay.upstream import Upstream
 from bimark_provenance.gateway.relay.upstream_response import UpstreamResponse
 from bimark_provenance.gateway.relay.via_chat import ResponsesViaChat
-from bimark_provenance.gateway.upstream import Upstream
 from bimark_provenance.generation.caller import Caller
 from bimark_provenance.generation.captured import CapturedRecords
 from bimark_provenance.logprobs.apis import is_error

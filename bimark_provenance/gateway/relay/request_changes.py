@@ -5,7 +5,7 @@ from __future__ import annotations
 from bimark_provenance.base.json_objects import Json
 from bimark_provenance.capture.chat import reasoning_of
 from bimark_provenance.gateway.errors import invalid
-from bimark_provenance.gateway.upstream import ModelTraits, Upstream
+from bimark_provenance.gateway.relay.upstream import ModelTraits, Upstream
 from bimark_provenance.replies.history import REASONING
 
 #: These go into the record, and no further.

@@ -12,8 +12,8 @@ from bimark_provenance.base.json_objects import Json
 from bimark_provenance.base.sse import Event
 from bimark_provenance.errors import BackendError
 from bimark_provenance.gateway.relay.request_changes import adapt_to_model, traits_after_rejection
+from bimark_provenance.gateway.relay.upstream import ModelTraits, Upstream
 from bimark_provenance.gateway.relay.upstream_response import UpstreamResponse
-from bimark_provenance.gateway.upstream import ModelTraits, Upstream
 from bimark_provenance.generation.captured import CapturedRecords
 from bimark_provenance.logprobs.apis import is_error
 from bimark_provenance.logprobs.call import NOT_ABOUT_LOGPROBS

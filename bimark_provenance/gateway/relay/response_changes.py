@@ -14,7 +14,7 @@ from bimark_provenance.capture.reply import Capture
 from bimark_provenance.capture.responses import ResponsesCapture
 from bimark_provenance.gateway.errors import RequestError
 from bimark_provenance.gateway.protocol.response_items import error_event
-from bimark_provenance.gateway.upstream import ModelTraits
+from bimark_provenance.gateway.relay.upstream import ModelTraits
 from bimark_provenance.replies.history import REASONING
 
 

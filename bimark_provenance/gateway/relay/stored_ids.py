@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from bimark_provenance.base.json_objects import Json
 from bimark_provenance.gateway.errors import RequestError, invalid
 from bimark_provenance.gateway.protocol.responses import STORE_FALSE_ADVICE
-from bimark_provenance.gateway.upstream import Upstream
+from bimark_provenance.gateway.relay.upstream import Upstream
 from bimark_provenance.provenance import Provenance
 from bimark_provenance.registry.access.upstream_ids import Owner
 

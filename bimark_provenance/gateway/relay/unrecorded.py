@@ -14,8 +14,8 @@ from bimark_provenance.gateway.client import ClientConnection, HeaderList
 from bimark_provenance.gateway.errors import to_request_error
 from bimark_provenance.gateway.in_flight import InFlightRequests
 from bimark_provenance.gateway.relay.stored_ids import StoredIds
+from bimark_provenance.gateway.relay.upstream import Upstream
 from bimark_provenance.gateway.relay.upstream_response import UpstreamResponse
-from bimark_provenance.gateway.upstream import Upstream
 
 #: These give vectors, scores, sound, pictures, or the words that someone spoke.
 ROUTES_WITHOUT_TEXT = (

@@ -14,7 +14,7 @@ from bimark_provenance.base.sse import Event, EventSplitter, is_event_stream
 from bimark_provenance.gateway.client import HeaderList
 from bimark_provenance.gateway.errors import log
 from bimark_provenance.gateway.relay import headers
-from bimark_provenance.gateway.upstream import Upstream
+from bimark_provenance.gateway.relay.upstream import Upstream
 from bimark_provenance.logprobs.clients import MAX_BODY_BYTES
 from bimark_provenance.web.bodies import offload_if_large
 

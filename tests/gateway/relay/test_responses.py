@@ -5,7 +5,7 @@ import threading
 import openai
 import pytest
 
-from bimark_provenance.gateway.upstream import Upstream
+from bimark_provenance.gateway.relay.upstream import Upstream
 from tests.support.gateways import Served, serving
 from tests.support.upstream import (
     NO_SUCH_ROUTE,

@@ -4,7 +4,7 @@ import threading
 
 import pytest
 
-from bimark_provenance.gateway.upstream import Upstream
+from bimark_provenance.gateway.relay.upstream import Upstream
 from tests.support.gateways import serving, source
 from tests.support.upstream import KEY, whole
 

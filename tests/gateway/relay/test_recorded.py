@@ -8,7 +8,7 @@ import openai
 import pytest
 
 from bimark_provenance.gateway.relay import recorded, upstream_response
-from bimark_provenance.gateway.upstream import Upstream
+from bimark_provenance.gateway.relay.upstream import Upstream
 from tests.support.gateways import HI, gateway_command, serving, source, text_of
 from tests.support.processes import eventually, free_port
 from tests.support.upstream import KEY, USAGE, chunk, whole, words_as_chunks
