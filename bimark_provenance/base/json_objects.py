@@ -8,7 +8,7 @@ from typing import Any
 Json = dict[str, Any]
 
 #: What reading JSON of an unexpected shape raises.
-WRONG_SHAPE = (ValueError, LookupError, TypeError, AttributeError, ArithmeticError, RecursionError)
+SHAPE_ERRORS = (ValueError, LookupError, TypeError, AttributeError, ArithmeticError, RecursionError)
 
 
 def json_object(data: bytes) -> Json | None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-from bimark_provenance.base.json_objects import WRONG_SHAPE, Json
+from bimark_provenance.base.json_objects import SHAPE_ERRORS, Json
 from bimark_provenance.capture.reply import (
     Capture,
     CapturedCall,
@@ -50,7 +50,7 @@ class ChatCapture(Capture):
         for position, choice in enumerate(choices or ()):
             try:
                 self._read_choice(position, choice)
-            except WRONG_SHAPE:
+            except SHAPE_ERRORS:
                 self.missed = True
 
     def _read_choice(self, position: int, choice: Json) -> None:

@@ -10,7 +10,7 @@ from typing import Any
 
 from pydantic_core import from_json
 
-from bimark_provenance.base.json_objects import WRONG_SHAPE, Json
+from bimark_provenance.base.json_objects import SHAPE_ERRORS, Json
 from bimark_provenance.logprobs.apis import is_error
 from bimark_provenance.recording import ERROR, Outcome
 from bimark_provenance.replies.parts import wording_of
@@ -82,7 +82,7 @@ class Capture(ABC):
         self.failed |= is_error(event)
         try:
             self._read(event)
-        except WRONG_SHAPE:
+        except SHAPE_ERRORS:
             self.missed = True
 
     def outcome(self, index: int) -> Outcome:
@@ -107,7 +107,7 @@ class Capture(ABC):
 
     @abstractmethod
     def _read(self, event: Json) -> None:
-        """Raises one of ``WRONG_SHAPE`` for what it cannot read."""
+        """Raises one of ``SHAPE_ERRORS`` for what it cannot read."""
 
 
 def text_in(value: object) -> str:

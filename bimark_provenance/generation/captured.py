@@ -10,11 +10,11 @@ from dataclasses import replace
 from functools import partial
 
 from bimark_provenance.base.forks import PerProcess
+from bimark_provenance.base.json_objects import Json
 from bimark_provenance.capture.reply import Capture
 from bimark_provenance.capture.requests import prompt_of, sampling_of
 from bimark_provenance.generation.caller import Caller
 from bimark_provenance.logprobs.call import LogprobCall
-from bimark_provenance.logprobs.sampler import Json
 from bimark_provenance.logprobs.servers import Endpoint
 from bimark_provenance.recording import ERROR, NOT_CAPTURED, Outcome, Recording
 
@@ -53,7 +53,7 @@ class CapturedRecords:
 
     def go_without_odds(self, *, only_with_logprobs: bool) -> None:
         """Note that the server refused that body, and was sent the caller's own."""
-        self.logprobs.refused(only_with_logprobs=only_with_logprobs)
+        self.logprobs.on_refusal(only_with_logprobs=only_with_logprobs)
         self._has_logprobs = False
 
     async def take(self, event: Json) -> bool:

@@ -8,6 +8,7 @@ from functools import partial
 from itertools import islice
 from typing import Any
 
+from bimark_provenance.base.json_objects import SHAPE_ERRORS
 from bimark_provenance.errors import InputError
 from bimark_provenance.importing.csv_rows import csv_rows
 from bimark_provenance.importing.formats.entry import Entry, EntryReader
@@ -26,7 +27,6 @@ from bimark_provenance.importing.json_rows import json_items, json_lines, json_u
 from bimark_provenance.importing.log_file import LogFile
 from bimark_provenance.importing.result import Format, Reason, Unit, UnusableError
 from bimark_provenance.importing.rows import NumberedRow, Row
-from bimark_provenance.logprobs.call import WRONG_SHAPE
 
 _EXPORTS: dict[Format, type[OpenWebUIReader | LibreChatReader | LiteLLMReader | LangfuseReader]] = {
     "open-webui": OpenWebUIReader,
@@ -91,7 +91,7 @@ class Log:
                 yield number, Entry(problem=error.reason)
             except InputError:
                 raise
-            except WRONG_SHAPE:
+            except SHAPE_ERRORS:
                 yield number, Entry(problem=Reason.UNKNOWN_SHAPE)
 
     def _rows(self, is_header: Callable[[Row], bool]) -> Iterator[NumberedRow]:

@@ -19,7 +19,7 @@ from openai import AsyncOpenAI
 from bimark_provenance.base.json_objects import Json
 from bimark_provenance.logprobs.apis import ROUTES
 from bimark_provenance.logprobs.call import LogprobCall
-from bimark_provenance.logprobs.clients import TappedAsyncClient
+from bimark_provenance.logprobs.clients import AsyncLogprobClient
 from bimark_provenance.recording.server_check import Api
 
 #: For LiteLLM's providers and calls that can give logprobs: the API, and the usual address.
@@ -61,14 +61,14 @@ class Deployment:
         handler, given = get_async_httpx_client(self._provider), self._arguments
         if (self._provider, self._api) != ("openai", "chat"):
             handler = copy.copy(handler)
-            handler.client = TappedAsyncClient(handler.client, call, _sync_client())
+            handler.client = AsyncLogprobClient(handler.client, call, _sync_client())
             return handler
         if not isinstance(client := given.get("client"), AsyncOpenAI):
             if not (key := given.get("api_key") or os.environ.get("OPENAI_API_KEY")):
                 return None  # LiteLLM has other ways to sign in.
             client = AsyncOpenAI(api_key=key, base_url=self._base, http_client=handler.client)
         wrapped: Any = client.copy()
-        wrapped._client = TappedAsyncClient(wrapped._client, call, _sync_client())
+        wrapped._client = AsyncLogprobClient(wrapped._client, call, _sync_client())
         return wrapped
 
 

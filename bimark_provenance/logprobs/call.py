@@ -13,8 +13,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
-from bimark_provenance.base.json_objects import WRONG_SHAPE as WRONG_SHAPE
-from bimark_provenance.base.json_objects import Json
+from bimark_provenance.base.json_objects import SHAPE_ERRORS, Json
 from bimark_provenance.errors import BiMarkError
 from bimark_provenance.logprobs import apis, fit
 from bimark_provenance.logprobs.replies import ListedReply, is_cached, stops_of
@@ -93,19 +92,19 @@ class LogprobCall:
             self._reason = error.reason
         except BiMarkError:
             self._reason = "registry-unavailable"
-        except WRONG_SHAPE:
+        except SHAPE_ERRORS:
             self._reason = "unknown-setting"
         else:
             self._reason = None
             return sent.encode()
         return None
 
-    def answered(self, headers: Mapping[str, str]) -> None:
+    def on_response(self, headers: Mapping[str, str]) -> None:
         """Note the headers of the answer to what :meth:`prepare` gave."""
         if is_cached(headers):
             self._reason = "cached"
 
-    def refused(self, *, only_with_logprobs: bool) -> None:
+    def on_refusal(self, *, only_with_logprobs: bool) -> None:
         """Note that the server would not answer that, so that the caller's own request was sent."""
         self._reason = "no-logprobs"
         if only_with_logprobs and self._plan is not None:
@@ -124,11 +123,11 @@ class LogprobCall:
         try:
             for delta in apis.deltas_of(event, api):
                 self._replies[delta.reply].add(delta)
-        except WRONG_SHAPE:
+        except SHAPE_ERRORS:
             self._reason = self._reason or "no-logprobs"
         try:
             apis.hide_logprobs(event, api, apis.candidates_wanted(self._plan.request, api))
-        except WRONG_SHAPE:
+        except SHAPE_ERRORS:
             self._reason = self._reason or "no-logprobs"
 
     def with_odds(self, outcome: Outcome, reply: int = 0) -> Outcome:
@@ -147,7 +146,7 @@ class LogprobCall:
                 return replace(outcome, odds=odds.steps, server=figures)
             except UnboundedError as error:
                 reason = error.reason
-            except WRONG_SHAPE:
+            except SHAPE_ERRORS:
                 reason = "no-logprobs"
         figures = ServerFigures(check=plan.check if plan else None, unbounded_reason=reason)
         return replace(outcome, server=figures)

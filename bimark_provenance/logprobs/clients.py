@@ -132,11 +132,11 @@ class _ClientWrapper:
         return type(request)(request.method, request.url, content=body, **kept)
 
     def _filter_for(self, response: Any) -> EventFilter:
-        self._call.answered(response.headers)
+        self._call.on_response(response.headers)
         return EventFilter(self._call, response.headers.get("content-type", ""))
 
 
-class TappedClient(_ClientWrapper):
+class LogprobClient(_ClientWrapper):
     """For a ``Client``."""
 
     def send(self, request: Any, *, stream: bool = False, **options: Any) -> Any:
@@ -152,7 +152,7 @@ class TappedClient(_ClientWrapper):
                     unused.pop_all()
                     return response
         response = self._http.send(request, stream=stream, **options)
-        self._call.refused(only_with_logprobs=response.is_success)
+        self._call.on_refusal(only_with_logprobs=response.is_success)
         return response
 
     def _should_keep(self, response: Any) -> bool:
@@ -167,11 +167,11 @@ class TappedClient(_ClientWrapper):
         return not events.failed_at_start
 
 
-class TappedAsyncClient(_ClientWrapper):
+class AsyncLogprobClient(_ClientWrapper):
     """For an ``AsyncClient``."""
 
     async def send(self, request: Any, *, stream: bool = False, **options: Any) -> Any:
-        """As :meth:`TappedClient.send`."""
+        """As :meth:`LogprobClient.send`."""
         changed = request.method == "POST" and await asyncio.to_thread(self._with_logprobs, request)
         if not changed:
             return await self._http.send(request, stream=stream, **options)
@@ -184,7 +184,7 @@ class TappedAsyncClient(_ClientWrapper):
                     unused.pop_all()
                     return response
         response = await self._http.send(request, stream=stream, **options)
-        self._call.refused(only_with_logprobs=response.is_success)
+        self._call.on_refusal(only_with_logprobs=response.is_success)
         return response
 
     async def _should_keep(self, response: Any) -> bool:

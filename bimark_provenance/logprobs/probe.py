@@ -16,13 +16,18 @@ from urllib.parse import urlsplit
 
 import httpx
 
-from bimark_provenance.base.json_objects import WRONG_SHAPE, Json
+from bimark_provenance.base.json_objects import SHAPE_ERRORS, Json
 from bimark_provenance.base.upstream import base_url, key_header, without_secrets
 from bimark_provenance.errors import BackendError, InputError
 from bimark_provenance.logprobs import apis
 from bimark_provenance.logprobs.judging import Judgement, Sample, judge
 from bimark_provenance.logprobs.replies import ListedReply, is_cached
-from bimark_provenance.logprobs.sampler import CANDIDATES, SWITCHES, Behaviour, check_probe_fields
+from bimark_provenance.logprobs.sampler import (
+    CANDIDATES,
+    WATERMARK_SWITCHES,
+    Behaviour,
+    check_probe_fields,
+)
 from bimark_provenance.logprobs.servers import Description, Endpoint, describe
 from bimark_provenance.recording.server_check import Api, ServedModel
 
@@ -120,7 +125,7 @@ class Prober:
 
     def gives_logprobs(self) -> bool:
         """Find a form of request that gets logprobs, with a few short ones."""
-        switches = {name: self.extra[name] for name in SWITCHES & self.extra.keys()}
+        switches = {name: self.extra[name] for name in WATERMARK_SWITCHES & self.extra.keys()}
         base = Behaviour(switches=switches)
         if described := self.description:
             base = replace(base, software=described.software, defaults=described.defaults)
@@ -171,7 +176,7 @@ class Prober:
         try:
             answer = self._post(apis.with_logprobs(request, "chat", behaviour)).json()
             texts = [delta.text for delta in apis.deltas_of(answer, "chat")]
-        except (_RefusedError, *WRONG_SHAPE):
+        except (_RefusedError, *SHAPE_ERRORS):
             return False
         return len(set(texts)) == len(texts)
 
@@ -194,7 +199,7 @@ class Prober:
         try:
             for delta in apis.deltas_of(response.json(), api):
                 reply.add(delta)
-        except WRONG_SHAPE:
+        except SHAPE_ERRORS:
             raise _RefusedError("Its answer was not in the form that the API has.") from None
         return Sample(request, reply, is_cached(response.headers))
 

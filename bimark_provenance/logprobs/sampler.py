@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
-from bimark_provenance.base.json_objects import Json as Json
+from bimark_provenance.base.json_objects import Json
 from bimark_provenance.errors import InputError
 from bimark_provenance.recording.server_check import Api, Unbounded
 
@@ -44,15 +44,15 @@ _GRAMMARS = {
 }
 _BIASES = {"logit_bias", "bad_words", "allowed_token_ids", "min_tokens", "ignore_eos"}
 #: Other samplers, each with the value at which it does nothing.
-IDLE: Json = {
+NEUTRAL_VALUES: Json = {
     **dict.fromkeys(("typical_p", "tfs_z"), 1),
     **dict.fromkeys(("mirostat", "dry_multiplier", "xtc_probability", "dynatemp_range"), 0),
     **dict.fromkeys(("top_n_sigma", "adaptive_target"), -1),
 }
 #: These turn vLLM's and SGLang's own watermarks off, so a probe holds only for the values it had.
-SWITCHES = {"watermarking", "watermark"}
+WATERMARK_SWITCHES = {"watermarking", "watermark"}
 #: The names that count among a server's own defaults.
-DEFAULT_NAMES = {*_SETTINGS, *IDLE, *_BIASES, "grammar"}
+DEFAULT_NAMES = {*_SETTINGS, *NEUTRAL_VALUES, *_BIASES, "grammar"}
 
 
 class UnboundedError(Exception):
@@ -72,7 +72,7 @@ class Behaviour:
         listed: How many the server then lists.
         takes_seed: Whether a request may have a seed.
         seeds_each: Whether several replies to a request with a seed still differ.
-        switches: Those of ``SWITCHES`` that the probe's requests had.
+        switches: Those of ``WATERMARK_SWITCHES`` that the probe's requests had.
         software: The server's name and version, if it tells its settings.
         defaults: Those settings.
         rounding: The most that a logprob can be off by.
@@ -150,7 +150,7 @@ class Sampler:
 def check_probe_fields(fields: Json) -> None:
     """Refuse more fields for a probe's requests if they would make it say nothing of others."""
     names = fields.keys() | (fields.get("options") or {}).keys()
-    if others := sorted(names - (_IRRELEVANT_FIELDS - {"seed", "stop", "n"}) - SWITCHES):
+    if others := sorted(names - (_IRRELEVANT_FIELDS - {"seed", "stop", "n"}) - WATERMARK_SWITCHES):
         raise InputError(f"A probe sets its own sampling, so it cannot be given {others[0]!r}.")
 
 
@@ -161,7 +161,7 @@ def sampler_of(request: Json, api: Api, behaviour: Behaviour) -> Sampler:
         UnboundedError: Something shapes its reply that cannot be allowed for.
     """
     given, options = _without_nulls(request), _without_nulls(request.get("options") or {})
-    switches = {name: given.pop(name) for name in SWITCHES & given.keys()}
+    switches = {name: given.pop(name) for name in WATERMARK_SWITCHES & given.keys()}
     # Only Ollama's own API has options, and it takes its settings from nowhere else.
     misplaced = (given if api == "ollama" else options).keys() & _SETTINGS
     if misplaced or switches != behaviour.switches:
@@ -240,7 +240,7 @@ def _require_plain_sampling(settings: Json) -> None:
     if any(map(settings.get, _BIASES)):
         raise UnboundedError("bias")
     others = settings.keys() - _IRRELEVANT_FIELDS - _SETTINGS - _GRAMMARS - _BIASES
-    if any(name not in IDLE or settings[name] != IDLE[name] for name in others):
+    if any(name not in NEUTRAL_VALUES or settings[name] != NEUTRAL_VALUES[name] for name in others):
         raise UnboundedError("unknown-setting")
 
 

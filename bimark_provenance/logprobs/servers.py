@@ -10,7 +10,7 @@ from urllib.parse import urlsplit
 
 from bimark_provenance.base.json_objects import Json
 from bimark_provenance.logprobs.apis import ROUTES
-from bimark_provenance.logprobs.sampler import DEFAULT_NAMES, IDLE
+from bimark_provenance.logprobs.sampler import DEFAULT_NAMES, NEUTRAL_VALUES
 from bimark_provenance.recording.server_check import ServedModel
 
 #: What Ollama samples with unless a model says otherwise. Later releases drop the penalty.
@@ -132,4 +132,4 @@ def _as_numbers(settings: Json) -> Json:
         name: round(value, 6) if isinstance(value, int | float) else int(bool(value))
         for name, value in settings.items()
     }
-    return {name: value for name, value in numbers.items() if value != IDLE.get(name)}
+    return {name: value for name, value in numbers.items() if value != NEUTRAL_VALUES.get(name)}

@@ -14,7 +14,7 @@ from bimark_provenance.gateway.relay.upstream import Upstream
 from bimark_provenance.logprobs import servers
 from bimark_provenance.logprobs.apis import served_model
 from bimark_provenance.logprobs.call import LogprobCall
-from bimark_provenance.logprobs.clients import EventFilter, TappedClient
+from bimark_provenance.logprobs.clients import EventFilter, LogprobClient
 from tests.support.gateways import serving, source, text_of
 from tests.support.hosted import chat_model
 from tests.support.odds import attributed
@@ -84,7 +84,7 @@ def test_no_event_of_the_responses_api_shows_logprobs(provenance, probed, stream
     server, _ = probed("responses")
     recording = provenance.start(model_id="m", user_id=None, prompt="")
     with httpx.Client() as http:
-        tap = TappedClient(http, LogprobCall(recording.server_check))
+        tap = LogprobClient(http, LogprobCall(recording.server_check))
         body = {"model": "m", "input": "Write.", "stream": stream}
         answer = tap.request("POST", f"{server.url}/responses", json=body).text
     assert server.requests[-1]["top_logprobs"] == 14

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 from bimark_provenance.backends.llama_cpp.library import bindings
 from bimark_provenance.backends.llama_cpp.source import GgufSource, ModelInfo, Weights
 from bimark_provenance.errors import BackendError
-from bimark_provenance.logprobs.sampler import IDLE
+from bimark_provenance.logprobs.sampler import NEUTRAL_VALUES
 from bimark_provenance.logprobs.servers import OLLAMA_DEFAULTS
 
 PREFIX = "ollama:"
@@ -148,7 +148,9 @@ def _read_manifest(folder: Path, manifest: Path) -> _OllamaModel:
         raise BackendError("It has no GGUF file here, as with a cloud model.")
     if "adapter" in blobs:
         raise BackendError("It has an adapter, which the llama.cpp engine cannot apply.")
-    if others := [name for name, idle in IDLE.items() if parameters.get(name, idle) != idle]:
+    if others := [
+        name for name, idle in NEUTRAL_VALUES.items() if parameters.get(name, idle) != idle
+    ]:
         raise BackendError(
             f"It samples with {others[0]}, which the llama.cpp engine does not have."
         )

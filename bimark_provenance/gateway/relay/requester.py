@@ -91,7 +91,7 @@ class Requester:
                 return response
             first = await response.peek(_is_opening) if response.is_success else None
             if response.is_success and not (first and is_error(first.value)):
-                self._records.logprobs.answered(response.upstream_headers)
+                self._records.logprobs.on_response(response.upstream_headers)
                 return response
         except BackendError as error:  # A server may hang up on failing to make logprobs.
             if isinstance(error.__cause__, aiohttp.ClientConnectorError | TimeoutError | None):

@@ -19,20 +19,20 @@ from langchain_core.messages import HumanMessage
 from bimark_provenance.errors import InputError
 from bimark_provenance.logprobs.apis import served_model
 from bimark_provenance.logprobs.call import LogprobCall
-from bimark_provenance.logprobs.clients import TappedAsyncClient, TappedClient
+from bimark_provenance.logprobs.clients import AsyncLogprobClient, LogprobClient
 from bimark_provenance.logprobs.probe import Prober
-from bimark_provenance.logprobs.sampler import SWITCHES
+from bimark_provenance.logprobs.sampler import WATERMARK_SWITCHES
 from bimark_provenance.logprobs.servers import Endpoint, describe
 
 # These decide whether a model gives logprobs, or how it is loaded, and not how it samples.
-_PROBE_ARGUMENTS = ("reasoning_effort", "reasoning", "chat_template_kwargs", *SWITCHES)
+_PROBE_ARGUMENTS = ("reasoning_effort", "reasoning", "chat_template_kwargs", *WATERMARK_SWITCHES)
 _PROBE_OPTIONS = ("num_ctx", "num_gpu", "num_thread")
 
 
 def with_logprobs(model: BaseChatModel, call: LogprobCall, *, is_async: bool) -> BaseChatModel:
     """A copy that asks for logprobs through ``call``, or the model itself if it cannot."""
     plain = _http_of(getattr(model, "root_client", None) or getattr(model, "_client", None))
-    tap = TappedAsyncClient if is_async else TappedClient
+    tap = AsyncLogprobClient if is_async else LogprobClient
     return _with_http(model, lambda http: tap(http, call, plain), is_async) or model
 
 
@@ -59,7 +59,7 @@ class _InterceptedRequest(BaseException):
     """Carries a request that was not sent. No library retries after a ``BaseException``."""
 
 
-class _InterceptingClient(TappedClient):
+class _InterceptingClient(LogprobClient):
     def __init__(self, http: Any) -> None:
         self._http = http
 
