@@ -18,8 +18,8 @@ from bimark_provenance.recording.protocol import conversation_name
 from bimark_provenance.registry.access.tokens import Token
 from bimark_provenance.registry.records.record import GATEWAY_TAG
 from bimark_provenance.registry.records.users import check_user_id
-from bimark_provenance.web.headers import bearer_of
 from bimark_provenance.web.limits import ReservedThreads
+from bimark_provenance.web.requests import bearer_token
 
 _CONVERSATION_HEADERS = ("x-conversation-id", "x-openwebui-chat-id", "x-session-id", "thread-id")
 _CONVERSATION_KEYS = ("conversation_id", "thread_id", "session_id", "chat_id")
@@ -56,7 +56,7 @@ class Callers:
     async def authenticate(self, headers: Headers) -> Token:
         """The app's token. It is looked up each time, so that revoking it takes effect at once."""
         token = None
-        if bearer := bearer_of(headers):
+        if bearer := bearer_token(headers):
             token = await self._lookups.run(self.provenance.authenticate, bearer)
         advice = "Use one from `bimark tokens create NAME --role app` as the API key."
         if token is None:

@@ -17,7 +17,7 @@ from bimark_provenance.gateway.relay.headers import NEVER_FORWARDED
 from bimark_provenance.gateway.relay.upstream import Upstream
 from bimark_provenance.gateway.routing import Limits, Source
 from bimark_provenance.generation.caller import GreedyPolicy
-from bimark_provenance.web.config_files import Name, Tenant, explained, read_small_file, read_toml
+from bimark_provenance.web.config_files import Name, Tenant, error_text, read_small_file, read_toml
 
 _Variable = Annotated[str, Field(pattern=r"^[A-Za-z_][A-Za-z0-9_]*$")]
 
@@ -210,4 +210,4 @@ def _source_of(entry: UpstreamEntry | MarkedEntry, folder: Path) -> Source:
 def _describe_error(error: Any, kind: str) -> str:
     if (field := error["loc"][0]) == "api_key_env":
         return "'api_key_env' must be the name of an environment variable, and not the key."
-    return explained(error, field, _KINDS[kind].model_fields)
+    return error_text(error, field, _KINDS[kind].model_fields)

@@ -30,7 +30,7 @@ from bimark_provenance.gateway.relay.uploads import Upload
 from bimark_provenance.gateway.relay.upstream import Upstream
 from bimark_provenance.gateway.routing import Routing, Source
 from bimark_provenance.registry.access.tokens import Token
-from bimark_provenance.web.bodies import offload_if_large, read_body, require_size
+from bimark_provenance.web.requests import offload_if_large, read_body, require_size
 
 #: The routes that give replies, each with what checks a request for a marked model.
 PROTOCOLS = {

@@ -20,9 +20,8 @@ from bimark_provenance.registry.access.tokens import WRITING_ROLES, Token
 from bimark_provenance.service.metrics import Metrics
 from bimark_provenance.service.responses import as_http_error, log
 from bimark_provenance.service.site import rendering
-from bimark_provenance.web.bodies import CHUNK, BodyReader
-from bimark_provenance.web.headers import bearer_of
-from bimark_provenance.web.limits import Allowance, RateLimit, ReservedThreads
+from bimark_provenance.web.limits import Quota, RateLimit, ReservedThreads
+from bimark_provenance.web.requests import CHUNK, BodyReader, bearer_token
 from bimark_provenance.web.visitors import TrustedProxies
 
 HEALTH_CHECKS = ("/health", "/live", "/ready")
@@ -111,7 +110,7 @@ class TokenGuard(Guard):
         self._open_paths = {*HEALTH_CHECKS, *["/metrics"] * open_metrics}
         self._token_rate = RateLimit(requests_per_minute)
         self._anonymous_rate = RateLimit(_ANONYMOUS_PER_MINUTE)
-        self._in_progress = Allowance(max_requests)
+        self._in_progress = Quota(max_requests)
         self._bodies = BodyReader(max_bytes, _BODIES, _BODIES_EACH)
         self._token_threads = ReservedThreads()
 
@@ -134,7 +133,7 @@ class TokenGuard(Guard):
 
     async def _authorize(self, request: Request) -> Token | None:
         """Check the origin, the token and the rate. Only a request to sign in has no token."""
-        route, bearer = (request.method, request.scope["path"]), bearer_of(request.headers)
+        route, bearer = (request.method, request.scope["path"]), bearer_token(request.headers)
         if request.method != "GET" and not bearer:
             require_same_origin(request)
         token, presented = None, bearer or request.cookies.get(rendering.SESSION_COOKIE, "")

@@ -38,9 +38,8 @@ from bimark_provenance.remote.wire import Json
 from bimark_provenance.service.metrics import Metrics
 from bimark_provenance.service.responses import as_http_error, log
 from bimark_provenance.text.tokenizer import StoredTokenizer
-from bimark_provenance.web.bodies import BodyReader
-from bimark_provenance.web.headers import bearer_of
-from bimark_provenance.web.limits import Allowance
+from bimark_provenance.web.limits import Quota
+from bimark_provenance.web.requests import BodyReader, bearer_token
 
 _RECORDERS_KEPT = 256
 _THREADS, _MOST_WAITING = 12, 1000
@@ -56,7 +55,7 @@ class WriterRoutes:
         self._app, self._provenance, self._metrics = app, provenance, metrics
         self._actions = WriterActions(provenance._registry.deployment).by_route
         self._threads = PerProcess(lambda: ThreadPoolExecutor(_THREADS))
-        self._bodies, self._waiting = BodyReader(wire.MAX_BYTES, 8, 4), Allowance(_MOST_WAITING)
+        self._bodies, self._waiting = BodyReader(wire.MAX_BYTES, 8, 4), Quota(_MOST_WAITING)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http" or not scope["path"].startswith(wire.PREFIX):
@@ -88,7 +87,7 @@ class WriterRoutes:
             return await run(self._threads(), lambda: action(self._writer(request), body))
 
     def _writer(self, request: Request) -> Token:
-        token = request.scope["auth"] = self._provenance.authenticate(bearer_of(request.headers))
+        token = request.scope["auth"] = self._provenance.authenticate(bearer_token(request.headers))
         if token is None:
             raise HTTPException(401, "It was revoked, has expired or was not issued here.")
         if token.role not in WRITING_ROLES:

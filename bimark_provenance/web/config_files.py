@@ -40,7 +40,7 @@ def read_small_file(path: Path, what: str) -> str:
         raise InputError(f"The {what} {path} cannot be read: {error.strerror}.") from None
 
 
-def explained(error: Any, field: object, known: Iterable[str]) -> str:
+def error_text(error: Any, field: object, known: Iterable[str]) -> str:
     """One of pydantic's errors. It never quotes a value, which may be a key in the wrong place."""
     name = str(field)[:80]
     if error["type"] == "missing":

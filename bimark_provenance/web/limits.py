@@ -41,7 +41,7 @@ class RateLimit:
         return max(0.0, (amount - level) * 60 / self._per_minute)
 
 
-class Allowance:
+class Quota:
     """What requests hold for a while, such as bytes, limited in all and for each client."""
 
     def __init__(self, total: int, each: int | None = None) -> None:

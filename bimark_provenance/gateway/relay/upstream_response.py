@@ -16,7 +16,7 @@ from bimark_provenance.gateway.errors import log
 from bimark_provenance.gateway.relay import headers
 from bimark_provenance.gateway.relay.upstream import Upstream
 from bimark_provenance.logprobs.clients import MAX_BODY_BYTES
-from bimark_provenance.web.bodies import offload_if_large
+from bimark_provenance.web.requests import offload_if_large
 
 # Until a server has kept us waiting this long, its keep-alives tell the client nothing.
 SILENCE_SECONDS = 2.0

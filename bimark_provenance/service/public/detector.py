@@ -30,7 +30,7 @@ from bimark_provenance.service.public.limits import (
 from bimark_provenance.service.public.settings import PublicPage
 from bimark_provenance.service.responses import log
 from bimark_provenance.text.words import Words
-from bimark_provenance.web.limits import Allowance, ReservedThreads
+from bimark_provenance.web.limits import Quota, ReservedThreads
 from bimark_provenance.web.visitors import Visitor
 
 _TEXTS_WAITING, _TEXTS_EACH = 16, 2
@@ -50,9 +50,9 @@ class PublicDetector:
         self._tenants = [provenance.for_tenant(name) for name in settings.tenants]
         self._audit_thread = PerProcess(lambda: ThreadPoolExecutor(1))
         self._file_thread = PerProcess(lambda: ThreadPoolExecutor(1))
-        self._texts = Allowance(_TEXTS_WAITING, _TEXTS_EACH)
-        self._files = Allowance(_FILES_WAITING, _FILES_EACH)
-        self._key_requests, self._key_threads = Allowance(_KEY_REQUESTS_WAITING), ReservedThreads()
+        self._texts = Quota(_TEXTS_WAITING, _TEXTS_EACH)
+        self._files = Quota(_FILES_WAITING, _FILES_EACH)
+        self._key_requests, self._key_threads = Quota(_KEY_REQUESTS_WAITING), ReservedThreads()
         self._run_id = PerProcess(lambda: secrets.token_hex(8))
         self._last_answered: date | None = None
 

@@ -16,7 +16,7 @@ from bimark_provenance.service.public.detector import PublicDetector
 from bimark_provenance.service.public.limits import MAX_FILE_BYTES, MAX_TEXT_BYTES
 from bimark_provenance.service.public.settings import PublicPage
 from bimark_provenance.service.responses import log
-from bimark_provenance.web.bodies import BodyReader
+from bimark_provenance.web.requests import BodyReader
 from bimark_provenance.web.visitors import TrustedProxies
 
 # How many bodies of the largest size may be on their way in: in all, and for one visitor.

@@ -24,7 +24,7 @@ from bimark_provenance.registry.access.tokens import Role
 from bimark_provenance.registry.registry import DEFAULT_TENANT
 from bimark_provenance.service.guard import SIGN_IN_CALLBACK
 from bimark_provenance.service.responses import log
-from bimark_provenance.web.config_files import Name, Tenant, explained, read_toml
+from bimark_provenance.web.config_files import Name, Tenant, error_text, read_toml
 
 _ALGORITHMS = [f"{kind}{bits}" for kind in ("RS", "PS", "ES") for bits in (256, 384, 512)]
 _TIMEOUT_SECONDS, _CLOCK_SKEW_SECONDS = 10, 120
@@ -160,7 +160,7 @@ def _printable(claim: object) -> str:
 def _describe_mistake(error: Any) -> str:
     match error["loc"]:
         case ("group", int(index), field, *_):
-            return f"[[group]] number {index + 1}: {explained(error, field, _Group.model_fields)}"
+            return f"[[group]] number {index + 1}: {error_text(error, field, _Group.model_fields)}"
         case ("client_secret",):
             return "The client's secret belongs in BIMARK_OIDC_SECRET, and not in this file."
-    return explained(error, error["loc"][0], _Settings.model_fields)
+    return error_text(error, error["loc"][0], _Settings.model_fields)

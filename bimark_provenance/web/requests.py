@@ -1,14 +1,15 @@
-"""Read requests' bodies, within limits on their size and on the memory that they take together."""
+"""Read a request: its body, within limits on size and memory, and its bearer token."""
 
 import asyncio
 from collections.abc import Callable
 from typing import TypeVar
 
+from starlette.datastructures import Headers
 from starlette.exceptions import HTTPException
 from starlette.requests import Request
 from starlette.types import Receive
 
-from bimark_provenance.web.limits import Allowance
+from bimark_provenance.web.limits import Quota
 
 CHUNK = 2**16
 
@@ -54,7 +55,7 @@ class BodyReader:
     """
 
     def __init__(self, largest: int, in_all: int, each: int) -> None:
-        self._arriving = Allowance(in_all * largest, each * largest)
+        self._arriving = Quota(in_all * largest, each * largest)
 
     async def read(self, request: Request, receive: Receive, client: str, limit: int) -> bytearray:
         """The whole body, or an ``HTTPException``."""
@@ -70,3 +71,9 @@ class BodyReader:
             return await read_body(request, receive, limit, hold)
         finally:
             self._arriving.release(client, held)
+
+
+def bearer_token(headers: Headers) -> str:
+    """The token in the ``Authorization`` header, if any."""
+    scheme, _, bearer = headers.get("authorization", "").partition(" ")
+    return bearer.strip() if scheme.lower() == "bearer" else ""
