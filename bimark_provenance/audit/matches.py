@@ -13,7 +13,7 @@ from bimark_provenance.audit.result import LEAD_BOUND, Conversation, Match
 from bimark_provenance.audit.scope import AuditScope
 from bimark_provenance.audit.watermark.search import WatermarkHit
 from bimark_provenance.documents.document import Document
-from bimark_provenance.documents.places import listed
+from bimark_provenance.documents.places import first_few
 from bimark_provenance.recording import Technique
 from bimark_provenance.registry.records import statements
 from bimark_provenance.registry.records.proofs import check_in_ledger
@@ -173,7 +173,7 @@ class MatchCollector:
             verbatim=verbatim,
             holders=record_count,
             attributed=attributed,
-            places=listed(self.document.places(located.spans), _PLACES_LISTED),
+            places=first_few(self.document.places(located.spans), _PLACES_LISTED),
             differences=located.differences,
             rewritten=located.rewritten,
             conversation=conversation,

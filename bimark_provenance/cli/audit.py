@@ -182,10 +182,10 @@ def _items(paths: list[Path], column: str | None, encoding: str | None) -> Itera
 
 def _warn_of_skipped_files(path: Path) -> None:
     from bimark_provenance.documents.batch import passed_over
-    from bimark_provenance.documents.places import listed
+    from bimark_provenance.documents.places import first_few
 
     if path.is_dir() and (left_out := passed_over(path)):
-        names = ", ".join(listed([str(item) for item in left_out], 10))
+        names = ", ".join(first_few([str(item) for item in left_out], 10))
         terminal.say(f"Not read, as hidden or a link to a folder: {names}", "yellow", stderr=True)
 
 

@@ -9,7 +9,7 @@ from bimark_provenance.documents.advice import join_messages
 from bimark_provenance.documents.document import Document, Part, Unread
 from bimark_provenance.documents.labels.found import FoundLabel
 from bimark_provenance.documents.pieces import Format, Note, Piece, Skipped, Source, Text
-from bimark_provenance.documents.places import Place, describe, describe_runs, listed
+from bimark_provenance.documents.places import Place, describe, describe_runs, first_few
 from bimark_provenance.errors import InputError
 
 _MAX_UNREAD = 500
@@ -51,7 +51,7 @@ def assemble(pieces: Iterable[Piece], sha256: str | None = None) -> Document:
     document = Document(
         "".join(chunks),
         kind,
-        tuple(listed([_note_with_places(*note) for note in notes.items()], _MAX_NOTES)),
+        tuple(first_few([_note_with_places(*note) for note in notes.items()], _MAX_NOTES)),
         sha256,
         tuple(parts),
         _unread_places(skipped),
@@ -62,7 +62,7 @@ def assemble(pieces: Iterable[Piece], sha256: str | None = None) -> Document:
         if len(skipped) == 1 and not skipped[0].place:
             raise InputError(skipped[0].reason)
         summary = "No text could be read from it." if skipped else "It holds no text."
-        error = NoTextError(join_messages([summary, *(first := listed(document.notes, 3))]))
+        error = NoTextError(join_messages([summary, *(first := first_few(document.notes, 3))]))
         error.notes = first
         raise error
     return document
@@ -71,7 +71,7 @@ def assemble(pieces: Iterable[Piece], sha256: str | None = None) -> Document:
 def _note_with_places(text: str, places: list[Place]) -> str:
     if places == [()]:
         return text
-    where = "; ".join(listed(describe_runs(enumerate(places)), 3))
+    where = "; ".join(first_few(describe_runs(enumerate(places)), 3))
     return f"{where[0].upper()}{where[1:]}: {text}"
 
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from bimark_provenance.base.canonical import utf8
 from bimark_provenance.documents.advice import join_messages
 from bimark_provenance.documents.labels.found import FoundLabel
-from bimark_provenance.documents.places import Place, describe_runs, listed
+from bimark_provenance.documents.places import Place, describe_runs, first_few
 
 _UNREAD_IN_NOTES = 20
 
@@ -67,13 +67,13 @@ class Reading:
     def summary(self) -> str:
         """How much was read, and from where, in plain words."""
         amount = f"{self.words:,} word{'s' * (self.words != 1)} ({self.characters:,} characters)"
-        return f"{amount} from {'; '.join(listed(self.read, 8))}" if self.read else amount
+        return f"{amount} from {'; '.join(first_few(self.read, 8))}" if self.read else amount
 
     def to_dict(self) -> dict[str, Any]:
         """The reading as JSON values."""
         return vars(self) | {
             "complete": self.complete,
-            "read": listed(self.read, 100),
+            "read": first_few(self.read, 100),
             "unread": [unread._asdict() for unread in self.unread],
             "notes": list(self.notes),
         }
@@ -116,7 +116,7 @@ class Document:
     @property
     def unread_notes(self) -> list[str]:
         """Those of the ``notes`` that say what was not read."""
-        return list(dict.fromkeys(listed([str(item) for item in self.unread], _UNREAD_IN_NOTES)))
+        return list(dict.fromkeys(first_few([str(item) for item in self.unread], _UNREAD_IN_NOTES)))
 
     @property
     def remarks(self) -> tuple[str, ...]:

@@ -49,7 +49,7 @@ def describe_runs(numbered: Iterable[tuple[int, Place]]) -> list[str]:
     return list(dict.fromkeys(_describe_run(first, last) for first, last in runs))
 
 
-def listed(items: Sequence[str], most: int) -> list[str]:
+def first_few(items: Sequence[str], most: int) -> list[str]:
     """The first few, and how many more there are."""
     if len(items) <= most + 1:
         return list(items)

@@ -20,7 +20,7 @@ from bimark_provenance.documents.formats.prose import is_prose
 from bimark_provenance.documents.formats.streams import StreamJoiner
 from bimark_provenance.documents.limits import MAX_BATCH_BYTES
 from bimark_provenance.documents.pieces import Member, Note, Piece, Text, to_json, within
-from bimark_provenance.documents.places import listed, named
+from bimark_provenance.documents.places import first_few, named
 from bimark_provenance.errors import InputError
 
 _TEXT_COLUMN = "text"
@@ -66,7 +66,7 @@ def json_rows(data: bytes, column: str | None) -> Iterator[Row]:
     """One row for each value, whether they lie one to a line, over many lines or in one array."""
     data = _without_code_fence(data)
     comments = [str(at) for at, line in enumerate(_lines(data), start=1) if _is_comment(line)]
-    note = f"Short comments were not checked, on line {', '.join(listed(comments, 5))}."
+    note = f"Short comments were not checked, on line {', '.join(first_few(comments, 5))}."
     streams, number = StreamJoiner(), 0
     for unit, number, value in _json_values(data):
         row = _json_row(unit, number, value, column)

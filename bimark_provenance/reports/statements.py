@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from datetime import datetime
 from typing import Any
 
-from bimark_provenance.documents.places import listed
+from bimark_provenance.documents.places import first_few
 from bimark_provenance.keys.signing import PublicKeys
 from bimark_provenance.reports.file_check import FileCheck
 from bimark_provenance.reports.pages import odds, when
@@ -100,10 +100,10 @@ def facts(check: FileCheck, keys: PublicKeys) -> list[Fact]:
 
 def _reading_facts(reading: dict[str, Any] | None) -> Iterator[Fact]:
     if reading:
-        places = "; ".join(listed(reading["read"], 8))
+        places = "; ".join(first_few(reading["read"], 8))
         yield "Read", f"{reading['words']:,} words" + (f" from {places}" if places else "")
         unread = [f"{entry['place']}. {entry['reason']}" for entry in reading["unread"]]
-        yield from (("Not read", line) for line in listed(unread, _UNREAD_LISTED))
+        yield from (("Not read", line) for line in first_few(unread, _UNREAD_LISTED))
 
 
 def _match_facts(match: dict[str, Any]) -> Iterator[Fact]:
