@@ -181,10 +181,10 @@ def _items(paths: list[Path], column: str | None, encoding: str | None) -> Itera
 
 
 def _warn_of_skipped_files(path: Path) -> None:
-    from bimark_provenance.documents.batch import passed_over
+    from bimark_provenance.documents.batch import skipped_paths
     from bimark_provenance.documents.places import first_few
 
-    if path.is_dir() and (left_out := passed_over(path)):
+    if path.is_dir() and (left_out := skipped_paths(path)):
         names = ", ".join(first_few([str(item) for item in left_out], 10))
         terminal.say(f"Not read, as hidden or a link to a folder: {names}", "yellow", stderr=True)
 

@@ -141,7 +141,7 @@ def _read_folder(
         yield Item(str(failure.filename), error=f"It cannot be read: {failure.strerror}.")
 
 
-def passed_over(folder: Path) -> list[Path]:
+def skipped_paths(folder: Path) -> list[Path]:
     """What :func:`read_items` leaves out of a folder: hidden names, and links to other folders."""
     found = []
     for parent, folders, names in os.walk(folder):
