@@ -48,7 +48,7 @@ class Item:
     file_notes: tuple[str, ...] = ()
 
     @property
-    def label(self) -> str:
+    def location(self) -> str:
         """Where the item is, for people."""
         if self.row is None:
             return self.source

@@ -61,9 +61,9 @@ def read_texts(path: Path, column: str) -> list[str]:
         raise InputError(f"{path}: {error}") from None
     for item in items:
         if item.error:
-            raise InputError(f"{item.label}: {item.error}")
+            raise InputError(f"{item.location}: {item.error}")
         for unread in item.document.unread if item.document else ():
-            warnings.warn(f"{item.label}: {unread}", stacklevel=2)
+            warnings.warn(f"{item.location}: {unread}", stacklevel=2)
     if not items:
         raise InputError(f"{path} holds no text.")
     return [item.document.text for item in items if item.document]

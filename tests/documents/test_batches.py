@@ -196,7 +196,7 @@ def test_a_rows_own_id_is_found_and_a_persons_is_not_taken_for_it(rows, names, o
     [in_table] = rows(f"{','.join(names)},text\na,b,c", "a.csv")
     [in_json] = rows(json.dumps({names[0]: "a", names[1]: "b", "text": "c"}), "a.jsonl")
     assert in_table.id == in_json.id == own
-    assert in_table.label == "a.csv, row 2" + (f" (id '{own}')" if own else "")
+    assert in_table.location == "a.csv, row 2" + (f" (id '{own}')" if own else "")
 
 
 def test_lines_above_the_header_are_audited_if_they_could_hold_a_reply(rows):

@@ -143,6 +143,6 @@ def _outcome(operations: Operations, checked: CheckResult, item: Item, zone: tzi
     name = result_name(item.source if checked.document.sha256 else "text", item.source_row, zone)
     if checked.result is None:
         return CheckView(checked, None, None, name)
-    exhibit = operations.provenance.exhibit(checked.result, checked.document, name=item.label)
+    exhibit = operations.provenance.exhibit(checked.result, checked.document, name=item.location)
     shown = ResultView(checked.result, checked.document)
     return CheckView(checked, shown, base64.b64encode(exhibit).decode(), name)
