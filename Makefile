@@ -20,7 +20,7 @@ PYTEST = $(IN_MEMORY) OMP_NUM_THREADS=1 \
 FAST := $(addprefix tests/, base keys passages recording watermark test_formats.py \
 	audit/test_disagreement.py audit/passage/test_search.py audit/watermark/test_attribution.py \
 	backends/step/test_host.py docs/test_lists.py gateway/relay/test_recorded.py \
-	langchain/test_generation.py reports/test_report.py \
+	langchain/test_generation.py reports/compliance/test_report.py \
 	registry/access registry/ledger registry/privacy registry/records/test_records.py \
 	registry/database/test_migrations.py registry/database/test_restore.py)
 

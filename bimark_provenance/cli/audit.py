@@ -198,7 +198,7 @@ def _audit_batch(
 ) -> int:
     """Show each result, and return how many items could not be audited."""
     from bimark_provenance.audit.signed import detection
-    from bimark_provenance.reports import batch_results
+    from bimark_provenance.reports.results import batch_results
 
     done = failed = partly = 0
     noted: set[tuple[str, str]] = set()

@@ -114,7 +114,7 @@ def _columns(given: Sequence[str]) -> dict[str, str]:
 
 
 def _show(path: Path, result: ImportResult) -> None:
-    from bimark_provenance.reports.pages import when
+    from bimark_provenance.reports.formatting import when
 
     renamed = [f"{field} from {name!r}" for field, name in result.columns.items() if name != field]
     how = f", with {', '.join(renamed)}" if renamed else ""

@@ -15,7 +15,7 @@ from bimark_provenance.errors import InputError, KeyringError, SignatureError
 
 if TYPE_CHECKING:
     from bimark_provenance.keys.signing import PublicKeys
-    from bimark_provenance.reports.file_check import FileCheck
+    from bimark_provenance.reports.verification.file_check import FileCheck
 
 _SMALL_FILE = 2**20
 #: These statuses are no sign that anything is wrong with a file.
@@ -136,7 +136,7 @@ def _small_text(path: Path) -> str:
 
 
 def _verify_registry(checkpoints: list[Path], as_json: bool, only_new: bool) -> bool:
-    from bimark_provenance.reports.pages import counted
+    from bimark_provenance.reports.formatting import counted
 
     envelopes = [_envelope(path) for path in checkpoints]
     with terminal.progress() as bars:
@@ -224,8 +224,8 @@ def _show_checks(checks: list[FileCheck], keys: PublicKeys, as_json: bool, sever
 
 
 def _show_check(check: FileCheck, keys: PublicKeys, named: bool) -> None:
-    from bimark_provenance.reports.pages import visible
-    from bimark_provenance.reports.statements import facts, heading, limit_of
+    from bimark_provenance.reports.formatting import visible
+    from bimark_provenance.reports.verification.display import facts, heading, limit_of
 
     name = visible(check.name)
     if check.ok and check.verified:

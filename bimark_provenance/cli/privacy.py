@@ -113,7 +113,7 @@ def purge(
 ) -> None:
     """Delete old records, except those under a legal hold. Their text is then untraceable."""
     from bimark_provenance.base.periods import parse_age, parse_period
-    from bimark_provenance.reports.pages import when
+    from bimark_provenance.reports.formatting import when
 
     cut_off = parse_age(older_than) if older_than else parse_period(before, zone=time_zone)[0]
     if cut_off is None or (older_than and before):

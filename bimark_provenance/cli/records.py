@@ -42,7 +42,7 @@ def records(
     ] = None,
 ) -> None:
     """List the recorded replies, newest first."""
-    from bimark_provenance.reports.pages import when
+    from bimark_provenance.reports.formatting import when
 
     provenance = options.opened(tenant)
     where = options.record_filter(user, model, since, until, period, time_zone, provenance)

@@ -61,7 +61,7 @@ def print_table(header: Sequence[str] | None, rows: Iterable[Sequence[object]]) 
     """Print rows under a header, or as pairs of a name and a value without one."""
     from rich.table import Table
 
-    from bimark_provenance.reports.pages import visible, when
+    from bimark_provenance.reports.formatting import visible, when
 
     table = Table(box=None, show_header=header is not None, padding=(0, 2, 0, 0))
     for name in header or ("", ""):

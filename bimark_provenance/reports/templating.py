@@ -2,7 +2,7 @@
 
 from jinja2 import ChoiceLoader, Environment, PackageLoader, StrictUndefined
 
-from bimark_provenance.reports.pages import counted, day, odds, share, visible, when
+from bimark_provenance.reports.formatting import counted, day, odds, share, visible, when
 from bimark_provenance.reports.results.view import SHOWN_CHARACTERS
 
 

@@ -25,9 +25,9 @@ from bimark_provenance.registry.access.tokens import Token
 from bimark_provenance.registry.records.filters import with_typed_ids
 from bimark_provenance.registry.records.reader import RecordFilter
 from bimark_provenance.registry.records.record import Record
-from bimark_provenance.reports import batch_results
-from bimark_provenance.reports.file_check import FileCheck
+from bimark_provenance.reports.results import batch_results
 from bimark_provenance.reports.verification import check_files
+from bimark_provenance.reports.verification.file_check import FileCheck
 from bimark_provenance.reports.verification.submitted import SubmittedFile
 from bimark_provenance.service.downloads import report_download, report_name
 from bimark_provenance.service.queries import Filters, RecordQuery, ReportQuery

@@ -11,7 +11,7 @@ from typing import Literal, NamedTuple
 
 from bimark_provenance.reports.compliance.model import LONG_TOKENS, Duty, Measure, Rules, Summary
 from bimark_provenance.reports.compliance.sentences import untested_models
-from bimark_provenance.reports.pages import counted, day, listed, replies
+from bimark_provenance.reports.formatting import counted, day, listed, replies
 
 Facts = Iterator[tuple[Literal["does", "does_not", "not_known"], str]]
 

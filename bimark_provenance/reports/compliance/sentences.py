@@ -6,7 +6,7 @@ from collections import Counter
 
 from bimark_provenance.registry.records.traceability import WhyNot
 from bimark_provenance.reports.compliance.model import LONG_TOKENS, Coverage, Overview, Summary
-from bimark_provenance.reports.pages import counted, day, listed, replies, share
+from bimark_provenance.reports.formatting import counted, day, listed, replies, share
 
 NOT_LOGGED = "This report was made from a read-only database, so making it was not logged."
 DISCLAIMER = (

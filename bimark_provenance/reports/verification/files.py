@@ -15,8 +15,8 @@ from bimark_provenance.keys.signing import PublicKeys, Verified
 from bimark_provenance.registry.ledger import Checkpoint
 from bimark_provenance.registry.ledger.consistency import CONSISTENCY_PROOF
 from bimark_provenance.reports.compliance.model import REPORT, Duty
-from bimark_provenance.reports.file_check import FileCheck, VerifiedFile
 from bimark_provenance.reports.trailer import find_trailer, sidecar
+from bimark_provenance.reports.verification.file_check import FileCheck, VerifiedFile
 from bimark_provenance.reports.verification.originals import audited_hashes, with_originals
 from bimark_provenance.reports.verification.signatures import (
     CHANGED,

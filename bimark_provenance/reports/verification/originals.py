@@ -6,7 +6,12 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from bimark_provenance.reports.file_check import Coverage, FileCheck, Original, Relation
+from bimark_provenance.reports.verification.file_check import (
+    Coverage,
+    FileCheck,
+    Original,
+    Relation,
+)
 from bimark_provenance.reports.verification.submitted import RESAVED, SubmittedFile
 
 

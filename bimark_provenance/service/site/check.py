@@ -15,7 +15,7 @@ from bimark_provenance.documents import Document, Item
 from bimark_provenance.documents.advice import without_advice
 from bimark_provenance.documents.batch import has_rows
 from bimark_provenance.errors import InputError
-from bimark_provenance.reports.batch_results import OUTCOMES, outcome_of
+from bimark_provenance.reports.results.batch_results import OUTCOMES, outcome_of
 from bimark_provenance.reports.results.view import ResultView, heading
 from bimark_provenance.service.downloads import result_name
 from bimark_provenance.service.operations import CheckResult, CurrentOperations, Operations

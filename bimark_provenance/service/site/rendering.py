@@ -17,7 +17,7 @@ from bimark_provenance.base.periods import parse_zone
 from bimark_provenance.documents.advice import without_advice
 from bimark_provenance.documents.document import Reading
 from bimark_provenance.errors import InputError
-from bimark_provenance.reports.pages import when
+from bimark_provenance.reports.formatting import when
 from bimark_provenance.reports.templating import environment
 from bimark_provenance.service.responses import json_error, page_headers
 

@@ -7,7 +7,7 @@ from fastapi.responses import Response
 from starlette.concurrency import run_in_threadpool
 
 from bimark_provenance.errors import InputError
-from bimark_provenance.reports.statements import facts, heading
+from bimark_provenance.reports.verification.display import facts, heading
 from bimark_provenance.service.operations import CurrentOperations, Operations
 from bimark_provenance.service.site.rendering import page
 from bimark_provenance.service.uploads import Form, read_form

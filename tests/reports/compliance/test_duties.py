@@ -10,8 +10,8 @@ import httpx
 
 from bimark_provenance import RecordFilter, verify_signed
 from bimark_provenance.service import PublicPage
+from tests.reports.compliance.test_report import as_json, written
 from tests.reports.compliance.test_traceability import csv_rows
-from tests.reports.test_report import as_json, written
 from tests.support.files import as_pdf
 from tests.support.history import fill
 from tests.support.imported import LONG_AGO, import_reply

@@ -11,7 +11,7 @@ from starlette.testclient import TestClient
 
 from bimark_provenance.registry.records.traceability import WHY_NOT, Kind, WhyNot
 from bimark_provenance.service import create_app
-from tests.reports.test_report import as_json, written
+from tests.reports.compliance.test_report import as_json, written
 from tests.support.every_kind import fill_with_every_kind
 from tests.support.processes import bimark
 

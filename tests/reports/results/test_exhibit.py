@@ -7,7 +7,7 @@ from decimal import Decimal
 import pytest
 
 from bimark_provenance import InputError, SignatureError, read_document, verify_signed
-from bimark_provenance.reports.pages import odds
+from bimark_provenance.reports.formatting import odds
 from bimark_provenance.reports.verification import verify_contents
 from tests.support.files import as_mail, as_pdf
 from tests.support.history import HOSTILE_USER

@@ -19,7 +19,7 @@ from bimark_provenance import (
 from bimark_provenance.audit.signed import verify_proofs
 from bimark_provenance.keys import Keyring
 from bimark_provenance.reports.compliance.model import json_schema
-from bimark_provenance.reports.pages import share
+from bimark_provenance.reports.formatting import share
 from bimark_provenance.reports.spreadsheet import as_text
 from tests.support.assistant import answer
 from tests.support.history import HOSTILE_USER, fill

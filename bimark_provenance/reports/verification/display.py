@@ -8,8 +8,8 @@ from typing import Any
 
 from bimark_provenance.documents.places import first_few
 from bimark_provenance.keys.signing import PublicKeys
-from bimark_provenance.reports.file_check import FileCheck
-from bimark_provenance.reports.pages import odds, when
+from bimark_provenance.reports.formatting import odds, when
+from bimark_provenance.reports.verification.file_check import FileCheck
 
 Fact = tuple[str, Any]
 
