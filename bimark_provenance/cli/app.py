@@ -28,7 +28,7 @@ from bimark_provenance.cli import (
     serve,
     tokens,
 )
-from bimark_provenance.cli.terminal import BAD_INPUT, complain
+from bimark_provenance.cli.terminal import BAD_INPUT, print_error
 from bimark_provenance.errors import BiMarkError
 from bimark_provenance.version import VERSION
 
@@ -129,8 +129,8 @@ def main() -> None:
     try:
         app(prog_name="bimark")
     except BiMarkError as error:
-        complain(str(error))
+        print_error(str(error))
         sys.exit(BAD_INPUT)
     except OSError as error:
-        complain(f"{error.filename}: {error.strerror}." if error.filename else str(error))
+        print_error(f"{error.filename}: {error.strerror}." if error.filename else str(error))
         sys.exit(BAD_INPUT)

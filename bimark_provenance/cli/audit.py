@@ -82,7 +82,7 @@ def audit(
         raise InputError("--request is only of use to an assisting model. Name one with --assist.")
     if engine != "transformers" and assist is None:
         raise InputError("--engine says what runs the assisting model. Name one with --assist.")
-    provenance = options.opened(tenant)
+    provenance = options.open_provenance(tenant)
     where = options.record_filter(None, model, since, until, period, time_zone, provenance)
     provenance.check()
     provenance.check_filter(where)

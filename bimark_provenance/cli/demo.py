@@ -56,7 +56,7 @@ def demo(
     with Provenance.open(home, database_url=url, tenant="default", fingerprints=True) as provenance:
         llm = ChatBiMark(model="demo", engine=engine, provenance=provenance)
         waiting = "Writing replies, which takes a minute. A first run downloads 270 MB."
-        with _quietly(), terminal.working(waiting):
+        with _quietly(), terminal.spinner(waiting):
             replies = _stories(llm) | {"dave": _short_email(llm)}
             outsiders = _outsiders_reply(choose_backend("demo", engine=engine))
         _heading("1. A small model answers four users. Each reply is watermarked and recorded.")

@@ -13,7 +13,7 @@ def doctor(as_json: options.Json = False) -> None:
 
     # That warning is one of the findings.
     with warnings.catch_warnings(action="ignore", category=KeyringPermissionsWarning):
-        found = options.opened().diagnose()
+        found = options.open_provenance().diagnose()
     ok = all(it.state != "problem" for it in found)
     if as_json:
         terminal.print_json({"ok": ok, "findings": [it._asdict() for it in found]})

@@ -55,7 +55,7 @@ def evaluate(
     from bimark_provenance.evaluation.samples import Plan, collect
     from bimark_provenance.provenance import Provenance
 
-    with options.needing("eval"):
+    with options.requires_extra("eval"):
         from bimark_provenance.evaluation.plots import plot_evaluation
 
     check_alpha(alpha)

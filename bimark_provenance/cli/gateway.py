@@ -86,7 +86,7 @@ def gateway(
     profile: options.ProfileName = "coded",
 ) -> None:
     """Serve models through OpenAI's protocol. Replies are recorded, and marked if they can be."""
-    with options.needing("gateway"):
+    with options.requires_extra("gateway"):
         from bimark_provenance.gateway.app import Gateway
         from bimark_provenance.gateway.callers import Callers
         from bimark_provenance.gateway.config import load_models, read_config
@@ -126,13 +126,13 @@ def gateway(
         flag = next(iter(given)).replace("_", "-").replace("routes", "route")
         raise InputError(f"--config cannot go with --{flag}. Put that into the file.")
     sources = read_config(config, shared) if config else [_source_of(given | shared)]
-    provenance = options.opened(profile=profile)
+    provenance = options.open_provenance(profile=profile)
     provenance.initialize()
     app = Gateway(sources, Callers(provenance, user_header, on_missing_user), grace)
     listener, url = connections.listen(host, port)
     upstreams = [source for source in sources if isinstance(source.backend, Upstream)]
     if len(upstreams) < len(sources):
-        with terminal.working("Loading the model"):
+        with terminal.spinner("Loading the model"):
             load_models(sources)
 
     terminal.say(f"Serving {', '.join(map(_describe_models, sources))} on {url}/v1")

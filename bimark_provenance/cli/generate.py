@@ -12,7 +12,7 @@ from bimark_provenance.cli import options, terminal
 
 def init() -> None:
     """Create the keyring and the registry, or bring an existing registry up to date."""
-    provenance = options.opened()
+    provenance = options.open_provenance()
     provenance.initialize(create_keyring_file=True)
     terminal.print_table(
         None,
@@ -47,7 +47,7 @@ def generate(
     from bimark_provenance.generation.runner import Request, Runner
     from bimark_provenance.replies.template import ChatTemplate
 
-    caller = Caller(provenance=options.opened(tenant, profile=profile), user_id=user)
+    caller = Caller(provenance=options.open_provenance(tenant, profile=profile), user_id=user)
     api_key = os.environ.get("VLLM_API_KEY")
     backend = choose_backend(model, engine=engine, base_url=base_url, api_key=api_key)
     settings = {
@@ -56,13 +56,15 @@ def generate(
         "top_p": top_p,
         "max_tokens": max_tokens,
     }
-    with terminal.working("Loading the model"):
+    with terminal.spinner("Loading the model"):
         backend.resolve(settings)
         rendered = ChatTemplate(backend.tokenizer).ask(prompt) if chat else prompt
 
     def show(part: object) -> None:
         if isinstance(part, str):
-            print(terminal.inert(part) if sys.stdout.isatty() else part, end="", flush=True)
+            print(
+                terminal.escape_controls(part) if sys.stdout.isatty() else part, end="", flush=True
+            )
 
     request = Request(caller=caller, prompt=rendered, settings=settings)
     output = Runner(backend).one(request, None if as_json else show)
@@ -101,7 +103,7 @@ def vllm(
     from bimark_provenance.errors import InputError
     from bimark_provenance.keys import Keyring
 
-    provenance = options.opened()
+    provenance = options.open_provenance()
     provenance.initialize()
     path = (keys or provenance.home / "vllm-keys.json").absolute()
     if path.resolve() == provenance.keyring_store.path.resolve():

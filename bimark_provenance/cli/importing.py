@@ -63,7 +63,7 @@ def import_replies(
     LibreChat, LiteLLM or Langfuse. It exits with 1 if some rows could not be used.
     """
     columns, imported, has_unusable = _columns(column or ()), 0, False
-    with options.opened(tenant) as provenance:
+    with options.open_provenance(tenant) as provenance:
         for path in files:
             with terminal.progress() as bars:
                 result = provenance.import_replies(
@@ -114,14 +114,14 @@ def _columns(given: Sequence[str]) -> dict[str, str]:
 
 
 def _show(path: Path, result: ImportResult) -> None:
-    from bimark_provenance.reports.formatting import when
+    from bimark_provenance.reports.formatting import format_time
 
     renamed = [f"{field} from {name!r}" for field, name in result.columns.items() if name != field]
     how = f", with {', '.join(renamed)}" if renamed else ""
     terminal.say(f"Read {path} as {_NAMES[result.format]}{how}.")
     facts: list[tuple[str, object]] = [("Replies", result.replies)]
     if result.first and result.last:
-        facts.append(("Dated", f"{when(result.first)} to {when(result.last)}"))
+        facts.append(("Dated", f"{format_time(result.first)} to {format_time(result.last)}"))
     if not result.dry_run:
         facts.append(("Imported", result.imported))
     others = {

@@ -20,7 +20,7 @@ def index(
     tenant: options.Tenant = None,
 ) -> None:
     """Index new replies now, so that no audit has to wait for that."""
-    provenance = options.opened(tenant)
+    provenance = options.open_provenance(tenant)
     with terminal.progress() as bars:
         added = provenance.update_indexes(
             by_meaning=by_meaning, rebuild=rebuild, progress=index_bars(bars)

@@ -18,7 +18,7 @@ _AFTERWARDS = "Back up the keyring, and pass it on to other hosts and to any vLL
 @keys.command("list")
 def list_keys(as_json: options.Json = False) -> None:
     """Show each key's id and history, never its secret."""
-    history = options.opened().keys()
+    history = options.open_provenance().keys()
     if as_json:
         terminal.print_json([vars(key) for key in history])
     else:
@@ -30,7 +30,7 @@ def list_keys(as_json: options.Json = False) -> None:
 @keys.command()
 def rotate(yes: options.Yes = False) -> None:
     """Add a key for new text. Older text stays attributable, so this does not ask."""
-    terminal.say(f"Key {options.opened().rotate_key()} is now active. {_AFTERWARDS}")
+    terminal.say(f"Key {options.open_provenance().rotate_key()} is now active. {_AFTERWARDS}")
 
 
 @keys.command()
@@ -42,14 +42,14 @@ def revoke(
     terminal.confirm(
         f"Revoke key {key_id} for good? Access tokens issued under it stop working.", yes
     )
-    active = options.opened().revoke_key(key_id.strip())
+    active = options.open_provenance().revoke_key(key_id.strip())
     terminal.say(f"Key {key_id} is revoked, and {active} is active. {_AFTERWARDS}")
 
 
 @keys.command()
 def public(out: options.Out = None) -> None:
     """Print the public keys, which check signed files anywhere."""
-    jwks = options.opened().public_keys().jwks
+    jwks = options.open_provenance().public_keys().jwks
     with terminal.output(out, "json") as file:
         file.write(json.dumps(jwks, indent=2).encode() + b"\n")
 
@@ -65,7 +65,7 @@ def protect(
     """Encrypt the keyring under a key service's key, or a new passphrase, which it asks for."""
     if remove and key_service is not None:
         raise InputError("Give either --remove or --key-service.")
-    store = options.opened().keyring_store
+    store = options.open_provenance().keyring_store
     store.load()
     if key_service is not None:
         store.wrap(key_service.strip())
@@ -88,5 +88,5 @@ def backup(out: Annotated[Path, typer.Argument(help="A new file.", dir_okay=Fals
             f"{out} exists. An older backup may hold other keys, so choose a new name."
         )
     warn_if_misnamed(out, "json")
-    options.opened().keyring_store.backup(out)
+    options.open_provenance().keyring_store.backup(out)
     terminal.say(f"Wrote {out}. Keep it apart from the database's backups.")

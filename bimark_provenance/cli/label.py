@@ -51,14 +51,14 @@ def label(
         if public_keys:
             keys = PublicKeys.parse(public_keys.read_bytes())
         else:
-            keys = options.opened(tenant).public_keys()
+            keys = options.open_provenance(tenant).public_keys()
         _each(files, as_json, lambda path: _check(path, keys, as_json))
         return
     if out is not None and len(files) > 1:
         raise InputError("--out takes a single file.")
     shown = visible if line is None else line
     check_options(shown, producer)
-    provenance = options.opened(tenant)
+    provenance = options.open_provenance(tenant)
 
     def write(path: Path) -> bool:
         _show(provenance.label(path, out=out, visible=shown, producer=producer, c2pa=c2pa), as_json)
@@ -77,7 +77,7 @@ def _each(files: list[Path], as_json: bool, step: Callable[[Path], bool]) -> Non
             reason, status = str(error), terminal.BAD_INPUT
             if isinstance(error, OSError):
                 reason = f"The labelled file cannot be written: {error.strerror}."
-            terminal.complain(f"{path}: {reason}")
+            terminal.print_error(f"{path}: {reason}")
             if as_json:
                 terminal.print_json({"path": str(path), "error": reason}, one_line=True)
     if status:

@@ -67,7 +67,7 @@ def verify(
 
 def seal(out: options.Out = None) -> None:
     """Seal the ledger now, and print its signed checkpoint to keep somewhere else."""
-    envelope = options.opened().seal()
+    envelope = options.open_provenance().seal()
     if envelope is None:
         raise InputError("The ledger is empty. Run `bimark init` first.")
     with terminal.output(out, "jws") as file:
@@ -83,7 +83,7 @@ def prove(
     ] = None,
 ) -> None:
     """Print a record's inclusion proof, which names its user, or a consistency proof."""
-    provenance = options.opened(tenant)
+    provenance = options.open_provenance(tenant)
     if record_id is not None and checkpoint is None:
         proof = provenance.prove(record_id)
         options.log_access(provenance, "proof", records=[proof["start"]["id"]])
@@ -101,13 +101,13 @@ def prove(
 
 def events(as_json: options.Json = False, tenant: options.Tenant = None) -> None:
     """List who audited, read, erased, purged or changed keys, oldest first."""
-    for event in options.opened(tenant).events():
+    for event in options.open_provenance(tenant).events():
         if as_json:
             terminal.print_json(event.to_dict(), one_line=True)
         else:
             details = json.dumps(event.details) if event.intact else "ALTERED"
             when = event.to_dict()["created_at"]
-            print(terminal.inert(f"{when}  {event.kind}  {event.actor}  {details}"))
+            print(terminal.escape_controls(f"{when}  {event.kind}  {event.actor}  {details}"))
 
 
 def _public_keys(path: Path | None) -> PublicKeys:
@@ -115,7 +115,7 @@ def _public_keys(path: Path | None) -> PublicKeys:
 
     if path is not None:
         return PublicKeys.parse(_small_text(path))
-    provenance = options.opened()
+    provenance = options.open_provenance()
     if not provenance.keyring_store.exists():
         raise KeyringError("There is no keyring here. Give the signer's keys with --public-key.")
     return provenance.public_keys()
@@ -141,7 +141,7 @@ def _verify_registry(checkpoints: list[Path], as_json: bool, only_new: bool) -> 
     envelopes = [_envelope(path) for path in checkpoints]
     with terminal.progress() as bars:
         task = bars.add_task("Checking records", total=None)
-        found = options.opened().verify(
+        found = options.open_provenance().verify(
             envelopes, progress=lambda rows: bars.advance(task, rows), only_new=only_new
         )
     if as_json:
@@ -224,12 +224,12 @@ def _show_checks(checks: list[FileCheck], keys: PublicKeys, as_json: bool, sever
 
 
 def _show_check(check: FileCheck, keys: PublicKeys, named: bool) -> None:
-    from bimark_provenance.reports.formatting import visible
-    from bimark_provenance.reports.verification.display import facts, heading, limit_of
+    from bimark_provenance.reports.formatting import escape_invisible
+    from bimark_provenance.reports.verification.display import coverage_caveat, facts, heading
 
-    name = visible(check.name)
+    name = escape_invisible(check.name)
     if check.ok and check.verified:
-        limit, is_compared = limit_of(check), bool(check.originals)
+        limit, is_compared = coverage_caveat(check), bool(check.originals)
         about = f", but {limit}" if limit else ", and is about the original" if is_compared else ""
         if not limit and any(original.resaved for original in check.originals):
             about += " as it was before it was saved again"
@@ -244,6 +244,6 @@ def _show_check(check: FileCheck, keys: PublicKeys, named: bool) -> None:
     lines = [check.coverage.caution, *(original.message for original in check.originals)]
     lines += [f"Its signature is in {it}." for it in check.signatures if named]
     for line in filter(None, lines):
-        terminal.say(visible(line))
+        terminal.say(escape_invisible(line))
     if check.ok:
         terminal.print_table(None, facts(check, keys))

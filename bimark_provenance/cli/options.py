@@ -97,7 +97,7 @@ Evaluations = Annotated[
 ]
 
 
-def opened(tenant: str | None = None, **settings: Any) -> Provenance:
+def open_provenance(tenant: str | None = None, **settings: Any) -> Provenance:
     """The registry that the environment names."""
     from bimark_provenance.provenance import Provenance
 
@@ -134,7 +134,7 @@ def record_filter(
 
 
 @contextmanager
-def needing(extra: str) -> Iterator[None]:
+def requires_extra(extra: str) -> Iterator[None]:
     """Turn a failed import into the way to fix it."""
     try:
         yield

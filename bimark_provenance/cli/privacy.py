@@ -33,7 +33,7 @@ def keep(
     """Show or change what the registry keeps of each new reply, for all tenants."""
     from bimark_provenance.registry.keeping import KEEP_MEANINGS
 
-    provenance = options.opened()
+    provenance = options.open_provenance()
     if what is not None:
         provenance.set_keep(what)
     terminal.say(f"{(kept := provenance.keeps())}: {KEEP_MEANINGS[kept]}")
@@ -58,7 +58,7 @@ def export(
     """Write all of a person's records, with the stored replies and the audits that listed them."""
     from bimark_provenance.registry.privacy.tenants import by_tenant
 
-    provenance = options.opened(tenant)
+    provenance = options.open_provenance(tenant)
     named_html = out is not None and out.suffix.lower() in (".html", ".htm")
     format = format or ("html" if named_html else "json")
     with (
@@ -85,12 +85,12 @@ def erase(
     """Unlink a person from their records, and destroy their stored replies, for good."""
     from bimark_provenance.registry.privacy.tenants import by_tenant
 
-    provenance = options.opened(tenant)
+    provenance = options.open_provenance(tenant)
     provenance.check()
     with _covered_tenants(provenance, user, all_tenants) as counts:
         where = by_tenant(counts) if all_tenants else f"tenant {provenance.tenant!r}"
         terminal.confirm(f"Erase {user!r} from {where}? This cannot be undone.", yes or not where)
-        with terminal.working("Erasing"):
+        with terminal.spinner("Erasing"):
             count = provenance.erase(user, all_tenants=all_tenants)
     if count:
         tenants = f" in {', '.join(map(repr, counts))}" if all_tenants else ""
@@ -113,16 +113,19 @@ def purge(
 ) -> None:
     """Delete old records, except those under a legal hold. Their text is then untraceable."""
     from bimark_provenance.base.periods import parse_age, parse_period
-    from bimark_provenance.reports.formatting import when
+    from bimark_provenance.reports.formatting import format_time
 
     cut_off = parse_age(older_than) if older_than else parse_period(before, zone=time_zone)[0]
     if cut_off is None or (older_than and before):
         raise InputError("Give either --older-than or --before.")
-    provenance, which = options.opened(tenant), f"record(s) from before {when(cut_off)}"
+    provenance, which = (
+        options.open_provenance(tenant),
+        f"record(s) from before {format_time(cut_off)}",
+    )
     if not (dry_run or yes):
         due = provenance.purge(cut_off, dry_run=True).purged
         terminal.confirm(f"Delete {due:,} {which}? This cannot be undone.", yes=not due)
-    with terminal.working("Counting" if dry_run else "Purging"):
+    with terminal.spinner("Counting" if dry_run else "Purging"):
         result = provenance.purge(cut_off, dry_run=dry_run)
     verb = "Would purge" if dry_run else "Purged"
     terminal.say(f"{verb} {result.purged:,} {which}. Legal holds keep {result.held:,}.")
@@ -146,7 +149,7 @@ def place(
 ) -> None:
     """Hold one user's records or everyone's, for a period or always, and print each hold's id."""
     where = options.record_filter(user, None, since, until, period, time_zone)
-    provenance = options.opened(tenant)
+    provenance = options.open_provenance(tenant)
     start, end = where.since, where.until
     with _covered_tenants(provenance, user, all_tenants):
         if all_tenants:
@@ -167,7 +170,7 @@ def list_holds(
     as_json: options.Json = False, tenant: options.Tenant = None, all_tenants: AllTenants = False
 ) -> None:
     """Show the holds in force, and how many records each covers."""
-    found = [vars(hold) for hold in options.opened(tenant).holds(all_tenants=all_tenants)]
+    found = [vars(hold) for hold in options.open_provenance(tenant).holds(all_tenants=all_tenants)]
     if as_json:
         terminal.print_json(found)
     else:
@@ -183,7 +186,7 @@ def release(
 ) -> None:
     """End a hold."""
     terminal.confirm(f"Release hold {hold_id}? Its records can then be purged and erased.", yes)
-    options.opened(tenant).release_hold(hold_id)
+    options.open_provenance(tenant).release_hold(hold_id)
     terminal.say("Released.")
 
 

@@ -27,7 +27,7 @@ def probe(
     """Test Ollama or a hosted model. Its replies can have a bound only once this has passed."""
     extra = options.json_object("--body", body, '{"reasoning_effort": "none"}')
     key = os.environ.get(options.UPSTREAM_KEY, "").strip()
-    with options.opened() as provenance, terminal.progress() as bars:
+    with options.open_provenance() as provenance, terminal.progress() as bars:
         task = bars.add_task("Probing", total=None)
 
         def show(done: int, total: int) -> None:

@@ -42,9 +42,9 @@ def records(
     ] = None,
 ) -> None:
     """List the recorded replies, newest first."""
-    from bimark_provenance.reports.formatting import when
+    from bimark_provenance.reports.formatting import format_time
 
-    provenance = options.opened(tenant)
+    provenance = options.open_provenance(tenant)
     where = options.record_filter(user, model, since, until, period, time_zone, provenance)
     pseudonym = pseudonym or where.pseudonym
     where = replace(where, pseudonym=pseudonym, conversation_id=conversation, writer=writer)
@@ -59,7 +59,7 @@ def records(
     found = list(provenance.iter_records(where, limit=limit + 1))
     shown = found[:limit]
     rows = [
-        (when(record.created_at, time_zone), *_row(record, traceability))
+        (format_time(record.created_at, time_zone), *_row(record, traceability))
         for record, traceability in zip(shown, provenance.traceability(shown), strict=True)
     ]
     if rows:
@@ -90,7 +90,7 @@ def lookup(
     tenant: options.Tenant = None,
 ) -> None:
     """Find a record by the message in its watermark, even if a few bits are wrong."""
-    provenance = options.opened(tenant)
+    provenance = options.open_provenance(tenant)
     matches = provenance.lookup(message, wrong_bits=wrong_bits, alpha=alpha)
     options.log_access(provenance, "lookup", records=[match.record.id for match in matches])
     if as_json:

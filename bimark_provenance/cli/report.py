@@ -38,7 +38,7 @@ def report(
     """Write a signed report on what was watermarked, what was not, and why."""
     suffix = out.suffix.lower().removeprefix(".") if out else ""
     chosen: Format = format or next((name for name in get_args(Format) if name == suffix), "html")
-    provenance = options.opened(tenant)
+    provenance = options.open_provenance(tenant)
     provenance.check()
     where = options.record_filter(user, model, since, until, period, time_zone, provenance)
     if not allow_empty:
@@ -60,7 +60,7 @@ def report(
         if chosen == "csv":
             terminal.say(f"Its signature, for a .jws file beside it: {envelope}", stderr=True)
         return
-    with terminal.working("Writing the report"):
+    with terminal.spinner("Writing the report"):
         signed_report.save(out, chosen, rows=rows)
     signature = f"with its signature in {out}.jws" if chosen == "csv" else "signed"
     terminal.say(f"Wrote {out}, {signature}.")

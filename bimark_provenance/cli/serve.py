@@ -82,7 +82,7 @@ def serve(
 
     It also records the replies of writers, which are apps that have a token instead of the keyring.
     """
-    with options.needing("serve"):
+    with options.requires_extra("serve"):
         from bimark_provenance.service import PublicPage, create_app
         from bimark_provenance.web import connections
 
@@ -103,7 +103,7 @@ def serve(
     if given and not public_tenant:
         raise InputError("Name whom the public page answers for, as in --public-tenant default.")
     public = PublicPage(tenants=public_tenant, **given) if public_tenant else None
-    provenance = options.opened()
+    provenance = options.open_provenance()
     app = create_app(
         provenance,
         max_bytes=int(max_mib * 2**20),

@@ -29,7 +29,7 @@ _CONTROLS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\
 _PIPED_WIDTH = 10_000
 
 
-def inert(text: str) -> str:
+def escape_controls(text: str) -> str:
     """Spell out the characters that would move the cursor or reorder a line."""
     return _CONTROLS.sub(lambda match: ascii(match[0])[1:-1], text.replace("\r\n", "\n"))
 
@@ -44,10 +44,10 @@ def console(*, stderr: bool = False) -> Console:
 
 def say(text: str = "", style: str | None = None, *, stderr: bool = False) -> None:
     """Print a line."""
-    console(stderr=stderr).print(inert(text), style=style)
+    console(stderr=stderr).print(escape_controls(text), style=style)
 
 
-def complain(text: str) -> None:
+def print_error(text: str) -> None:
     """Print an error."""
     say(f"Error: {text}", "red", stderr=True)
 
@@ -61,14 +61,14 @@ def print_table(header: Sequence[str] | None, rows: Iterable[Sequence[object]]) 
     """Print rows under a header, or as pairs of a name and a value without one."""
     from rich.table import Table
 
-    from bimark_provenance.reports.formatting import visible, when
+    from bimark_provenance.reports.formatting import escape_invisible, format_time
 
     table = Table(box=None, show_header=header is not None, padding=(0, 2, 0, 0))
     for name in header or ("", ""):
         table.add_column(name, overflow="fold")
     for row in rows:
-        cells = (when(cell) if isinstance(cell, datetime) else cell for cell in row)
-        table.add_row(*(visible("" if cell is None else cell) for cell in cells))
+        cells = (format_time(cell) if isinstance(cell, datetime) else cell for cell in row)
+        table.add_row(*(escape_invisible("" if cell is None else cell) for cell in cells))
     console().print(table)
 
 
@@ -90,7 +90,7 @@ def progress() -> Progress:
 
 
 @contextmanager
-def working(description: str) -> Iterator[None]:
+def spinner(description: str) -> Iterator[None]:
     """A spinner for work of unknown length."""
     with console(stderr=True).status(description):
         yield
@@ -118,7 +118,7 @@ def output(
 def confirm(question: str, yes: bool) -> None:
     """Ask before doing something that cannot be undone."""
     try:
-        agreed = yes or typer.confirm(inert(question), err=True)
+        agreed = yes or typer.confirm(escape_controls(question), err=True)
     except typer.Abort:
         agreed = False
     if not agreed:

@@ -35,7 +35,7 @@ def create(
     """Create a token. It is printed once, and only its hash is stored."""
     from bimark_provenance.base.periods import parse_lifetime
 
-    provenance = options.opened(tenant)
+    provenance = options.open_provenance(tenant)
     expires_at = None if expires is None else parse_lifetime(expires)
     # Like a first generation, and unlike an audit, this may start a registry.
     if role in ("app", "writer", "recorder"):
@@ -46,7 +46,7 @@ def create(
 @tokens.command("list")
 def list_tokens(as_json: options.Json = False, tenant: options.Tenant = None) -> None:
     """Show the tenant's tokens."""
-    found = [vars(token) for token in options.opened(tenant).tokens()]
+    found = [vars(token) for token in options.open_provenance(tenant).tokens()]
     if as_json:
         terminal.print_json(found)
     else:
@@ -60,7 +60,7 @@ def revoke(
     tenant: options.Tenant = None,
 ) -> None:
     """Stop a token from working."""
-    options.opened(tenant).revoke_token(token_id.strip())
+    options.open_provenance(tenant).revoke_token(token_id.strip())
     terminal.say("Revoked.")
 
 
@@ -76,7 +76,7 @@ def restored(
     It logs the restore and revokes every tenant's tokens, since the backup does not know which
     of them were revoked after it was made.
     """
-    provenance = options.opened()
+    provenance = options.open_provenance()
     provenance.check()
     terminal.confirm("Revoke the access tokens of every tenant? They must be issued again.", yes)
     if revoked := provenance.restored([token_id.strip() for token_id in keep or ()]):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from bimark_provenance.cli.terminal import console, inert, print_table, say
+from bimark_provenance.cli.terminal import console, escape_controls, print_table, say
 
 if TYPE_CHECKING:
     from bimark_provenance.audit.result import AuditResult, Match
@@ -140,7 +140,7 @@ def _highlight(text: str, match: Match) -> None:
     say(f"The record's words are {'in double brackets' if plain else 'highlighted'}:")
     for piece, marked in excerpt(text, match.spans, margin=120):
         bracketed = f"[[{piece}]]" if marked and plain else piece
-        shown.append(inert(bracketed), "black on yellow" if marked else None)
+        shown.append(escape_controls(bracketed), "black on yellow" if marked else None)
     out.print(shown)
 
 
@@ -153,5 +153,5 @@ def _redline(text: str, differences: list[Difference]) -> None:
     shown = Text()
     for piece, kind in redline(text, differences):
         form, style = _REDLINE[kind]
-        shown.append(inert(form.format(piece)), style)
+        shown.append(escape_controls(form.format(piece)), style)
     console().print(shown)

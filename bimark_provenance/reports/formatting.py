@@ -31,7 +31,7 @@ def listed(items: Sequence[str]) -> str:
     return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
 
 
-def when(moment: datetime | str, zone: str = "UTC") -> str:
+def format_time(moment: datetime | str, zone: str = "UTC") -> str:
     """A time for people, always with its zone."""
     parsed = datetime.fromisoformat(moment) if isinstance(moment, str) else moment
     local = parsed.astimezone(UTC if zone == "UTC" else parse_zone(zone))
@@ -61,7 +61,7 @@ def odds(bound: float) -> str:
     return f"at most 1 in {number:,}"
 
 
-def visible(name: object) -> str:
+def escape_invisible(name: object) -> str:
     """Spell out control and invisible characters, so that one name cannot pass as another."""
     return "".join(
         ascii(char)[1:-1] if unicodedata.category(char) in ("Cc", "Cf", "Cs") else char

@@ -2,7 +2,14 @@
 
 from jinja2 import ChoiceLoader, Environment, PackageLoader, StrictUndefined
 
-from bimark_provenance.reports.formatting import counted, day, odds, share, visible, when
+from bimark_provenance.reports.formatting import (
+    counted,
+    day,
+    escape_invisible,
+    format_time,
+    odds,
+    share,
+)
 from bimark_provenance.reports.results.view import SHOWN_CHARACTERS
 
 
@@ -16,7 +23,12 @@ def environment(*packages: str) -> Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    templates.filters |= {"number": "{:,}".format, "when": when, "day": day, "visible": visible}
+    templates.filters |= {
+        "number": "{:,}".format,
+        "format_time": format_time,
+        "day": day,
+        "escape_invisible": escape_invisible,
+    }
     templates.filters |= {"share": share, "counted": counted, "odds": odds}
     templates.globals["shown_characters"] = SHOWN_CHARACTERS
     return templates

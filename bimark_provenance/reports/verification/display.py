@@ -8,7 +8,7 @@ from typing import Any
 
 from bimark_provenance.documents.places import first_few
 from bimark_provenance.keys.signing import PublicKeys
-from bimark_provenance.reports.formatting import odds, when
+from bimark_provenance.reports.formatting import format_time, odds
 from bimark_provenance.reports.verification.file_check import FileCheck
 
 Fact = tuple[str, Any]
@@ -46,10 +46,10 @@ def heading(check: FileCheck) -> str:
     genuine = f"This {_KINDS.get(name, 'signed statement')} is genuine"
     if check.about_another_file:
         return f"{genuine}, but is about another file"
-    return f"{genuine}, but {limit}" if (limit := limit_of(check)) else genuine
+    return f"{genuine}, but {limit}" if (limit := coverage_caveat(check)) else genuine
 
 
-def limit_of(check: FileCheck) -> str | None:
+def coverage_caveat(check: FileCheck) -> str | None:
     """What a first line must add, so that a part's result does not pass for its file's."""
     covers, part, _ = check.coverage
     if covers == "unknown":
@@ -118,5 +118,7 @@ def _describe_proof(proof: dict[str, Any]) -> str:
     who = "not disclosed" if user is None else user["id"] or "(anonymous)"
     line = f"{start['id']}, user {who}, {start['model_id']}, {start['created_at']}"
     if "imported_at" in start:
-        return f"{line}, as a log gave them. It was imported on {when(start['imported_at'])}."
+        return (
+            f"{line}, as a log gave them. It was imported on {format_time(start['imported_at'])}."
+        )
     return line

@@ -17,7 +17,7 @@ from bimark_provenance.base.periods import parse_zone
 from bimark_provenance.documents.advice import without_advice
 from bimark_provenance.documents.document import Reading
 from bimark_provenance.errors import InputError
-from bimark_provenance.reports.formatting import when
+from bimark_provenance.reports.formatting import format_time
 from bimark_provenance.reports.templating import environment
 from bimark_provenance.service.responses import json_error, page_headers
 
@@ -51,12 +51,12 @@ def _reading_for_visitors(reading: Reading) -> Reading:
     return replace(reading, unread=tuple(unread))
 
 
-def _when(moment: datetime | str, zone: str | None = None) -> str:
-    return when(moment, zone or _ZONE.get())
+def _format_time(moment: datetime | str, zone: str | None = None) -> str:
+    return format_time(moment, zone or _ZONE.get())
 
 
 _TEMPLATES = environment(__package__)
-_TEMPLATES.filters |= {"when": _when, "without_advice": without_advice}
+_TEMPLATES.filters |= {"format_time": _format_time, "without_advice": without_advice}
 _TEMPLATES.filters["for_visitors"] = _reading_for_visitors
 _TEMPLATES.globals |= {"statuses": _STATUSES, "kinds": _KINDS}
 _STYLE, _SCRIPT = (_TEMPLATES.get_template(name).render() for name in ("site.css", "site.js"))
