@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from bimark_provenance.passages.odds import Step
 from bimark_provenance.text.tokenizer import StoredTokenizer
 from bimark_provenance.watermark import Prf
-from bimark_provenance.watermark.leans import layer_weights
+from bimark_provenance.watermark.layer_weights import layer_weights
 
 #: Gives a text's log-probability under some model, spread over its characters.
 Assist = Callable[[str], NDArray[np.float64]]

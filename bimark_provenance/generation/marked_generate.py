@@ -61,8 +61,8 @@ def marked_generate(
         on_greedy: ``"warn"`` records greedy output as unmarked, and ``"refuse"`` raises an error.
         **kwargs: Passed to ``generate``.
     """
+    from bimark_provenance.backends.transformers.collector import TokenCollector
     from bimark_provenance.backends.transformers.decoding import end_tokens, watermark_for
-    from bimark_provenance.backends.transformers.rows import Rows
 
     _require_token_ids(input_ids)
     users = [user_id] * len(input_ids) if user_id is None or isinstance(user_id, str) else user_id
@@ -91,7 +91,7 @@ def marked_generate(
         watermark = watermark_for(marks, tokenizer, settings.pop("seed", None))
         processor = watermark.processor
         ends = end_tokens(settings.get("eos_token_id", model.generation_config.eos_token_id))
-        rows = Rows(recordings, processor, stored, ends, settings.get("streamer"))
+        rows = TokenCollector(recordings, processor, stored, ends, settings.get("streamer"))
         if settings.get("streamer") is not None:
             settings["streamer"] = rows
         if criteria := settings.get("stopping_criteria"):

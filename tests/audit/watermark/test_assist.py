@@ -12,7 +12,7 @@ from bimark_provenance.evaluation.simulated import SimulatedRecords
 from bimark_provenance.evaluation.work_prompts import WORK_PROMPTS
 from bimark_provenance.text.tokenizer import StoredTokenizer
 from bimark_provenance.watermark import Marker, Prf
-from bimark_provenance.watermark.leans import layer_weights
+from bimark_provenance.watermark.layer_weights import layer_weights
 from tests.support.models import as_user
 from tests.support.writer import human_text, language, named, write
 

@@ -15,7 +15,7 @@ from bimark_provenance.recording import Outcome, Recording
 from bimark_provenance.text.tokenizer import StoredTokenizer
 
 
-class Rows:
+class TokenCollector:
     """It is a streamer and a stopping criterion, to keep each token before the caller's own see it.
 
     Which of the two is called first depends on the version of transformers.
