@@ -18,8 +18,8 @@ import torch
 from platformdirs import user_cache_path
 
 from benchmarks.harness.cache import ROOT
+from benchmarks.inputs.assistant_replies import replies, shuffle_sentences
 from benchmarks.inputs.cached_assist import CachedAssist
-from benchmarks.rewritten import replies, shuffle_sentences
 from bimark_provenance.evaluation.edits import crop, delete_words, quote_in_mail, replace_words
 from bimark_provenance.passages.bettors import LIMIT
 from bimark_provenance.passages.features import feature_table

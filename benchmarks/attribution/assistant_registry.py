@@ -9,8 +9,8 @@ from unittest import mock
 import numpy as np
 
 from benchmarks.harness.sizes import sized
+from benchmarks.inputs.assistant_replies import replies
 from benchmarks.inputs.registries import RECORDS, fresh_registry
-from benchmarks.rewritten import replies
 from bimark_provenance.backends.choose import choose_backend
 from bimark_provenance.backends.embedding import load_embedder, sentences_of
 from bimark_provenance.passages.odds import Step

@@ -5,7 +5,7 @@ from benchmarks.attribution.rewrites import found_texts, is_attributed, scored
 from benchmarks.harness.sizes import sized
 from benchmarks.harness.tables import figure, percent, table
 from benchmarks.harness.timing import median_ms, seconds
-from benchmarks.rewritten import replies
+from benchmarks.inputs.assistant_replies import replies
 from bimark_provenance.backends.choose import load_assist
 
 TIMED, TIMED_WITH_ASSIST = sized((20, 4), smoke=(1, 1))

@@ -9,8 +9,8 @@ import sqlalchemy as sa
 from benchmarks.attribution import assistant_registry
 from benchmarks.harness.tables import count_of, figure, percent, table
 from benchmarks.inputs.assistant import TURN_TOKENS
+from benchmarks.inputs.assistant_replies import replies, shuffle_sentences
 from benchmarks.inputs.cached_assist import CachedAssist
-from benchmarks.rewritten import replies, shuffle_sentences
 from bimark_provenance.evaluation.edits import replace_words
 from bimark_provenance.passages import odds_bet
 from bimark_provenance.passages.draws import Draws

@@ -7,11 +7,11 @@ from collections import Counter
 from functools import cache
 from unittest import mock
 
-from benchmarks.damage import DAMAGE
 from benchmarks.harness.sizes import sized
 from benchmarks.harness.tables import count_of, figure, percent, table
 from benchmarks.harness.timing import seconds
 from benchmarks.inputs.corpus import CELLS, corpus_for
+from benchmarks.inputs.damage import DAMAGE
 from benchmarks.inputs.registries import RECORDS, fresh_registry, register
 from bimark_provenance.evaluation.edits import EDITS
 from bimark_provenance.text.spans import overlap

@@ -5,11 +5,11 @@ import random
 import sqlalchemy as sa
 
 from benchmarks.attribution.tracing import human_words
-from benchmarks.damage import DAMAGE
 from benchmarks.harness.sizes import sized
 from benchmarks.harness.tables import figure, percent, table
 from benchmarks.harness.timing import median_ms, seconds
 from benchmarks.inputs.corpus import corpus_for
+from benchmarks.inputs.damage import DAMAGE
 from benchmarks.inputs.replies import MAX_TOKENS, STRANGERS_EACH, strangers_replies, work_replies
 from benchmarks.inputs.work_registry import (
     TEMPERATURES,

@@ -75,7 +75,7 @@ def one_look(options):
 
 def every_look(options):
     """The whole search, with its repairs and windows, on quoted 200-word passages."""
-    from benchmarks.damage import DAMAGE
+    from benchmarks.inputs.damage import DAMAGE
 
     corpus, rng = corpus_for(options), random.Random(0)
     crowd, bounds = SimulatedRecords(Profile.coded(), [], RECORDS), []

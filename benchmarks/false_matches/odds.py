@@ -16,8 +16,8 @@ import numpy as np
 from benchmarks.harness.sizes import sized
 from benchmarks.harness.tables import figure, table
 from benchmarks.harness.timing import seconds
+from benchmarks.inputs.assistant_replies import replies
 from benchmarks.inputs.registries import fresh_registry
-from benchmarks.rewritten import replies
 from bimark_provenance import ChatBiMark
 from bimark_provenance.backends.step import host
 from bimark_provenance.evaluation.work_prompts import WORK_PROMPTS

@@ -14,8 +14,8 @@ import sys
 import numpy as np
 
 from benchmarks.harness.cache import read_rows
+from benchmarks.inputs.assistant_replies import DATA
 from benchmarks.inputs.corpus import KEY
-from benchmarks.rewritten import DATA
 from bimark_provenance.backends.choose import choose_backend
 from bimark_provenance.backends.llama_cpp.cache import TokenSequence
 from bimark_provenance.backends.step.host import draw_rows

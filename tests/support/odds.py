@@ -6,7 +6,7 @@ from functools import cache
 
 import numpy as np
 
-from benchmarks.rewritten import replies
+from benchmarks.inputs.assistant_replies import replies
 from bimark_provenance.passages.given_odds import steps_from
 from bimark_provenance.recording import Outcome
 from bimark_provenance.registry.records.reader import fetch

@@ -5,7 +5,7 @@ import random
 import numpy as np
 import pytest
 
-from benchmarks.damage import DAMAGE
+from benchmarks.inputs.damage import DAMAGE
 from bimark_provenance import Provenance, verify_signed
 from bimark_provenance.audit.passage import candidates
 from bimark_provenance.audit.signed import detection

@@ -6,7 +6,7 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 
-from benchmarks.rewritten import shuffle_sentences
+from benchmarks.inputs.assistant_replies import shuffle_sentences
 from bimark_provenance import Provenance, verify_signed
 from bimark_provenance.audit.passage import similar
 from bimark_provenance.audit.signed import detection

@@ -3,7 +3,7 @@ from unittest import mock
 
 import pytest
 
-from benchmarks.damage import DAMAGE
+from benchmarks.inputs.damage import DAMAGE
 from bimark_provenance import Provenance
 from bimark_provenance.keys import Secret
 from bimark_provenance.text.words import Words

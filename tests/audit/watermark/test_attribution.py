@@ -3,7 +3,7 @@ import random
 import numpy as np
 import pytest
 
-from benchmarks.damage import DAMAGE
+from benchmarks.inputs.damage import DAMAGE
 from bimark_provenance import InputError, Provenance
 from bimark_provenance.audit.watermark.schemes import SchemeSearch
 from bimark_provenance.audit.watermark.search import find_messages

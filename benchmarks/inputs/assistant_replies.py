@@ -11,7 +11,7 @@ import numpy as np
 from benchmarks.harness.cache import read_rows
 from bimark_provenance.passages.kept import KeptReply
 
-DATA = Path(__file__).parent / "data"
+DATA = Path(__file__).parents[1] / "data"
 
 
 @dataclass(frozen=True)
