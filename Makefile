@@ -17,12 +17,13 @@ IN_MEMORY = $(shell df -Pk /dev/shm 2>/dev/null | awk 'NR == 2 && $$4 > 4 * 2^20
 PYTEST = $(IN_MEMORY) OMP_NUM_THREADS=1 \
 	$(BIN)/pytest --numprocesses auto --maxprocesses 8 --dist worksteal -q
 # What `make test-fast` runs, less the tests that are marked slow. Keep it under 90 s on two cores.
-FAST := $(addprefix tests/, base keys passages recording watermark test_formats.py \
+FAST := $(addprefix tests/, base generation keys passages recording watermark test_formats.py \
 	audit/test_disagreement.py audit/passage/test_search.py audit/watermark/test_attribution.py \
 	backends/step/test_host.py docs/test_lists.py gateway/relay/test_recorded.py \
 	langchain/test_generation.py reports/compliance/test_report.py \
 	registry/access registry/ledger registry/privacy registry/records/test_records.py \
-	registry/database/test_migrations.py registry/database/test_restore.py)
+	registry/database/test_migrations.py registry/database/test_restore.py \
+	registry/test_key_rotation.py)
 
 .PHONY: demo docs reference llama-cpp node-clients test test-fast test-install test-litellm test-ollama test-open-webui test-servers test-vllm lint bench bench-vllm bench-gateway bench-relay
 

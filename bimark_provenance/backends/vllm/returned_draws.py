@@ -6,7 +6,7 @@ number on the token itself, and one that reports processed log-probabilities sho
 the other. No model's own output comes near that range, so nothing else can pass as a draw.
 
 A client that wants odds asks for more log-probabilities. Each other candidate then gets a negative
-logit that encodes its level, and two spare tokens carry the levels of the rest and of the drawn one.
+logit that encodes its level. Two spare tokens carry the levels of the rest and of the drawn one.
 """
 
 from collections.abc import Mapping
