@@ -12,15 +12,10 @@ from bimark_provenance.audit import signed
 from bimark_provenance.audit.assist import Assist, LayerAssist
 from bimark_provenance.audit.lookup import MessageMatch, decode_message, lookup_message
 from bimark_provenance.audit.notes import Note, NoteCode
-from bimark_provenance.audit.options import (
-    MAX_CHARACTERS,
-    AuditOptions,
-    Techniques,
-    as_document,
-    check_arguments,
-)
+from bimark_provenance.audit.options import MAX_CHARACTERS, Techniques, as_document, check_arguments
 from bimark_provenance.audit.procedure import audit_text
 from bimark_provenance.audit.result import AuditResult
+from bimark_provenance.audit.scope import AuditScope
 from bimark_provenance.documents.document import Document
 from bimark_provenance.errors import EmptyFilterWarning, InputError, RegistryError
 from bimark_provenance.keys.signing import sign
@@ -76,19 +71,21 @@ class Auditor:
                 self._update(meaning_index, progress, index_seconds)
         elif load_embedder is not None:
             raise InputError("A search by meaning looks at wording, and this technique does not.")
-        options = AuditOptions(
-            technique=technique,
-            alpha=alpha,
-            where=where,
-            weak_leads=weak_leads,
-            assist=assist,
-            knows_request=request is not None,
-            meaning_index=meaning_index,
-            empty_filter=empty_filter,
-        )
         is_slow = meaning_index is not None or where != RecordFilter()
         with registry.database.read(slow=is_slow) as connection:
-            result = audit_text(connection, registry, document, options)
+            scope = AuditScope(
+                connection=connection,
+                registry=registry,
+                technique=technique,
+                alpha=alpha,
+                where=where,
+                weak_leads=weak_leads,
+                assist=assist,
+                knows_request=request is not None,
+                meaning_index=meaning_index,
+                empty_filter=empty_filter,
+            )
+            result = audit_text(scope, document)
         try:
             if logged:
                 self._log(result, document.text)

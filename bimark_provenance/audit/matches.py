@@ -89,7 +89,7 @@ class MatchCollector:
         records, bound = self._records_of(hit, MAX_RECORDS_PER_MESSAGE), hit.bound
         if any(stored.record.can_be_bet_on for stored in records):
             bound /= 1 - self._scope.passage_share
-        if bound > self._scope.options.alpha:
+        if bound > self._scope.alpha:
             self.near_misses.append(hit)
             return
         compared = [(it, self.compare_wording(it, hit.outline)) for it in self.verified(records)]
@@ -123,7 +123,7 @@ class MatchCollector:
         for stored in check_in_ledger(self._scope.connection, self._keyring, records):
             if stored.record.problems:
                 self.damaged[stored.record.id] = stored.record
-            elif self._scope.options.where.admits(stored.record):
+            elif self._scope.where.admits(stored.record):
                 verified.append(stored)
             else:
                 self.filtered_out = True
@@ -148,7 +148,7 @@ class MatchCollector:
         record, text = stored.record, self.document.text
         own_text = text[: self.document.own_length]
         verbatim = self._is_verbatim(record, own_text, wording)
-        attributed = bound is not None and bound <= self._scope.options.alpha
+        attributed = bound is not None and bound <= self._scope.alpha
         # A loose alpha must not become a way to read other people's replies.
         may_show = attributed and bound is not None and bound <= LEAD_BOUND
         reply = None

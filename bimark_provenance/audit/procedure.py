@@ -5,12 +5,9 @@ from __future__ import annotations
 import hashlib
 from datetime import UTC, datetime
 
-import sqlalchemy as sa
-
 from bimark_provenance.audit import restores
 from bimark_provenance.audit.labels import check_labels
 from bimark_provenance.audit.matches import MatchCollector
-from bimark_provenance.audit.options import AuditOptions
 from bimark_provenance.audit.passage.bets import Bets
 from bimark_provenance.audit.passage.candidates import find_candidates
 from bimark_provenance.audit.passage.matcher import PassageMatcher
@@ -32,44 +29,39 @@ from bimark_provenance.keys.messages import format_message
 from bimark_provenance.keys.signing import PublicKeys
 from bimark_provenance.passages.tiles import Tiles
 from bimark_provenance.registry.records.reader import RecordFilter
-from bimark_provenance.registry.registry import Registry
 
 
-def audit_text(
-    connection: sa.Connection, registry: Registry, document: Document, options: AuditOptions
-) -> AuditResult:
-    """Audit a text against the tenant's records."""
-    # 1. Count the records and share alpha among them, before any is compared with the text.
-    scope = AuditScope(connection, registry, options)
+def audit_text(scope: AuditScope, document: Document) -> AuditResult:
+    """Audit a text against the tenant's records, whose shares of alpha are already fixed."""
     collector = MatchCollector(scope, document)
     tiles = Tiles(document.text, collector.words)
 
-    # 2. Read the watermark under every scheme, and load the records behind each message found.
+    # 1. Read the watermark under every scheme, and load the records behind each message found.
     marks = WatermarkFindings()
-    if "watermark" in options.techniques:
+    if "watermark" in scope.techniques:
         marks = _search_watermark(scope, collector, tiles)
 
-    # 3. Look the wording up, and bet it against the draws and odds of the records that may have it.
-    passages, similar = PassageFindings(), SimilarRecords(OddsBets(registry.keyring, tiles))
-    if "passage" in options.techniques:
+    # 2. Look the wording up, and bet it against the draws and odds of the records that may have it.
+    passages, similar = PassageFindings(), SimilarRecords(OddsBets(scope.registry.keyring, tiles))
+    if "passage" in scope.techniques:
         candidates = find_candidates(scope, collector, marks)
         if not collector.has_sole_source and not collector.has_verbatim:
             similar = find_similar(scope, similar.bets)
         bets = Bets(scope, document.text, similar.bets)
         passages = PassageMatcher(scope, collector, bets, similar).add_matches(candidates)
 
-    # 4. Failing all that, read the watermark under keys whose records a restore may have lost.
-    if "watermark" in options.techniques:
+    # 3. Failing all that, read the watermark under keys whose records a restore may have lost.
+    if "watermark" in scope.techniques:
         _search_lost_schemes(scope, collector, marks)
 
-    # 5. Decide, and say what qualifies the verdict.
+    # 4. Decide, and say what qualifies the verdict.
     findings = Findings(scope, collector, marks, passages, similar)
     result = _result(decide(findings), findings)
     result.add_notes(*notes_on_verdict(findings))
 
-    # 6. Only now look at the file's labels, so that nothing above can rest on one.
+    # 5. Only now look at the file's labels, so that nothing above can rest on one.
     if document.labels:
-        result.labels.extend(check_labels(document.labels, PublicKeys.of(registry.keyring)))
+        result.labels.extend(check_labels(document.labels, PublicKeys.of(scope.registry.keyring)))
     result.add_notes(*notes_on_file(document, result.labels))
     return result
 
@@ -77,14 +69,14 @@ def audit_text(
 def _search_watermark(
     scope: AuditScope, collector: MatchCollector, tiles: Tiles
 ) -> WatermarkFindings:
-    wording_follows = scope.options.technique == "all"
+    wording_follows = scope.technique == "all"
     if wording_follows and len(scope.indexes) > UNSCREENED_SCHEMES:
         # The screen can skip the records that the search of the wording will compare anyway.
         skips_odds = reaches_all_odds(scope, tiles)
         for index in scope.indexes.values():
             index.skips_odds = skips_odds
     costs = {it: scope.costs.of_scheme(index.scheme_id) for it, index in scope.indexes.items()}
-    search = WatermarkSearch(collector.document.text, costs, scope.options.alpha, scope.vote_assist)
+    search = WatermarkSearch(collector.document.text, costs, scope.alpha, scope.vote_assist)
     collector.has_sole_source = any(collector.is_sole_source(hit) for hit in search.start())
     if not collector.has_sole_source:
         search.finish()
@@ -100,7 +92,7 @@ def _search_lost_schemes(
     """These schemes have no records, so they change only whether ``marks`` shows a mark."""
     if not (schemes := restores.lost_schemes(scope)):
         return
-    alpha = scope.options.alpha
+    alpha = scope.alpha
     if not collector.matches and not marks.hits and 2 * marks.presence_bound > alpha:
         lost = find_messages(collector.document.text, schemes, alpha)
         if lost.presence_bound < marks.presence_bound:
@@ -110,8 +102,8 @@ def _search_lost_schemes(
 
 def _result(verdict: Verdict, findings: Findings) -> AuditResult:
     scope, collector, marks = findings.scope, findings.collector, findings.marks
-    options, document, damaged = scope.options, collector.document, collector.damaged.values()
-    read_watermark = scope.indexes and "watermark" in options.techniques
+    document, damaged = collector.document, collector.damaged.values()
+    read_watermark = scope.indexes and "watermark" in scope.techniques
     extracted = marks.extracted if findings.is_marked or marks.hits else None
     return AuditResult(
         verdict=verdict,
@@ -119,8 +111,8 @@ def _result(verdict: Verdict, findings: Findings) -> AuditResult:
         withheld_leads=collector.withheld_leads,
         damaged_records={record.id: list(record.problems) for record in damaged},
         damage_codes={record.id: list(record.problem_codes) for record in damaged},
-        alpha=options.alpha,
-        techniques=options.techniques,
+        alpha=scope.alpha,
+        techniques=scope.techniques,
         records_searched=scope.record_count,
         presence_bound=marks.presence_bound if read_watermark else None,
         extracted_message=format_message(*extracted) if extracted else None,
@@ -128,7 +120,7 @@ def _result(verdict: Verdict, findings: Findings) -> AuditResult:
         audited_at=datetime.now(UTC),
         reading=document.reading,
         file_sha256=document.sha256,
-        filters=_filters(options.where),
+        filters=_filters(scope.where),
     )
 
 

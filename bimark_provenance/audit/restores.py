@@ -27,15 +27,9 @@ class _NoMessages:
 
 def lost_schemes(scope: AuditScope) -> list[SchemeSearch]:
     """The schemes that would have followed each rotation, where the registry has none of them."""
-    keyring, catalogue = scope.registry.keyring, scope.registry.schemes
-    return [
-        SchemeSearch(
-            catalogue.prf(keyring, scheme),
-            catalogue.tokenizer(scope.connection, scheme.tokenizer),
-            _NoMessages(),
-        )
-        for scheme in _missing_schemes(keyring, (scheme for _, scheme in scope.stored_schemes))
-    ]
+    stored = (scheme for _, scheme in scope.stored_schemes)
+    missing = _missing_schemes(scope.registry.keyring, stored)
+    return [scope.search_of(scheme, _NoMessages()) for scheme in missing]
 
 
 def has_unregistered_key(scope: AuditScope) -> bool:

@@ -39,7 +39,7 @@ class Findings:
     @property
     def is_marked(self) -> bool:
         """Whether the text carries our watermark, whether or not a record fits it."""
-        return self.marks.presence_bound <= self.scope.options.alpha
+        return self.marks.presence_bound <= self.scope.alpha
 
     @cached_property
     def matches(self) -> list[Match]:
@@ -55,9 +55,9 @@ class Findings:
         """How many records pass the audit's filters, if it has any and a bound to narrow."""
         scope = self.scope
         has_bound = any(match.false_match_bound is not None for match in self.collector.matches)
-        if scope.options.where == RecordFilter() or not has_bound:
+        if scope.where == RecordFilter() or not has_bound:
             return None
-        return count_matching(scope.connection, scope.registry, scope.options.where)
+        return count_matching(scope.connection, scope.registry, scope.where)
 
     @cached_property
     def doubts(self) -> list[Note]:
@@ -106,7 +106,7 @@ def decide(findings: Findings) -> Verdict:
         return "unregistered"
     cannot_be_cleared = (
         findings.collector.document.unread
-        or findings.scope.options.empty_filter
+        or findings.scope.empty_filter
         or findings.collector.contradicted
         or findings.similar.is_partial
     )
@@ -124,7 +124,7 @@ def notes_on_verdict(findings: Findings) -> list[Note]:
         if findings.marks.screened and not findings.is_marked:
             notes.append(Note(NoteCode.SCHEMES_SCREENED, {"count": findings.marks.screened}))
         notes += findings.doubts + restores.restore_notes(scope)
-    if reason := scope.options.empty_filter:
+    if reason := scope.empty_filter:
         notes.append(Note(NoteCode.EMPTY_FILTER, {"reason": reason}))
     elif not matches and not scope.has_records():
         notes.append(Note(NoteCode.EMPTY_TENANT, {"tenant": scope.registry.tenant}))

@@ -57,7 +57,7 @@ class Bets:
     def __init__(self, scope: AuditScope, text: str, odds: OddsBets) -> None:
         self._scope, self._keyring, self._text = scope, scope.registry.keyring, text
         self.odds = odds
-        assist = scope.options.assist
+        assist = scope.assist
         self._assist = assist if isinstance(assist, RewriteAssist) else None
         self._tokenizers = {index.scheme_id: it.tokenizer for it, index in scope.indexes.items()}
         self._trackers: dict[tuple[str, str], tuple[TokenizedText, Tracker]] = {}

@@ -13,7 +13,7 @@ from bimark_provenance.audit.passage.bets import Bet, Bets
 from bimark_provenance.audit.scope import AuditScope
 from bimark_provenance.passages.odds_bet import MIN_CARRIED_BITS
 from bimark_provenance.registry.database.tables import records
-from bimark_provenance.registry.records.reader import StoredRecord, fetch, of_tenant
+from bimark_provenance.registry.records.reader import StoredRecord
 
 # This many replies are read on either side of one that the text resembles.
 _NEIGHBOURS = 12
@@ -66,18 +66,14 @@ def best_runs(
 
 def _neighbours(scope: AuditScope, seed: StoredRecord) -> list[StoredRecord]:
     """A reply among those around it in its conversation, in order."""
-    connection, registry, seq = scope.connection, scope.registry, seed.row["seq"]
     same = (
         records.c.conversation_id == seed.record.conversation_id,
-        of_tenant(registry.tenant),
         # Applications choose the ids, so those of two users may be the same.
         records.c.user_seq.is_not_distinct_from(seed.row["user_seq"]),
     )
-    backwards = [records.c.seq.desc()]
-    earlier = fetch(
-        connection, registry, *same, records.c.seq < seq, order=backwards, limit=_NEIGHBOURS
-    )
-    later = fetch(connection, registry, *same, records.c.seq > seq, limit=_NEIGHBOURS)
+    seq, backwards = seed.row["seq"], [records.c.seq.desc()]
+    earlier = scope.fetch(*same, records.c.seq < seq, order=backwards, limit=_NEIGHBOURS)
+    later = scope.fetch(*same, records.c.seq > seq, limit=_NEIGHBOURS)
     return [*earlier[::-1], seed, *later]
 
 

@@ -36,9 +36,9 @@ class PassageMatcher:
     def __init__(
         self, scope: AuditScope, collector: MatchCollector, bets: Bets, similar: SimilarRecords
     ) -> None:
-        self._scope, self._options = scope, scope.options
+        self._scope = scope
         self._collector, self._bets, self._similar = collector, bets, similar
-        self._lead_bound = max(scope.options.alpha, LEAD_BOUND)
+        self._lead_bound = max(scope.alpha, LEAD_BOUND)
 
     def add_matches(self, candidates: Candidates) -> PassageFindings:
         """Add the records that the wording attributes, then those that it only leads to."""
@@ -53,7 +53,7 @@ class PassageMatcher:
             self._bet_with_assist(likeliest)
         winners = self._winning_bets(likeliest)
         attributed = {match.record.id for match in collector.matches}
-        attributed |= {it.stored.record.id for it in winners if it.bet.bound <= self._options.alpha}
+        attributed |= {it.stored.record.id for it in winners if it.bet.bound <= self._scope.alpha}
         in_conversations = self._add_conversations(likeliest, attributed)
         attributed |= {match.record.id for match in collector.matches if match.attributed}
 
@@ -97,7 +97,7 @@ class PassageMatcher:
             if tile in tiles or not stored.record.has_odds:
                 continue
             tiles.add(tile)
-            unproven = (bet := self._own_bet(stored)) and bet.bound > self._options.alpha
+            unproven = (bet := self._own_bet(stored)) and bet.bound > self._scope.alpha
             if unproven and len(tiles) <= _MAX_ASSISTED and self._similar.is_promising(stored):
                 self._bets.add_assisted_bet(stored)
 
@@ -151,8 +151,8 @@ class PassageMatcher:
         for hit in hits:
             bound = bet.bound if (bet := self._own_bet(hit.stored)) else None
             is_weak = bound is not None and bound > self._lead_bound
-            if is_weak and not self._options.weak_leads and not hit.wording.is_most_of_the_text():
-                collector.withheld_leads += self._options.where.admits(hit.stored.record)
+            if is_weak and not self._scope.weak_leads and not hit.wording.is_most_of_the_text():
+                collector.withheld_leads += self._scope.where.admits(hit.stored.record)
             elif collector.verified([hit.stored]):
                 collector.add("passage", hit.stored, hit.wording, hit.record_count, bound)
 
@@ -162,7 +162,7 @@ class PassageMatcher:
         for stored in collector.verified(copies):
             if self._has_bound(stored):
                 continue
-            if self._options.weak_leads:
+            if self._scope.weak_leads:
                 bound = bet.bound if (bet := self._bets.on(stored)) else None
                 wording = collector.compare_wording(stored)
                 collector.add("passage", stored, wording, len(copies), bound)
@@ -170,17 +170,17 @@ class PassageMatcher:
                 collector.withheld_leads += 1
 
     def _add_similar(self, records: Sequence[StoredRecord]) -> None:
-        collector, similar, options = self._collector, self._similar, self._options
-        is_close = similar.is_promising if options.weak_leads else similar.is_close
+        scope, collector, similar = self._scope, self._collector, self._similar
+        is_close = similar.is_promising if scope.weak_leads else similar.is_close
         close = [
             stored
             for stored in records
             if is_close(stored)
-            and options.where.admits(stored.record)
+            and scope.where.admits(stored.record)
             and not self._has_bound(stored)
         ]
         close = sorted(close, key=similar.rank, reverse=True)[:_SIMILAR_LISTED]
-        if not options.weak_leads:
+        if not scope.weak_leads:
             collector.withheld_leads += len(close)
             return
         for stored in collector.verified(close):

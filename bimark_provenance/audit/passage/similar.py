@@ -89,7 +89,7 @@ def reaches_all_odds(scope: AuditScope, tiles: Tiles) -> bool:
 
 def find_similar(scope: AuditScope, bets: OddsBets) -> SimilarRecords:
     """Search by words, and by meaning if there is an index for that."""
-    connection, registry, meaning = scope.connection, scope.registry, scope.options.meaning_index
+    connection, registry, meaning = scope.connection, scope.registry, scope.meaning_index
     found, index, tiles = SimilarRecords(bets), WordIndex(registry), bets.tiles.all[:MOST_TILES]
     if words.name in registry.database.missing_schema or not _keeps_wording(connection, index):
         if meaning is not None:
