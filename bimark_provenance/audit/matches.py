@@ -1,4 +1,4 @@
-"""Turn what each technique found into the matches that a result lists."""
+"""Collect what each technique finds, and turn it into the matches that a result lists."""
 
 from __future__ import annotations
 
@@ -8,12 +8,15 @@ from typing import NamedTuple
 import numpy as np
 import regex
 
+from bimark_provenance.audit.passage.odds_bets import OddsBets
+from bimark_provenance.audit.passage.similar import SimilarRecords
 from bimark_provenance.audit.passage.wording import Wording, contradicts
 from bimark_provenance.audit.result import LEAD_BOUND, Conversation, Match
 from bimark_provenance.audit.scope import AuditScope
-from bimark_provenance.audit.watermark.search import WatermarkHit
+from bimark_provenance.audit.watermark.search import WatermarkFindings, WatermarkHit
 from bimark_provenance.documents.document import Document
 from bimark_provenance.documents.places import first_few
+from bimark_provenance.passages.tiles import Tiles
 from bimark_provenance.recording import Technique
 from bimark_provenance.registry.records import statements
 from bimark_provenance.registry.records.proofs import check_in_ledger
@@ -34,12 +37,13 @@ _EMOJI = regex.compile(r" ?(?:(?=[\p{Extended_Pictographic}\p{Regional_Indicator
 _MAX_COMPARED_LENGTHS, _MARGIN_CHARACTERS = 12, 200
 
 
-class MatchCollector:
-    """One audit's matches, and what was kept out of them.
+class Findings:
+    """What an audit has found in a text so far. Each search adds to it.
 
     Attributes:
-        words: The text's words.
-        matches: In the order that they were added.
+        marks: What the watermark says.
+        similar: The records that resemble the text.
+        matches: In the order that they were added, until they are ranked.
         stored: The record behind each match, by its id.
         bounded_messages: The :func:`message_key` of each record that has a bound of its own.
         has_sole_source: Whether the watermark search stopped at a record that wrote all the text.
@@ -49,11 +53,16 @@ class MatchCollector:
         contradicted: The hits whose records have none of the text's wording.
         wording_unchecked: Whether some match has no wording to show where it lies.
         withheld_leads: How many weak leads were left out.
+        boilerplate: Whether some passage is held by too many records to name any.
+        superseded: How many records were left out because another holds their passage and more.
+        truncated: Whether so many records share passages with the text that none was checked.
     """
 
     def __init__(self, scope: AuditScope, document: Document) -> None:
-        self._scope, self._keyring = scope, scope.registry.keyring
+        self.scope, self._keyring = scope, scope.registry.keyring
         self.document, self.words = document, Words(document.text)
+        self.odds = OddsBets(self._keyring, Tiles(document.text, self.words))
+        self.marks, self.similar = WatermarkFindings(), SimilarRecords(self.odds)
         self.matches: list[Match] = []
         self.stored: dict[str, StoredRecord] = {}
         self.bounded_messages: set[tuple[int | None, str]] = set()
@@ -64,14 +73,16 @@ class MatchCollector:
         self.contradicted: list[WatermarkHit] = []
         self.wording_unchecked = False
         self.withheld_leads = 0
+        self.boilerplate = False
+        self.superseded = 0
+        self.truncated = False
 
     @property
-    def has_verbatim(self) -> bool:
-        """Whether the text is one reply and nothing else, so that it is no rewrite of another."""
-        return any(match.verbatim for match in self.matches)
+    def is_marked(self) -> bool:
+        """Whether the text carries our watermark, whether or not a record fits it."""
+        return self.marks.presence_bound <= self.scope.alpha
 
     def compare_wording(self, stored: StoredRecord, near: Sequence[Span] = ()) -> Wording | None:
-        """:meth:`Wording.compare` on this text."""
         return Wording.compare(self._keyring, stored, self.words, near)
 
     def is_sole_source(self, hit: WatermarkHit) -> bool:
@@ -88,8 +99,8 @@ class MatchCollector:
         """Add the records behind a message."""
         records, bound = self._records_of(hit, MAX_RECORDS_PER_MESSAGE), hit.bound
         if any(stored.record.can_be_bet_on for stored in records):
-            bound /= 1 - self._scope.passage_share
-        if bound > self._scope.alpha:
+            bound /= 1 - self.scope.passage_share
+        if bound > self.scope.alpha:
             self.near_misses.append(hit)
             return
         compared = [(it, self.compare_wording(it, hit.outline)) for it in self.verified(records)]
@@ -120,10 +131,10 @@ class MatchCollector:
         if not records:
             return []
         verified = []
-        for stored in check_in_ledger(self._scope.connection, self._keyring, records):
+        for stored in check_in_ledger(self.scope.connection, self._keyring, records):
             if stored.record.problems:
                 self.damaged[stored.record.id] = stored.record
-            elif self._scope.where.admits(stored.record):
+            elif self.scope.where.admits(stored.record):
                 verified.append(stored)
             else:
                 self.filtered_out = True
@@ -148,7 +159,7 @@ class MatchCollector:
         record, text = stored.record, self.document.text
         own_text = text[: self.document.own_length]
         verbatim = self._is_verbatim(record, own_text, wording)
-        attributed = bound is not None and bound <= self._scope.alpha
+        attributed = bound is not None and bound <= self.scope.alpha
         # A loose alpha must not become a way to read other people's replies.
         may_show = attributed and bound is not None and bound <= LEAD_BOUND
         reply = None
@@ -177,6 +188,7 @@ class MatchCollector:
             differences=located.differences,
             rewritten=located.rewritten,
             conversation=conversation,
+            narrowed_bound=self.scope.narrowed(bound, stored),
         )
         self.matches.append(match)
 
@@ -192,11 +204,12 @@ class MatchCollector:
             unmatched_spans=None,
             verbatim=None,
             only_similar=True,
+            narrowed_bound=self.scope.narrowed(bound, stored),
         )
         self.matches.append(match)
 
     def _records_of(self, hit: WatermarkHit, limit: int) -> list[StoredRecord]:
-        scope = self._scope
+        scope = self.scope
         has_message = scope.indexes[hit.scheme].holding(hit.message)
         return fetch(scope.connection, scope.registry, has_message, limit=limit)
 

@@ -10,11 +10,13 @@ import sqlalchemy as sa
 from bimark_provenance.audit.assist import Assist, LayerAssist, RewriteAssist
 from bimark_provenance.audit.options import Techniques
 from bimark_provenance.audit.watermark.schemes import Messages, SchemeSearch
+from bimark_provenance.base.forks import cached_property
 from bimark_provenance.keys import Scheme
 from bimark_provenance.recording import Technique
 from bimark_provenance.registry.database.tables import records
 from bimark_provenance.registry.indexes.meaning import MeaningIndex
 from bimark_provenance.registry.records.budget import DRAWS_SHARE, RecordCosts
+from bimark_provenance.registry.records.finder import count_matching
 from bimark_provenance.registry.records.message_index import (
     MessageIndex,
     schemes_have_odds,
@@ -71,6 +73,20 @@ class AuditScope:
     @property
     def techniques(self) -> list[Technique]:
         return ["watermark", "passage"] if self.technique == "all" else [self.technique]
+
+    @cached_property
+    def filtered_count(self) -> int | None:
+        """How many records pass the audit's filters, if it has any."""
+        if self.where == RecordFilter():
+            return None
+        return count_matching(self.connection, self.registry, self.where)
+
+    def narrowed(self, bound: float | None, stored: StoredRecord) -> float | None:
+        """A record's bound among only the records that pass the filters."""
+        # A bound of 1 was cut off there, and so cannot be scaled.
+        if bound is None or bound >= 1 or self.filtered_count is None:
+            return None
+        return bound * min(1.0, self.filtered_count / self.costs.of(stored))
 
     def search_of(
         self, scheme: Scheme, messages: Messages, temperature: float | None = None

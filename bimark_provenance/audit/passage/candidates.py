@@ -7,13 +7,10 @@ from __future__ import annotations
 
 from collections import Counter
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
-from bimark_provenance.audit.matches import MatchCollector
-from bimark_provenance.audit.scope import AuditScope
-from bimark_provenance.audit.watermark.search import WatermarkFindings
+from bimark_provenance.audit.matches import Findings
 from bimark_provenance.passages.fingerprints import PASSAGE_WORDS, index_hashes, whole_hash, winnow
 from bimark_provenance.registry.database.tables import records
 from bimark_provenance.registry.indexes.imported import live_records_by_hash
@@ -43,32 +40,21 @@ class Candidates:
             boilerplate, and any that the index proposed which fail their integrity check.
         likeliest: Records to bet on, which have the rarest wording or a high watermark score.
         identical: The records whose output has just the text's words, unless there are many.
-        truncated: Whether there were too many ``matching_records`` to read, so that none were.
         live_rows: The row numbers of the matching and identical records, had none been imported.
     """
 
     matching_records: list[StoredRecord]
     likeliest: list[StoredRecord]
     identical: list[StoredRecord]
-    truncated: bool
     live_rows: set[int]
 
 
-class _Rows(NamedTuple):
-    """The row numbers behind the like-named fields of ``Candidates``."""
-
-    matching: set[int]
-    identical: set[int]
-    truncated: bool
-
-
-def find_candidates(
-    scope: AuditScope, collector: MatchCollector, marks: WatermarkFindings
-) -> Candidates:
+def find_candidates(findings: Findings) -> Candidates:
     """Look the text's wording up under every key, and add what the watermark nearly named."""
-    connection, registry, words = scope.connection, scope.registry, collector.words
+    scope, words, marks = findings.scope, findings.words, findings.marks
+    connection, registry = scope.connection, scope.registry
     # If one record wrote all of the text, only copies are wanted, and no edited sources.
-    every_hash = len(words) <= _EVERY_HASH_WORDS and not collector.has_sole_source
+    every_hash = len(words) <= _EVERY_HASH_WORDS and not findings.has_sole_source
     winnowed: set[int] = set()
     asked, whole_hashes = [], []
     for key in registry.keyring.keys:
@@ -82,36 +68,36 @@ def find_candidates(
     rows_by_hash = records_by_hash(connection, all_hashes, _RECORDS_PER_HASH)
     live_by_hash = live_records_by_hash(connection, registry, rows_by_hash, _RECORDS_PER_HASH)
 
-    rows = _select_rows(rows_by_hash, winnowed, whole_hashes)
-    live = _select_rows(live_by_hash, winnowed, whole_hashes)
+    matching, identical, findings.truncated = _select_rows(rows_by_hash, winnowed, whole_hashes)
+    live_matching, live_identical, _ = _select_rows(live_by_hash, winnowed, whole_hashes)
     rarest = _rarest_rows(live_by_hash, len(words))
     rarest.update(seq for value in whole_hashes for seq in live_by_hash.get(value, ()))
 
-    indexed = scope.fetch(records.c.seq.in_(rows.matching | rows.identical | rarest))
+    indexed = scope.fetch(records.c.seq.in_(matching | identical | rarest))
     likeliest = {stored.row["seq"]: stored for stored in indexed if stored.row["seq"] in rarest}
-    unproven = (*collector.near_misses, *collector.contradicted)
+    unproven = (*findings.near_misses, *findings.contradicted)
     for scheme, message in [*marks.shortlist, *((hit.scheme, hit.message) for hit in unproven)]:
         marked = scope.fetch(scope.indexes[scheme].holding(message), limit=_RECORDS_PER_MESSAGE)
         likeliest |= {stored.row["seq"]: stored for stored in marked}
     return Candidates(
-        [it for it in indexed if it.row["seq"] in rows.matching or it.record.problems],
+        [it for it in indexed if it.row["seq"] in matching or it.record.problems],
         [it for it in likeliest.values() if it.record.can_be_bet_on],
-        [it for it in indexed if it.row["seq"] in rows.identical],
-        rows.truncated,
-        live.matching | live.identical,
+        [it for it in indexed if it.row["seq"] in identical],
+        live_matching | live_identical,
     )
 
 
 def _select_rows(
     by_hash: dict[int, list[int]], winnowed: set[int], whole_hashes: list[int]
-) -> _Rows:
+) -> tuple[set[int], set[int], bool]:
+    """The rows of the matching and the identical records, and whether too many records match."""
     matching = {
         seq for value in winnowed for seq in by_hash.get(value, [])[: BOILERPLATE_LIMIT + 1]
     }
     identical = {seq for value in whole_hashes for seq in by_hash.get(value, ())}
     truncated = len(matching) > MAX_CANDIDATES
     # Checking only some could make a shared passage look unique.
-    return _Rows(
+    return (
         set() if truncated else matching,
         set() if len(identical) > BOILERPLATE_LIMIT else identical,
         truncated,

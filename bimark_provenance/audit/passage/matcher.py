@@ -7,14 +7,13 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from bimark_provenance.audit.matches import MatchCollector, message_key
+from bimark_provenance.audit.matches import Findings, message_key
 from bimark_provenance.audit.passage.bets import Bet, Bets
 from bimark_provenance.audit.passage.candidates import Candidates
 from bimark_provenance.audit.passage.conversations import best_runs
-from bimark_provenance.audit.passage.search import PassageFindings, PassageHit, find_passages
-from bimark_provenance.audit.passage.similar import SimilarRecords, distinct
+from bimark_provenance.audit.passage.search import PassageHit, find_passages
+from bimark_provenance.audit.passage.similar import distinct
 from bimark_provenance.audit.result import LEAD_BOUND, Conversation
-from bimark_provenance.audit.scope import AuditScope
 from bimark_provenance.registry.records.reader import StoredRecord
 
 # The assist reads a long text against this many records at most.
@@ -33,16 +32,14 @@ class _WinningBet(NamedTuple):
 class PassageMatcher:
     """Adds to an audit's matches. Weak leads are only counted, unless they were asked for."""
 
-    def __init__(
-        self, scope: AuditScope, collector: MatchCollector, bets: Bets, similar: SimilarRecords
-    ) -> None:
-        self._scope = scope
-        self._collector, self._bets, self._similar = collector, bets, similar
-        self._lead_bound = max(scope.alpha, LEAD_BOUND)
+    def __init__(self, findings: Findings) -> None:
+        self._findings, self._scope, self._similar = findings, findings.scope, findings.similar
+        self._bets = Bets(findings.scope, findings.document.text, findings.odds)
+        self._lead_bound = max(findings.scope.alpha, LEAD_BOUND)
 
-    def add_matches(self, candidates: Candidates) -> PassageFindings:
+    def add_matches(self, candidates: Candidates) -> None:
         """Add the records that the wording attributes, then those that it only leads to."""
-        collector, similar = self._collector, self._similar
+        findings, similar = self._findings, self._similar
 
         # 1. Bet on the likeliest records, one at a time and then by conversation.
         likeliest = distinct([*candidates.likeliest, *similar.records])
@@ -52,42 +49,39 @@ class PassageMatcher:
         if self._bets.is_assisted:
             self._bet_with_assist(likeliest)
         winners = self._winning_bets(likeliest)
-        attributed = {match.record.id for match in collector.matches}
+        attributed = {match.record.id for match in findings.matches}
         attributed |= {it.stored.record.id for it in winners if it.bet.bound <= self._scope.alpha}
         in_conversations = self._add_conversations(likeliest, attributed)
-        attributed |= {match.record.id for match in collector.matches if match.attributed}
+        attributed |= {match.record.id for match in findings.matches if match.attributed}
 
         # 2. Find the records that have a passage of the text, word for word.
-        keyring = self._scope.registry.keyring
-        passages = find_passages(keyring, candidates, collector.words, attributed)
-        collector.verified(passages.damaged)  # None passes, and each is noted as damaged.
-        hits = {hit.stored.record.id: hit for hit in passages.hits}
+        passages = find_passages(findings, candidates.matching_records, attributed)
+        hits = {hit.stored.record.id: hit for hit in passages}
 
         # 3. List the winners of the bets, and then the other records with a passage, as leads.
         for stored, bet, record_count in winners:
             hit = hits.pop(stored.record.id, None)
-            if stored.record.id not in in_conversations and collector.verified([stored]):
+            if stored.record.id not in in_conversations and findings.verified([stored]):
                 self._add_bet(stored, bet, hit.record_count if hit else record_count)
-        collector.bounded_messages.update(message_key(it.stored) for it in winners)
+        findings.bounded_messages.update(message_key(it.stored) for it in winners)
         self._add_leads(hit for record_id, hit in hits.items() if record_id not in in_conversations)
 
         # 4. Add the weak leads: copies of an attributed text, or else records that resemble it.
-        listed = {match.record.id for match in collector.matches} | hits.keys()
+        listed = {match.record.id for match in findings.matches} | hits.keys()
         if attributed:
             self._add_copies([it for it in candidates.identical if it.record.id not in listed])
         else:
-            leads = [*collector.stored.values(), *(hit.stored for hit in hits.values())]
+            leads = [*findings.stored.values(), *(hit.stored for hit in hits.values())]
             best_rank = max(map(similar.rank, leads), default=-math.inf)
             others = (it for it in similar.records if it.record.id not in listed)
             self._add_similar([it for it in others if similar.rank(it) > best_rank])
-        return passages
 
     def _own_bet(self, stored: StoredRecord) -> Bet | None:
         """None if its message has a bound already: no bound tells apart records that share one."""
         return None if self._has_bound(stored) else self._bets.on(stored)
 
     def _has_bound(self, stored: StoredRecord) -> bool:
-        return message_key(stored) in self._collector.bounded_messages
+        return message_key(stored) in self._findings.bounded_messages
 
     def _bet_with_assist(self, records: Sequence[StoredRecord]) -> None:
         """The assist is slow, so it reads only the likeliest record for each part of the text."""
@@ -120,10 +114,10 @@ class PassageMatcher:
         record_count: int,
         conversation: Conversation | None = None,
     ) -> None:
-        self._collector.add(
+        self._findings.add(
             "passage",
             stored,
-            self._collector.compare_wording(stored, bet.outline),
+            self._findings.compare_wording(stored, bet.outline),
             record_count,
             bet.bound,
             bet.outline,
@@ -139,7 +133,7 @@ class PassageMatcher:
             alone = (bet.bound for stored in run.replies if (bet := self._bets.on(stored)))
             if bound > self._lead_bound or bound >= min(alone, default=1.0) or added & set(ids):
                 continue
-            if len(self._collector.verified(run.replies)) == len(ids):
+            if len(self._findings.verified(run.replies)) == len(ids):
                 conversation = Conversation(str(run.replies[0].record.conversation_id), ids)
                 for stored in run.replies:
                     self._add_bet(stored, run.bet, 1, conversation)
@@ -147,30 +141,30 @@ class PassageMatcher:
         return added
 
     def _add_leads(self, hits: Iterable[PassageHit]) -> None:
-        collector = self._collector
+        findings = self._findings
         for hit in hits:
             bound = bet.bound if (bet := self._own_bet(hit.stored)) else None
             is_weak = bound is not None and bound > self._lead_bound
             if is_weak and not self._scope.weak_leads and not hit.wording.is_most_of_the_text():
-                collector.withheld_leads += self._scope.where.admits(hit.stored.record)
-            elif collector.verified([hit.stored]):
-                collector.add("passage", hit.stored, hit.wording, hit.record_count, bound)
+                findings.withheld_leads += self._scope.where.admits(hit.stored.record)
+            elif findings.verified([hit.stored]):
+                findings.add("passage", hit.stored, hit.wording, hit.record_count, bound)
 
     def _add_copies(self, copies: Sequence[StoredRecord]) -> None:
         """Someone who had another's reply edited has this very text, though only as an echo."""
-        collector = self._collector
-        for stored in collector.verified(copies):
+        findings = self._findings
+        for stored in findings.verified(copies):
             if self._has_bound(stored):
                 continue
             if self._scope.weak_leads:
                 bound = bet.bound if (bet := self._bets.on(stored)) else None
-                wording = collector.compare_wording(stored)
-                collector.add("passage", stored, wording, len(copies), bound)
+                wording = findings.compare_wording(stored)
+                findings.add("passage", stored, wording, len(copies), bound)
             else:
-                collector.withheld_leads += 1
+                findings.withheld_leads += 1
 
     def _add_similar(self, records: Sequence[StoredRecord]) -> None:
-        scope, collector, similar = self._scope, self._collector, self._similar
+        scope, findings, similar = self._scope, self._findings, self._similar
         is_close = similar.is_promising if scope.weak_leads else similar.is_close
         close = [
             stored
@@ -181,7 +175,7 @@ class PassageMatcher:
         ]
         close = sorted(close, key=similar.rank, reverse=True)[:_SIMILAR_LISTED]
         if not scope.weak_leads:
-            collector.withheld_leads += len(close)
+            findings.withheld_leads += len(close)
             return
-        for stored in collector.verified(close):
-            collector.add_similar(stored, bet.bound if (bet := self._bets.on(stored)) else None)
+        for stored in findings.verified(close):
+            findings.add_similar(stored, bet.bound if (bet := self._bets.on(stored)) else None)
