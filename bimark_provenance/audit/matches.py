@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 import regex
@@ -165,28 +164,38 @@ class Findings:
         reply = None
         if may_show and record.status != "started":
             reply = stored.reply(self._keyring, with_steps=False)
+        unmatched: list[Span] | None = None
+        differences: list[Difference] | None = None
+        rewritten = False
         if verbatim:
-            located = _Located([(0, len(own_text))], [], None if reply is None else [])
+            spans, unmatched, differences = [(0, len(own_text))], [], None if reply is None else []
         elif reply is not None:
             near = [*outline, *(wording.spans() if wording else ())] or [tile or (0, len(text))]
-            located = _locate_by_reply(text, reply.text, near)
+            regions = _regions_to_compare(text, reply.text, near)
+            differences, spans, rewritten = compare(text, reply.text, regions)
+            new = (it for it in differences if it.kind in ("inserted", "changed"))
+            unmatched = [it.span for it in new if not it.form_only]
+        elif wording is None:
+            spans = list(outline)
+        elif record.status == "started":  # Its last words may not have been saved.
+            spans = _without_emoji(text, merge([*wording.spans(), *outline]))
         else:
-            located = _locate_by_fingerprints(text, record, wording, outline)
+            spans, unmatched = _without_emoji(text, wording.spans()), wording.unmatched_spans()
         self.wording_unchecked |= wording is None and not verbatim
         self.stored[record.id] = stored
         match = Match(
             technique=technique,
             false_match_bound=bound,
             record=record,
-            spans=located.spans,
-            wording_checked=located.unmatched is not None,
-            unmatched_spans=located.unmatched,
+            spans=spans,
+            wording_checked=unmatched is not None,
+            unmatched_spans=unmatched,
             verbatim=verbatim,
             holders=record_count,
             attributed=attributed,
-            places=first_few(self.document.places(located.spans), _PLACES_LISTED),
-            differences=located.differences,
-            rewritten=located.rewritten,
+            places=first_few(self.document.places(spans), _PLACES_LISTED),
+            differences=differences,
+            rewritten=rewritten,
             conversation=conversation,
             narrowed_bound=self.scope.narrowed(bound, stored),
         )
@@ -229,28 +238,8 @@ def message_key(stored: StoredRecord) -> tuple[int | None, str]:
     return stored.row["scheme_id"], stored.record.message or stored.record.id
 
 
-class _Located(NamedTuple):
-    """The fields of a ``Match`` that say which words are the record's."""
-
-    spans: list[Span]
-    unmatched: list[Span] | None
-    differences: list[Difference] | None = None
-    rewritten: bool = False
-
-
-def _locate_by_fingerprints(
-    text: str, record: Record, wording: Wording | None, outline: Sequence[Span]
-) -> _Located:
-    """Fingerprints know only words, so no emoji is put down to the record."""
-    if wording is None:
-        return _Located(list(outline), None)
-    if record.status == "started":  # Its last words may not have been saved.
-        return _Located(_without_emoji(text, merge([*wording.spans(), *outline])), None)
-    return _Located(_without_emoji(text, wording.spans()), wording.unmatched_spans())
-
-
-def _locate_by_reply(text: str, reply: str, near: list[Span]) -> _Located:
-    """Compare the text, ``near`` where the record was found in it, with the reply itself."""
+def _regions_to_compare(text: str, reply: str, near: list[Span]) -> list[Span]:
+    """Enough of the text, ``near`` where the record was found in it, to hold all of the reply."""
     reach = len(reply) + _MARGIN_CHARACTERS
     most = _MAX_COMPARED_LENGTHS * reach
     around: list[Span] = []
@@ -259,12 +248,11 @@ def _locate_by_reply(text: str, reply: str, near: list[Span]) -> _Located:
         if sum(last - first for first, last in around) < most:
             end = min(end, start + most)
             around = merge([*around, (max(0, start - reach), min(len(text), end + reach))])
-    differences, same, rewritten = compare(text, reply, around)
-    new = (it for it in differences if it.kind in ("inserted", "changed") and not it.form_only)
-    return _Located(same, [it.span for it in new], differences, rewritten)
+    return around
 
 
 def _without_emoji(text: str, spans: list[Span]) -> list[Span]:
+    """Fingerprints know only words, so no emoji is put down to the record."""
     kept = []
     for start, end in spans:
         emoji = (edge for match in _EMOJI.finditer(text, start, end) for edge in match.span())
