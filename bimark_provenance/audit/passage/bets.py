@@ -55,18 +55,11 @@ class Bets:
     """The bets on one text. A record's wealth is shared among its bets, and the best counts."""
 
     def __init__(self, scope: AuditScope, text: str, odds: OddsBets) -> None:
-        self._scope, self._keyring, self._text = scope, scope.registry.keyring, text
-        self.odds = odds
-        assist = scope.assist
-        self._assist = assist if isinstance(assist, RewriteAssist) else None
+        self._scope, self._plain, self.odds = scope, MappedText.of(text), odds
+        self.assist = scope.assist if isinstance(scope.assist, RewriteAssist) else None
         self._tokenizers = {index.scheme_id: it.tokenizer for it, index in scope.indexes.items()}
         self._trackers: dict[tuple[str, str], tuple[TokenizedText, Tracker]] = {}
         self._outcomes: dict[str, Bet | None] = {}
-
-    @property
-    def is_assisted(self) -> bool:
-        """Whether there is an assist that can read a rewrite."""
-        return self._assist is not None
 
     def on(self, stored: StoredRecord) -> Bet | None:
         """The outcome for a record, or None if it has neither draws nor odds."""
@@ -77,9 +70,9 @@ class Bets:
     def add_assisted_bet(self, stored: StoredRecord) -> None:
         """Bet on a record with the assist too. :meth:`on` then gives the better outcome."""
         before = self.on(stored)
-        if self._assist is None or before is None or not stored.record.has_odds:
+        if self.assist is None or before is None or not stored.record.has_odds:
             return
-        bits = self.odds.assisted_bits(stored, self._assist)
+        bits = self.odds.assisted_bits(stored, self.assist)
         bits += math.log2(_share_alone(stored.record) * ASSISTED_SHARE)
         if bits > before.bits:
             bound = self._bound(bits, [stored])
@@ -100,7 +93,7 @@ class Bets:
             bits = bits if record.has_draws else self.odds.verbatim_bits(stored)
             bits += math.log2(ODDS_SHARE)
             if bits < _PLENTY_OF_BITS:
-                share = _share_alone(record) * (1 - ASSISTED_SHARE * self.is_assisted)
+                share = _share_alone(record) * (1 if self.assist is None else 1 - ASSISTED_SHARE)
                 bits = max(bits, self.odds.bits(stored) + math.log2(share))
         return Bet(max(0.0, bits), self._bound(bits, [stored]), outline)
 
@@ -114,7 +107,7 @@ class Bets:
         return min(1.0, bound)
 
     def _on_draws(self, stored: StoredRecord) -> tuple[float, list[Span]]:
-        draws = stored.draws(self._keyring)
+        draws = stored.draws(self._scope.registry.keyring)
         if draws is None:
             return 0.0, []
         tokenizer, outcomes = self._tokenizers[stored.row["scheme_id"]], []
@@ -135,12 +128,8 @@ class Bets:
             yield variant, (1 - SUBMITTED_SHARE) / len(self._repairs)
 
     @cached_property
-    def _plain(self) -> MappedText:
-        return MappedText.of(self._text)
-
-    @cached_property
     def _repairs(self) -> list[MappedText]:
-        return repaired_variants(self._text)
+        return repaired_variants(self._plain.text)
 
     def _tracker(
         self, tokenizer: StoredTokenizer, variant: MappedText

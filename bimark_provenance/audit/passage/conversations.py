@@ -7,7 +7,6 @@ therefore counts every conversation, and every place in one, by counting the rec
 from __future__ import annotations
 
 from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass
 
 from bimark_provenance.audit.passage.bets import Bet, Bets
 from bimark_provenance.audit.scope import AuditScope
@@ -23,19 +22,12 @@ _MAX_CONVERSATIONS = 4
 _NAMED_BITS = 5
 
 
-@dataclass(frozen=True)
-class ReplyRun:
-    """The replies that a conversation's evidence rests on, in order, and that evidence."""
-
-    replies: list[StoredRecord]
-    bet: Bet
+#: The replies that a conversation's evidence rests on, in order, and that evidence.
+ReplyRun = tuple[list[StoredRecord], Bet]
 
 
 def best_runs(
-    scope: AuditScope,
-    candidates: Sequence[StoredRecord],
-    bets: Bets,
-    attributed: Collection[str],
+    scope: AuditScope, candidates: Sequence[StoredRecord], bets: Bets, attributed: Collection[str]
 ) -> Iterator[ReplyRun]:
     """The best run in each of the likeliest conversations.
 
@@ -92,7 +84,5 @@ def _best_run(
             if bits >= _NAMED_BITS:
                 named.append(stored)
                 if len(named) > 1:
-                    runs.append(
-                        ReplyRun(named[:], bets.on_conversation(replies[first : last + 1], total))
-                    )
-    return max(runs, key=lambda run: run.bet.bits, default=None)
+                    runs.append((named[:], bets.on_conversation(replies[first : last + 1], total)))
+    return max(runs, key=lambda run: run[1].bits, default=None)

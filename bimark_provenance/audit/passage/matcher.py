@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
 
 from bimark_provenance.audit.matches import Findings, message_key
 from bimark_provenance.audit.passage.bets import Bet, Bets
@@ -19,14 +18,6 @@ from bimark_provenance.registry.records.reader import StoredRecord
 # The assist reads a long text against this many records at most.
 _MAX_ASSISTED = 8
 _SIMILAR_LISTED = 3
-
-
-class _WinningBet(NamedTuple):
-    """A bet that gets its record listed, and how many records with that message did as well."""
-
-    stored: StoredRecord
-    bet: Bet
-    record_count: int
 
 
 class PassageMatcher:
@@ -46,11 +37,11 @@ class PassageMatcher:
         copied = (it for it in likeliest if it.row["seq"] in candidates.live_rows)
         always_bet = {it.record.id for it in copied if not it.record.has_draws}
         self._bets.odds.limit_bets(likeliest, always_bet)
-        if self._bets.is_assisted:
+        if self._bets.assist is not None:
             self._bet_with_assist(likeliest)
         winners = self._winning_bets(likeliest)
         attributed = {match.record.id for match in findings.matches}
-        attributed |= {it.stored.record.id for it in winners if it.bet.bound <= self._scope.alpha}
+        attributed |= {it.record.id for it, bet in winners if bet.bound <= self._scope.alpha}
         in_conversations = self._add_conversations(likeliest, attributed)
         attributed |= {match.record.id for match in findings.matches if match.attributed}
 
@@ -59,11 +50,12 @@ class PassageMatcher:
         hits = {hit.stored.record.id: hit for hit in passages}
 
         # 3. List the winners of the bets, and then the other records with a passage, as leads.
-        for stored, bet, record_count in winners:
+        tied = Counter(message_key(stored) for stored, _ in winners)
+        for stored, bet in winners:
             hit = hits.pop(stored.record.id, None)
             if stored.record.id not in in_conversations and findings.verified([stored]):
-                self._add_bet(stored, bet, hit.record_count if hit else record_count)
-        findings.bounded_messages.update(message_key(it.stored) for it in winners)
+                self._add_bet(stored, bet, hit.record_count if hit else tied[message_key(stored)])
+        findings.bounded_messages.update(tied)
         self._add_leads(hit for record_id, hit in hits.items() if record_id not in in_conversations)
 
         # 4. Add the weak leads: copies of an attributed text, or else records that resemble it.
@@ -95,7 +87,8 @@ class PassageMatcher:
             if unproven and len(tiles) <= _MAX_ASSISTED and self._similar.is_promising(stored):
                 self._bets.add_assisted_bet(stored)
 
-    def _winning_bets(self, records: Sequence[StoredRecord]) -> list[_WinningBet]:
+    def _winning_bets(self, records: Sequence[StoredRecord]) -> list[tuple[StoredRecord, Bet]]:
+        """The bets that get their records listed. Of those with one message, only the best do."""
         by_message = defaultdict(list)
         for stored in records:
             if (bet := self._own_bet(stored)) is not None and bet.bound <= self._lead_bound:
@@ -103,8 +96,7 @@ class PassageMatcher:
         winners = []
         for outcomes in by_message.values():
             most = max(bet.bits for _, bet in outcomes)
-            best = [(stored, bet) for stored, bet in outcomes if bet.bits == most]
-            winners += [_WinningBet(stored, bet, len(best)) for stored, bet in best]
+            winners += [(stored, bet) for stored, bet in outcomes if bet.bits == most]
         return winners
 
     def _add_bet(
@@ -128,15 +120,15 @@ class PassageMatcher:
     def _add_conversations(self, records: Sequence[StoredRecord], attributed: set[str]) -> set[str]:
         """Add the replies that get listed together, and return their ids."""
         added: set[str] = set()
-        for run in best_runs(self._scope, records, self._bets, attributed):
-            ids, bound = [stored.record.id for stored in run.replies], run.bet.bound
-            alone = (bet.bound for stored in run.replies if (bet := self._bets.on(stored)))
+        for replies, joint in best_runs(self._scope, records, self._bets, attributed):
+            ids, bound = [stored.record.id for stored in replies], joint.bound
+            alone = (bet.bound for stored in replies if (bet := self._bets.on(stored)))
             if bound > self._lead_bound or bound >= min(alone, default=1.0) or added & set(ids):
                 continue
-            if len(self._findings.verified(run.replies)) == len(ids):
-                conversation = Conversation(str(run.replies[0].record.conversation_id), ids)
-                for stored in run.replies:
-                    self._add_bet(stored, run.bet, 1, conversation)
+            if len(self._findings.verified(replies)) == len(ids):
+                conversation = Conversation(str(replies[0].record.conversation_id), ids)
+                for stored in replies:
+                    self._add_bet(stored, joint, 1, conversation)
                 added.update(ids)
         return added
 
@@ -166,13 +158,8 @@ class PassageMatcher:
     def _add_similar(self, records: Sequence[StoredRecord]) -> None:
         scope, findings, similar = self._scope, self._findings, self._similar
         is_close = similar.is_promising if scope.weak_leads else similar.is_close
-        close = [
-            stored
-            for stored in records
-            if is_close(stored)
-            and scope.where.admits(stored.record)
-            and not self._has_bound(stored)
-        ]
+        close = [it for it in records if is_close(it) and scope.where.admits(it.record)]
+        close = [it for it in close if not self._has_bound(it)]
         close = sorted(close, key=similar.rank, reverse=True)[:_SIMILAR_LISTED]
         if not scope.weak_leads:
             findings.withheld_leads += len(close)

@@ -92,10 +92,8 @@ class OddsBets:
         """What each reply adds to its conversation's evidence. An unrelated one takes some away."""
         carried = []
         for stored in replies:
-            terms, limit = (
-                self.compare(stored).reply.terms,
-                stored.record.sampling.get("max_new_tokens"),
-            )
+            terms = self.compare(stored).reply.terms
+            limit = stored.record.sampling.get("max_new_tokens")
             related = len(terms) < _FEW_TERMS or similarity(terms, tile.terms) >= _MIN_SIMILARITY
             steps = self._steps(stored) if related else ()
             carried.append(odds_bet.carried(steps, tile.letters, limit))
