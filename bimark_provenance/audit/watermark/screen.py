@@ -61,7 +61,7 @@ class MarkScreen:
     def probe(self, variant: MappedText, choose_windows: WindowChooser) -> None:
         """Note one column's best score in each of some adjoining windows, and in each pair."""
         for scheme in self._schemes:
-            tokens, _ = self._cache.for_tokenizer(variant, scheme.tokenizer)
+            tokens = self._cache.for_tokenizer(variant, scheme.tokenizer)
             previous = None
             for window in choose_windows(tokens):
                 if (scheme, window) in self._peaks:
@@ -123,8 +123,8 @@ class RecordScreen:
         """``may_pass`` for schemes with one tokenizer and profile, which share their ballots."""
         planned: list[TextWindow] = []
         for variant, choose_windows in plan:
-            tokens, choices = self._cache.for_tokenizer(variant, schemes[0].tokenizer)
-            if choices:  # Each key weighs the votes in its own way.
+            tokens = self._cache.for_tokenizer(variant, schemes[0].tokenizer)
+            if tokens.choices:  # Each key weighs the votes in its own way.
                 return set(schemes)
             planned += choose_windows(tokens)
         longest = max((len(window.tokens.ids) for window in planned), default=0)

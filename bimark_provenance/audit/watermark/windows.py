@@ -27,7 +27,14 @@ _GAP_NATS = 10.0
 
 
 class TokenizedText:
-    """One variant of the text under one tokenizer, with any weights that an assist gave it."""
+    """One variant of the text under one tokenizer.
+
+    Attributes:
+        surprise: One weight for each token, if a plain ``Assist`` read the text.
+        choices: The candidates at each token, if a ``LayerAssist`` read it.
+        layer_weights: A weight for each vote, from ``choices``, in the copy that one key reads.
+        ballots: Those of each window that has been read, which every key shares.
+    """
 
     def __init__(self, variant: MappedText, tokenizer: StoredTokenizer) -> None:
         encoding = tokenizer.encode(variant.text)
@@ -35,33 +42,11 @@ class TokenizedText:
         self.ids: list[int] = encoding.ids
         self.offsets = np.array(encoding.offsets, dtype=np.int64).reshape(-1, 2)
         self.surprise: NDArray[np.float64] | None = None
+        self.choices: Choices | None = None
         self.layer_weights: NDArray[np.int64] | None = None
-        self._ballots: dict[tuple[Profile, int, int], Ballots] = {}
-
-    def weighted_by_surprise(self, log_probabilities: NDArray[np.float64]) -> TokenizedText:
-        """A copy with one weight for each token, from what an ``Assist`` returned."""
-        weighted = copy.copy(self)
-        weighted.surprise, weighted._ballots = surprise_weights(log_probabilities, self.offsets), {}
-        return weighted
-
-    def weighted_by_layer(self, weights: NDArray[np.int64]) -> TokenizedText:
-        """A copy with a weight for each vote, which serves only the key that they are for."""
-        weighted = copy.copy(self)
-        weighted.layer_weights = weights
-        return weighted
-
-    def ballots(self, profile: Profile, start: int, end: int) -> Ballots:
-        """Read these tokens as if a completion began at the first. Every key shares the result."""
-        if self.layer_weights is not None:
-            return Ballots.read(profile, self.ids[start:end], None, self.layer_weights[start:end])
-        if (key := (profile, start, end)) not in self._ballots:
-            ids, surprise = self.ids[start:end], self.surprise
-            weights = novelty_weights(ids) if surprise is None else surprise[start:end]
-            self._ballots[key] = Ballots.read(profile, ids, weights)
-        return self._ballots[key]
+        self.ballots: dict[tuple[Profile, int, int], Ballots] = {}
 
     def whole(self) -> TextWindow:
-        """The window that holds every token."""
         return TextWindow(self, 0, len(self.ids))
 
     def sliding_windows(self) -> Iterator[TextWindow]:
@@ -96,11 +81,17 @@ class TextWindow:
         return self.tokens.variant.original(offsets[self.start, 0], offsets[self.end - 1, 1])
 
     def ballots(self, profile: Profile) -> Ballots:
-        """What every key reads its votes from."""
-        return self.tokens.ballots(profile, self.start, self.end)
+        """Read the window as if a completion began at its first token."""
+        tokens, own = self.tokens, slice(self.start, self.end)
+        if tokens.layer_weights is not None:
+            return Ballots.read(profile, tokens.ids[own], None, tokens.layer_weights[own])
+        if (key := (profile, self.start, self.end)) not in tokens.ballots:
+            ids, surprise = tokens.ids[own], tokens.surprise
+            weights = novelty_weights(ids) if surprise is None else surprise[own]
+            tokens.ballots[key] = Ballots.read(profile, ids, weights)
+        return tokens.ballots[key]
 
     def votes(self, prf: Prf) -> Votes:
-        """Read the window as if a completion began at its first token."""
         return self.ballots(prf.profile).votes(prf)
 
     def outline(self, prf: Prf, message: int) -> list[Span]:
@@ -117,10 +108,8 @@ class TextWindow:
             rate = scores[first:last].sum() / max(1, weights[first:last].sum())
         # A token adds about rate / variance x its gain to the log-odds of being marked.
         per_nat = np.square(votes.weights).sum() / max(1.0, rate * weights.sum())
-        outline = []
-        for low, high in _without_gaps(
-            scores - rate / 2 * weights, first, last, _GAP_NATS * per_nat
-        ):
+        gains, outline = scores - rate / 2 * weights, []
+        for low, high in _without_gaps(gains, first, last, _GAP_NATS * per_nat):
             # The tokens that seeded a run's first vote are part of the output too.
             lead = max(0, int(votes.positions[low]) - prf.profile.context_tokens)
             tail = int(votes.positions[high - 1]) + 1
@@ -134,38 +123,32 @@ class TokenCache:
     def __init__(self, assist: Assist | None) -> None:
         self._assist = assist
         self._log_probabilities: dict[str, NDArray[np.float64]] = {}
-        self._by_tokenizer: dict[tuple[str, str], tuple[TokenizedText, Choices | None]] = {}
+        self._by_tokenizer: dict[tuple[str, str], TokenizedText] = {}
         self._by_key: dict[tuple[Prf, str], TokenizedText] = {}
 
     def for_scheme(self, variant: MappedText, scheme: SchemeSearch) -> TokenizedText:
         """A variant as one scheme reads it."""
-        tokens, choices = self.for_tokenizer(variant, scheme.tokenizer)
-        if choices is None:
+        tokens = self.for_tokenizer(variant, scheme.tokenizer)
+        if tokens.choices is None:
             return tokens
         if (key := (scheme.prf, variant.text)) not in self._by_key:
-            weights = choices.layer_weights(scheme.prf, scheme.temperature)
-            self._by_key[key] = tokens.weighted_by_layer(weights)
+            weighted = self._by_key[key] = copy.copy(tokens)
+            weighted.layer_weights = tokens.choices.layer_weights(scheme.prf, scheme.temperature)
         return self._by_key[key]
 
-    def for_tokenizer(
-        self, variant: MappedText, tokenizer: StoredTokenizer
-    ) -> tuple[TokenizedText, Choices | None]:
-        """A variant as every key reads it, and the choices that each key weighs it by, if any."""
-        if (key := (tokenizer.digest, variant.text)) not in self._by_tokenizer:
-            self._by_tokenizer[key] = self._tokenize(variant, tokenizer)
-        return self._by_tokenizer[key]
-
-    def _tokenize(
-        self, variant: MappedText, tokenizer: StoredTokenizer
-    ) -> tuple[TokenizedText, Choices | None]:
-        tokens, assist = TokenizedText(variant, tokenizer), self._assist
-        if assist is None:
-            return tokens, None
-        if isinstance(assist, LayerAssist) and (choices := assist.choices(tokenizer, tokens.ids)):
-            return tokens, choices
-        if variant.text not in self._log_probabilities:
-            self._log_probabilities[variant.text] = assist(variant.text)
-        return tokens.weighted_by_surprise(self._log_probabilities[variant.text]), None
+    def for_tokenizer(self, variant: MappedText, tokenizer: StoredTokenizer) -> TokenizedText:
+        """A variant as every key reads it."""
+        if (key := (tokenizer.digest, variant.text)) in self._by_tokenizer:
+            return self._by_tokenizer[key]
+        tokens = self._by_tokenizer[key] = TokenizedText(variant, tokenizer)
+        if isinstance(self._assist, LayerAssist):
+            tokens.choices = self._assist.choices(tokenizer, tokens.ids)
+        if self._assist is not None and tokens.choices is None:
+            if variant.text not in self._log_probabilities:
+                self._log_probabilities[variant.text] = self._assist(variant.text)
+            log_probabilities = self._log_probabilities[variant.text]
+            tokens.surprise = surprise_weights(log_probabilities, tokens.offsets)
+        return tokens
 
 
 def _without_gaps(
