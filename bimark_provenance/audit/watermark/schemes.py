@@ -47,13 +47,10 @@ class SchemeSearch:
     temperature: float | None = None
 
 
-def passing_messages(
-    scores: MessageScores, messages: Messages, p_value: float
-) -> dict[int, float] | None:
-    """Registered messages with at most this p-value, or None if no message could have it."""
-    bar = scores.bar(p_value)
-    if bar is None:
-        return None
+def passing_messages(scores: MessageScores, messages: Messages, p_value: float) -> dict[int, float]:
+    """The registered messages with at most this p-value, each with its own."""
+    if (bar := scores.bar(p_value)) is None:
+        return {}
     candidates = messages.candidates(scores.shortlists(bar))
     passed = np.unique(candidates[scores.levels(candidates) >= bar]).tolist()
     return {message: scores.p_value(message) for message in passed}

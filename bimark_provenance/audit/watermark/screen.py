@@ -27,6 +27,7 @@ from bimark_provenance.watermark.tables import column_scores
 
 #: Gives the windows to screen in one variant of the text.
 WindowChooser = Callable[[TokenizedText], Iterable[TextWindow]]
+Plan = Sequence[tuple[MappedText, WindowChooser]]
 
 # Scores are only nearly normal, so a record is let through this many standard deviations early.
 # With narrow blocks or few tokens there are few distinct checks, and scores are further from it.
@@ -96,29 +97,23 @@ class RecordScreen:
         self._costs, self._cache = costs, cache
         self._best: dict[tuple[SchemeSearch, int], float] = {}
 
-    def may_pass(
-        self, plan: Sequence[tuple[MappedText, WindowChooser]], bound: float
-    ) -> set[SchemeSearch]:
+    def may_pass(self, plan: Plan, bound: float) -> set[SchemeSearch]:
         """The schemes in which some record may have this bound, or that cannot be screened."""
         groups: dict[tuple[str, Profile], list[SchemeSearch]] = defaultdict(list)
         for scheme in self._costs:
             if scheme.messages.count and _scan_size(scheme) != 0:
                 groups[scheme.tokenizer.digest, scheme.prf.profile].append(scheme)
-        return {
-            scheme
-            for schemes in groups.values()
-            for scheme in self._may_pass_in_group(schemes, plan, bound)
-        }
+        passing: set[SchemeSearch] = set()
+        for schemes in groups.values():
+            passing |= self._may_pass_in_group(schemes, plan, bound)
+        return passing
 
     def best_messages(self) -> list[tuple[SchemeSearch, int]]:
         """The messages that scored best in their schemes, highest score first."""
         return sorted(self._best, key=self._best.__getitem__, reverse=True)
 
     def _may_pass_in_group(
-        self,
-        schemes: list[SchemeSearch],
-        plan: Sequence[tuple[MappedText, WindowChooser]],
-        bound: float,
+        self, schemes: list[SchemeSearch], plan: Plan, bound: float
     ) -> set[SchemeSearch]:
         """``may_pass`` for schemes with one tokenizer and profile, which share their ballots."""
         planned: list[TextWindow] = []

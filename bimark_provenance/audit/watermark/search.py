@@ -15,7 +15,6 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import product
-from typing import NamedTuple
 
 import numpy as np
 
@@ -84,26 +83,15 @@ class WatermarkFindings:
     screened: int = 0
 
 
-class _MarkedWindow(NamedTuple):
-    bits: float
-    scheme: SchemeSearch
-    window: TextWindow
-
-
 def find_messages(
-    text: str,
-    schemes: Sequence[SchemeSearch],
-    alpha: float,
-    assist: Assist | None = None,
-    *,
-    shortlist: bool = False,
+    text: str, schemes: Sequence[SchemeSearch], alpha: float, assist: Assist | None = None
 ) -> WatermarkFindings:
     """Run a whole search, in which no other records share alpha with these schemes."""
     costs = record_costs([scheme.messages.count for scheme in schemes])
     search = WatermarkSearch(text, dict(zip(schemes, costs, strict=True)), alpha, assist)
     search.start()
     search.finish()
-    return search.findings(shortlist=shortlist)
+    return search.findings()
 
 
 class WatermarkSearch:
@@ -125,7 +113,7 @@ class WatermarkSearch:
         self._hits: dict[tuple[SchemeSearch, int], WatermarkHit] = {}
         self._covered: list[Span] = []
         self._first_windows: dict[SchemeSearch, TextWindow] = {}
-        self._most_marked: _MarkedWindow | None = None
+        self._presence_bits: dict[tuple[SchemeSearch, TextWindow], float] = {}
 
     def start(self) -> list[WatermarkHit]:
         """Among many schemes, try the likeliest alone. Returns its hits if they cover the text."""
@@ -140,12 +128,12 @@ class WatermarkSearch:
         if not self._is_all_covered():
             self._search_repairs_and_windows()
 
-    def findings(self, *, shortlist: bool) -> WatermarkFindings:
+    def findings(self, *, shortlist: bool = False) -> WatermarkFindings:
         """What has been found so far."""
         found = WatermarkFindings(self._strongest_hits(), screened=self._screened)
-        if self._most_marked is None:
+        if not self._presence_bits:
             return found
-        bits, scheme, window = self._most_marked
+        (scheme, window), bits = max(self._presence_bits.items(), key=lambda item: item[1])
         tables = ScoreTables.of(window.votes(scheme.prf))
         found.presence_bound = bound_from_evidence(bits)
         found.extracted = tables.best_message(), scheme.prf.profile.message_bits
@@ -222,9 +210,7 @@ class WatermarkSearch:
         votes = window.votes(scheme.prf)
         tables = ScoreTables.of(votes)
         bits = presence_evidence(votes, tables)
-        discounted = bits + float(np.log2(share / len(self._costs)))
-        if self._most_marked is None or discounted > self._most_marked.bits:
-            self._most_marked = _MarkedWindow(discounted, scheme, window)
+        self._presence_bits[scheme, window] = bits + float(np.log2(share / len(self._costs)))
         return bits, tables
 
     def _compare_with_registry(
@@ -232,7 +218,7 @@ class WatermarkSearch:
     ) -> None:
         cost = self._costs[scheme] / share
         passed = passing_messages(MessageScores(tables), scheme.messages, self._alpha / cost)
-        for message, p_value in (passed or {}).items():
+        for message, p_value in passed.items():
             hit = self._hits.setdefault((scheme, message), WatermarkHit(scheme, message, 1.0, []))
             hit.bound = min(hit.bound, p_value * cost)
             hit.outline = merge([*hit.outline, *window.outline(scheme.prf, message)])
@@ -248,11 +234,8 @@ class WatermarkSearch:
     ) -> list[tuple[SchemeSearch, int]]:
         """The best messages in the most marked window, and then those of the screen."""
         own = likeliest_messages(tables, scheme.messages) if has_margin(scheme.prf.profile) else []
-        screened = [
-            (other, message)
-            for other, message in self._record_screen.best_messages()
-            if has_margin(other.prf.profile)
-        ]
+        best = self._record_screen.best_messages()
+        screened = [(other, message) for other, message in best if has_margin(other.prf.profile)]
         return list(dict.fromkeys([*product([scheme], own), *screened[:SHORTLISTED]]))
 
     def _strongest_hits(self) -> list[WatermarkHit]:

@@ -15,6 +15,7 @@ from bimark_provenance.audit.watermark.search import find_messages
 from bimark_provenance.audit.watermark.windows import TokenizedText
 from bimark_provenance.evaluation.simulated import SimulatedRecords
 from bimark_provenance.registry.records import message_index
+from bimark_provenance.registry.records.budget import record_costs
 from bimark_provenance.text.mapped import MappedText
 from bimark_provenance.watermark import Marker, MessageScores, Prf, Profile, ScoreTables, tables
 from bimark_provenance.watermark.pool import Pool
@@ -211,9 +212,13 @@ def test_wording_under_an_old_key_is_still_found(registry):
 
 def test_a_faint_mark_under_any_key_puts_its_record_up_for_a_bet():
     schemes = make_schemes(12)
+    costs = dict(zip(schemes, record_costs([it.messages.count for it in schemes]), strict=True))
     for own in (0, 5, 11):
         text = language().sample(Marker(schemes[own].prf, own), 12, random.Random(own), choices=5)
-        found = find_messages(text, schemes, 1e-12, shortlist=True)
+        search = watermark_search.WatermarkSearch(text, costs, 1e-12, None)
+        search.start()
+        search.finish()
+        found = search.findings(shortlist=True)
         assert not found.hits
         assert (schemes[own], own) in found.shortlist
 
