@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 
@@ -94,19 +95,8 @@ def evaluate(
                     f"Have {bars.tasks[0].completed} of {2 * samples} replies.", stderr=True
                 )
 
-        marked, unmarked = (
-            collect(
-                plan,
-                backend,
-                provenance,
-                out,
-                marked=is_marked,
-                count=samples,
-                batch_size=batch_size,
-                advance=advance,
-            )
-            for is_marked in (True, False)
-        )
+        gather = partial(collect, plan, backend, provenance, out, samples, batch_size, advance)
+        marked, unmarked = gather(marked=True), gather(marked=False)
         result = measure(
             plan,
             provenance,

@@ -86,7 +86,8 @@ def measure(
     findings = [
         find_messages(text, schemes, alpha) for text in track(human_passages, "Auditing human text")
     ]
-    audits = _FullAudits(provenance, alpha, records)
+    # A bound grows in step with the number of records, so this stands in for a larger registry.
+    scaled_alpha = alpha * min(1.0, provenance.audit("").records_searched / records)
     enough = (n for n in lengths if all(attribution[m].rate >= GOAL for m in lengths if m >= n))
     return Evaluation(
         type="bimark.evaluation.v1",
@@ -103,42 +104,38 @@ def measure(
         wrong_record=statistics.rate(wrong),
         false_matches=statistics.rate(f.hits or f.presence_bound <= alpha for f in findings),
         quality=_quality(marked, unmarked),
-        whole_replies=audits.replies(marked, track),
+        whole_replies=_whole_replies(provenance, marked, scaled_alpha, track),
         strangers=statistics.rate(
-            audits.attributed(sample.text) for sample in track(unmarked, "Auditing other replies")
+            _attributed_to(provenance, sample.text, "all", scaled_alpha)
+            for sample in track(unmarked, "Auditing other replies")
         ),
     )
 
 
-class _FullAudits:
-    """Full audits in the evaluation's own registry, held to the bound of a larger one."""
+def _whole_replies(
+    provenance: Provenance, marked: Sequence[Sample], alpha: float, track: ProgressTracker
+) -> dict[str, Rate]:
+    """The share of whole replies that a full audit attributes, in each case."""
+    rng = random.Random(0)
+    cases: list[tuple[str, Edit, Techniques]] = [
+        ("as written", _unedited, "all"),
+        ("as written, by the watermark alone", _unedited, "watermark"),
+        *((name, edit, "all") for name, edit in EDITS.items()),
+    ]
+    return {
+        name: statistics.rate(
+            sample.record_id in _attributed_to(provenance, edit(sample.text, rng), technique, alpha)
+            for sample in marked
+        )
+        for name, edit, technique in track(cases, "Auditing whole replies")
+    }
 
-    def __init__(self, provenance: Provenance, alpha: float, records: int) -> None:
-        self._provenance = provenance
-        # A bound grows in step with the number of records.
-        searched = provenance.audit("").records_searched
-        self._alpha = alpha * min(1.0, searched / records)
 
-    def attributed(self, text: str, technique: Techniques = "all") -> set[str]:
-        """The ids of the records that the text is attributed to."""
-        result = self._provenance.audit(text, technique=technique, alpha=self._alpha)
-        return {match.record.id for match in result.matches if match.attributed}
-
-    def replies(self, marked: Sequence[Sample], track: ProgressTracker) -> dict[str, Rate]:
-        """The share of whole replies that are attributed, in each case."""
-        rng = random.Random(0)
-        cases: list[tuple[str, Edit, Techniques]] = [
-            ("as written", _unedited, "all"),
-            ("as written, by the watermark alone", _unedited, "watermark"),
-            *((name, edit, "all") for name, edit in EDITS.items()),
-        ]
-        return {
-            name: statistics.rate(
-                sample.record_id in self.attributed(edit(sample.text, rng), technique)
-                for sample in marked
-            )
-            for name, edit, technique in track(cases, "Auditing whole replies")
-        }
+def _attributed_to(
+    provenance: Provenance, text: str, technique: Techniques, alpha: float
+) -> set[str]:
+    result = provenance.audit(text, technique=technique, alpha=alpha)
+    return {match.record.id for match in result.matches if match.attributed}
 
 
 def _unedited(text: str, rng: random.Random) -> str:

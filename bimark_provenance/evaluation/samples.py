@@ -47,11 +47,11 @@ def collect(
     backend: Backend,
     provenance: Provenance,
     folder: Path,
-    *,
-    marked: bool,
     count: int,
     batch_size: int,
     advance: Callable[[int], None],
+    *,
+    marked: bool,
 ) -> list[Sample]:
     """The first ``count`` samples, generating those that the folder does not have yet."""
     _check_folder(folder, plan)
