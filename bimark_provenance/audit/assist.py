@@ -44,9 +44,8 @@ class Choices:
 
     def layer_weights(self, prf: Prf, temperature: float | None) -> NDArray[np.int64]:
         """``[tokens, layers]``: the weight of each vote under a key."""
-        logits = self.logits.astype(np.float64) / max(
-            _MIN_TEMPERATURE, temperature or _DEFAULT_TEMPERATURE
-        )
+        temperature = max(_MIN_TEMPERATURE, temperature or _DEFAULT_TEMPERATURE)
+        logits = self.logits.astype(np.float64) / temperature
         probabilities = np.exp(logits - np.logaddexp.reduce(logits, axis=1, keepdims=True))
         seen = np.arange(1, len(logits) + 1)
         trust = seen / (seen + (0 if self.asked else _WARM_UP_TOKENS))

@@ -219,9 +219,8 @@ def _audit_batch(
             if as_json:
                 _print_item(item, result)
                 continue
-            terminal.say(
-                f"{item.location}: {one_line(result) if result else f'error: {item.error}'}"
-            )
+            outcome = one_line(result) if result else f"error: {item.error}"
+            terminal.say(f"{item.location}: {outcome}")
             for note in item.document.notes if item.document else item.file_notes:
                 if (item.source, note) not in noted:
                     noted.add((item.source, note))

@@ -38,7 +38,6 @@ class Tile:
 
     @property
     def text(self) -> str:
-        """Its part of the submitted text."""
         return self._text[slice(*self.span)]
 
     @cached_property

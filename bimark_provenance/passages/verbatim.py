@@ -33,9 +33,8 @@ def evidence(steps: Sequence[Step], text: Letters) -> float:
     for step in steps[:PART_STEPS]:
         row = [] if lost else [weight(candidate) for candidate in step.candidates]
         weights.append(row + [_UNLISTED if _FITS in row else _FITS_IN_PART] * (ROWS - len(row)))
-        if (
-            REPLACEMENT_CHAR in step.text
-        ):  # Part of a character says nothing of where the next token starts.
+        # Part of a character says nothing of where the next token starts.
+        if REPLACEMENT_CHAR in step.text:
             lost = True
         elif letters := FoldedToken.of(step.text).letters:
             if (found := text.find(letters, at, _SKIPPED_LETTERS)) < 0:

@@ -31,7 +31,7 @@ def best_runs(
 ) -> Iterator[ReplyRun]:
     """The best run in each of the likeliest conversations.
 
-    A reply that is ``attributed`` by itself adds nothing, lest its evidence name its neighbours.
+    A reply that is ``attributed`` by itself adds nothing, so that it cannot name its neighbours.
     """
     seeds = [
         stored

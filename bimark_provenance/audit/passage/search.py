@@ -53,9 +53,8 @@ def find_passages(
     # Words that one record alone holds explain the text better than the words that it shares.
     singled_out = np.zeros(len(words), dtype=np.bool_)
     for hit in hits:
-        singled_out[hit.wording.found] |= (
-            hit.record_count == 1 or hit.stored.record.id in attributed
-        )
+        if hit.record_count == 1 or hit.stored.record.id in attributed:
+            singled_out[hit.wording.found] = True
     hits, kept = [hit for hit in hits if hit.stored.record.id not in attributed], []
     for hit in sorted(hits, key=lambda hit: -len(hit.wording.found)):
         rest = hit.wording.found[~singled_out[hit.wording.found]]

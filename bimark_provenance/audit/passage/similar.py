@@ -74,9 +74,8 @@ class SimilarRecords:
         """Higher for a record that is more likely the text's source. It is no evidence."""
         meaning = self.meanings.get(stored.record.id, 0.0)
         bits = self.bets.bits(stored, force=meaning >= _CLOSE_IN_MEANING)
-        return (
-            bits + _WORDS_WEIGHT * self.bets.compare(stored).similarity + _MEANING_WEIGHT * meaning
-        )
+        in_words = self.bets.compare(stored).similarity
+        return bits + _WORDS_WEIGHT * in_words + _MEANING_WEIGHT * meaning
 
 
 def reaches_all_odds(scope: AuditScope, tiles: Tiles) -> bool:
