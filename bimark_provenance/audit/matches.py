@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import regex
 
-from bimark_provenance.audit.passage.odds_bets import OddsBets
+from bimark_provenance.audit.passage.bets import Bets
 from bimark_provenance.audit.passage.similar import SimilarRecords
 from bimark_provenance.audit.passage.wording import Wording, contradicts
 from bimark_provenance.audit.result import LEAD_BOUND, Conversation, Match
@@ -60,8 +60,8 @@ class Findings:
     def __init__(self, scope: AuditScope, document: Document) -> None:
         self.scope, self._keyring = scope, scope.registry.keyring
         self.document, self.words = document, Words(document.text)
-        self.odds = OddsBets(self._keyring, Tiles(document.text, self.words))
-        self.marks, self.similar = WatermarkFindings(), SimilarRecords(self.odds)
+        self.bets = Bets(scope, document.text, Tiles(document.text, self.words))
+        self.marks, self.similar = WatermarkFindings(), SimilarRecords(self.bets)
         self.matches: list[Match] = []
         self.stored: dict[str, StoredRecord] = {}
         self.bounded_messages: set[tuple[int | None, str]] = set()

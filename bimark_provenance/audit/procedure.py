@@ -38,7 +38,7 @@ def audit_text(scope: AuditScope, document: Document) -> AuditResult:
         candidates = find_candidates(findings)
         # A text that is one reply and nothing else is no rewrite of another.
         if not findings.has_sole_source and not any(it.verbatim for it in findings.matches):
-            findings.similar = find_similar(scope, findings.odds)
+            findings.similar = find_similar(scope, findings.bets)
         PassageMatcher(findings).add_matches(candidates)
 
     # 3. Failing all that, read the watermark under keys whose records a restore may have lost.
@@ -62,7 +62,7 @@ def _search_watermark(scope: AuditScope, findings: Findings) -> None:
     wording_follows = scope.technique == "all"
     if wording_follows and len(scope.indexes) > UNSCREENED_SCHEMES:
         # The screen can skip the records that the search of the wording will compare anyway.
-        skips_odds = reaches_all_odds(scope, findings.odds.tiles)
+        skips_odds = reaches_all_odds(scope, findings.bets.tiles)
         for index in scope.indexes.values():
             index.skips_odds = skips_odds
     costs = {it: scope.costs.of_scheme(index.scheme_id) for it, index in scope.indexes.items()}

@@ -38,17 +38,17 @@ def best_runs(
         for stored in candidates
         if stored.record.conversation_id and stored.record.has_odds and not stored.record.problems
     ]
-    seeds.sort(key=bets.odds.bits, reverse=True)
+    seeds.sort(key=bets.odds_bits, reverse=True)
     read: set[str] = set()
-    for _ in range(_MAX_CONVERSATIONS + len(bets.odds.tiles.all) // 2):
+    for _ in range(_MAX_CONVERSATIONS + len(bets.tiles.all) // 2):
         seed = next((stored for stored in seeds if stored.record.id not in read), None)
-        if seed is None or bets.odds.bits(seed) < _NAMED_BITS - bets.odds.tiles.cost:
+        if seed is None or bets.odds_bits(seed) < _NAMED_BITS - bets.tiles.cost:
             return
         replies = _neighbours(scope, seed)
         read.update(stored.record.id for stored in replies)
         if len(replies) < 2:
             continue
-        carried = bets.odds.carried_bits(replies, bets.odds.compare(seed).tile)
+        carried = [bets.carried_bits(stored, bets.compare(seed).tile) for stored in replies]
         for place, stored in enumerate(replies):
             if stored.record.id in attributed:
                 carried[place] = min(0.0, carried[place])

@@ -7,7 +7,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 
 from bimark_provenance.audit.matches import Findings, message_key
-from bimark_provenance.audit.passage.bets import Bet, Bets
+from bimark_provenance.audit.passage.bets import Bet
 from bimark_provenance.audit.passage.candidates import Candidates
 from bimark_provenance.audit.passage.conversations import best_runs
 from bimark_provenance.audit.passage.search import PassageHit, find_passages
@@ -24,8 +24,8 @@ class PassageMatcher:
     """Adds to an audit's matches. Weak leads are only counted, unless they were asked for."""
 
     def __init__(self, findings: Findings) -> None:
-        self._findings, self._scope, self._similar = findings, findings.scope, findings.similar
-        self._bets = Bets(findings.scope, findings.document.text, findings.odds)
+        self._findings, self._scope = findings, findings.scope
+        self._bets, self._similar = findings.bets, findings.similar
         self._lead_bound = max(findings.scope.alpha, LEAD_BOUND)
 
     def add_matches(self, candidates: Candidates) -> None:
@@ -36,7 +36,7 @@ class PassageMatcher:
         likeliest = distinct([*candidates.likeliest, *similar.records])
         copied = (it for it in likeliest if it.row["seq"] in candidates.live_rows)
         always_bet = {it.record.id for it in copied if not it.record.has_draws}
-        self._bets.odds.limit_bets(likeliest, always_bet)
+        self._bets.limit_odds_bets(likeliest, always_bet)
         if self._bets.assist is not None:
             self._bet_with_assist(likeliest)
         winners = self._winning_bets(likeliest)
@@ -79,7 +79,7 @@ class PassageMatcher:
         """The assist is slow, so it reads only the likeliest record for each part of the text."""
         tiles = set()
         for stored in sorted(records, key=self._similar.rank, reverse=True):
-            tile = self._bets.odds.compare(stored).tile
+            tile = self._bets.compare(stored).tile
             if tile in tiles or not stored.record.has_odds:
                 continue
             tiles.add(tile)
@@ -113,7 +113,7 @@ class PassageMatcher:
             record_count,
             bet.bound,
             bet.outline,
-            tile=self._bets.odds.compare(stored).tile.span if stored.record.has_wording else None,
+            tile=self._bets.compare(stored).tile.span if stored.record.has_wording else None,
             conversation=conversation,
         )
 

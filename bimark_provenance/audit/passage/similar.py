@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 import sqlalchemy as sa
 
 from bimark_provenance.audit.notes import Note, NoteCode
-from bimark_provenance.audit.passage.odds_bets import OddsBets
+from bimark_provenance.audit.passage.bets import Bets
 from bimark_provenance.audit.scope import AuditScope
 from bimark_provenance.passages.embedder import Vectors
 from bimark_provenance.passages.tiles import STRIDE_WORDS, Tiles
@@ -50,7 +50,7 @@ class SimilarRecords:
         notes: What the search did not cover.
     """
 
-    bets: OddsBets
+    bets: Bets
     records: list[StoredRecord] = field(default_factory=list)
     meanings: dict[str, float] = field(default_factory=dict)
     notes: list[Note] = field(default_factory=list)
@@ -68,12 +68,12 @@ class SimilarRecords:
     def is_promising(self, stored: StoredRecord) -> bool:
         """Whether a record is worth the assist's time, or a weak lead if those are asked for."""
         alike = self.bets.compare(stored).similarity >= _PROMISING_WORDS
-        return alike or self.is_close(stored) or self.bets.bits(stored) >= _PROMISING_BITS
+        return alike or self.is_close(stored) or self.bets.odds_bits(stored) >= _PROMISING_BITS
 
     def rank(self, stored: StoredRecord) -> float:
         """Higher for a record that is more likely the text's source. It is no evidence."""
         meaning = self.meanings.get(stored.record.id, 0.0)
-        bits = self.bets.bits(stored, force=meaning >= _CLOSE_IN_MEANING)
+        bits = self.bets.odds_bits(stored, force=meaning >= _CLOSE_IN_MEANING)
         in_words = self.bets.compare(stored).similarity
         return bits + _WORDS_WEIGHT * in_words + _MEANING_WEIGHT * meaning
 
@@ -86,7 +86,7 @@ def reaches_all_odds(scope: AuditScope, tiles: Tiles) -> bool:
     return scope.connection.scalar(beyond.limit(1)) is None
 
 
-def find_similar(scope: AuditScope, bets: OddsBets) -> SimilarRecords:
+def find_similar(scope: AuditScope, bets: Bets) -> SimilarRecords:
     """Search by words, and by meaning if there is an index for that."""
     connection, registry, meaning = scope.connection, scope.registry, scope.meaning_index
     found, index, tiles = SimilarRecords(bets), WordIndex(registry), bets.tiles.all[:MOST_TILES]
