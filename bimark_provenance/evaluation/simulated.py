@@ -33,3 +33,6 @@ class SimulatedRecords:
             present = values[starts[values] < starts[values + 1]]
             found += [ordered[starts[value] : starts[value + 1]] for value in present]
         return np.concatenate(found)
+
+    def scan(self) -> None:
+        """It stands in for a registry that is too large to read."""

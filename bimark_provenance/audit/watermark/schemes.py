@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol, runtime_checkable
+from typing import Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -27,11 +27,6 @@ class Messages(Protocol):
 
     def candidates(self, shortlists: Sequence[Sequence[int]]) -> NDArray[np.uint64]:
         """At least every message that has a listed value in the matching column."""
-
-
-@runtime_checkable
-class Scannable(Protocol):
-    """``Messages`` that can also be read in one go."""
 
     def scan(self) -> NDArray[np.uint64] | None:
         """Every message that nothing else would find, or None if there are too many to read."""

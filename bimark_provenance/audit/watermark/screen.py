@@ -17,7 +17,7 @@ from statistics import NormalDist
 import numpy as np
 from numpy.typing import NDArray
 
-from bimark_provenance.audit.watermark.schemes import Scannable, SchemeSearch
+from bimark_provenance.audit.watermark.schemes import SchemeSearch
 from bimark_provenance.audit.watermark.windows import TextWindow, TokenCache, TokenizedText
 from bimark_provenance.text.mapped import MappedText
 from bimark_provenance.watermark import Profile
@@ -134,7 +134,7 @@ class RecordScreen:
         return passing
 
     def _has_high_score(self, scheme: SchemeSearch, pool: Pool, bound: float) -> bool:
-        messages = _scan(scheme)
+        messages = scheme.messages.scan()
         assert messages is not None
         scores = pool.z_scores(scheme.prf, messages).max(axis=0)
         best, leader = float(scores.max()), (scheme, int(messages[scores.argmax()]))
@@ -143,13 +143,9 @@ class RecordScreen:
         return best >= lowest_passing_z(p_value, scheme.prf.profile, pool.fewest_tokens)
 
 
-def _scan(scheme: SchemeSearch) -> NDArray[np.uint64] | None:
-    return scheme.messages.scan() if isinstance(scheme.messages, Scannable) else None
-
-
 def _scan_size(scheme: SchemeSearch) -> float:
     """How many messages there are to screen, or infinity if they cannot be scanned."""
-    return math.inf if (messages := _scan(scheme)) is None else len(messages)
+    return math.inf if (messages := scheme.messages.scan()) is None else len(messages)
 
 
 def _peak(scores: NDArray[np.float32], variance: float) -> float:
