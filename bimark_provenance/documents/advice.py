@@ -38,40 +38,36 @@ def join_messages(messages: Sequence[str], separator: str = " ") -> str:
     return with_advice(separator.join(messages), separator.join(map(without_advice, messages)))
 
 
-def _advising(text: str, operator: str, visitor: str = "") -> str:
-    return with_advice(text.format(operator), text.format(visitor))
-
-
 OcrProblem = Literal["not_installed", "switched_off"]
+
+_NOT_INSTALLED = "Text in images is read by OCR, which is not installed."
 NO_OCR: dict[OcrProblem, str] = {
-    "not_installed": _advising(
-        "Text in images is read by OCR, which is not installed. {}",
-        operator="Run: pip install 'bimark-provenance[ocr]'",
-        visitor="Whoever runs this service can install it.",
+    "not_installed": with_advice(
+        f"{_NOT_INSTALLED} Run: pip install 'bimark-provenance[ocr]'",
+        f"{_NOT_INSTALLED} Whoever runs this service can install it.",
     ),
-    "switched_off": _advising(
-        "Text in images is read by OCR, which {} has switched off.",
-        operator="BIMARK_OCR",
-        visitor="this service",
+    "switched_off": with_advice(
+        "Text in images is read by OCR, which BIMARK_OCR has switched off.",
+        "Text in images is read by OCR, which this service has switched off.",
     ),
 }
-ILLEGIBLE = _advising(
+_ILLEGIBLE = (
     "OCR could not make out some of its lines. They may be blurred, handwritten, or in a script "
-    "that needs another model{}.",
-    operator=" (BIMARK_OCR_MODEL)",
+    "that needs another model"
 )
+ILLEGIBLE = with_advice(f"{_ILLEGIBLE} (BIMARK_OCR_MODEL).", f"{_ILLEGIBLE}.")
 
 
 def over_limit(limit: str, variable: str) -> str:
     """Reading a file passed the cap on memory or time that ``variable`` sets."""
-    text = f"Reading it takes more than the limit of {limit}. Split it up{{}}."
-    return _advising(text, operator=f", or raise {variable}")
+    text = f"Reading it takes more than the limit of {limit}. Split it up"
+    return with_advice(f"{text}, or raise {variable}.", f"{text}.")
 
 
 def reader_stopped(status: int, variable: str) -> str:
     """The child process ended without saying why. ``variable`` sets its cap on memory."""
-    text = (
-        f"Its reader stopped with status {status}. The file may be damaged, or need more "
-        "memory than {} or the system allows."
+    text = f"Its reader stopped with status {status}. The file may be damaged, or need more memory"
+    return with_advice(
+        f"{text} than {variable} or the system allows.",
+        f"{text} than this service or the system allows.",
     )
-    return _advising(text, operator=variable, visitor="this service")
