@@ -12,7 +12,7 @@ from bimark_provenance.documents.assembly import assemble
 from bimark_provenance.documents.document import Document
 from bimark_provenance.documents.labels.reading import with_label
 from bimark_provenance.documents.limits import MAX_FILE_BYTES, RemainingLimits, check_size
-from bimark_provenance.documents.ocr.reader import OCR_CAPS, ImageReader, ocr_problem
+from bimark_provenance.documents.ocr.reader import ImageReader, ocr_problem
 from bimark_provenance.documents.parsing import parse
 from bimark_provenance.documents.pieces import (
     File,
@@ -71,7 +71,8 @@ class Reader:
 
     def __init__(self) -> None:
         self.file_sandbox, self.row_sandbox = Sandbox(), Sandbox()
-        self.ocr_sandbox, self.ocr_problem = Sandbox(OCR_CAPS), ocr_problem()
+        self.ocr_sandbox = Sandbox("BIMARK_OCR", mib=4096, seconds=300)
+        self.ocr_problem = ocr_problem()
 
     def __enter__(self) -> Self:
         return self
@@ -99,7 +100,7 @@ class _Extraction:
     def __init__(self, reader: Reader, encoding: str | None) -> None:
         self._sandbox, self._ocr_problem = reader.file_sandbox, reader.ocr_problem
         self._encoding, self._limits = encoding, RemainingLimits()
-        self._budget = self._sandbox.caps.budget()
+        self._budget = self._sandbox.budget()
         self._images = ImageReader(reader.ocr_sandbox, reader.ocr_problem)
 
     def parse(self, member: Member, share: float) -> list[Piece]:

@@ -54,30 +54,14 @@ class TimeBudget:
     remaining: float
 
 
-@dataclass(frozen=True)
-class ResourceCaps:
-    """Default caps. The variables ``<prefix>_MIB`` and ``<prefix>_SECONDS`` change them."""
-
-    prefix: str = "BIMARK_READ"
-    mib: int = 1024
-    seconds: int = 60
-
-    def memory_mib(self) -> int:
-        """The cap on address space."""
-        return _int_from_environment(f"{self.prefix}_MIB", self.mib, minimum=128)
-
-    def budget(self) -> TimeBudget:
-        """The time for one file. A bad setting of either cap is refused here."""
-        self.memory_mib()
-        seconds = _int_from_environment(f"{self.prefix}_SECONDS", self.seconds, minimum=1)
-        return TimeBudget(seconds, seconds)
-
-
 class Sandbox:
-    """Reads files one after another. Its child starts on first use and ends with the ``with``."""
+    """Reads files one after another. Its child starts on first use and ends with the ``with``.
 
-    def __init__(self, caps: ResourceCaps | None = None) -> None:
-        self.caps = caps or ResourceCaps()
+    The variables ``<prefix>_MIB`` and ``<prefix>_SECONDS`` override its caps.
+    """
+
+    def __init__(self, prefix: str = "BIMARK_READ", *, mib: int = 1024, seconds: int = 60) -> None:
+        self._prefix, self._default_mib, self._default_seconds = prefix, mib, seconds
         self._child: _ChildProcess | None = None
 
     def __enter__(self) -> Self:
@@ -85,6 +69,12 @@ class Sandbox:
 
     def __exit__(self, *_: object) -> None:
         self.stop()
+
+    def budget(self) -> TimeBudget:
+        """The time for one file. A bad setting of either cap is refused here."""
+        self._memory_mib()
+        seconds = _int_from_environment(f"{self._prefix}_SECONDS", self._default_seconds, minimum=1)
+        return TimeBudget(seconds, seconds)
 
     def run(
         self,
@@ -98,18 +88,19 @@ class Sandbox:
 
         It may take ``share`` of what is left in ``budget``, and by default has a whole one.
         """
-        budget, prefix = budget or self.caps.budget(), self.caps.prefix
+        budget = budget or self.budget()
         if budget.remaining <= 0:
-            raise InputError(_too_slow(f"{budget.total} seconds of processor time", prefix))
+            limit = f"{budget.total} seconds of processor time"
+            raise InputError(over_limit(limit, f"{self._prefix}_SECONDS"))
         seconds, reusable = math.ceil(budget.remaining * share), False
         try:
             child = self._running_child()
-            child.set_timeout(seconds * _WALL_TIME_FACTOR)
+            child.seconds_left = seconds * _WALL_TIME_FACTOR
             child.send([reader.__module__, reader.__name__, arguments, seconds, len(data)], data)
             while (message := child.receive()) and "value" in message:
                 yield message["value"]
             if not message:
-                raise InputError(child.explain_exit(seconds, budget, prefix))
+                raise InputError(child.explain_exit(seconds, budget, self._prefix))
             budget.remaining -= message["seconds"]
             reusable = message["reusable"]
             if error := message["error"]:
@@ -125,11 +116,13 @@ class Sandbox:
         if child is not None:
             child.stop()
 
+    def _memory_mib(self) -> int:
+        return _int_from_environment(f"{self._prefix}_MIB", self._default_mib, minimum=128)
+
     def _running_child(self) -> _ChildProcess:
         if self._child is None:
             self._child = _ChildProcess()
-            self._child.set_timeout(_START_SECONDS)
-            self._child.send([self.caps.memory_mib(), self.caps.prefix])
+            self._child.send([self._memory_mib(), self._prefix])
             if not (ready := self._child.receive()):
                 raise _cannot_start("it did not answer")
             if uncapped := " or ".join(ready["uncapped"]):
@@ -156,12 +149,11 @@ class _ChildProcess:
         assert self._process.stdin
         assert self._process.stdout
         self._requests, self._replies = self._process.stdin, self._process.stdout
-        self._seconds_left, self._waiting, self._timed_out = 0.0, False, False
+        #: How much longer the child may keep us waiting before it is killed.
+        self.seconds_left: float = _START_SECONDS
+        self._waiting = self._timed_out = False
         self._stopped = threading.Event()
         threading.Thread(target=self._enforce_timeout, daemon=True).start()
-
-    def set_timeout(self, seconds: float) -> None:
-        self._seconds_left = seconds
 
     def send(self, header: object, data: bytes = b"") -> None:
         self._waiting = True
@@ -180,7 +172,7 @@ class _ChildProcess:
         self._process.kill()
         status = self._process.wait()
         # It cannot say how much processor time it used, but the clock ran for at least as long.
-        waited = seconds * _WALL_TIME_FACTOR - self._seconds_left
+        waited = seconds * _WALL_TIME_FACTOR - self.seconds_left
         budget.remaining -= min(seconds, max(waited, 0.1))
         if self._timed_out:
             limit = f"{seconds * _WALL_TIME_FACTOR} seconds in all"
@@ -188,7 +180,7 @@ class _ChildProcess:
             limit = f"{seconds} seconds of processor time"
         else:
             return reader_stopped(status, f"{prefix}_MIB")
-        return _too_slow(limit, prefix)
+        return over_limit(limit, f"{prefix}_SECONDS")
 
     def stop(self) -> None:
         self._process.kill()
@@ -204,15 +196,11 @@ class _ChildProcess:
         while not self._stopped.wait(0.1):
             now = time.monotonic()
             if self._waiting:
-                self._seconds_left -= now - last_check
-                if self._seconds_left < 0:
+                self.seconds_left -= now - last_check
+                if self.seconds_left < 0:
                     self._timed_out = True
                     self._process.kill()
             last_check = now
-
-
-def _too_slow(limit: str, prefix: str) -> str:
-    return over_limit(limit, f"{prefix}_SECONDS")
 
 
 def _int_from_environment(name: str, default: int, minimum: int) -> int:

@@ -11,10 +11,8 @@ from typing import Any
 from bimark_provenance.documents.advice import NO_OCR, OcrProblem
 from bimark_provenance.documents.limits import MAX_IMAGES, TOO_MANY_IMAGES
 from bimark_provenance.documents.pieces import Piece, Skipped, from_json, to_json
-from bimark_provenance.documents.sandbox import ResourceCaps, Sandbox
+from bimark_provenance.documents.sandbox import Sandbox
 from bimark_provenance.errors import InputError
-
-OCR_CAPS = ResourceCaps("BIMARK_OCR", mib=4096, seconds=300)
 
 
 def ocr_problem() -> OcrProblem | None:
@@ -32,7 +30,7 @@ class ImageReader:
 
     def __init__(self, sandbox: Sandbox, problem: OcrProblem | None) -> None:
         self._sandbox, self._problem = sandbox, problem
-        self._budget = sandbox.caps.budget()
+        self._budget = sandbox.budget()
         self._known: dict[bytes, list[Piece]] = {}
 
     def read(self, data: bytes) -> list[Piece]:
