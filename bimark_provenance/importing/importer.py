@@ -62,7 +62,8 @@ def import_file(
         # 1. Read it all, to find any date order or time zone that is ambiguous.
         file = LogFile(Path(path), encoding)
         log = Log(file, format, columns or {})
-        times = TimeParser(UTC if log.in_utc else zone, date_order)
+        # Every program that exports writes UTC without saying so.
+        times = TimeParser(zone if log.format == "table" else UTC, date_order)
         validator = EntryValidator(
             format=log.format, times=times, user_id=user_id, anonymous=anonymous, model_id=model_id
         )

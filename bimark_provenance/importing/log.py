@@ -11,30 +11,22 @@ from typing import Any
 from bimark_provenance.base.json_objects import SHAPE_ERRORS
 from bimark_provenance.errors import InputError
 from bimark_provenance.importing.csv_rows import csv_rows
+from bimark_provenance.importing.formats import langfuse, librechat, litellm, open_webui, table
 from bimark_provenance.importing.formats.entry import Entry, EntryReader
-from bimark_provenance.importing.formats.langfuse import LangfuseReader
-from bimark_provenance.importing.formats.librechat import LibreChatReader
-from bimark_provenance.importing.formats.litellm import LiteLLMReader
-from bimark_provenance.importing.formats.open_webui import OpenWebUIReader
 from bimark_provenance.importing.formats.outputs import all_text
-from bimark_provenance.importing.formats.table import (
-    FIELDS,
-    TableReader,
-    has_column,
-    speaker_column,
-)
+from bimark_provenance.importing.formats.table import FIELDS, TableReader, speaker_column
 from bimark_provenance.importing.json_rows import json_items, json_lines, json_unit
 from bimark_provenance.importing.log_file import LogFile
 from bimark_provenance.importing.result import Format, Reason, Unit, UnusableError
 from bimark_provenance.importing.rows import NumberedRow, Row
 
-_EXPORTS: dict[Format, type[OpenWebUIReader | LibreChatReader | LiteLLMReader | LangfuseReader]] = {
-    "open-webui": OpenWebUIReader,
-    "librechat": LibreChatReader,
-    "litellm": LiteLLMReader,
-    "langfuse": LangfuseReader,
+_FITS_EXPORT: dict[Format, Callable[[Row], bool]] = {
+    "open-webui": open_webui.fits,
+    "librechat": librechat.fits,
+    "litellm": litellm.fits,
+    "langfuse": langfuse.fits,
 }
-_FORMATS: tuple[Format, ...] = (*_EXPORTS, "table")
+_FORMATS: tuple[Format, ...] = (*_FITS_EXPORT, "table")
 _SAMPLE_ROWS = 50
 _SAMPLE_LENGTH = 65536
 
@@ -46,7 +38,6 @@ class Log:
         format: What the file is.
         unit: What its numbers count.
         columns: For a table, the column of each field.
-        in_utc: Whether its program writes UTC without saying so.
     """
 
     def __init__(self, file: LogFile, format: Format | None, chosen: Mapping[str, str]) -> None:
@@ -66,11 +57,11 @@ class Log:
         first = list(islice(self._rows(self._is_header), _SAMPLE_ROWS))
         self._sample = [row for _, row in first if isinstance(row, Row)]
         self.format = self._detect_format(first)
-        rows = (row for _, row in self._rows(self._is_header) if isinstance(row, Row))
-        self._speaker = speaker_column(rows) if self.format == "table" else None
-        reader = self._reader()
-        self.in_utc = reader.in_utc
-        self.columns = reader.columns if isinstance(reader, TableReader) else dict(chosen)
+        self.columns, self._speaker = dict(chosen), None
+        if self.format == "table":
+            rows = (row for _, row in self._rows(self._is_header) if isinstance(row, Row))
+            self._speaker = speaker_column(rows)
+            self.columns = TableReader(self._sample, chosen, self._speaker).columns
         for name in chosen.values():
             if self._sample and not any(
                 it.has(name) or it.has(name.partition(".")[0]) for it in self._sample
@@ -79,13 +70,13 @@ class Log:
 
     def entries(self) -> Iterator[tuple[int, Entry | None]]:
         """Each with its row's number. None stands for one that is no reply."""
-        reader = self._reader()
+        read = self._new_reader()
         for number, row in self._rows(self._is_header):
             if isinstance(row, Reason):
                 yield number, Entry(problem=row)
                 continue
             try:
-                for entry in reader.entries(row):
+                for entry in read(row):
                     yield number, entry and self._with_chosen_columns(entry, row)
             except UnusableError as error:
                 yield number, Entry(problem=error.reason)
@@ -106,7 +97,7 @@ class Log:
 
     def _format_of(self, row: Row) -> Format | None:
         for name in self._formats:
-            if TableReader.fits(row, self._chosen) if name == "table" else _EXPORTS[name].fits(row):
+            if table.fits(row, self._chosen) if name == "table" else _FITS_EXPORT[name](row):
                 return name
         return None
 
@@ -118,7 +109,7 @@ class Log:
         if "table" not in self._formats:
             raise InputError(f"It is not laid out as an export of {self._formats[0]} is.")
         for present, missing in (("time", "text"), ("text", "time")):
-            fits = partial(has_column, field=present, chosen=self._chosen)
+            fits = partial(table.fits, chosen=self._chosen, fields=[present])
             if any(isinstance(row, Row) and fits(row) for _, row in islice(self._rows(fits), 1)):
                 raise InputError(
                     f"It has no column {self._chosen.get(missing, missing)!r}. Name the one that "
@@ -131,10 +122,17 @@ class Log:
             "them as in --column time=NAME --column text=NAME."
         )
 
-    def _reader(self) -> EntryReader:
+    def _new_reader(self) -> EntryReader:
+        """The first two remember earlier rows, so each pass needs its own."""
         if self.format == "table":
-            return TableReader(self._sample, self._chosen, self._speaker)
-        return _EXPORTS[self.format]()
+            return TableReader(self._sample, self._chosen, self._speaker).entries
+        if self.format == "librechat":
+            return librechat.LibreChatReader().entries
+        return {
+            "open-webui": open_webui.entries,
+            "litellm": litellm.entries,
+            "langfuse": langfuse.entries,
+        }[self.format]
 
     def _with_chosen_columns(self, entry: Entry, row: Row) -> Entry:
         if self.format == "table" or not self._chosen:

@@ -1,10 +1,10 @@
-"""The protocol of a log's reader, and the entries that it yields."""
+"""What the reader of each kind of log yields."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any
 
 from bimark_provenance.importing.result import Reason
 from bimark_provenance.importing.rows import Row
@@ -35,11 +35,6 @@ class Entry:
     shortened: bool = False
 
 
-class EntryReader(Protocol):
-    """Reads one file's rows in order."""
-
-    #: Whether the program writes UTC without saying so.
-    in_utc: bool
-
-    def entries(self, row: Row) -> Iterator[Entry | None]:
-        """None stands for each part that is no reply. A row of another shape may raise."""
+#: Is given a file's rows in order, and yields None for each part that is no reply. It may raise
+#: for a row of another shape.
+EntryReader = Callable[[Row], Iterator[Entry | None]]

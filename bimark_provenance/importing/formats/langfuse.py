@@ -11,41 +11,38 @@ from bimark_provenance.importing.result import Reason
 from bimark_provenance.importing.rows import Row, from_json
 
 
-class LangfuseReader:
+def fits(row: Row) -> bool:
+    """Whether a row is one of its observations or traces."""
+    is_trace = row.has("id", "timestamp", "input", "output", "release")
+    return is_trace or row.has("trace_id", "start_time", "output")
+
+
+def entries(row: Row) -> Iterator[Entry | None]:
     """Of observations, only generations are replies. A trace's output is one, with no model."""
 
-    in_utc = True
+    def field(*names: str) -> Any:  # Some releases write every cell of a CSV file as JSON.
+        return next(
+            (it for name in names if (it := from_json(row.get(name))) not in (None, "")), None
+        )
 
-    @staticmethod
-    def fits(row: Row) -> bool:
-        """Whether a row is one of its observations or traces."""
-        is_trace = row.has("id", "timestamp", "input", "output", "release")
-        return is_trace or row.has("trace_id", "start_time", "output")
-
-    def entries(self, row: Row) -> Iterator[Entry | None]:
-        def field(*names: str) -> Any:  # Some releases write every cell of a CSV file as JSON.
-            return next(
-                (it for name in names if (it := from_json(row.get(name))) not in (None, "")), None
-            )
-
-        output = field("output")
-        if field("type") not in (None, "GENERATION") or (not output and field("level") == "ERROR"):
-            yield None
-            return
-        if output in (None, "null"):
-            yield Entry(problem=Reason.TEXT_NOT_LOGGED)
-            return
-        if not (outputs := parse_outputs(output)):
-            yield None
-        for own in outputs:
-            yield Entry(
-                user=field("user_id"),
-                time=field("start_time", "timestamp"),
-                model=field("model", "provided_model_name"),
-                text=own.text,
-                prompt=all_text(row.get("input")),
-                finish_reason=own.finish_reason,
-                prompt_tokens=field("usage_details.input", "promptTokens"),
-                completion_tokens=field("usage_details.output", "completionTokens"),
-                source={"id": field("id"), "conversation": field("session_id", "trace_id")},
-            )
+    output = field("output")
+    if field("type") not in (None, "GENERATION") or (not output and field("level") == "ERROR"):
+        yield None
+        return
+    if output in (None, "null"):
+        yield Entry(problem=Reason.TEXT_NOT_LOGGED)
+        return
+    if not (outputs := parse_outputs(output)):
+        yield None
+    for own in outputs:
+        yield Entry(
+            user=field("user_id"),
+            time=field("start_time", "timestamp"),
+            model=field("model", "provided_model_name"),
+            text=own.text,
+            prompt=all_text(row.get("input")),
+            finish_reason=own.finish_reason,
+            prompt_tokens=field("usage_details.input", "promptTokens"),
+            completion_tokens=field("usage_details.output", "completionTokens"),
+            source={"id": field("id"), "conversation": field("session_id", "trace_id")},
+        )

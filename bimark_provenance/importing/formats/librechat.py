@@ -12,25 +12,23 @@ from bimark_provenance.importing.rows import Row, from_json, is_true
 from bimark_provenance.recording import CANCELLED
 
 
+def fits(row: Row) -> bool:
+    """Whether a row is one of its conversations or messages."""
+    is_export = row.has("messagesTree") or row.has("messages", "endpoint")
+    return row.has("isCreatedByUser") or (is_export and row.has("conversationId"))
+
+
 class LibreChatReader:
     """A row is a conversation or one message. Only the database's messages name their user."""
 
-    in_utc = True
-
     def __init__(self) -> None:
         self._tree = MessageTree()
-
-    @staticmethod
-    def fits(row: Row) -> bool:
-        """Whether a row is one of its conversations or messages."""
-        is_export = row.has("messagesTree") or row.has("messages", "endpoint")
-        return row.has("isCreatedByUser") or (is_export and row.has("conversationId"))
 
     def entries(self, row: Row) -> Iterator[Entry | None]:
         if row.has("isCreatedByUser"):
             yield self._entry(row, row, None)
             return
-        if not self.fits(row):
+        if not fits(row):
             raise TypeError
         pending, number = list(reversed(row.get("messagesTree", "messages") or ())), 0
         while pending:

@@ -20,52 +20,48 @@ _DETAILS = re.compile(r'<details\s+type="(\w+)"[^<>]*>(?:(?!<details\s+type=).)*
 _SHARED = re.compile(r"shared-[0-9a-f-]{36}")
 
 
-class OpenWebUIReader:
+def fits(row: Row) -> bool:
+    """Whether a row is one of its chats."""
+    return (row.has("chat", "title", "updated_at") and not row.has("text")) or _has_history(row)
+
+
+def entries(row: Row) -> Iterator[Entry | None]:
     """A row is a chat. Its ``history`` has every branch, and its ``messages`` only one."""
-
-    in_utc = True
-
-    @staticmethod
-    def fits(row: Row) -> bool:
-        """Whether a row is one of its chats."""
-        return (row.has("chat", "title", "updated_at") and not row.has("text")) or _has_history(row)
-
-    def entries(self, row: Row) -> Iterator[Entry | None]:
-        if _SHARED.fullmatch(str(row.get("user_id"))):
+    if _SHARED.fullmatch(str(row.get("user_id"))):
+        yield None
+        return
+    chat = from_json(row.get("chat")) or dict(row.fields)
+    by_id = (chat.get("history") or {}).get("messages") or {
+        message.get("id", at): {"parentId": at - 1} | message
+        for at, message in enumerate(chat["messages"])
+    }
+    tree = MessageTree()
+    parts = {own_id: _parts(message) for own_id, message in by_id.items()}
+    for own_id, (reply, given) in parts.items():
+        tree.add(own_id, by_id[own_id].get("parentId"), reply=reply, given=given)
+    system = all_text((chat.get("params") or {}).get("system") or chat.get("system"))
+    for number, (own_id, message) in enumerate(by_id.items(), start=1):
+        (reply, given), parent = parts[own_id], message.get("parentId")
+        if message.get("role") != "assistant" or not reply.strip():
             yield None
-            return
-        chat = from_json(row.get("chat")) or dict(row.fields)
-        by_id = (chat.get("history") or {}).get("messages") or {
-            message.get("id", at): {"parentId": at - 1} | message
-            for at, message in enumerate(chat["messages"])
-        }
-        tree = MessageTree()
-        parts = {own_id: _parts(message) for own_id, message in by_id.items()}
-        for own_id, (reply, given) in parts.items():
-            tree.add(own_id, by_id[own_id].get("parentId"), reply=reply, given=given)
-        system = all_text((chat.get("params") or {}).get("system") or chat.get("system"))
-        for number, (own_id, message) in enumerate(by_id.items(), start=1):
-            (reply, given), parent = parts[own_id], message.get("parentId")
-            if message.get("role") != "assistant" or not reply.strip():
-                yield None
-                continue
-            usage, time = message.get("usage") or {}, message.get("timestamp")
-            unfinished = CANCELLED if message.get("done") is False else None
-            yield Entry(
-                user=message.get("user_id")
-                or by_id.get(parent, {}).get("user_id")
-                or row.get("user_id"),
-                time=time,
-                model=message.get("selectedModelId") or message.get("model"),
-                text=reply,
-                prompt=tree.prompt(parent, f"{system}\n\n{given}".strip()),
-                finish_reason=ERROR if message.get("error") else unfinished,
-                prompt_tokens=usage.get("prompt_tokens"),
-                completion_tokens=usage.get("completion_tokens"),
-                message=number,
-                source={"id": own_id, "conversation": row.get("id")},
-                problem=Reason.COPIED if _is_copied(row, chat, time) else None,
-            )
+            continue
+        usage, time = message.get("usage") or {}, message.get("timestamp")
+        unfinished = CANCELLED if message.get("done") is False else None
+        yield Entry(
+            user=message.get("user_id")
+            or by_id.get(parent, {}).get("user_id")
+            or row.get("user_id"),
+            time=time,
+            model=message.get("selectedModelId") or message.get("model"),
+            text=reply,
+            prompt=tree.prompt(parent, f"{system}\n\n{given}".strip()),
+            finish_reason=ERROR if message.get("error") else unfinished,
+            prompt_tokens=usage.get("prompt_tokens"),
+            completion_tokens=usage.get("completion_tokens"),
+            message=number,
+            source={"id": own_id, "conversation": row.get("id")},
+            problem=Reason.COPIED if _is_copied(row, chat, time) else None,
+        )
 
 
 def _has_history(row: Row) -> bool:

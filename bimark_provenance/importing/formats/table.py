@@ -32,8 +32,6 @@ _ONLY_A_CLOCK = re.compile(r"\s*\d\d?(?::\d\d|\.\d\d\.\d\d\s*$)(?!.*\d[./-]\d\d?
 class TableReader:
     """``chosen`` has the columns that the caller named. ``speaker`` is :func:`speaker_column`."""
 
-    in_utc = False
-
     def __init__(
         self, first_rows: Sequence[Row], chosen: Mapping[str, str], speaker: str | None
     ) -> None:
@@ -43,11 +41,6 @@ class TableReader:
         for row in reversed(first_rows):
             self.columns |= self._columns_of(row)
         self._last_user_message: tuple[object, str] = None, ""
-
-    @staticmethod
-    def fits(row: Row, chosen: Mapping[str, str]) -> bool:
-        """Whether a row has columns for a time and a text."""
-        return all(_candidates(row, field, chosen) for field in ("time", "text"))
 
     def entries(self, row: Row) -> Iterator[Entry | None]:
         columns = self._columns_of(row)
@@ -104,9 +97,9 @@ def speaker_column(rows: Iterable[Row]) -> str | None:
     return None
 
 
-def has_column(row: Row, field: str, chosen: Mapping[str, str]) -> bool:
-    """Whether any column could hold a field."""
-    return bool(_candidates(row, field, chosen))
+def fits(row: Row, chosen: Mapping[str, str], fields: Sequence[str] = ("time", "text")) -> bool:
+    """Whether a row has a column that could hold each of these fields."""
+    return all(_candidates(row, field, chosen) for field in fields)
 
 
 def _candidates(row: Row, field: str, chosen: Mapping[str, str]) -> list[str]:
