@@ -9,7 +9,7 @@ from bimark_provenance.documents.advice import join_messages
 from bimark_provenance.documents.document import Document, Part, Unread
 from bimark_provenance.documents.labels.found import FoundLabel
 from bimark_provenance.documents.pieces import Format, Note, Piece, Skipped, Source, Text
-from bimark_provenance.documents.places import Place, describe, describe_runs, first_few
+from bimark_provenance.documents.places import Place, describe_runs, first_few
 from bimark_provenance.errors import InputError
 
 _MAX_UNREAD = 500
@@ -62,7 +62,8 @@ def assemble(pieces: Iterable[Piece], sha256: str | None = None) -> Document:
         if len(skipped) == 1 and not skipped[0].place:
             raise InputError(skipped[0].reason)
         summary = "No text could be read from it." if skipped else "It holds no text."
-        error = NoTextError(join_messages([summary, *(first := first_few(document.notes, 3))]))
+        first = first_few(document.notes, 3)
+        error = NoTextError(join_messages([summary, *first]))
         error.notes = first
         raise error
     return document
@@ -80,15 +81,15 @@ def _unread_places(skipped: list[Skipped]) -> tuple[Unread, ...]:
     for reason, same in groupby(skipped, key=lambda piece: piece.reason):
         places = [piece.place or ("part of the file",) for piece in same]
         # A range here says that all of it went unread, so only unbroken runs of numbers join.
-        numbered = ((at + _number_offset(place, at), place) for at, place in enumerate(places))
+        # A place with no number gets an even one, which keeps it from joining its like.
+        numbered = ((_number_of(place, 2 * at), place) for at, place in enumerate(places))
         found += [Unread(place, reason) for place in describe_runs(numbered)]
     if len(found) > _MAX_UNREAD:
-        rest = describe((f"{len(found) - _MAX_UNREAD:,} more places",))
+        rest = f"{len(found) - _MAX_UNREAD:,} more places"
         found[_MAX_UNREAD:] = [Unread(rest, "Split the file up to see each.")]
     return tuple(found)
 
 
-def _number_offset(place: Place, at: int) -> int:
-    """What to add to ``at`` to get a place's number. One with no number is kept out of ranges."""
+def _number_of(place: Place, default: int) -> int:
     numbers = (step.split()[1] for step in reversed(place) if " " in step)
-    return next((int(number) - at for number in numbers if number.isdecimal()), at)
+    return next((int(number) for number in numbers if number.isdecimal()), default)
