@@ -27,32 +27,13 @@ from bimark_provenance.documents.places import Place
 _DECLARED = re.compile(rb"""<(?:meta|\?xml)[^>]{0,200}?(?:charset|encoding)=["']?([\w-]+)""", re.I)
 _HIDDEN = {"script", "style", "title"}
 _RUBY_TAGS = {"rt", "rp", "rtc"}
-_LINE_TAGS = {"div", "li", "tr", "dt", "dd", "option", "figcaption", "caption", "text"}
-_PARAGRAPH_TAGS = {
-    "p",
-    "h1",
-    "h2",
-    "h3",
-    "h4",
-    "h5",
-    "h6",
-    "ul",
-    "ol",
-    "dl",
-    "pre",
-    "blockquote",
-    "table",
-    "hr",
-    "section",
-    "article",
-    "header",
-    "footer",
-    "nav",
-    "aside",
-    "main",
-    "form",
-    "textarea",
-    "template",
+_GAP_AROUND = {
+    **dict.fromkeys(("td", "th"), " "),
+    **dict.fromkeys(("div", "li", "tr", "dt", "dd", "option", "text"), "\n"),
+    **dict.fromkeys(("figcaption", "caption"), "\n"),
+    **dict.fromkeys(("p", "h1", "h2", "h3", "h4", "h5", "h6", "pre", "blockquote"), "\n\n"),
+    **dict.fromkeys(("ul", "ol", "dl", "table", "hr", "form", "textarea", "template"), "\n\n"),
+    **dict.fromkeys(("section", "article", "header", "footer", "nav", "aside", "main"), "\n\n"),
 }
 _ATTRIBUTES_WITHOUT_TEXT = {
     "class",
@@ -228,11 +209,5 @@ class _PageText:
 
     def _enter_or_leave(self, tag: str, step: int) -> None:
         self._verbatim += step * (tag in ("pre", "textarea"))
-        gap = (
-            "\n\n"
-            if tag in _PARAGRAPH_TAGS
-            else "\n"
-            if tag in _LINE_TAGS
-            else " " * (tag in ("td", "th"))
-        )
+        gap = _GAP_AROUND.get(tag, "")
         self._gap = max(self._gap, gap, key=lambda space: (space.count("\n"), len(space)))
