@@ -71,9 +71,8 @@ def import_file(
         for _ in _pages(_replies(log, validator, first_pass)):
             progress(first_pass.replies, None)
         notes = file.notes + times.resolve()
-        if not first_pass.replies and any(
-            row.reason is Reason.NO_USER for row in first_pass.unusable
-        ):
+        lacks_users = any(row.reason is Reason.NO_USER for row in first_pass.unusable)
+        if lacks_users and not first_pass.replies:
             raise InputError(
                 "It names no user. Give --user with the id of the person whose replies these are, "
                 "--column user=NAME, or --anonymous."

@@ -49,11 +49,8 @@ class LogFile:
     def _bytes(self) -> Iterator[IO[bytes]]:
         try:
             with self._path.open("rb") as file:
-                yield (
-                    cast(IO[bytes], gzip.GzipFile(fileobj=file))
-                    if file.peek(2).startswith(_GZIP)
-                    else file
-                )
+                is_gzip = file.peek(2).startswith(_GZIP)
+                yield cast(IO[bytes], gzip.GzipFile(fileobj=file)) if is_gzip else file
         except (EOFError, zlib.error, gzip.BadGzipFile):
             raise InputError("Its compression is damaged, or the file is cut off.") from None
         except UnicodeError:

@@ -6,7 +6,6 @@ import json
 import re
 import unicodedata
 from collections.abc import Iterable
-from contextlib import suppress
 from functools import lru_cache
 from typing import Any
 
@@ -58,10 +57,9 @@ NumberedRow = tuple[int, Row | Reason]
 def from_json(value: Any) -> Any:
     """Exports put JSON into cells, and into strings of other JSON. Other text stays as it is."""
     while isinstance(value, str) and value.lstrip()[:1] in ('"', "{", "["):
-        before = value
-        with suppress(ValueError, RecursionError):
+        try:
             value = JSON.decode(value)
-        if value is before:
+        except (ValueError, RecursionError):
             break
     return value
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 import re
 import unicodedata
-from contextlib import suppress
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
 from typing import Any, Literal
 
@@ -157,11 +156,8 @@ class TimeParser:
             return datetime(year + 2000 * (year < 100), month, day)  # noqa: DTZ001
         if not re.search(_MONTH, text):
             raise ValueError
-        if (
-            not re.search(r"\d{4}", text)
-            and self._order is None
-            and len(re.findall(r"\d+", text)) == 2
-        ):
+        has_short_year = not re.search(r"\d{4}", text) and len(re.findall(r"\d+", text)) == 2
+        if has_short_year and self._order is None:
             self._require_option("year", given)
         first, second = (
             parser.parse(text, default=default, yearfirst=self._order == "ymd", ignoretz=True)
@@ -194,8 +190,9 @@ class TimeParser:
         if name is None:
             self.in_clock_change += first.utcoffset() != second.utcoffset()
             return first
-        with suppress(StopIteration):
-            return next(it for it in (first, second) if it.tzname() == name)
+        for candidate in (first, second):
+            if candidate.tzname() == name:
+                return candidate
         raise UnusableError(Reason.OTHER_ZONE)
 
     def _require_option(self, what: Literal["order", "year", "zone"], given: str) -> None:

@@ -28,9 +28,8 @@ def _chapters(package: ZipPackage) -> Pieces:
         for reference in xml.elements(listing, "itemref"):
             part = resolve(path, items.get(reference.get("idref"), ""))
             if package.mark_read(part) or part not in package:
-                yield from within(
-                    (named("chapter", unquote(posixpath.basename(part))),), _chapter(package, part)
-                )
+                step = named("chapter", unquote(posixpath.basename(part)))
+                yield from within((step,), _chapter(package, part))
 
 
 def _chapter(package: ZipPackage, part: str) -> Pieces:

@@ -55,9 +55,8 @@ def read_json(file: File) -> Pieces:
         pieces = list(finder.find(parse_values(source.text)))
     except (ValueError, RecursionError):
         yield from (as_text := list(read_with_encoded(source.text, is_source=True)))
-        found = (
-            p for text in string_literals(source.text) for p in html.read_string(text, ("decoded",))
-        )
+        strings = string_literals(source.text)
+        found = (piece for text in strings for piece in html.read_string(text, ("decoded",)))
         known = set(as_text)
         pieces = [piece for piece in found if piece not in known]
     else:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import io
 import re
-from collections.abc import Iterator
 from typing import Any
 
 import olefile
@@ -21,7 +20,6 @@ from bimark_provenance.documents.pieces import (
     File,
     Format,
     Member,
-    Piece,
     Pieces,
     Skipped,
     Text,
@@ -106,7 +104,7 @@ def _message(message: _Storage, encoding: str | None) -> Pieces:
         yield from within((step,), _attachment(attachment, name, encoding))
 
 
-def _body(message: _Storage, kind: str, encoding: str | None) -> Iterator[Piece]:
+def _body(message: _Storage, kind: str, encoding: str | None) -> Pieces:
     if not (data := message.value(kind)):
         return
     if kind == _PLAIN:

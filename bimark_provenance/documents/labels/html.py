@@ -48,9 +48,8 @@ def read(data: bytes) -> LabelMetadata:
 
 def content_hash(data: bytes, signature: str) -> str:
     """The SHA-256 of every byte but the signature."""
-    return hashlib.sha256(
-        without_signature(data, signature.encode(_codec(data), "replace"))
-    ).hexdigest()
+    covered = without_signature(data, signature.encode(_codec(data), "replace"))
+    return hashlib.sha256(covered).hexdigest()
 
 
 def inspect(data: bytes, signer: str) -> dict[str, bool]:
@@ -68,16 +67,13 @@ def write(data: bytes, fields: NewLabel) -> bytes:
     """Add the label last in the head, so that a browser still finds the declared encoding."""
     markup = _decode(data)
     page = _LabelParser(markup)
-    values = {SOURCE_TYPE: AI_SOURCE_TYPE, AIGC: fields.aigc, _SIGNATURE: fields.signature}
-    written = {name.lower() for name, value in values.items() if value is not None}
-    head = "".join(
-        f'<meta name="{name}" content="{escape(value)}" />'
-        for name, value in values.items()
-        if value is not None
-    )
+    wanted = {SOURCE_TYPE: AI_SOURCE_TYPE, AIGC: fields.aigc, _SIGNATURE: fields.signature}
+    values = {name: value for name, value in wanted.items() if value is not None}
+    replaced = {"script", *map(str.lower, values)}
+    head = "".join(f'<meta name="{name}" content="{escape(it)}" />' for name, it in values.items())
     head += f'<script type="application/ld+json" {_MARKER}="">{compact_json(_SCHEMA_ORG)}</script>'
     edits = [(page.head_end, page.head_end, head)]
-    edits += [(start, end, "") for name, start, end in page.parts if name in {*written, "script"}]
+    edits += [(start, end, "") for name, start, end in page.parts if name in replaced]
     if (line := fields.line) is not None:
         shown = f'<p {_MARKER}="{line_id(line)}" dir="auto" style="{_STYLE}">{escape(line)}</p>'
         edits += [(page.body_end, page.body_end, shown)]
@@ -124,9 +120,7 @@ class _LabelParser(HTMLParser):
                 self.head_end = min(self.head_end, self._offset)
             if tag == "meta":
                 self._meta(attributes)
-            elif (
-                "application/c2pa" in attributes.values() or "c2pa-manifest" in attributes.values()
-            ):
+            elif {"application/c2pa", "c2pa-manifest"} & set(attributes.values()):
                 self.found.c2pa = "unchecked"
             elif tag in ("script", "p"):
                 self._open = tag, attributes, self._offset, []
@@ -155,9 +149,8 @@ class _LabelParser(HTMLParser):
         fields = {AIGC.lower(): "aigc", SOURCE_TYPE.lower(): "source_type", _SIGNATURE: "signature"}
         if name in fields:
             setattr(self.found, fields[name], latin1_as_utf8(attributes.get("content", "")))
-            self.parts.append(
-                (name, self._offset, self._offset + len(self.get_starttag_text() or ""))
-            )
+            end = self._offset + len(self.get_starttag_text() or "")
+            self.parts.append((name, self._offset, end))
 
     def _end_element(
         self, tag: str, attributes: dict[str, str], start: int, texts: list[str]

@@ -40,12 +40,10 @@ class Line:
 
     @property
     def left(self) -> float:
-        """The x of its left edge."""
         return self.x - self.width / 2
 
     @property
     def right(self) -> float:
-        """The x of its right edge."""
         return self.x + self.width / 2
 
 

@@ -80,11 +80,10 @@ def _read_frame(engine: Any, frame: Image.Image) -> Pieces:
     lines = list(_find_lines(engine, image))
     # A page that was scanned on its side has tall lines, and one upside down has illegible ones.
     if sum(line.height > 2 * line.width for line in lines) * 2 > len(lines):
-        lines = max(
-            (list(_find_lines(engine, _rotated(image, by))) for by in (90, 270)), key=_legible_width
-        )
+        turned = (image.rotate(degrees, expand=True) for degrees in (90, 270))
+        lines = max((list(_find_lines(engine, each)) for each in turned), key=_legible_width)
     elif _legible_width(lines) < _total_width(lines) / 2:
-        lines = max(lines, list(_find_lines(engine, _rotated(image, 180))), key=_legible_width)
+        lines = max(lines, list(_find_lines(engine, image.rotate(180))), key=_legible_width)
     text = rejoin(in_reading_order([line for line in lines if line.score >= _MIN_SCORE]))
     yield Text(text, (BY_OCR,))
     # Icons and ornaments are taken for a letter or two, so only long lines count as lost.
@@ -106,10 +105,6 @@ def _to_rgb(image: Image.Image) -> Image.Image:
         backdrop = Image.new("RGBA", image.size, "black" if is_light else "white")
         image = Image.alpha_composite(backdrop, image)
     return image.convert("RGB")
-
-
-def _rotated(image: Image.Image, degrees: int) -> Image.Image:
-    return image.rotate(degrees, expand=True)
 
 
 def _find_lines(engine: Any, image: Image.Image) -> Iterator[Line]:

@@ -21,9 +21,8 @@ def entries(row: Row) -> Iterator[Entry | None]:
     """Of observations, only generations are replies. A trace's output is one, with no model."""
 
     def field(*names: str) -> Any:  # Some releases write every cell of a CSV file as JSON.
-        return next(
-            (it for name in names if (it := from_json(row.get(name))) not in (None, "")), None
-        )
+        values = (from_json(row.get(name)) for name in names)
+        return next((value for value in values if value not in (None, "")), None)
 
     output = field("output")
     if field("type") not in (None, "GENERATION") or (not output and field("level") == "ERROR"):

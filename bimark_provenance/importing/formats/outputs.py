@@ -31,10 +31,8 @@ def parse_outputs(value: Any) -> list[Output]:
         return [] if value is None else [Output(str(value))]
     if isinstance(value, list):
         kinds = {item.get("type") if isinstance(item, dict) else None for item in value}
-        if (
-            any(isinstance(item, dict) and "role" in item for item in value)
-            and "message" not in kinds
-        ):
+        has_roles = any(isinstance(item, dict) and "role" in item for item in value)
+        if has_roles and "message" not in kinds:
             return parse_outputs(value[-1])  # The rest of the conversation came before.
         if kinds & {"message", "function_call"}:
             return parse_outputs({"output": value, "object": "response"})

@@ -76,9 +76,8 @@ def read_pdf(file: File) -> Pieces:
     yield from within((), objects.read_document())
     for index in range(document.count_attachments()):
         attachment = document.get_attachment(index)
-        yield from within(
-            (named("attachment", attachment.get_name()),), _read_attachment(attachment)
-        )
+        step = named("attachment", attachment.get_name())
+        yield from within((step,), _read_attachment(attachment))
 
 
 def _read_attachment(attachment: Any) -> Pieces:

@@ -65,9 +65,8 @@ def _is_repeat(before: Glyph, glyph: Glyph) -> bool:
     if not glyph.text or glyph.text != before.text:
         return False
     has_no_width = glyph.right - glyph.left < _NO_WIDTH * glyph.size and len(glyph.text) > 1
-    return has_no_width or math.dist(
-        (glyph.left, glyph.baseline), (before.left, before.baseline)
-    ) < (_NO_WIDTH * glyph.size)
+    distance = math.dist((glyph.left, glyph.baseline), (before.left, before.baseline))
+    return has_no_width or distance < _NO_WIDTH * glyph.size
 
 
 def _is_mark(glyph: Glyph) -> bool:
@@ -113,14 +112,10 @@ def _order_right_to_left_line(line: list[Glyph]) -> list[Glyph]:
     bases = sorted((it for it in line if not _is_mark(it)), key=lambda it: (it.left, it.right))
     for glyph in bases:
         if not glyph.is_actual and len(glyph.text) > 1 and direction.has_right_to_left(glyph.text):
-            glyph.text = _ligature(glyph.text)
+            # PDFium reverses a glyph's letters, unless it spelt them out from one character itself.
+            glyph.text = glyph.text if _IN_ORDER.fullmatch(glyph.text) else glyph.text[::-1]
     letters = [glyph for glyph in bases if glyph.text.strip()]
     starts = [glyph.left for glyph in letters]
     for mark in filter(_is_mark, line) if letters else ():
         letters[max(0, bisect_right(starts, (mark.left + mark.right) / 2) - 1)].text += mark.text
     return bases
-
-
-def _ligature(letters: str) -> str:
-    """PDFium reverses a glyph's letters, unless it has itself spelt them out from one character."""
-    return letters if _IN_ORDER.fullmatch(letters) else letters[::-1]

@@ -67,10 +67,9 @@ class TextLayer:
         for at in self._ruby_positions(text):
             self.ruby += text[at]
             letters[at] = _TAKEN_OUT
+        text = join_surrogates("".join(letters))
         # PDFium puts one character for a hyphen at the end of a line and the break after it.
-        text = re.sub("[\x02\ufffe]", "-\n", join_surrogates("".join(letters))).replace(
-            "\r\n", "\n"
-        )
+        text = re.sub("[\x02\ufffe]", "-\n", text).replace("\r\n", "\n")
         text = _AROUND_RUBY.sub("", text)
         return _RADICAL.sub(lambda found: unicodedata.normalize("NFKC", found[0]), text)
 
