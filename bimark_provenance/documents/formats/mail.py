@@ -6,6 +6,7 @@ import email
 import email.errors
 import email.policy
 import re
+from collections.abc import Iterator
 from dataclasses import replace
 from email.header import Header, decode_header
 from email.message import Message
@@ -54,7 +55,7 @@ def read_mail(file: File) -> Pieces:
     try:
         message = email.message_from_bytes(data, _Part, policy=email.policy.compat32)
         yield Format("email")
-        yield from _Mail(file.encoding).read(message)
+        yield from _read_part(message, file.encoding, count(1))
     except RecursionError:
         raise InputError("It is a mail whose parts are nested too deeply.") from None
     for name, value in message.items():
@@ -64,57 +65,53 @@ def read_mail(file: File) -> Pieces:
             yield Text(text, (named("header", name),))
 
 
-class _Mail:
-    def __init__(self, encoding: str | None) -> None:
-        self._encoding, self._numbers = encoding, count(1)
+def _read_part(part: Message, encoding: str | None, numbers: Iterator[int]) -> Pieces:
+    """``numbers`` are for the attachments that have no name."""
+    if not part.is_multipart():
+        yield from _read_leaf(part, encoding, numbers)
+        return
+    children = (each for each in part.get_payload() if isinstance(each, Message))
+    inner = (_read_part(child, encoding, numbers) for child in children)
+    if part.get_content_subtype() == "alternative":
+        yield from without_repeats(inner)
+    else:
+        yield from (piece for pieces in inner for piece in pieces)
+    if any(isinstance(d, email.errors.CloseBoundaryNotFoundDefect) for d in part.defects):
+        yield Skipped("The mail is cut short, so text may be missing.", ("the end of the mail",))
+    for margin in (part.preamble, part.epilogue):
+        # Mailers put a line or two here for readers that do not know MIME.
+        if margin and len(margin) > 200:
+            yield Member(margin.encode("utf-8", "surrogateescape"), ("outside its parts",))
 
-    def read(self, part: Message) -> Pieces:
-        if not part.is_multipart():
-            yield from self._leaf(part)
-            return
-        inner = (self.read(each) for each in part.get_payload() if isinstance(each, Message))
-        if part.get_content_subtype() == "alternative":
-            yield from without_repeats(inner)
-        else:
-            yield from (piece for pieces in inner for piece in pieces)
-        if any(isinstance(d, email.errors.CloseBoundaryNotFoundDefect) for d in part.defects):
-            yield Skipped(
-                "The mail is cut short, so text may be missing.", ("the end of the mail",)
-            )
-        for margin in (part.preamble, part.epilogue):
-            # Mailers put a line or two here for readers that do not know MIME.
-            if margin and len(margin) > 200:
-                data = margin.encode("utf-8", "surrogateescape")
-                yield Member(data, ("outside its parts",))
 
-    def _leaf(self, part: Message) -> Pieces:
-        kind, name = part.get_content_type(), _header(part.get_filename() or "")
-        if _HOLDS_NO_TEXT.search(kind):
-            return
-        data, charset = _payload(part), part.get_content_charset()
-        is_text = kind in ("text/plain", "text/html") or kind.startswith("multipart/")
-        if is_text and not name and not has_signature(data):
-            yield from within(BODY, self._body(part, File(data, "", self._encoding, charset)))
-            return
-        place = (named("attachment", name) if name else f"attachment {next(self._numbers)}",)
-        if "pkcs7-mime" in kind or "pgp-encrypted" in kind:
-            yield Skipped(
-                "It is encrypted, or wrapped in its signature. Save the opened message.", place
-            )
-        else:
-            suffix = {_ATTACHED_MAIL: ".eml", "text/html": ".html"}.get(kind, "")
-            yield Member(data, place, name + suffix, charset)
+def _read_leaf(part: Message, encoding: str | None, numbers: Iterator[int]) -> Pieces:
+    kind, name = part.get_content_type(), _header(part.get_filename() or "")
+    if _HOLDS_NO_TEXT.search(kind):
+        return
+    data, charset = _payload(part), part.get_content_charset()
+    is_text = kind in ("text/plain", "text/html") or kind.startswith("multipart/")
+    if is_text and not name and not has_signature(data):
+        yield from within(BODY, _read_body(part, File(data, "", encoding, charset)))
+        return
+    place = (named("attachment", name) if name else f"attachment {next(numbers)}",)
+    if "pkcs7-mime" in kind or "pgp-encrypted" in kind:
+        reason = "It is encrypted, or wrapped in its signature. Save the opened message."
+        yield Skipped(reason, place)
+    else:
+        suffix = {_ATTACHED_MAIL: ".eml", "text/html": ".html"}.get(kind, "")
+        yield Member(data, place, name + suffix, charset)
 
-    def _body(self, part: Message, file: File) -> Pieces:
-        if part.get_content_type() == "text/html":
-            yield from without_format(read_html(file))
-            return
-        source = file.decode()
-        text = source.text
-        if str(part.get_param("delsp")).lower() == "yes":  # The space before a break was added.
-            text = re.sub(r" \r?\n(?:>+ ?)?", "", text)
-        yield from map(Note, source.notes)
-        yield from read_with_encoded(text)
+
+def _read_body(part: Message, file: File) -> Pieces:
+    if part.get_content_type() == "text/html":
+        yield from without_format(read_html(file))
+        return
+    source = file.decode()
+    text = source.text
+    if str(part.get_param("delsp")).lower() == "yes":  # The space before a break was added.
+        text = re.sub(r" \r?\n(?:>+ ?)?", "", text)
+    yield from map(Note, source.notes)
+    yield from read_with_encoded(text)
 
 
 def _payload(part: Message) -> bytes:
