@@ -10,6 +10,8 @@ from typing import NamedTuple
 
 DELIMITERS = ",;\t|"
 
+# str.splitlines would also split at separators that a text may contain.
+_LINE = re.compile(rb"[^\r\n]+(?:\r\n?|\n)?|\r\n?|\n")
 _SEPARATOR_LINE = re.compile(r'\ufeff?"?sep=."?\s*', re.I)
 
 
@@ -30,29 +32,64 @@ class CsvRow(NamedTuple):
         return any(cell.strip() for cell in (self.cells or [])[columns:])
 
 
+class Utf8Lines(Iterator[str]):
+    """Lines with their ends, decoded one at a time.
+
+    It rewinds by an offset. After an unclosed quotation mark, keeping the lines would take
+    several times the size of the file.
+    """
+
+    def __init__(self, data: bytes, skip: int = 0) -> None:
+        self._data, self._offset, self._mark = data, 0, 0
+        for _ in range(skip):
+            next(self, None)
+
+    def __next__(self) -> str:
+        if (line := _LINE.match(self._data, self._offset)) is None:
+            raise StopIteration
+        self._offset = line.end()
+        return line[0].decode("utf-8", "surrogatepass")
+
+    def mark(self) -> None:
+        self._mark = self._offset
+
+    def rewind(self) -> None:
+        self._offset = self._mark
+
+
+class _BufferedLines(Iterator[str]):
+    """Any other lines. Those since the mark are kept, so that they can be read again."""
+
+    def __init__(self, lines: Iterable[str]) -> None:
+        self._source, self._since_mark, self._again = iter(lines), list[str](), deque[str]()
+
+    def __next__(self) -> str:
+        self._since_mark.append(self._again.popleft() if self._again else next(self._source))
+        return self._since_mark[-1]
+
+    def mark(self) -> None:
+        self._since_mark.clear()
+
+    def rewind(self) -> None:
+        self._again.extendleft(reversed(self._since_mark))
+
+
 def parse_csv(lines: Iterable[str], delimiter: str, first_line: int = 1) -> Iterator[CsvRow]:
     """After a stray quotation mark, parsing resumes on the next line, so only one row is lost."""
-    source, retry, row_lines = iter(lines), deque[str](), list[str]()
-
-    def remembered() -> Iterator[str]:
-        while (line := retry.popleft() if retry else next(source, None)) is not None:
-            row_lines.append(line)
-            yield line
-
+    source = lines if isinstance(lines, Utf8Lines) else _BufferedLines(lines)
     while True:
-        reader = csv.reader(remembered(), delimiter=delimiter, strict=True, skipinitialspace=True)
+        source.mark()
+        reader = csv.reader(source, delimiter=delimiter, strict=True, skipinitialspace=True)
         try:
-            for cells in reader:
-                row = CsvRow(cells, first_line, first_line + len(row_lines) - 1)
-                first_line = row.last_line + 1
-                row_lines.clear()
-                yield row
+            row = CsvRow(next(reader), first_line, first_line + reader.line_num - 1)
+        except StopIteration:
             return
         except csv.Error:
-            retry.extendleft(reversed(row_lines[1:]))
-            row_lines.clear()
-            yield CsvRow(None, first_line, first_line)
-            first_line += 1
+            source.rewind()
+            next(source)
+            row = CsvRow(None, first_line, first_line)
+        first_line = row.last_line + 1
+        yield row
 
 
 def is_separator_line(line: str) -> bool:

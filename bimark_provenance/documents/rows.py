@@ -11,7 +11,13 @@ from contextlib import suppress
 from itertools import islice
 from typing import Any, NamedTuple
 
-from bimark_provenance.documents.csv_parser import DELIMITERS, CsvRow, is_separator_line, parse_csv
+from bimark_provenance.documents.csv_parser import (
+    DELIMITERS,
+    CsvRow,
+    Utf8Lines,
+    is_separator_line,
+    parse_csv,
+)
 from bimark_provenance.documents.formats import html
 from bimark_provenance.documents.formats.csv import read_cell
 from bimark_provenance.documents.formats.encoded import read_with_encoded
@@ -25,8 +31,6 @@ from bimark_provenance.errors import InputError
 
 _TEXT_COLUMN = "text"
 _ROWS_BEFORE_HEADER = 20
-# str.splitlines would also split at separators that a text may contain.
-_LINE = re.compile(rb"[^\r\n]+(?:\r\n?|\n)?|\r\n?|\n")
 _ONE_COLUMN = "\x1f"
 _FENCED = re.compile(rb"\s*(```\w* *)(?=[\r\n])")
 _COMMENT = re.compile(r"\s*(?:#|//)")
@@ -65,7 +69,7 @@ class Row(NamedTuple):
 def json_rows(data: bytes, column: str | None) -> Iterator[Row]:
     """One row for each value, whether they lie one to a line, over many lines or in one array."""
     data = _without_code_fence(data)
-    comments = [str(at) for at, line in enumerate(_lines(data), start=1) if _is_comment(line)]
+    comments = [str(at) for at, line in enumerate(Utf8Lines(data), start=1) if _is_comment(line)]
     note = f"Short comments were not checked, on line {', '.join(first_few(comments, 5))}."
     streams, number = StreamJoiner(), 0
     for unit, number, value in _json_values(data):
@@ -100,7 +104,7 @@ def table_rows(data: bytes, column: str | None) -> Iterator[Row]:
     csv.field_size_limit(MAX_BATCH_BYTES)
     data = _without_code_fence(data.rstrip(b"\x1a"))
     delimiter, names, first_line, last_line = _find_header(data, column)
-    lines_above = list(islice(_lines(data), _separator_lines(data), max(0, first_line - 1)))
+    lines_above = list(islice(Utf8Lines(data), _separator_lines(data), max(0, first_line - 1)))
     titles = [not row.is_blank for row in parse_csv(lines_above, delimiter)]
     header, header_row = _column_keys(names), len(titles) + bool(names)
     wanted, id_column = _column_key(column or _TEXT_COLUMN), _id_column(names)
@@ -125,7 +129,7 @@ def table_rows(data: bytes, column: str | None) -> Iterator[Row]:
             return Row(number, row_id, [], f"{problem} Put its text in quotes.")
         return _row(number, row_id, _text_and_other_cells(cells.get(wanted, ""), cells, column))
 
-    body = parse_csv(islice(_lines(data), last_line, None), delimiter, last_line + 1)
+    body = parse_csv(Utf8Lines(data, skip=last_line), delimiter, last_line + 1)
     for number, row in enumerate(body, start=header_row + 1):
         # Files that were joined each bring their header.
         if row.cells is None or (not row.is_blank and _column_keys(row.cells) != header):
@@ -176,7 +180,7 @@ _BROKEN = object()
 
 
 def _json_values(data: bytes) -> Iterator[tuple[str, int, Any]]:
-    lines = (line for line in _lines(data) if line.strip(" \t\r\n\x1a"))
+    lines = (line for line in Utf8Lines(data) if line.strip(" \t\r\n\x1a"))
     first = list(islice(lines, 2))
     if len(first) == 1 or (first and _parse_leniently(first[0]) == [_BROKEN]):
         values = _parse_leniently(data.decode("utf-8", "surrogatepass"))
@@ -184,7 +188,7 @@ def _json_values(data: bytes) -> Iterator[tuple[str, int, Any]]:
             rows = values[0] if len(values) == 1 and isinstance(values[0], list) else values
             yield from (("Row", number, row) for number, row in enumerate(rows, start=1))
             return
-    for number, line in enumerate(_lines(data), start=1):
+    for number, line in enumerate(Utf8Lines(data), start=1):
         if not _is_comment(line):
             yield from (("Line", number, value) for value in _parse_leniently(line))
 
@@ -201,14 +205,9 @@ def _parse_leniently(text: str) -> list[Any]:
     return [_BROKEN]
 
 
-def _lines(data: bytes) -> Iterator[str]:
-    """Lines with their ends, decoded one at a time."""
-    return (line[0].decode("utf-8", "surrogatepass") for line in _LINE.finditer(data))
-
-
 def _separator_lines(data: bytes) -> int:
     """1 if the file starts with Excel's ``sep=`` line, which is no row, and otherwise 0."""
-    return int(is_separator_line(next(_lines(data), "")))
+    return int(is_separator_line(next(Utf8Lines(data), "")))
 
 
 class _Header(NamedTuple):
@@ -223,7 +222,7 @@ class _Header(NamedTuple):
 def _find_header(data: bytes, column: str | None) -> _Header:
     """The first line that names the column of the text. A title may come before it."""
     wanted = _column_key(column or _TEXT_COLUMN)
-    start = list(islice(_lines(data), _ROWS_BEFORE_HEADER))
+    start = list(islice(Utf8Lines(data), _ROWS_BEFORE_HEADER))
     for number, line in enumerate(start, start=1):
         for delimiter in DELIMITERS:
             cells = next(csv.reader([line], delimiter=delimiter), [])
@@ -261,7 +260,7 @@ def _header_with_id(lines: list[str]) -> _Header | None:
 def _first_row_as_header(data: bytes, delimiter: str) -> _Header:
     """The first row that is not blank, unless it looks like data."""
     skipped = _separator_lines(data)
-    rows = parse_csv(islice(_lines(data), skipped, None), delimiter, skipped + 1)
+    rows = parse_csv(Utf8Lines(data, skip=skipped), delimiter, skipped + 1)
     row = next((row for row in rows if not row.is_blank), None)
     if row is None or row.cells is None or any(map(_is_data, row.cells)):
         return _Header(delimiter, [], 0, skipped)

@@ -5,7 +5,7 @@ import signal
 import subprocess
 import sys
 import time
-from contextlib import suppress
+from contextlib import closing, suppress
 from pathlib import Path
 
 import pypdf
@@ -80,6 +80,14 @@ def test_a_word_file_whose_tree_would_not_fit_is_still_read(monkeypatch):
     monkeypatch.setenv("BIMARK_READ_MIB", "128")
     styled = b"<w:r><w:rPr>%b</w:rPr><w:t>a</w:t></w:r>" % (b'<w:sz w:val="20"/>' * 20)
     assert read_document(docx_with(b"<w:p>%b</w:p>" % (styled * 20_000))).text == "a" * 20_000
+
+
+def test_an_unclosed_quotation_mark_above_millions_of_lines_costs_one_row(tmp_path, monkeypatch):
+    monkeypatch.setenv("BIMARK_READ_MIB", "128")
+    (tmp_path / "a.csv").write_text('id,text\n1,"Open\n' + "2,a\n" * 2_000_000)
+    with closing(read_items(tmp_path / "a.csv")) as items:
+        assert next(items).error == "Line 2 has a stray or unclosed quotation mark."
+        assert next(items).document.text == "a"
 
 
 def test_a_reader_that_hides_its_lack_of_memory_gives_no_text(monkeypatch):
