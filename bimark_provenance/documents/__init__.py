@@ -1,8 +1,4 @@
-"""Get the text out of a file, and say what was not read.
-
-``reader.py`` has ``sniffing.py`` tell the format. A reader in ``formats/`` then runs in the child
-process of ``sandbox.py``, and yields ``pieces.py``'s pieces, which ``assembly.py`` joins.
-"""
+"""Get the text out of a file, and say what was not read. Start at ``reader.py``."""
 
 from bimark_provenance.documents.batch import Item, read_items
 from bimark_provenance.documents.document import Document

@@ -8,9 +8,6 @@ from collections.abc import Iterable, Sequence
 #: A path from the outermost file inwards. Each step is a phrase, such as ``page 2``.
 Place = tuple[str, ...]
 
-#: The last step to text that OCR read.
-BY_OCR = "read by OCR"
-
 _MAX_NAME_LENGTH = 80
 _NUMBERED_STEP = re.compile(r"(\w+) (?:[A-Z]*\d|\d\d:)")
 

@@ -1,8 +1,4 @@
-"""The rows of CSV and JSON Lines files. These readers run in the child, and are given UTF-8.
-
-With no column named, a row's text is its ``text`` column and any other that could hold a reply, or
-all of the row if there is no such column.
-"""
+"""The rows of CSV and JSON Lines files. These readers run in the child, and are given UTF-8."""
 
 import csv
 import re

@@ -14,15 +14,14 @@ from bimark_provenance.errors import InputError
 # Pillow would run Ghostscript for some of the others.
 _FORMATS = ("PNG", "JPEG", "GIF", "TIFF", "WEBP", "BMP", "AVIF", "JPEG2000", "ICO")
 _TOO_LARGE = f"It is an image past the limit of {MAX_PIXELS:,} pixels. Crop it or scale it down."
-
-TOO_SMALL = "It is an image too small to hold a passage, and was left out."
+_TOO_SMALL = "It is an image too small to hold a passage, and was left out."
 
 
 def read_image(file: File) -> Pieces:
     """Whether an image needs OCR, from its header alone."""
     image = open_image(file.data)
     yield Format("image")
-    yield Note(TOO_SMALL) if image.width * image.height < MIN_PIXELS else NeedsOcr()
+    yield Note(_TOO_SMALL) if image.width * image.height < MIN_PIXELS else NeedsOcr()
 
 
 def open_image(data: bytes) -> Image.Image:

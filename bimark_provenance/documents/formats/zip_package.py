@@ -75,7 +75,6 @@ class ZipPackage:
             yield entry.filename, entry.file_size, partial(self._read, entry)
 
     def read(self, name: str) -> bytes:
-        """One part."""
         if name not in self:
             raise InputError("The file is damaged: this part is missing.")
         self.mark_read(name)
@@ -86,9 +85,9 @@ class ZipPackage:
         entry = self._by_name.get(_key(name))
         return entry is not None and self._unread.pop(entry, False) is None
 
-    def read_generic(self, name: str, *, only_prose: bool) -> Pieces:
-        """A part whose vocabulary is not known."""
-        yield from self._read_generic(name, partial(self.read, name), only_prose)
+    def read_generic(self, name: str) -> Pieces:
+        """All the text of a part whose vocabulary is not known."""
+        yield from self._read_generic(name, partial(self.read, name), only_prose=False)
 
     def read_remaining(self) -> Pieces:
         """Whatever has not been read, so that nothing is passed over in silence."""

@@ -17,7 +17,6 @@ from bimark_provenance.documents.formats.images import check_pixels, open_image
 from bimark_provenance.documents.limits import MAX_IMAGES, TOO_MANY_IMAGES
 from bimark_provenance.documents.ocr.layout import Line, cut_at_gutters, in_reading_order
 from bimark_provenance.documents.pieces import Note, Pieces, Skipped, Text, within
-from bimark_provenance.documents.places import BY_OCR
 from bimark_provenance.errors import InputError
 from bimark_provenance.text.hyphens import rejoin
 
@@ -85,7 +84,7 @@ def _read_frame(engine: Any, frame: Image.Image) -> Pieces:
     elif _legible_width(lines) < _total_width(lines) / 2:
         lines = max(lines, list(_find_lines(engine, image.rotate(180))), key=_legible_width)
     text = rejoin(in_reading_order([line for line in lines if line.score >= _MIN_SCORE]))
-    yield Text(text, (BY_OCR,))
+    yield Text(text, ("read by OCR",))
     # Icons and ornaments are taken for a letter or two, so only long lines count as lost.
     if any(line.score < _LEGIBLE_SCORE and line.width > 8 * line.height for line in lines):
         yield Skipped(ILLEGIBLE)

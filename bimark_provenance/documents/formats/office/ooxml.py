@@ -104,7 +104,7 @@ def _read_linked(package: ZipPackage, source: str) -> Pieces:
                 step = _WITH_PARAGRAPHS.get(kind, kind)
                 yield from within((step,), _read_text_part(package, part))
         elif kind in ("comments", "threadedComment") and package.mark_read(part):
-            yield from within(("comments",), package.read_generic(part, only_prose=False))
+            yield from within(("comments",), package.read_generic(part))
         elif kind == "diagramDrawing":  # The diagram's own text, laid out.
             package.mark_read(part)
 

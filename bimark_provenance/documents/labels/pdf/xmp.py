@@ -38,7 +38,6 @@ class Packet:
             raise InputError("Its XMP metadata is damaged. Save it again, as a new PDF.") from None
 
     def get(self, name: str) -> str | None:
-        """One property's value."""
         for description in self._rdf.iterchildren(etree.Element):
             if name in description.attrib:
                 return str(description.get(name))
