@@ -18,6 +18,10 @@ class MessageWithAdvice(str):
     def __str__(self) -> str:
         return self  # So that str(error) keeps both versions.
 
+    def __format__(self, spec: str) -> str:
+        # Results hold plain strings, since serialisers such as YAML's refuse a subclass.
+        return format(str.__str__(self), spec)
+
 
 def with_advice(whole: str, for_visitors: str) -> str:
     """A message in both versions, or a plain string if they are the same."""

@@ -74,7 +74,7 @@ class Reading:
         return vars(self) | {
             "complete": self.complete,
             "read": first_few(self.read, 100),
-            "unread": [unread._asdict() for unread in self.unread],
+            "unread": [{"place": place, "reason": format(reason)} for place, reason in self.unread],
             "notes": list(self.notes),
         }
 

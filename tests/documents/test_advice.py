@@ -17,6 +17,7 @@ from bimark_provenance.documents.sandbox import Sandbox
 from tests.support import readers
 from tests.support.files import as_zip
 from tests.support.reading import REPLY
+from tests.support.writer import write
 
 SWITCHED_OFF = "Text in images is read by OCR, which this service has switched off."
 
@@ -50,6 +51,15 @@ def test_a_place_that_was_not_read_has_both_versions_and_is_signed_as_plain_text
     stated = document.reading.to_dict()
     plain = [{"place": place, "reason": f"{reason} "[:-1]} for place, reason in document.unread]
     assert rfc8785_json(stated) == rfc8785_json(stated | {"unread": plain})
+
+
+def test_a_result_holds_only_plain_strings(read, provenance):
+    write(provenance)
+    document = read(as_zip({"a.txt": REPLY, "b.png": picture()}))
+    result = provenance.audit(document).to_dict()
+    stated = [*result["notes"], result["reading"]["unread"][0]["reason"]]
+    assert sum("BIMARK_OCR" in message for message in stated) == 2
+    assert {type(message) for message in stated} == {str}
 
 
 @pytest.mark.parametrize("data", [picture(), picture("PDF")], ids=["image", "pdf"])
