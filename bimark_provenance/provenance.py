@@ -33,10 +33,11 @@ from bimark_provenance.registry.integrity.verify import Verification
 from bimark_provenance.registry.keeping import Keep, check_keep, keep_settings
 from bimark_provenance.registry.ledger.events import Event, EventKind
 from bimark_provenance.registry.ledger.key_history import KeyInfo, key_history
-from bimark_provenance.registry.names import check_name
+from bimark_provenance.registry.names import check_name, parse_id
 from bimark_provenance.registry.privacy import erasure, holds, retention, tenants
 from bimark_provenance.registry.privacy.export import tenant_exports
 from bimark_provenance.registry.privacy.holds import Hold
+from bimark_provenance.registry.records import filters, finder
 from bimark_provenance.registry.records.budget import DEFAULT_ALPHA
 from bimark_provenance.registry.records.finder import RecordFinder
 from bimark_provenance.registry.records.imports import RecordImporter
@@ -79,7 +80,6 @@ class Provenance:
         self._local_or_remote, self._marking = registry, marking
         #: The server that a writer records through. Anyone else has None.
         self._remote: RemoteRegistry | None = None
-        self._finder: RecordFinder | None = None
         self._recorder: Recorder
         self.upstream_ids: UpstreamIds | RemoteRegistry
         if isinstance(registry, RemoteRegistry):
@@ -354,7 +354,8 @@ class Provenance:
         Raises:
             NotFoundError: The tenant has no such record.
         """
-        return self._records.one(record_id)
+        with self._registry.read() as connection:
+            return finder.checked_record(connection, self._registry, record_id).record
 
     def records(
         self,
@@ -386,11 +387,13 @@ class Provenance:
         after: str | None = None,
     ) -> Iterator[Record]:
         """Stream the matching records, newest first. ``after`` is a record id to continue from."""
-        return self._records.newest_first(where or RecordFilter(), limit, after)
+        registry, after = self._registry.checked(), after and parse_id("record", after)
+        return finder.newest_first(registry, where or RecordFilter(), limit, after)
 
     def count_records(self, where: RecordFilter | None = None) -> int:
         """Count the records that match a filter, or all of the tenant's."""
-        return self._records.count(where or RecordFilter())
+        with self._registry.read(slow=True) as connection:
+            return finder.count_matching(connection, self._registry, where or RecordFilter())
 
     def check_filter(self, where: RecordFilter, *, time_zone: str = "UTC") -> None:
         """Raise ``InputError`` if a filter selects no record, naming the part that is wrong.
@@ -399,7 +402,7 @@ class Provenance:
         """
         from bimark_provenance.base.periods import parse_zone
 
-        if reason := self._records.why_empty(where, parse_zone(time_zone)):
+        if reason := filters.why_empty(self._registry, where, parse_zone(time_zone)):
             raise InputError(reason)
 
     def traceability(self, records: Iterable[Record]) -> list[Traceability]:
@@ -804,8 +807,7 @@ class Provenance:
 
     @property
     def _records(self) -> RecordFinder:
-        self._finder = self._finder or RecordFinder(self._registry)
-        return self._finder
+        return RecordFinder(self._registry)
 
     @property
     def _evidence(self) -> Evidence:

@@ -29,6 +29,7 @@ class Registry:
         self.deployment, self.actor = deployment, actor
         self.tenant = check_name("tenant", tenant, 128)
         self.database, self.schemes = deployment.database, deployment.schemes
+        self.last_nonempty_filter: object = None  # The cache of ``filters.why_empty``.
 
     @property
     def keyring(self) -> Keyring:

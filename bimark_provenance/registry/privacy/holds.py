@@ -18,7 +18,7 @@ from bimark_provenance.registry.database import tables
 from bimark_provenance.registry.ledger.events import read_events
 from bimark_provenance.registry.names import check_name, new_id, parse_id
 from bimark_provenance.registry.privacy.tenants import covered_tenants
-from bimark_provenance.registry.records.filters import why_empty
+from bimark_provenance.registry.records.filters import why_empty_in
 from bimark_provenance.registry.records.finder import count_matching
 from bimark_provenance.registry.records.free_text import (
     decrypt_free_text,
@@ -61,7 +61,7 @@ def place_holds(
     with registry.read(slow=True) as connection:
         placed = [_with_count(connection, *pair) for pair in zip(tenants, placed, strict=True)]
         is_empty = not any(hold.records for hold in placed)
-        cause = why_empty(connection, registry, where) if is_empty else None
+        cause = why_empty_in(connection, registry, where) if is_empty else None
     if cause:
         warnings.warn(
             f"Hold {placed[0].id} covers no record so far. {cause}", EmptyFilterWarning, 3

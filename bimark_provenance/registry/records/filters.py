@@ -50,10 +50,21 @@ def with_typed_ids(
     return replace(where, user_id=user, model_id=model)
 
 
-def why_empty(
+def why_empty(registry: Registry, where: RecordFilter, zone: tzinfo = UTC) -> str | None:
+    """Which part of a filter is at fault, or None if it selects a record or is no filter."""
+    # Models have no index, and a batch asks about one filter for each of its rows.
+    if where in (RecordFilter(), registry.last_nonempty_filter):
+        return None
+    with registry.read(slow=True) as connection:
+        reason = why_empty_in(connection, registry, where, zone)
+    registry.last_nonempty_filter = None if reason else where
+    return reason
+
+
+def why_empty_in(
     connection: sa.Connection, registry: Registry, where: RecordFilter, zone: tzinfo = UTC
 ) -> str | None:
-    """Which part of a filter is at fault, or None if it selects a record or is no filter."""
+    """As :func:`why_empty`, in a given snapshot and without its cache."""
 
     def selects(part: RecordFilter) -> bool:
         query = sa.select(records.c.seq).where(*part.conditions(connection, registry))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from datetime import UTC, tzinfo
 from typing import NamedTuple
 
 import sqlalchemy as sa
@@ -29,34 +28,10 @@ class RecordFinder:
 
     def __init__(self, registry: Registry) -> None:
         self._registry = registry
-        self._last_nonempty_filter: RecordFilter | None = None
 
-    def one(self, record_id: str) -> Record:
-        """One record, checked all the way to the signed checkpoint."""
-        with self._registry.read() as connection:
-            return checked_record(connection, self._registry, record_id).record
-
-    def newest_first(
-        self, where: RecordFilter, limit: int | None, after: str | None
-    ) -> Iterator[Record]:
-        """Stream the matching records, from the one ``after`` a record id."""
-        registry = self._registry.checked()
-        return _newest_first(registry, where, limit, after and parse_id("record", after))
-
-    def count(self, where: RecordFilter) -> int:
-        """How many records a filter selects."""
-        with self._registry.read(slow=True) as connection:
-            return count_matching(connection, self._registry, where)
-
-    def why_empty(self, where: RecordFilter, zone: tzinfo = UTC) -> str | None:
+    def why_empty(self, where: RecordFilter) -> str | None:
         """Which part of a filter makes it select no record, or None if it selects some."""
-        # Models have no index, and a batch asks about one filter for each of its rows.
-        if where in (RecordFilter(), self._last_nonempty_filter):
-            return None
-        with self._registry.read(slow=True) as connection:
-            reason = why_empty(connection, self._registry, where, zone)
-        self._last_nonempty_filter = None if reason else where
-        return reason
+        return why_empty(self._registry, where)
 
 
 def count_matching(connection: sa.Connection, registry: Registry, where: RecordFilter) -> int:
@@ -110,10 +85,10 @@ def page_position(
         )
 
 
-def _newest_first(
+def newest_first(
     registry: Registry, where: RecordFilter, limit: int | None, after: str | None
 ) -> Iterator[Record]:
-    """Each page has its own transaction, so a slow reader holds nothing open."""
+    """Stream records. Each page has its own transaction, so a slow reader holds nothing open."""
     position = sa.tuple_(records.c.created_at, records.c.id)
     order = (records.c.created_at.desc(), records.c.id.desc())
     cursor = None
