@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import warnings
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path
@@ -26,18 +27,20 @@ from bimark_provenance.registry import deployment
 from bimark_provenance.registry.access import event_log, tokens
 from bimark_provenance.registry.access.tokens import Role, Token
 from bimark_provenance.registry.access.upstream_ids import UpstreamIds
+from bimark_provenance.registry.database import ReadOnlyError
 from bimark_provenance.registry.indexes.updating import Progress
 from bimark_provenance.registry.integrity.diagnosis import Diagnosis, diagnose
 from bimark_provenance.registry.integrity.evidence import Evidence
-from bimark_provenance.registry.integrity.verify import Verification
+from bimark_provenance.registry.integrity.verify import Verification, verify_registry
 from bimark_provenance.registry.keeping import Keep, check_keep, keep_settings
+from bimark_provenance.registry.ledger import Checkpoint, consistency
 from bimark_provenance.registry.ledger.events import Event, EventKind
 from bimark_provenance.registry.ledger.key_history import KeyInfo, key_history
 from bimark_provenance.registry.names import check_name, parse_id
 from bimark_provenance.registry.privacy import erasure, holds, retention, tenants
 from bimark_provenance.registry.privacy.export import tenant_exports
 from bimark_provenance.registry.privacy.holds import Hold
-from bimark_provenance.registry.records import filters, finder
+from bimark_provenance.registry.records import filters, finder, proofs
 from bimark_provenance.registry.records.budget import DEFAULT_ALPHA
 from bimark_provenance.registry.records.finder import RecordFinder
 from bimark_provenance.registry.records.imports import RecordImporter
@@ -355,7 +358,7 @@ class Provenance:
             NotFoundError: The tenant has no such record.
         """
         with self._registry.read() as connection:
-            return finder.checked_record(connection, self._registry, record_id).record
+            return proofs.checked_record(connection, self._registry, record_id).record
 
     def records(
         self,
@@ -602,7 +605,7 @@ class Provenance:
 
     def public_keys(self) -> PublicKeys:
         """The keys with which anyone can check checkpoints, proofs, signed results and reports."""
-        return self._evidence.public_keys()
+        return PublicKeys.of(self._registry.deployment.keyring_with_revocations())
 
     @property
     def keyring_store(self) -> KeyringStore:
@@ -618,7 +621,8 @@ class Provenance:
         covers all tenants: keep it elsewhere, and :meth:`verify` can detect a rollback. It is None
         while the ledger is empty.
         """
-        return self._evidence.seal()
+        checkpoint = self._registry.checked().deployment.seal()
+        return None if checkpoint is None else checkpoint.envelope
 
     def verify(
         self,
@@ -634,15 +638,25 @@ class Provenance:
             progress: Called with the number of records in each batch that has been checked.
             only_new: Check only what has been written since the newest of the ``checkpoints``.
         """
-        return self._evidence.verify(checkpoints, progress, only_new)
+        registry = self._registry
+        if only_new and not checkpoints:
+            raise InputError("Checking only what is new takes a checkpoint to start from.")
+        keys = PublicKeys.of(registry.deployment.for_reading())
+        exported = [Checkpoint.open(keys, envelope.strip()) for envelope in checkpoints]
+        return verify_registry(registry, exported, progress, only_new=only_new)
 
     def prove(self, record_id: str) -> dict[str, Any]:
         """A proof that a record is in the ledger, for ``verify_signed``. It names the user."""
-        return self._evidence.inclusion_proofs([record_id])[record_id]
+        return proofs.inclusion_proofs(self._registry, [record_id])[record_id]
 
     def prove_consistency(self, checkpoint: str) -> dict[str, Any]:
         """A proof that the ledger has only grown since a ``checkpoint`` that :meth:`seal` gave."""
-        return self._evidence.consistency_proof(checkpoint)
+        registry = self._registry.checked()
+        with suppress(ReadOnlyError):  # On a replica, the newest checkpoint there is has to do.
+            registry.deployment.seal()
+        with registry.database.read() as connection:
+            keys = PublicKeys.of(registry.keyring)
+            return consistency.prove_consistency(connection, keys, checkpoint.strip())
 
     # --- Privacy ---
 

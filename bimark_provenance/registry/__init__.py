@@ -2,7 +2,7 @@
 
 A part may import only from those below it in this list, and ``lint-imports`` holds that.
 
-- ``integrity/`` checks the whole registry, and hands out checkpoints and proofs.
+- ``integrity/`` checks the whole registry.
 - ``privacy/`` has erasure, retention, holds and export. ``access/`` has tokens, sessions and the
   event log.
 - ``indexes/`` has the indexes of words and of meanings, which audits fill from kept wording.

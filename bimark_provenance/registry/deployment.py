@@ -192,7 +192,7 @@ class Deployment:
             with database.read() as connection:
                 return with_revocations(connection, keyring)
         except RegistryError as error:
-            warnings.warn(f"Keys revoked on other hosts are not flagged. {error}", stacklevel=4)
+            warnings.warn(f"Keys revoked on other hosts are not flagged. {error}", stacklevel=3)
             return keyring
 
     def seal_backlog(self) -> None:

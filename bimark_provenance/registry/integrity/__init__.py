@@ -1,1 +1,1 @@
-"""Check the whole registry against its ledger, and hand out proofs."""
+"""Check the whole registry: against its ledger, and for the faults that ``bimark doctor`` finds."""

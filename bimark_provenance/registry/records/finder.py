@@ -1,4 +1,4 @@
-"""Find one tenant's records: by id, by filter, or a page at a time."""
+"""Count and list the records that a filter selects, a page at a time."""
 
 from __future__ import annotations
 
@@ -7,17 +7,13 @@ from typing import NamedTuple
 
 import sqlalchemy as sa
 
-from bimark_provenance.errors import InputError, NotFoundError
+from bimark_provenance.errors import InputError
 from bimark_provenance.registry.database.tables import records
-from bimark_provenance.registry.names import parse_id
 from bimark_provenance.registry.records.filters import why_empty
-from bimark_provenance.registry.records.proofs import check_in_ledger
 from bimark_provenance.registry.records.reader import (
     PAGE,
     RecordFilter,
-    StoredRecord,
     fetch,
-    of_tenant,
 )
 from bimark_provenance.registry.records.record import Record
 from bimark_provenance.registry.registry import Registry
@@ -38,21 +34,6 @@ def count_matching(connection: sa.Connection, registry: Registry, where: RecordF
     """How many records a filter selects."""
     counting = sa.select(sa.func.count()).select_from(records)
     return connection.execute(counting.where(*where.conditions(connection, registry))).scalar_one()
-
-
-def stored_record(
-    connection: sa.Connection, registry: Registry, record_id: str
-) -> StoredRecord | None:
-    """The tenant's record with this id, if there is one."""
-    ours = records.c.id == parse_id("record", record_id), of_tenant(registry.tenant)
-    return next(iter(fetch(connection, registry, *ours)), None)
-
-
-def checked_record(connection: sa.Connection, registry: Registry, record_id: str) -> StoredRecord:
-    """The tenant's record with this id, with whatever the ledger has against it."""
-    if (stored := stored_record(connection, registry, record_id)) is None:
-        raise NotFoundError(f"There is no record {record_id}.")
-    return check_in_ledger(connection, registry.keyring, [stored])[0]
 
 
 class PagePosition(NamedTuple):

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import sqlalchemy as sa
 
-from bimark_provenance.errors import RegistryError, SignatureError
+from bimark_provenance.errors import NotFoundError, RegistryError, SignatureError
 from bimark_provenance.keys import Keyring, Secret
 from bimark_provenance.keys.signing import PublicKeys
 from bimark_provenance.registry.database import tables
@@ -20,8 +20,10 @@ from bimark_provenance.registry.ledger import (
     latest_checkpoint,
     merkle,
 )
+from bimark_provenance.registry.names import parse_id
 from bimark_provenance.registry.records import statements
-from bimark_provenance.registry.records.reader import StoredRecord
+from bimark_provenance.registry.records.reader import StoredRecord, stored_record
+from bimark_provenance.registry.registry import Registry
 
 PROOF = "bimark.inclusion-proof.v1"
 
@@ -95,9 +97,28 @@ def check_in_ledger(
     return checked
 
 
-def prove(connection: sa.Connection, keyring: Keyring, stored: StoredRecord) -> dict[str, Any]:
+def checked_record(connection: sa.Connection, registry: Registry, record_id: str) -> StoredRecord:
+    """The tenant's record with this id, with whatever the ledger has against it."""
+    if (stored := stored_record(connection, registry, record_id)) is None:
+        raise NotFoundError(f"There is no record {record_id}.")
+    return check_in_ledger(connection, registry.keyring, [stored])[0]
+
+
+def inclusion_proofs(registry: Registry, record_ids: Sequence[str]) -> dict[str, dict[str, Any]]:
+    """A proof for each record, by its id as it was given. Any that is unsealed is sealed."""
+    with registry.read() as connection:
+        ids = [parse_id("record", record_id) for record_id in record_ids]
+        entries = ledger_entries(connection, ids).values()
+    if any(entry.position is None for item in entries for entry in item):
+        registry.deployment.seal()
+    with registry.database.read() as connection:
+        return {record_id: _prove(connection, registry, record_id) for record_id in record_ids}
+
+
+def _prove(connection: sa.Connection, registry: Registry, record_id: str) -> dict[str, Any]:
     """An inclusion proof of the record's latest sealed statement. It discloses the user id."""
-    record = check_in_ledger(connection, keyring, [stored])[0].record
+    stored = checked_record(connection, registry, record_id)
+    record, keyring = stored.record, registry.keyring
     if record.problems:
         raise RegistryError(f"Record {record.id} is {record.problems[0]}. Run `bimark verify`.")
     entries = ledger_entries(connection, [record.id])[record.id]

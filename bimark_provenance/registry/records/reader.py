@@ -23,7 +23,7 @@ from bimark_provenance.recording.server_check import ServerCheck
 from bimark_provenance.registry.database import tables
 from bimark_provenance.registry.findings import Finding, describe_finding
 from bimark_provenance.registry.ledger.key_history import key_history
-from bimark_provenance.registry.names import check_datetime, check_name
+from bimark_provenance.registry.names import check_datetime, check_name, parse_id
 from bimark_provenance.registry.records import statements
 from bimark_provenance.registry.records.checking import CheckedRow, check_row
 from bimark_provenance.registry.records.free_text import stored_tags
@@ -208,6 +208,14 @@ def fetch(
         )
         for checked, row in zip(found, rows, strict=True)
     ]
+
+
+def stored_record(
+    connection: sa.Connection, registry: Registry, record_id: str
+) -> StoredRecord | None:
+    """The tenant's record with this id, if there is one."""
+    ours = _records.c.id == parse_id("record", record_id), of_tenant(registry.tenant)
+    return next(iter(fetch(connection, registry, *ours)), None)
 
 
 def check_rows(

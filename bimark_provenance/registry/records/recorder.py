@@ -17,10 +17,9 @@ from bimark_provenance.registry.database import ConflictError
 from bimark_provenance.registry.keeping import Keep, least_kept
 from bimark_provenance.registry.records import statements
 from bimark_provenance.registry.records.budget import BitsNeeded
-from bimark_provenance.registry.records.finder import stored_record
 from bimark_provenance.registry.records.message_index import recent_counts
 from bimark_provenance.registry.records.outputs import finish_record, has_duplicate, save_progress
-from bimark_provenance.registry.records.reader import StoredRecord
+from bimark_provenance.registry.records.reader import StoredRecord, stored_record
 from bimark_provenance.registry.records.start import OpenRecord, start_record
 from bimark_provenance.registry.registry import Registry
 from bimark_provenance.watermark import Profile
