@@ -5,35 +5,22 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Callable, Sequence
-from typing import Any, Protocol
+from typing import Any
 
 import sqlalchemy as sa
 
 from bimark_provenance.registry.database.tables import meanings, records
 from bimark_provenance.registry.indexes import words
-from bimark_provenance.registry.records.reader import PAGE, StoredRecord, fetch, of_tenant
+from bimark_provenance.registry.indexes.meaning import MeaningIndex
+from bimark_provenance.registry.records.reader import PAGE, fetch, of_tenant
 from bimark_provenance.registry.registry import Registry
 
 #: Called with an index's name, how many records have been added to it, and how many were waiting.
 Progress = Callable[[str, int, int], None]
+Index = words.WordIndex | MeaningIndex
 
 _FIRST_PAGE = 8
 _PAGE_SECONDS = 0.5
-
-
-class Index(Protocol):
-    """The word index, or that of meanings."""
-
-    name: str
-
-    def pending(self) -> sa.Select[int]:
-        """The row numbers of the records that it has yet to cover."""
-
-    def prepare(self, page: Sequence[StoredRecord]) -> Sequence[Any]:
-        """Compute each record's entries. This is slow, so it runs outside any transaction."""
-
-    def add(self, connection: sa.Connection, prepared: Sequence[tuple[StoredRecord, Any]]) -> None:
-        """Index records that are still pending, in an exclusive transaction."""
 
 
 def count_pending(connection: sa.Connection, index: Index) -> int:
@@ -59,7 +46,8 @@ def update(
             if not (seqs := connection.scalars(later.limit(size)).all()):
                 break
             page = fetch(connection, registry, records.c.seq.in_(seqs))
-        prepared = zip(page, index.prepare(page), strict=True)
+        entries: Sequence[Any] = index.prepare(page)  # This is slow, so it holds no transaction.
+        prepared = zip(page, entries, strict=True)
         if time.monotonic() - began < _PAGE_SECONDS:
             size = min(PAGE, 4 * size)
         with database.write_page() as connection:
