@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
 import json
 import re
 import secrets
@@ -11,9 +10,10 @@ from datetime import UTC, datetime, timedelta
 from typing import Any, NamedTuple
 
 from bimark_provenance.base.canonical import canonical_json, timestamp
+from bimark_provenance.base.json_objects import Json
 from bimark_provenance.keys import Keyring
 from bimark_provenance.keys.keyring import stamp_key_id
-from bimark_provenance.registry.access.tokens import Role, Token, live_token
+from bimark_provenance.registry.access.tokens import Role, Token, hash_of, live_token
 from bimark_provenance.registry.database.tables import sessions
 from bimark_provenance.registry.ledger.events import log_event
 from bimark_provenance.registry.ledger.key_history import with_revocations
@@ -44,7 +44,7 @@ class SignedIn(Token):
 
 
 class _Session(NamedTuple):
-    claims: dict[str, Any]
+    claims: Json
     ends_at: datetime
 
 
@@ -52,14 +52,14 @@ def start_session(registry: Registry, holder: Token | Person, lifetime: timedelt
     """The secret of a new session. A person's sign-in is logged in each of their tenants."""
     secret = f"session_{secrets.token_urlsafe(32)}"
     now, keyring = datetime.now(UTC), registry.keyring
-    claims: dict[str, Any] = (
+    claims: Json = (
         {"token": holder.id}
         if isinstance(holder, Token)
         else holder._asdict() | {"tenant": next(iter(holder.roles))}
     )
     with registry.database.write() as connection:
         connection.execute(sessions.delete().where(sessions.c.ends_at <= now))
-        connection.execute(sessions.insert(), _row(keyring, _hash(secret), claims, now + lifetime))
+        connection.execute(sessions.insert(), _row(keyring, secret, claims, now + lifetime))
         if isinstance(holder, Person):
             actor = _actor(holder.name, holder.subject)
             for tenant, role in holder.roles.items():
@@ -81,7 +81,7 @@ def session_holder(registry: Registry, secret: str) -> Token | None:
     if "token" in claims:
         return live_token(registry, claims["token"])
     return SignedIn(
-        id=_hash(claims["subject"]).hex()[:16],
+        id=hash_of(claims["subject"]).hex()[:16],
         tenant=claims["tenant"],
         name=claims["name"],
         role=claims["roles"][claims["tenant"]],
@@ -99,7 +99,7 @@ def switch_tenant(registry: Registry, secret: str, tenant: str) -> bool:
     if session is None or tenant not in session.claims.get("roles", ()):
         return False
     claims = session.claims | {"tenant": tenant}
-    row = _row(registry.keyring, _hash(secret), claims, session.ends_at)
+    row = _row(registry.keyring, secret, claims, session.ends_at)
     with registry.database.write() as connection:
         connection.execute(sessions.update().filter_by(hash=row["hash"]).values(row))
     return True
@@ -109,14 +109,14 @@ def end_session(registry: Registry, secret: str) -> None:
     """End it on every server. Only one that exists costs a write."""
     if _live_session(registry, secret) is not None:
         with registry.database.write() as connection:
-            connection.execute(sessions.delete().filter_by(hash=_hash(secret)))
+            connection.execute(sessions.delete().filter_by(hash=hash_of(secret)))
 
 
 def _live_session(registry: Registry, secret: str) -> _Session | None:
     if not is_session(secret) or sessions.name in registry.database.missing_schema:
         return None
     with registry.database.read() as connection:
-        row = connection.execute(sessions.select().filter_by(hash=_hash(secret))).first()
+        row = connection.execute(sessions.select().filter_by(hash=hash_of(secret))).first()
         keyring = with_revocations(connection, registry.keyring)
     if row is None or row.ends_at <= datetime.now(UTC):
         return None
@@ -127,10 +127,8 @@ def _live_session(registry: Registry, secret: str) -> _Session | None:
     return _Session(json.loads(row.claims), row.ends_at) if is_trusted else None
 
 
-def _row(
-    keyring: Keyring, digest: bytes, claims: dict[str, Any], ends_at: datetime
-) -> dict[str, Any]:
-    text = canonical_json(claims).decode()
+def _row(keyring: Keyring, secret: str, claims: Json, ends_at: datetime) -> dict[str, Any]:
+    digest, text = hash_of(secret), canonical_json(claims).decode()
     stamp = keyring.stamp(*_stamped_fields(digest, text, ends_at))
     return {"hash": digest, "claims": text, "ends_at": ends_at, "stamp": stamp}
 
@@ -141,7 +139,3 @@ def _stamped_fields(digest: bytes, claims: str, ends_at: datetime) -> list[str]:
 
 def _actor(name: str, subject: str) -> str:
     return f"{name[:110]} (subject {subject[:130]})"
-
-
-def _hash(text: str) -> bytes:
-    return hashlib.sha256(text.encode()).digest()

@@ -58,6 +58,11 @@ def token_id_of(presented: str) -> str | None:
     return match[1] if match else None
 
 
+def hash_of(text: str) -> bytes:
+    """The SHA-256 that stands in for a token, a session's secret or a person's subject."""
+    return hashlib.sha256(text.encode()).digest()
+
+
 def create_token(
     registry: Registry, name: str, role: Role, expires_at: datetime | None = None
 ) -> str:
@@ -72,7 +77,7 @@ def create_token(
     token_id, keyring = secrets.token_hex(6), registry.keyring
     token = f"bimark_{token_id}_{secrets.token_urlsafe(32)}"
     details = {"id": token_id, "name": check_name("token name", name, 128), "role": role}
-    row = details | {"tenant": registry.tenant, "hash": _hash(token), "expires_at": expires_at}
+    row = details | {"tenant": registry.tenant, "hash": hash_of(token), "expires_at": expires_at}
     if expires_at is not None:
         details["expires_at"] = timestamp(expires_at)
     with registry.database.write() as connection:
@@ -118,15 +123,14 @@ def list_tokens(registry: Registry) -> list[Token]:
     query = _select(registry.database.missing_schema).where(tokens.c.tenant == registry.tenant)
     query = query.order_by(tokens.c.created_at)
     with registry.database.read() as connection:
-        return [
-            _token_from_row(row, registry.keyring) for row in connection.execute(query).mappings()
-        ]
+        rows = connection.execute(query).mappings()
+        return [_token_from_row(row, registry.keyring) for row in rows]
 
 
 def authenticate(registry: Registry, presented: str) -> Token | None:
     """The live token that was presented, whatever its tenant, or None."""
     token_id = token_id_of(presented)
-    return None if token_id is None else live_token(registry, token_id, _hash(presented))
+    return None if token_id is None else live_token(registry, token_id, hash_of(presented))
 
 
 def live_token(registry: Registry, token_id: str, digest: bytes | None = None) -> Token | None:
@@ -188,10 +192,6 @@ def _select_with_keys(missing_schema: frozenset[str]) -> sa.Select[Any]:
 def _token_from_row(row: Mapping[Any, Any], keyring: Keyring) -> Token:
     token = Token(**{item.name: row[item.name] for item in fields(Token)})
     return replace(token, revoked_at=token.revoked_at or keyring.revoked_tokens.get(token.id))
-
-
-def _hash(token: str) -> bytes:
-    return hashlib.sha256(token.encode()).digest()
 
 
 def _stamped_fields(row: Mapping[Any, Any]) -> list[str]:

@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import datetime
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, get_args
 
 import sqlalchemy as sa
 
@@ -20,15 +20,6 @@ from bimark_provenance.registry.records.users import find_users
 from bimark_provenance.registry.registry import Registry
 
 Kept = Literal["wording", "odds", "draws", "fingerprints", "output_digest", "prompt_digest"]
-
-_COLUMNS: dict[Kept, str] = {
-    "wording": "wording",
-    "odds": "odds_steps",
-    "draws": "draws",
-    "fingerprints": "fingerprints",
-    "output_digest": "output_digest",
-    "prompt_digest": "prompt_digest",
-}
 
 
 class Audit(NamedTuple):
@@ -105,7 +96,8 @@ class TenantExport:
 
     def _exported(self, stored: StoredRecord) -> ExportedRecord:
         record, reply = stored.record, stored.reply(self._registry.keyring, with_steps=False)
-        kept = tuple(name for name, column in _COLUMNS.items() if stored.row[column])
+        columns = {**stored.row, "odds": stored.row["odds_steps"]}
+        kept = tuple(name for name in get_args(Kept) if columns[name])
         # A record that fails its check may be someone else's, and so may its audits.
         audits = [] if record.problems else self.audits.get(record.id, [])
         return ExportedRecord(record, reply.text if reply else None, kept, audits)

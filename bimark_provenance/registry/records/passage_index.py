@@ -32,7 +32,8 @@ def records_by_hash(
         query = passages.select().where(passages.c.hash.in_(chunk)).limit(limit)
         rows = list(connection.execute(query))
         if len(rows) == limit:
-            rows = [row for value in chunk for row in connection.execute(_first(value, most))]
+            first = passages.select().order_by(passages.c.record_seq).limit(most)
+            rows = [row for it in chunk for row in connection.execute(first.filter_by(hash=it))]
         for value, record_seq in rows:
             found[value].append(record_seq)
     return {value: sorted(seqs)[:most] for value, seqs in found.items()}
@@ -44,8 +45,3 @@ def _present(connection: sa.Connection, hashes: Sequence[int]) -> list[int]:
     for chunk in chunks(hashes, _HASHES_PER_LIST):
         present.update(connection.scalars(query, {"hashes": json.dumps(chunk)}))
     return sorted(present)
-
-
-def _first(value: int, most: int) -> sa.Executable:
-    query = passages.select().where(passages.c.hash == value)
-    return query.order_by(passages.c.record_seq).limit(most)

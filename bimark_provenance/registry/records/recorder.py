@@ -41,7 +41,16 @@ class Marking:
     ) -> Marking:
         """From the arguments of ``Provenance.open``."""
         profile = Profile.named(profile) if isinstance(profile, str) else profile
-        packed = _layout(profile, message_form)
+        if isinstance(message_form, PackedLayout):
+            packed = message_form
+        elif message_form == "packed":
+            packed = PackedLayout.default(profile.message_bits)
+        elif message_form == "tag":
+            packed = None
+        else:
+            raise InputError(
+                f"message_form must be 'tag', 'packed' or a PackedLayout: {message_form!r}."
+            )
         check_layout(profile, packed)
         return cls(profile, packed, fingerprints)
 
@@ -201,13 +210,3 @@ class LocalRecorder:
         with self._registry.database.read() as connection:
             stored = stored_record(connection, self._registry, record_id)
         return stored if stored and self._writer in (None, stored.record.writer) else None
-
-
-def _layout(profile: Profile, message_form: str | PackedLayout) -> PackedLayout | None:
-    if isinstance(message_form, PackedLayout):
-        return message_form
-    if message_form not in ("tag", "packed"):
-        raise InputError(
-            f"message_form must be 'tag', 'packed' or a PackedLayout: {message_form!r}."
-        )
-    return PackedLayout.default(profile.message_bits) if message_form == "packed" else None
