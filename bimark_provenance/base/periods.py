@@ -52,9 +52,8 @@ def parse_zone(name: str) -> tzinfo:
     # Zones whose clocks have agreed for years are one zone to whoever reads records.
     distinct: dict[object, tzinfo] = {}
     for zone in meanings:
-        distinct.setdefault(
-            tuple(it.astimezone(zone).utcoffset() for it in _season_samples()), zone
-        )
+        offsets = tuple(it.astimezone(zone).utcoffset() for it in _season_samples())
+        distinct.setdefault(offsets, zone)
     if len(distinct) > 1:
         first, *others = map(str, distinct.values())
         raise InputError(
@@ -180,10 +179,8 @@ def _absolute(text: str, typed: str, zone: tzinfo | None) -> tuple[datetime, dat
     def named_zone(name: str | None, offset: int | None) -> Any:
         if name not in (None, "UTC", "GMT", "Z"):
             # A time that is copied from a page ends in the chosen zone's own abbreviation.
-            own = {
-                it.tzname(): it.utcoffset()
-                for it in (s.astimezone(zone) for s in _season_samples())
-            }
+            seasons = (it.astimezone(zone) for it in _season_samples())
+            own = {it.tzname(): it.utcoffset() for it in seasons}
             if offset is None and (found := own.get(name)) is not None:
                 return timezone(found)
             raise InputError(

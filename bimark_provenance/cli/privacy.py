@@ -118,10 +118,8 @@ def purge(
     cut_off = parse_age(older_than) if older_than else parse_period(before, zone=time_zone)[0]
     if cut_off is None or (older_than and before):
         raise InputError("Give either --older-than or --before.")
-    provenance, which = (
-        options.open_provenance(tenant),
-        f"record(s) from before {format_time(cut_off)}",
-    )
+    provenance = options.open_provenance(tenant)
+    which = f"record(s) from before {format_time(cut_off)}"
     if not (dry_run or yes):
         due = provenance.purge(cut_off, dry_run=True).purged
         terminal.confirm(f"Delete {due:,} {which}? This cannot be undone.", yes=not due)

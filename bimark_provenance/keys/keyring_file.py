@@ -50,9 +50,8 @@ def dump_keyring(keyring: Keyring, protection: Protection = None) -> bytes:
         }
     elif protection:
         salt = secrets.token_bytes(16)
-        encrypted = _passphrase_secret(protection, salt).encrypt(
-            json.dumps(body).encode(), "keyring"
-        )
+        secret = _passphrase_secret(protection, salt)
+        encrypted = secret.encrypt(json.dumps(body).encode(), "keyring")
         body = {"scrypt_salt": to_base64(salt), _CIPHERTEXT: to_base64(encrypted)}
     return json.dumps({"bimark_keyring": FORMAT, **body}, indent=2).encode() + b"\n"
 

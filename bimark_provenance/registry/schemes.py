@@ -33,17 +33,12 @@ class SchemeCatalogue:
 
     def register(self, database: Database, scheme: Scheme, tokenizer: StoredTokenizer) -> None:
         """Store a scheme and its tokenizer, unless they are there already."""
+        table, definition = tables.schemes, canonical_json(scheme.to_dict()).decode()
         with database.write(exclusive=True) as connection:
             _insert_tokenizer(connection, tokenizer)
-            if not connection.scalar(
-                sa.select(tables.schemes.c.id).filter_by(digest=scheme.digest)
-            ):
-                definition = canonical_json(scheme.to_dict()).decode()
-                connection.execute(
-                    tables.schemes.insert().values(
-                        digest=scheme.digest, tenant=scheme.tenant, definition=definition
-                    )
-                )
+            if not connection.scalar(sa.select(table.c.id).filter_by(digest=scheme.digest)):
+                row = {"digest": scheme.digest, "tenant": scheme.tenant, "definition": definition}
+                connection.execute(table.insert().values(row))
 
     def store_tokenizer(self, database: Database, tokenizer: StoredTokenizer) -> None:
         """Store one ahead of its first scheme, unless it is there already."""

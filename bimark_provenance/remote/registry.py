@@ -17,6 +17,9 @@ from bimark_provenance.remote.client import RefusedTokenError, ServerClient
 from bimark_provenance.remote.wire import Json
 from bimark_provenance.watermark import Prf
 
+_TOKEN_REMEDY = "On the server, run `bimark tokens create NAME --role writer`."
+_SERVER_REMEDY = "Check that `bimark serve` runs there, and run `bimark doctor` beside it."
+
 
 @dataclass(frozen=True, repr=False)
 class RemoteRegistry:
@@ -67,13 +70,9 @@ class RemoteRegistry:
                 try:
                     answer = single.hello(token)
                 except RefusedTokenError as error:
-                    remedy = "On the server, run `bimark tokens create NAME --role writer`."
-                    yield Diagnosis("token", "problem", str(error), remedy)
+                    yield Diagnosis("token", "problem", str(error), _TOKEN_REMEDY)
                 except BiMarkError as error:
-                    remedy = (
-                        "Check that `bimark serve` runs there, and run `bimark doctor` beside it."
-                    )
-                    yield Diagnosis("server", "problem", str(error), remedy)
+                    yield Diagnosis("server", "problem", str(error), _SERVER_REMEDY)
                     break
                 else:
                     whose = f"a {answer['role']} of tenant {answer['tenant']!r}"

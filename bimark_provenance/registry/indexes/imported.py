@@ -28,9 +28,8 @@ def live_records_by_hash(
     connection: sa.Connection, registry: Registry, by_hash: dict[int, list[int]], most: int
 ) -> dict[int, list[int]]:
     """What the passage index would have found, up to ``most`` for each hash, without imports."""
-    imported = _imported_among(
-        connection, registry, {seq for seqs in by_hash.values() for seq in seqs}
-    )
+    found = {seq for seqs in by_hash.values() for seq in seqs}
+    imported = _imported_among(connection, registry, found)
     live = {value: [seq for seq in seqs if seq not in imported] for value, seqs in by_hash.items()}
     crowded = [value for value, seqs in by_hash.items() if len(live[value]) < len(seqs) == most]
     joined = passages.join(records, records.c.seq == passages.c.record_seq)

@@ -45,6 +45,6 @@ def stored_tags(
     """A record's tags as JSON, or None if it has none that can be read."""
     if stored is None or not is_encrypted(stored):
         return stored
-    return (
-        decrypt_free_text(free_text_secret(key, tenant, record_id, user), stored) if key else None
-    )
+    if key is None:
+        return None
+    return decrypt_free_text(free_text_secret(key, tenant, record_id, user), stored)
