@@ -24,11 +24,6 @@ def encrypt_free_text(secret: Secret, text: str) -> str:
     return _PREFIX + to_base64(secret.encrypt(padded, _CONTEXT))
 
 
-def is_encrypted(stored: object) -> bool:
-    """Whether a stored value is encrypted. Earlier releases stored the text itself."""
-    return isinstance(stored, str) and stored.startswith(_PREFIX)
-
-
 def decrypt_free_text(secret: Secret, stored: str) -> str | None:
     """Undo :func:`encrypt_free_text`, or return None if this is not what it gave."""
     try:
@@ -43,8 +38,8 @@ def stored_tags(
     key: Key | None, tenant: str, record_id: str, user: User | None, stored: str | None
 ) -> str | None:
     """A record's tags as JSON, or None if it has none that can be read."""
-    if stored is None or not is_encrypted(stored):
-        return stored
+    if not isinstance(stored, str) or not stored.startswith(_PREFIX):
+        return stored  # Earlier releases stored the text itself.
     if key is None:
         return None
     return decrypt_free_text(free_text_secret(key, tenant, record_id, user), stored)
