@@ -19,7 +19,6 @@ from bimark_provenance.keys.keyring import stamp_key_id
 from bimark_provenance.keys.messages import format_message
 from bimark_provenance.passages.draws import Draws
 from bimark_provenance.passages.kept import KeptReply
-from bimark_provenance.recording.server_check import ServerCheck
 from bimark_provenance.registry.database import tables
 from bimark_provenance.registry.findings import Finding, describe_finding
 from bimark_provenance.registry.ledger.key_history import key_history
@@ -195,19 +194,11 @@ def fetch(
     """Load and check the matching rows, of any tenant unless a condition says otherwise."""
     if not (found := check_rows(connection, registry, conditions, {}, order, limit)):
         return []
-    keyring, rows = registry.keyring, [it.row for it in found]
+    keyring = registry.keyring
     revoked = {key.id for key in key_history(connection, keyring) if key.revoked_at}
-    probes = {str(row["server_check"]) for row in rows if row["server_check"] is not None}
+    probes = {str(it.row["server_check"]) for it in found if it.row["server_check"] is not None}
     checks = CheckHistory(connection, keyring, probes) if probes else None
-    return [
-        _stored_record(
-            keyring,
-            checked,
-            _used_any_key(row, revoked),
-            checks.for_record(row["server_check"], row["created_at"]) if checks else None,
-        )
-        for checked, row in zip(found, rows, strict=True)
-    ]
+    return [_stored_record(keyring, checked, revoked, checks) for checked in found]
 
 
 def stored_record(
@@ -265,9 +256,10 @@ def _used_any_key(row: statements.Columns, key_ids: set[str]) -> bool:
 
 
 def _stored_record(
-    keyring: Keyring, checked: CheckedRow, revoked: bool, check: ServerCheck | None
+    keyring: Keyring, checked: CheckedRow, revoked_keys: set[str], checks: CheckHistory | None
 ) -> StoredRecord:
     row, scheme, user, claims, digests, problems = checked
+    check = checks.for_record(row["server_check"], row["created_at"]) if checks else None
     stamped = Finding.CONTENTS_ALTERED not in problems
     state: UserState = "erased" if row["erasure_stamp"] else "known" if user else "anonymous"
     message = statements.message_of(row) if stamped else None
@@ -286,7 +278,7 @@ def _stored_record(
         ),
         message=format_message(message or 0, marked.profile.message_bits) if marked else None,
         message_form=("packed" if marked.packed else "tag") if marked else None,
-        key_revoked=revoked,
+        key_revoked=_used_any_key(row, revoked_keys),
         profile=marked.profile.to_dict() if marked else None,
         tokenizer=scheme.tokenizer if scheme else None,
         sampling=json.loads(row["sampling"]) if stamped else {},
