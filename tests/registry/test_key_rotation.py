@@ -114,3 +114,13 @@ def test_a_report_that_replaces_a_private_one_is_private(provenance, tmp_path):
     (tmp_path / "report.html").touch(0o600)
     provenance.report().save(tmp_path / "report.html")
     assert stat.S_IMODE((tmp_path / "report.html").stat().st_mode) == 0o600
+
+
+def test_public_keys_come_with_a_warning_if_the_registry_cannot_be_read(provenance, home):
+    provenance.initialize()
+    keys = provenance.public_keys()
+    provenance.close()
+    (home / "registry.db").write_bytes(b"not a database" * 100)
+    with Provenance.open() as damaged, pytest.warns(match="not flagged") as caught:
+        assert damaged.public_keys() == keys
+    assert caught[0].filename == __file__
