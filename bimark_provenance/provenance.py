@@ -17,7 +17,7 @@ from bimark_provenance.audit.lookup import MessageMatch
 from bimark_provenance.audit.options import Techniques
 from bimark_provenance.audit.result import AuditResult
 from bimark_provenance.documents.document import Document
-from bimark_provenance.errors import InputError, PolicyError
+from bimark_provenance.errors import EmptyFilterWarning, InputError, PolicyError
 from bimark_provenance.keys import KeyringStore, PackedLayout
 from bimark_provenance.keys.signing import PublicKeys
 from bimark_provenance.passages.embedder import Embedder
@@ -63,7 +63,6 @@ if TYPE_CHECKING:
     from bimark_provenance.labelling.labeller import LabelResult
     from bimark_provenance.logprobs.probe import ProbeProgress, Prober, ProbeResult
     from bimark_provenance.reports import Report
-    from bimark_provenance.reports.reporter import Reporter
 
 
 class Provenance:
@@ -544,15 +543,14 @@ class Provenance:
                 Otherwise the report says so, and there is a warning.
             allow_empty: Do not warn if ``where`` selects no record.
         """
-        return self._reporter().report(
-            where or RecordFilter(),
-            time_zone=time_zone,
-            show_users=show_users,
-            evaluations=evaluations,
-            check_ledger=check_ledger,
-            must_log=must_log,
-            allow_empty=allow_empty,
-        )
+        from bimark_provenance.reports import Report  # Jinja is slow to import.
+
+        where = where or RecordFilter()
+        report = Report(self._registry, where, time_zone, show_users, evaluations, check_ledger)
+        if not allow_empty and (reason := filters.why_empty(self._registry, where)):
+            warnings.warn(reason, EmptyFilterWarning, stacklevel=2)
+        report._log_request(self.log_access, must_log)  # A subclass may override that method.
+        return report
 
     def exhibit(self, result: AuditResult, text: str | Document, *, name: str = "") -> bytes:
         """Make one signed, printable HTML page of a result. Save the bytes as they are.
@@ -562,7 +560,9 @@ class Provenance:
             text: The text that was audited. The page shows it, with the matched spans.
             name: What to call the text, such as its file's name.
         """
-        return self._reporter().exhibit(result, text, name)
+        from bimark_provenance.reports.results.exhibit import write_exhibit
+
+        return write_exhibit(self._registry, result, text, name, self.sign_result(result))
 
     def label(
         self,
@@ -830,11 +830,6 @@ class Provenance:
     @property
     def _auditor(self) -> Auditor:
         return Auditor(self._registry, self._records, self._evidence)
-
-    def _reporter(self) -> Reporter:
-        from bimark_provenance.reports.reporter import Reporter  # Jinja is slow to import.
-
-        return Reporter(self._registry, self._records, self.log_access, self.sign_result)
 
     def _run_probe(
         self,

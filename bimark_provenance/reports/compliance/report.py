@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import hashlib
 import os
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Sequence
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import IO, Literal, get_args
@@ -18,6 +19,7 @@ from bimark_provenance.base.files import replacing
 from bimark_provenance.base.periods import parse_zone
 from bimark_provenance.errors import InputError
 from bimark_provenance.keys.signing import sign
+from bimark_provenance.registry.database import ReadOnlyError
 from bimark_provenance.registry.integrity.verify import Verification, verify_registry
 from bimark_provenance.registry.ledger.key_history import key_history
 from bimark_provenance.registry.records.reader import RecordFilter
@@ -51,7 +53,9 @@ class Report:
         evaluations: Sequence[str | os.PathLike[str]],
         check_ledger: bool,
     ) -> None:
-        self._registry, self._where, self._show_users = registry, where, show_users
+        if where.writer is not None:  # It would look as if it covered all records.
+            raise InputError("A report cannot be limited to a writer. List those records instead.")
+        self._registry, self._where, self._show_users = registry.checked(), where, show_users
         self._zone = parse_zone(time_zone)
         self._evaluations = [load_evaluation(path) for path in evaluations]
         self._check_ledger = check_ledger
@@ -115,6 +119,17 @@ class Report:
         envelope = sign(keyring.active, statement)
         file.write(TRAILERS.get(format, "").format(envelope).encode())
         return envelope
+
+    def _log_request(self, log_access: Callable[..., None], must_log: bool) -> None:
+        """Log that the report was asked for. If a read-only database cannot, the report says so."""
+        user_id, pseudonym = self._where.user_id, self._where.pseudonym
+        try:
+            log_access("report", user_id=user_id, pseudonym=pseudonym, shows_users=self._show_users)
+        except ReadOnlyError:
+            if must_log:
+                raise
+            self.logged = False
+            warnings.warn(sentences.NOT_LOGGED, stacklevel=3)
 
     def _ledger(self, found: Verification | None) -> model.Ledger:
         if found is None:
