@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, Literal, NoReturn, Self, overload
 
 from bimark_provenance.audit.assist import Assist
 from bimark_provenance.audit.auditor import Auditor
-from bimark_provenance.audit.lookup import MessageMatch
+from bimark_provenance.audit.lookup import MessageMatch, decode_message, lookup_message
 from bimark_provenance.audit.options import Techniques
 from bimark_provenance.audit.result import AuditResult
 from bimark_provenance.documents.document import Document
@@ -30,7 +30,6 @@ from bimark_provenance.registry.access.upstream_ids import UpstreamIds
 from bimark_provenance.registry.database import ReadOnlyError
 from bimark_provenance.registry.indexes.updating import Progress
 from bimark_provenance.registry.integrity.diagnosis import Diagnosis, diagnose
-from bimark_provenance.registry.integrity.evidence import Evidence
 from bimark_provenance.registry.integrity.verify import Verification, verify_registry
 from bimark_provenance.registry.keeping import Keep, check_keep, keep_settings
 from bimark_provenance.registry.ledger import Checkpoint, consistency
@@ -42,7 +41,6 @@ from bimark_provenance.registry.privacy.export import tenant_exports
 from bimark_provenance.registry.privacy.holds import Hold
 from bimark_provenance.registry.records import filters, finder, proofs
 from bimark_provenance.registry.records.budget import DEFAULT_ALPHA
-from bimark_provenance.registry.records.finder import RecordFinder
 from bimark_provenance.registry.records.imports import RecordImporter
 from bimark_provenance.registry.records.reader import RecordFilter
 from bimark_provenance.registry.records.record import Record
@@ -508,7 +506,8 @@ class Provenance:
         Give it in hexadecimal, or in binary after ``0b``. By default, as many wrong bits are
         tolerated as keep the false-match bound within ``alpha``.
         """
-        return self._auditor.lookup(message, wrong_bits, alpha)
+        with self._registry.read() as connection:
+            return lookup_message(connection, self._registry, message, wrong_bits, alpha)
 
     def decode(self, message: str) -> list[dict[str, Any]]:
         """Unpack a packed message under each packed scheme, whether or not a record holds it.
@@ -516,7 +515,8 @@ class Provenance:
         Every message decodes to something, and one wrong bit changes all of it. Only
         :meth:`lookup` and :meth:`audit` give a bound, so only they name a user.
         """
-        return self._auditor.decode(message)
+        with self._registry.read() as connection:
+            return decode_message(connection, self._registry, message)
 
     # --- Reports and labels ---
 
@@ -820,16 +820,8 @@ class Provenance:
         return registry
 
     @property
-    def _records(self) -> RecordFinder:
-        return RecordFinder(self._registry)
-
-    @property
-    def _evidence(self) -> Evidence:
-        return Evidence(self._registry)
-
-    @property
     def _auditor(self) -> Auditor:
-        return Auditor(self._registry, self._records, self._evidence)
+        return Auditor(self._registry)
 
     def _run_probe(
         self,

@@ -1,4 +1,4 @@
-"""Run audits and lookups for one tenant, log them, and sign their results."""
+"""Run audits for one tenant, log them, and sign their results."""
 
 from __future__ import annotations
 
@@ -6,11 +6,9 @@ import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
 
 from bimark_provenance.audit import signed
 from bimark_provenance.audit.assist import Assist, LayerAssist
-from bimark_provenance.audit.lookup import MessageMatch, decode_message, lookup_message
 from bimark_provenance.audit.notes import Note, NoteCode
 from bimark_provenance.audit.options import MAX_CHARACTERS, Techniques, as_document, check_arguments
 from bimark_provenance.audit.procedure import audit_text
@@ -25,8 +23,8 @@ from bimark_provenance.registry.indexes import updating
 from bimark_provenance.registry.indexes.meaning import MeaningIndex
 from bimark_provenance.registry.indexes.updating import Progress
 from bimark_provenance.registry.indexes.words import WordIndex
-from bimark_provenance.registry.integrity.evidence import Evidence
-from bimark_provenance.registry.records.finder import RecordFinder
+from bimark_provenance.registry.records.filters import why_empty
+from bimark_provenance.registry.records.proofs import inclusion_proofs
 from bimark_provenance.registry.records.reader import RecordFilter
 from bimark_provenance.registry.records.statements import text_digest
 from bimark_provenance.registry.registry import Registry
@@ -37,8 +35,6 @@ class Auditor:
     """``Provenance`` describes the arguments of these methods."""
 
     registry: Registry
-    records: RecordFinder
-    evidence: Evidence
 
     def audit(
         self,
@@ -61,7 +57,7 @@ class Auditor:
         check_arguments(document.text, technique, alpha)
         registry = self.registry.checked()
         assist = _with_request(load_assist(), request)
-        if empty_filter := self.records.why_empty(where):
+        if empty_filter := why_empty(registry, where):
             warnings.warn(empty_filter, EmptyFilterWarning, stacklevel=3)
         meaning_index = None
         if technique != "watermark":
@@ -108,20 +104,10 @@ class Auditor:
         """A result as a JWS, with the inclusion proof of each record that it names."""
         keyring = self.registry.deployment.for_reading()
         ids = [match.record.id for match in result.matches]
-        proofs = None if detection_only else self.evidence.inclusion_proofs(ids)
+        proofs = None if detection_only else inclusion_proofs(self.registry, ids)
         file_sha256 = file_sha256 or result.file_sha256
         statement = signed.statement(keyring, self.registry.tenant, result, proofs, file_sha256)
         return sign(keyring.active, statement)
-
-    def lookup(self, message: str, wrong_bits: int | None, alpha: float) -> list[MessageMatch]:
-        """The records whose message is near this one, nearest first."""
-        with self.registry.read() as connection:
-            return lookup_message(connection, self.registry, message, wrong_bits, alpha)
-
-    def decode(self, message: str) -> list[dict[str, Any]]:
-        """A packed message's fields, under each packed scheme."""
-        with self.registry.read() as connection:
-            return decode_message(connection, self.registry, message)
 
     def _update(
         self, meaning: MeaningIndex | None, progress: Progress | None, seconds: float | None

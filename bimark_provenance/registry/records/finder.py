@@ -9,25 +9,9 @@ import sqlalchemy as sa
 
 from bimark_provenance.errors import InputError
 from bimark_provenance.registry.database.tables import records
-from bimark_provenance.registry.records.filters import why_empty
-from bimark_provenance.registry.records.reader import (
-    PAGE,
-    RecordFilter,
-    fetch,
-)
+from bimark_provenance.registry.records.reader import PAGE, RecordFilter, fetch
 from bimark_provenance.registry.records.record import Record
 from bimark_provenance.registry.registry import Registry
-
-
-class RecordFinder:
-    """The record lookups of one ``Provenance``."""
-
-    def __init__(self, registry: Registry) -> None:
-        self._registry = registry
-
-    def why_empty(self, where: RecordFilter) -> str | None:
-        """Which part of a filter makes it select no record, or None if it selects some."""
-        return why_empty(self._registry, where)
 
 
 def count_matching(connection: sa.Connection, registry: Registry, where: RecordFilter) -> int:
