@@ -64,7 +64,7 @@ def tokens_spelling(
     pieces = ["".join(token.text.split()) for token in tokens]
     spelled, wanted = "".join(pieces), "".join(text.split())
     if REPLACEMENT_CHAR in spelled:  # A character that lies across tokens is in none of them.
-        pieces = [delta.replace(REPLACEMENT_CHAR, "") for delta in pieces]
+        pieces = [piece.replace(REPLACEMENT_CHAR, "") for piece in pieces]
         spelled = "".join(pieces)
         known = set(spelled)
         wanted = "".join(sign for sign in wanted if sign.isascii() or sign in known)
