@@ -12,8 +12,8 @@ from typing import Any
 
 from bimark_provenance.base.json_objects import Json
 from bimark_provenance.gateway.errors import invalid, unsupported
+from bimark_provenance.gateway.marked.buffer import ReplyBuffer
 from bimark_provenance.gateway.marked.call_rules import CallRules
-from bimark_provenance.gateway.marked.events import EventQueue
 from bimark_provenance.gateway.protocol.task import FinishedReply, GenerationTask, Usage
 from bimark_provenance.generation.background import in_background
 from bimark_provenance.generation.caller import Caller
@@ -80,18 +80,18 @@ class MarkedModel:
             await asyncio.to_thread(self._probe)
 
     async def generate(
-        self, task: GenerationTask, caller: Caller, queue: EventQueue
+        self, task: GenerationTask, caller: Caller, buffer: ReplyBuffer
     ) -> Sequence[FinishedReply | Exception]:
         """Write the task's replies. It returns only when it has tried to finish every record."""
-        base = Request(caller=caller, prompt="", cancelled=queue.cancelled)
-        work = partial(self._generate, task, base, queue)
+        base = Request(caller=caller, prompt="", cancelled=buffer.cancelled)
+        work = partial(self._generate, task, base, buffer)
         return await asyncio.wrap_future(in_background(work, [base]))
 
     async def close(self) -> None:
         """Do nothing: the backend's connections are closed when the process ends."""
 
     def _generate(
-        self, task: GenerationTask, base: Request, queue: EventQueue
+        self, task: GenerationTask, base: Request, buffer: ReplyBuffer
     ) -> list[FinishedReply | Exception]:
         prompts: Sequence[str | Prompt] = task.prompts or [self._prompt(task)]
         settings, rules = self._settings(task), CallRules(task.output_options)
@@ -102,7 +102,7 @@ class MarkedModel:
                 if calls[index] and not rules.allows_parallel:
                     return
                 calls[index].append(part := rules.check(part))
-            queue.emit(index, part)
+            buffer.emit(index, part)
 
         requests = [
             replace(
@@ -111,7 +111,7 @@ class MarkedModel:
                 settings=settings,
                 stop=task.stop,
                 timeout=self._timeout,
-                on_start=partial(queue.add_record, index),
+                on_start=partial(buffer.add_record, index),
                 on_part=partial(on_part, index),
                 buffered=not task.stream,
             )

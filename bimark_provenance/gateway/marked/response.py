@@ -11,15 +11,9 @@ from starlette.types import Receive, Scope, Send
 from bimark_provenance.base.json_objects import Json
 from bimark_provenance.base.sse import KEEP_ALIVE
 from bimark_provenance.gateway.client import UNBUFFERED, ClientConnection, record_headers
-from bimark_provenance.gateway.errors import client_gone, to_request_error
+from bimark_provenance.gateway.errors import RequestError, client_gone, to_request_error
 from bimark_provenance.gateway.in_flight import InFlightRequests
-from bimark_provenance.gateway.marked.events import (
-    Event,
-    EventQueue,
-    FailedEvent,
-    FinishedEvent,
-    PartEvent,
-)
+from bimark_provenance.gateway.marked.buffer import ReplyBuffer
 from bimark_provenance.gateway.marked.model import MarkedModel
 from bimark_provenance.gateway.protocol.task import FinishedReply, GenerationTask, ResponseWriter
 from bimark_provenance.generation.caller import Caller
@@ -46,7 +40,7 @@ class MarkedResponse(Response):
         in_flight: InFlightRequests,
     ) -> None:
         self._model, self._task, self._caller = model, task, caller
-        self._writer, self._in_flight, self._queue = writer, in_flight, EventQueue(task)
+        self._writer, self._in_flight, self._buffer = writer, in_flight, ReplyBuffer(task)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         """Generate in a task of its own, so that records are finished even if the client leaves."""
@@ -54,64 +48,61 @@ class MarkedResponse(Response):
         generating.add_done_callback(_generating.discard)
         client = ClientConnection(receive, send)
         try:
-            with client.on_disconnect(self._queue.fail):
+            with client.on_disconnect(self._buffer.end):
                 await self._respond(client)
         finally:
-            self._queue.fail(client_gone())
+            self._buffer.end(client_gone())
 
     async def _generate(self) -> None:
-        queue = self._queue
+        buffer = self._buffer
         results: Sequence[FinishedReply | Exception]
         try:
-            with self._in_flight.track(queue.fail, self._task.reply_count):
-                results = await self._model.generate(self._task, self._caller, queue)
+            with self._in_flight.track(buffer.end, self._task.reply_count):
+                results = await self._model.generate(self._task, self._caller, buffer)
         except Exception as error:
             results = [error]
         replies = [result for result in results if isinstance(result, FinishedReply)]
         errors = [to_request_error(result) for result in results if isinstance(result, Exception)]
-        recordings = list(queue.recordings.values())
+        recordings = list(buffer.recordings.values())
         self._in_flight.record_metrics([reply.provenance for reply in replies], recordings, errors)
-        if errors:
-            queue.fail(errors[0])
-        else:
-            queue.finish(replies)
+        buffer.end(errors[0] if errors else replies)
 
     async def _respond(self, client: ClientConnection) -> None:
-        timeout = KEEP_ALIVE_SECONDS if self._task.stream else None
-        events = await self._queue.get(timeout)
-        while not (events or self._queue.has_all_records):  # The headers name every record.
-            events = await self._queue.get(timeout)
-        match events:
-            case [FailedEvent(error), *_]:
-                await client.send_error(error)
-            case [FinishedEvent(replies), *_] if not self._task.stream:
-                headers = record_headers([reply.provenance for reply in replies])
-                await client.send_json(200, headers, self._writer.whole(replies))
-            case _:
-                await self._stream(events, client)
+        buffer = self._buffer
+        while not await buffer.wait(KEEP_ALIVE_SECONDS if self._task.stream else None):
+            if buffer.has_all_records:  # The headers name every record.
+                break
+        outcome = None if buffer.parts else buffer.outcome
+        if isinstance(outcome, RequestError):
+            await client.send_error(outcome)
+        elif outcome is None or self._task.stream:
+            await self._stream(client)
+        else:
+            headers = record_headers([reply.provenance for reply in outcome])
+            await client.send_json(200, headers, self._writer.whole(outcome))
 
-    async def _stream(self, events: list[Event], client: ClientConnection) -> None:
-        records = self._started_records()
+    async def _stream(self, client: ClientConnection) -> None:
+        buffer, writer, records = self._buffer, self._writer, self._started_records()
         await client.start(200, [*_STREAM_HEADERS, *record_headers(records)])
-        output = list(self._writer.opening(records))
+        output = list(writer.opening(records))
         while True:
-            for event in events:
-                match event:
-                    case PartEvent(index, part):
-                        output += self._writer.part(index, part)
-                    case FinishedEvent(replies):
-                        output += self._writer.closing(replies)
-                    case FailedEvent(error):
-                        output += self._writer.failure(error)
-                if not isinstance(event, PartEvent):
-                    await client.end("".join(output).encode())
-                    return
+            for index, part in buffer.parts:
+                output += writer.part(index, part)
+            buffer.parts.clear()
+            if buffer.outcome is not None:
+                break
             await client.write("".join(output).encode() or KEEP_ALIVE)
-            events, output = await self._queue.get(KEEP_ALIVE_SECONDS), []
+            output.clear()
+            await buffer.wait(KEEP_ALIVE_SECONDS)
+        if isinstance(buffer.outcome, RequestError):
+            output += writer.failure(buffer.outcome)
+        else:
+            output += writer.closing(buffer.outcome)
+        await client.end("".join(output).encode())
 
     def _started_records(self) -> list[Json]:
         records = []
-        for _, recording in sorted(self._queue.recordings.items()):
+        for _, recording in sorted(self._buffer.recordings.items()):
             marking = recording.mark is not None and recording.mark.message is not None
             status = "marking" if marking else "unmarked"
             records.append({"record_id": recording.record_id, "status": status})
