@@ -38,7 +38,7 @@ class Gateway:
     def __init__(self, sources: Sequence[Source], callers: Callers, grace_seconds: float) -> None:
         self._routing, self._callers, self._grace = Routing(sources), callers, grace_seconds
         metrics = self._metrics = Metrics()
-        self._in_flight = {it: InFlightRequests(metrics, it.limits.open_replies) for it in sources}
+        self._in_flight = {it: InFlightRequests(metrics, it.max_replies) for it in sources}
         per_source = self._in_flight.values()
         metrics.open_replies.set_function(lambda: sum(it.open_replies for it in per_source))
         metrics.unwritten.set_function(lambda: sum(len(it.unwritten()) for it in per_source))

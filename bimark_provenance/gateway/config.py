@@ -15,7 +15,7 @@ from bimark_provenance.gateway.errors import log
 from bimark_provenance.gateway.marked.model import MarkedModel
 from bimark_provenance.gateway.relay.headers import NEVER_FORWARDED
 from bimark_provenance.gateway.relay.upstream import Upstream
-from bimark_provenance.gateway.routing import Limits, Source
+from bimark_provenance.gateway.routing import Source
 from bimark_provenance.generation.caller import GreedyPolicy
 from bimark_provenance.web.config_files import Name, Tenant, error_text, read_small_file, read_toml
 
@@ -61,14 +61,14 @@ class _Entry(BaseModel):
         return key
 
     def _source(self, backend: MarkedModel | Upstream, models: dict[str, str] | None) -> Source:
-        limits = Limits(
-            body_bytes=int(self.max_mib * 2**20),
-            reply_tokens=self.max_tokens,
-            open_replies=self.max_requests,
-        )
-        tenants = frozenset(self.tenants or ())
         return Source(
-            name=self.name, backend=backend, limits=limits, models=models, tenants=tenants or None
+            name=self.name,
+            backend=backend,
+            max_bytes=int(self.max_mib * 2**20),
+            max_tokens=self.max_tokens,
+            max_replies=self.max_requests,
+            models=models,
+            tenants=frozenset(self.tenants or ()) or None,
         )
 
 
@@ -122,11 +122,9 @@ class MarkedEntry(_Entry):
         from bimark_provenance.generation.batching import BatchingBackend
         from bimark_provenance.generation.runner import Runner
 
-        template = (
-            read_small_file(Path(self.chat_template), "chat template")
-            if self.chat_template
-            else None
-        )
+        template = None
+        if self.chat_template:
+            template = read_small_file(Path(self.chat_template), "chat template")
         backend = choose_backend(
             self.model,
             engine=self.engine,

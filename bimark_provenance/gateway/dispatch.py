@@ -58,7 +58,7 @@ class Dispatcher:
         app, data = await self._admit(request)
         body = await offload_if_large(data, partial(bodies.parse, data))
         source, model = self._routing.find(app.tenant, bodies.ModelField.read(body).model)
-        require_size(len(data), source.limits.body_bytes)
+        require_size(len(data), source.max_bytes)
         backend, in_flight = source.backend, self._in_flight[source]
 
         if isinstance(backend, MarkedModel):
@@ -113,7 +113,7 @@ class Dispatcher:
             raise model_not_found(f"{source.name!r} only writes text.")
         if (name := unrecorded.allowed_name(request.method, route, upstream)) is None:
             raise _not_recorded(f"The route /v1/{route[:200]}", route.partition("/")[0][:200])
-        require_size(len(data), source.limits.body_bytes)
+        require_size(len(data), source.max_bytes)
 
         stored = None
         if route.startswith(("responses/", "conversations")):
@@ -147,7 +147,7 @@ class Dispatcher:
         if not (sources := self._routing.sources_for(app.tenant)):
             raise RequestError(404, "This gateway serves no model to you.", "model_not_found")
         max((self._in_flight[source] for source in sources), key=lambda it: it.room).require_room()
-        limit = max(source.limits.body_bytes for source in sources)
+        limit = max(source.max_bytes for source in sources)
         return app, bytes(await read_body(request, request.receive, limit))
 
     async def _source_for(
@@ -184,13 +184,13 @@ def _body_for_upstream(body: Json, model: str | None, route: str, data: bytes) -
 
 
 def _require_limits(source: Source, asked: Mapping[str, object], replies: int) -> None:
-    tokens = source.limits.reply_tokens
+    tokens = source.max_tokens
     for param, value in asked.items():
         # llama-server and Ollama take a negative limit to mean none.
         is_within = tokens is None or (isinstance(value, int | float) and 0 < value <= tokens)
         if value is not None and not is_within:
             raise invalid(param, f"{param!r} may be at most {tokens} on this gateway.")
-    if replies > (most := min(MAX_REPLIES, source.limits.open_replies)):
+    if replies > (most := min(MAX_REPLIES, source.max_replies)):
         raise invalid("n", f"'n' may come to {most} replies at most, over all prompts.")
 
 

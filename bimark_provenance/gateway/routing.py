@@ -17,21 +17,6 @@ from bimark_provenance.gateway.relay.upstream import Upstream
 _NAMES_SHOWN = 10
 
 
-@dataclass(frozen=True, kw_only=True)
-class Limits:
-    """One source's limits.
-
-    Attributes:
-        body_bytes: The largest request.
-        reply_tokens: The most tokens that a request may ask for in each reply, if there is a limit.
-        open_replies: How many replies may be waiting or being written.
-    """
-
-    body_bytes: int
-    reply_tokens: int | None
-    open_replies: int
-
-
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Source:
     """A marked model or an upstream, as clients know it.
@@ -39,7 +24,9 @@ class Source:
     Attributes:
         name: What the log and the metrics call it.
         backend: What writes its replies.
-        limits: How large and how many its requests may be.
+        max_bytes: The largest request.
+        max_tokens: The most tokens that a request may ask for in each reply, if there is a limit.
+        max_replies: How many replies may be waiting or being written.
         models: The backend's name for each name that clients use. None stands for every model of
             an upstream, each by the ``prefix`` and its own name.
         prefix: See ``models``.
@@ -48,7 +35,9 @@ class Source:
 
     name: str
     backend: MarkedModel | Upstream
-    limits: Limits
+    max_bytes: int
+    max_tokens: int | None
+    max_replies: int
     models: Mapping[str, str] | None = None
     prefix: str = ""
     tenants: frozenset[str] | None = None
@@ -62,7 +51,7 @@ class Routing:
     """Finds a model's source: by a listed name first, and then by the longest prefix."""
 
     def __init__(self, sources: Sequence[Source]) -> None:
-        require_distinct(sources)
+        _require_distinct(sources)
         self.sources, self._began = sources, int(time.time())
         self._by_prefix = sorted(
             (it for it in sources if it.models is None), key=lambda it: -len(it.prefix)
@@ -138,7 +127,7 @@ class Routing:
         return entry
 
 
-def require_distinct(sources: Sequence[Source]) -> None:
+def _require_distinct(sources: Sequence[Source]) -> None:
     """Refuse sources between which a request could not choose."""
     for first, second in combinations(sources, 2):
         if first.name == second.name:

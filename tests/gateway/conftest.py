@@ -75,4 +75,4 @@ def upstream(stack):
 @pytest.fixture
 def relay(stack, upstream):
     """A gateway for every model of ``upstream``."""
-    return stack.enter_context(serving([source(Upstream(upstream.url, KEY), reply_tokens=None)]))
+    return stack.enter_context(serving([source(Upstream(upstream.url, KEY), max_tokens=None)]))

@@ -12,7 +12,7 @@ import openai
 from bimark_provenance import Provenance
 from bimark_provenance.gateway.app import Gateway
 from bimark_provenance.gateway.callers import Callers
-from bimark_provenance.gateway.routing import Limits, Source
+from bimark_provenance.gateway.routing import Source
 from bimark_provenance.web import connections
 from tests.support.processes import BIMARK
 
@@ -53,9 +53,9 @@ class Served:
 
 
 def source(backend, models=None, *, name="tiny", prefix="", tenants=None, **limits):
-    defaults = {"body_bytes": 2**20, "reply_tokens": 5000, "open_replies": 64}
+    defaults = {"max_bytes": 2**20, "max_tokens": 5000, "max_replies": 64}
     known = {"name": name, "models": models, "prefix": prefix, "tenants": tenants}
-    return Source(backend=backend, limits=Limits(**defaults | limits), **known)
+    return Source(backend=backend, **defaults | limits, **known)
 
 
 @contextmanager

@@ -105,7 +105,7 @@ def test_requests_with_other_settings_keep_them(serve, provenance):
 
 def test_a_full_queue_gives_429_until_a_client_leaves(gate, serve, provenance):
     held = gate(70)
-    gateway = serve(held, open_replies=2)
+    gateway = serve(held, max_replies=2)
     stream = gateway.chat(stream=True, max_tokens=500, user="alice")
     text = first_words(stream, 65)
     with pytest.raises(openai.RateLimitError) as refused:
@@ -142,7 +142,7 @@ def sending(gateway, **fields):
 
 
 def test_a_client_that_does_not_read_holds_neither_the_model_nor_a_place(serve, provenance):
-    gateway = serve(open_replies=16, timeout=600)
+    gateway = serve(max_replies=16, timeout=600)
     with sending(gateway, stream=True, n=16, max_tokens=200):  # Far more than sockets buffer.
         eventually(lambda: gateway.metric('replies_total{status="marked"}') == 16)
         assert "chat/completions" not in gateway.http.get("/metrics").text

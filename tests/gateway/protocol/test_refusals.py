@@ -118,7 +118,7 @@ def test_a_strict_schema_that_cannot_be_enforced_is_refused(serve):
 
 
 def test_a_large_body_is_refused_before_it_is_sent(serve):
-    gateway = serve(body_bytes=1000)
+    gateway = serve(max_bytes=1000)
     connection = http.client.HTTPConnection(urlsplit(gateway.url).netloc)
     headers = {"authorization": f"Bearer {gateway.token}", "content-length": str(10**10)}
     connection.request("POST", "/v1/chat/completions", headers=headers)

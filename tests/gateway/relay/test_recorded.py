@@ -138,7 +138,7 @@ def test_reasoning_content_from_before_a_restart_is_taken_back_once_refused(rela
 
 def test_the_token_limit_gets_the_name_that_the_server_takes(stack, upstream):
     limited = Upstream(upstream.url, defaults={"max_tokens": 9, "top_p": 0.5})
-    relay = stack.enter_context(serving(limited, reply_tokens=9))
+    relay = stack.enter_context(serving(limited, max_tokens=9))
     refusal = {"param": "max_tokens", "message": "Use 'max_completion_tokens' instead."}
     upstream.answers += [whole("0"), (400, {"error": refusal}), whole("1"), whole("2")]
     replies = relay.chat(max_completion_tokens=4, top_p=1), relay.chat(max_tokens=5), relay.chat()
@@ -298,7 +298,7 @@ def test_a_reply_that_cannot_be_recorded_is_withheld_or_ends_with_an_error(
 
 
 def test_open_streams_hold_no_thread_and_one_too_many_is_refused(stack, upstream):
-    relay = stack.enter_context(serving([source(Upstream(upstream.url), open_replies=40)]))
+    relay = stack.enter_context(serving([source(Upstream(upstream.url), max_replies=40)]))
     stack.callback((held := threading.Event()).set)
     upstream.answers += [[chunk(content="A"), held, chunk("stop")]] * 40
     before = set(threading.enumerate())
