@@ -5,11 +5,12 @@ from __future__ import annotations
 import asyncio
 import json
 from collections.abc import Mapping
+from dataclasses import dataclass
 from functools import partial
 
 from starlette.exceptions import HTTPException
 from starlette.requests import Request
-from starlette.responses import Response
+from starlette.types import ASGIApp
 
 from bimark_provenance.base.json_objects import Json
 from bimark_provenance.capture.chat import MAX_REPLIES
@@ -23,9 +24,9 @@ from bimark_provenance.gateway.marked.response import MarkedResponse
 from bimark_provenance.gateway.metrics import Metrics
 from bimark_provenance.gateway.protocol import bodies, chat, completions, responses
 from bimark_provenance.gateway.relay import headers, request_changes, unrecorded
-from bimark_provenance.gateway.relay.recorded import RecordedRelay, RecordedRequest
+from bimark_provenance.gateway.relay.recorded import RecordedRelay
 from bimark_provenance.gateway.relay.stored_ids import StoredIds
-from bimark_provenance.gateway.relay.unrecorded import UnrecordedRelay, UnrecordedRequest
+from bimark_provenance.gateway.relay.unrecorded import UnrecordedRelay
 from bimark_provenance.gateway.relay.uploads import Upload
 from bimark_provenance.gateway.relay.upstream import Upstream
 from bimark_provenance.gateway.routing import Routing, Source
@@ -40,31 +41,27 @@ PROTOCOLS = {
 }
 
 
+@dataclass(frozen=True, repr=False)
 class Dispatcher:
     """Authenticates a request, applies its source's limits, and chooses the response for it."""
 
-    def __init__(
-        self,
-        routing: Routing,
-        callers: Callers,
-        in_flight: Mapping[Source, InFlightRequests],
-        metrics: Metrics,
-    ) -> None:
-        self._routing, self._callers = routing, callers
-        self._in_flight, self._metrics = in_flight, metrics
+    routing: Routing
+    callers: Callers
+    in_flight: Mapping[Source, InFlightRequests]
+    metrics: Metrics
 
-    async def handle_replies(self, route: str, request: Request) -> Response:
+    async def handle_replies(self, route: str, request: Request) -> ASGIApp:
         """A request on one of ``PROTOCOLS``, for a marked model or for an upstream."""
         app, data = await self._admit(request)
         body = await offload_if_large(data, partial(bodies.parse, data))
-        source, model = self._routing.find(app.tenant, bodies.ModelField.read(body).model)
+        source, model = self.routing.find(app.tenant, bodies.ModelField.read(body).model)
         require_size(len(data), source.max_bytes)
-        backend, in_flight = source.backend, self._in_flight[source]
+        backend, in_flight = source.backend, self.in_flight[source]
 
         if isinstance(backend, MarkedModel):
             task, writer = await offload_if_large(data, partial(PROTOCOLS[route], body))
             _require_limits(source, {task.max_tokens_field: task.max_tokens}, task.reply_count)
-            caller = self._callers.caller(app, request.headers, body)
+            caller = self.callers.caller(app, request.headers, body)
             return MarkedResponse(backend, task, caller, writer, in_flight)
 
         # Of a request for an upstream, only what the gateway itself acts on is checked.
@@ -73,13 +70,16 @@ class Dispatcher:
         token_limits = {name: body.get(name) for name in request_changes.TOKEN_LIMIT_FIELDS}
         _require_limits(source, token_limits, replies)
         in_flight.require_room(replies)
-        caller = self._callers.caller(app, request.headers, body)
-        stored = StoredIds(self._callers.provenance, app.tenant, backend)
+        caller = self.callers.caller(app, request.headers, body)
+        stored = StoredIds(self.callers.provenance, app.tenant, backend)
         if route == "responses":
             if body.get("background") and unrecorded.BACKGROUND not in backend.allowed_routes:
                 raise _not_recorded("A response in the background", unrecorded.BACKGROUND)
             await stored.require_owned(body)
-        relayed = RecordedRequest(
+        make_relay = partial(
+            RecordedRelay,
+            upstream=backend,
+            in_flight=in_flight,
             route=route,
             query=request.url.query,
             headers=headers.for_upstream(request.headers, backend),
@@ -89,9 +89,9 @@ class Dispatcher:
             caller=caller,
             stored=stored,
         )
-        return await offload_if_large(data, partial(RecordedRelay, backend, relayed, in_flight))
+        return await offload_if_large(data, make_relay)
 
-    async def handle_other(self, request: Request) -> Response:
+    async def handle_other(self, request: Request) -> ASGIApp:
         """A request on any other route, which only an upstream can have."""
         route = request.path_params["route"]
         if route in PROTOCOLS or route.partition("/")[0] == "models":
@@ -119,14 +119,17 @@ class Dispatcher:
         if route.startswith(("responses/", "conversations")):
             if upload is not None:
                 raise RequestError(400, "The body must be a JSON object.", "invalid_json")
-            stored = StoredIds(self._callers.provenance, app.tenant, upstream)
+            stored = StoredIds(self.callers.provenance, app.tenant, upstream)
             await stored.require_owned(body)
         if upload is not None:
             data = upload.for_upstream(model)
         elif data:
             rewrite = partial(_body_for_upstream, body, model, route, data)
             data = await offload_if_large(data, rewrite)
-        relayed = UnrecordedRequest(
+        self.metrics.unrecorded.labels(name).inc()
+        return UnrecordedRelay(
+            upstream=upstream,
+            in_flight=self.in_flight[source],
             method=request.method,
             target=route + (request.url.query and f"?{request.url.query}"),
             headers=({"content-type": "application/json"} if body else {})
@@ -134,19 +137,17 @@ class Dispatcher:
             body=data,
             stored=stored,
         )
-        self._metrics.unrecorded.labels(name).inc()
-        return UnrecordedRelay(upstream, relayed, self._in_flight[source])
 
     async def _admit(self, request: Request) -> tuple[Token, bytes]:
         """The app and the body, which is not read if no source of the app's has room."""
         try:
-            app = await self._callers.authenticate(request.headers)
+            app = await self.callers.authenticate(request.headers)
         except (RegistryError, KeyringError, HTTPException):
-            self._metrics.recording_failures.inc()
+            self.metrics.recording_failures.inc()
             raise
-        if not (sources := self._routing.sources_for(app.tenant)):
+        if not (sources := self.routing.sources_for(app.tenant)):
             raise RequestError(404, "This gateway serves no model to you.", "model_not_found")
-        max((self._in_flight[source] for source in sources), key=lambda it: it.room).require_room()
+        max((self.in_flight[source] for source in sources), key=lambda it: it.room).require_room()
         limit = max(source.max_bytes for source in sources)
         return app, bytes(await read_body(request, request.receive, limit))
 
@@ -156,18 +157,18 @@ class Dispatcher:
         """By a stored id in the route, or by the model, or else the first that has the route."""
         upstreams = {
             source: source.backend
-            for source in self._routing.sources_for(app.tenant)
+            for source in self.routing.sources_for(app.tenant)
             if isinstance(source.backend, Upstream)
         }
         if (stored_id := unrecorded.stored_id_in(route)) is not None:
-            ids = self._callers.provenance.for_tenant(app.tenant).upstream_ids
+            ids = self.callers.provenance.for_tenant(app.tenant).upstream_ids
             owners = (await asyncio.to_thread(ids.owners, [stored_id]))[stored_id]
             for source, upstream in upstreams.items():
                 if (app.tenant, upstream.address) in owners:
                     return source, name
             raise RequestError(404, "Nothing is stored for you under that id.", "not_found")
         if name is not None:
-            return self._routing.find(app.tenant, name)
+            return self.routing.find(app.tenant, name)
         if not upstreams:
             raise HTTPException(404)
         for source, upstream in upstreams.items():

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import asyncio
 from collections.abc import Sequence
+from dataclasses import dataclass
 
-from starlette.responses import Response
 from starlette.types import Receive, Scope, Send
 
 from bimark_provenance.base.json_objects import Json
@@ -25,22 +25,21 @@ _STREAM_HEADERS = [("content-type", "text/event-stream; charset=utf-8"), UNBUFFE
 _generating: set[asyncio.Task[None]] = set()  # The event loop holds a task only weakly.
 
 
-class MarkedResponse(Response):
+@dataclass(repr=False, eq=False)
+class MarkedResponse:
     """Has a marked model write a task's replies, and sends them.
 
     The response starts with the first text or keep-alive, so a failure until then has a status.
     """
 
-    def __init__(
-        self,
-        model: MarkedModel,
-        task: GenerationTask,
-        caller: Caller,
-        writer: ResponseWriter,
-        in_flight: InFlightRequests,
-    ) -> None:
-        self._model, self._task, self._caller = model, task, caller
-        self._writer, self._in_flight, self._buffer = writer, in_flight, ReplyBuffer(task)
+    model: MarkedModel
+    task: GenerationTask
+    caller: Caller
+    writer: ResponseWriter
+    in_flight: InFlightRequests
+
+    def __post_init__(self) -> None:
+        self._buffer = ReplyBuffer(self.task)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         """Generate in a task of its own, so that records are finished even if the client leaves."""
@@ -57,32 +56,32 @@ class MarkedResponse(Response):
         buffer = self._buffer
         results: Sequence[FinishedReply | Exception]
         try:
-            with self._in_flight.track(buffer.end, self._task.reply_count):
-                results = await self._model.generate(self._task, self._caller, buffer)
+            with self.in_flight.track(buffer.end, self.task.reply_count):
+                results = await self.model.generate(self.task, self.caller, buffer)
         except Exception as error:
             results = [error]
         replies = [result for result in results if isinstance(result, FinishedReply)]
         errors = [to_request_error(result) for result in results if isinstance(result, Exception)]
         recordings = list(buffer.recordings.values())
-        self._in_flight.record_metrics([reply.provenance for reply in replies], recordings, errors)
+        self.in_flight.record_metrics([reply.provenance for reply in replies], recordings, errors)
         buffer.end(errors[0] if errors else replies)
 
     async def _respond(self, client: ClientConnection) -> None:
         buffer = self._buffer
-        while not await buffer.wait(KEEP_ALIVE_SECONDS if self._task.stream else None):
+        while not await buffer.wait(KEEP_ALIVE_SECONDS if self.task.stream else None):
             if buffer.has_all_records:  # The headers name every record.
                 break
         outcome = None if buffer.parts else buffer.outcome
         if isinstance(outcome, RequestError):
             await client.send_error(outcome)
-        elif outcome is None or self._task.stream:
+        elif outcome is None or self.task.stream:
             await self._stream(client)
         else:
             headers = record_headers([reply.provenance for reply in outcome])
-            await client.send_json(200, headers, self._writer.whole(outcome))
+            await client.send_json(200, headers, self.writer.whole(outcome))
 
     async def _stream(self, client: ClientConnection) -> None:
-        buffer, writer, records = self._buffer, self._writer, self._started_records()
+        buffer, writer, records = self._buffer, self.writer, self._started_records()
         await client.start(200, [*_STREAM_HEADERS, *record_headers(records)])
         output = list(writer.opening(records))
         while True:

@@ -7,7 +7,6 @@ from collections.abc import Mapping
 from contextlib import closing
 from dataclasses import dataclass
 
-from starlette.responses import Response
 from starlette.types import Receive, Scope, Send
 
 from bimark_provenance.base.json_objects import Json
@@ -40,9 +39,9 @@ from bimark_provenance.logprobs.apis import is_error
 _LAST_EVENTS_SECONDS = 1.0
 
 
-@dataclass(frozen=True, kw_only=True, repr=False)
-class RecordedRequest:
-    """A request for an upstream's replies.
+@dataclass(kw_only=True, repr=False, eq=False)
+class RecordedRelay:
+    """Commits a request's records, relays it, and finishes the records however it ends.
 
     Attributes:
         route: Such as ``chat/completions``.
@@ -55,6 +54,8 @@ class RecordedRequest:
         stored: The tenant's ids on that upstream.
     """
 
+    upstream: Upstream
+    in_flight: InFlightRequests
     route: str
     query: str
     headers: Mapping[str, str]
@@ -64,38 +65,32 @@ class RecordedRequest:
     caller: Caller
     stored: StoredIds
 
-
-class RecordedRelay(Response):
-    """Commits a request's records, relays it, and finishes the records however it ends."""
-
-    def __init__(
-        self, upstream: Upstream, request: RecordedRequest, in_flight: InFlightRequests
-    ) -> None:
-        self._upstream, self._request, self._in_flight = upstream, request, in_flight
-        self._traits, body = upstream.traits_of(request.model), request.body
-        sent = request_changes.for_upstream(body, request.model)
-        self._upstream_body = request_changes.with_defaults(sent, request.route, upstream)
-        alias = body["model"] if body["model"] != request.model else None
+    def __post_init__(self) -> None:
+        upstream, body = self.upstream, self.body
+        self._traits = upstream.traits_of(self.model)
+        sent = request_changes.for_upstream(body, self.model)
+        self._upstream_body = request_changes.with_defaults(sent, self.route, upstream)
+        alias = body["model"] if body["model"] != self.model else None
         self._rewriter: Rewriter | ResponsesViaChat
-        if request.route != RESPONSES:
+        if self.route != RESPONSES:
             self._rewriter = ChatRewriter(self._traits, alias)
         elif upstream.chat_only or self._traits.has_responses_api is False:
-            self._rewriter = ResponsesViaChat(body, request.model)
+            self._rewriter = ResponsesViaChat(body, self.model)
         else:
             echoed = {name: body[name] for name in request_changes.IDENTITY_FIELDS if name in body}
             self._rewriter = ResponsesRewriter(echoed | ({"model": alias} if alias else {}))
         self._records = CapturedRecords(
-            request.caller, body["model"], self._upstream_body, self._rewriter.capture
+            self.caller, body["model"], self._upstream_body, self._rewriter.capture
         )
         self._response: UpstreamResponse | None = None
         #: The events that wait for the records to be finished.
         self._held: list[Event] = []
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        client, request, records = ClientConnection(receive, send), self._request, self._records
-        requester = Requester(self._upstream, self._traits, request.headers, request.query, records)
+        client = ClientConnection(receive, send)
+        requester = Requester(self.upstream, self._traits, self.headers, self.query, self._records)
         with closing(requester):
-            with self._in_flight.track(client.stop, request.replies):
+            with self.in_flight.track(client.stop, self.replies):
                 failure = await self._relay(requester, client)
                 summaries, error = await self._finish_records(failure, client)
             await self._respond(client, summaries, error)
@@ -105,8 +100,8 @@ class RecordedRelay(Response):
     async def _relay(self, requester: Requester, client: ClientConnection) -> Exception | None:
         """Start the records, and relay all but the last events. Return what went wrong."""
         try:
-            await self._records.start(self._request.replies)
-            async with client.interruptible(self._upstream.timeout, self._upstream.timeout_error):
+            await self._records.start(self.replies)
+            async with client.interruptible(self.upstream.timeout, self.upstream.timeout_error):
                 self._response = response = await self._request_replies(requester)
                 if response.is_stream:
                     await self._relay_stream(response, client)
@@ -123,17 +118,16 @@ class RecordedRelay(Response):
 
     async def _request_replies(self, requester: Requester) -> UpstreamResponse:
         """Ask on the client's route. A model that has no Responses API is asked through chat."""
-        request = self._request
-        if request.route == CHAT:
+        if self.route == CHAT:
             return await requester.chat(self._upstream_body, set())
-        if request.route != RESPONSES:
-            return await requester.post(request.route, self._upstream_body)
+        if self.route != RESPONSES:
+            return await requester.post(self.route, self._upstream_body)
         if not isinstance(rewriter := self._rewriter, ResponsesViaChat):
             if (response := await requester.responses(self._upstream_body)) is not None:
                 return response
-            self._rewriter = rewriter = ResponsesViaChat(request.body, request.model)
+            self._rewriter = rewriter = ResponsesViaChat(self.body, self.model)
             self._records.capture = rewriter.capture
-        translated = request_changes.with_defaults(rewriter.request, CHAT, self._upstream)
+        translated = request_changes.with_defaults(rewriter.request, CHAT, self.upstream)
         response = await requester.chat(translated, {"stream_options"})
         if response.is_success:
             self._traits.has_responses_api = False
@@ -160,7 +154,7 @@ class RecordedRelay(Response):
                 continue
             if not events:
                 if not (capture.finished or capture.missed):
-                    raise self._upstream.failure("ended its answer early")
+                    raise self.upstream.failure("ended its answer early")
                 return
             if await self._relay_events(events, response, client):
                 return
@@ -194,10 +188,10 @@ class RecordedRelay(Response):
         if event.kind == "unreadable":
             self._rewriter.capture.missed = True
         elif event.kind == "json":
-            self._upstream.is_ollama |= event.value.get("system_fingerprint") == "fp_ollama"
+            self.upstream.is_ollama |= event.value.get("system_fingerprint") == "fp_ollama"
             event.changed = await self._records.take(event.value)
             if isinstance(self._rewriter, ResponsesRewriter):
-                await self._request.stored.add_from(event.value)
+                await self.stored.add_from(event.value)
 
     async def _send_held(self, count: int, client: ClientConnection) -> None:
         if count:
@@ -220,7 +214,7 @@ class RecordedRelay(Response):
             for index, summary in enumerate(summaries)
             if was_stopped or not (failure or records.has_failed(index))
         ]
-        self._in_flight.record_metrics(delivered, records.recordings, [error] if error else [])
+        self.in_flight.record_metrics(delivered, records.recordings, [error] if error else [])
         return summaries, error
 
     async def _respond(

@@ -7,7 +7,6 @@ from collections.abc import Mapping
 from contextlib import closing
 from dataclasses import dataclass
 
-from starlette.responses import Response
 from starlette.types import Receive, Scope, Send
 
 from bimark_provenance.gateway.client import ClientConnection, HeaderList
@@ -58,28 +57,24 @@ def allowed_name(method: str, route: str, upstream: Upstream) -> str | None:
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class UnrecordedRequest:
-    """A request as the upstream is to get it. ``stored`` is set if it is about stored ids."""
+class UnrecordedRelay:
+    """Relays a request with no record, and passes its response on as it arrives.
 
+    The request is as the upstream is to get it. ``stored`` is set if it is about stored ids.
+    """
+
+    upstream: Upstream
+    in_flight: InFlightRequests
     method: str
     target: str
     headers: Mapping[str, str]
     body: bytes
     stored: StoredIds | None
 
-
-class UnrecordedRelay(Response):
-    """Relays a request with no record, and passes its response on as it arrives."""
-
-    def __init__(
-        self, upstream: Upstream, request: UnrecordedRequest, in_flight: InFlightRequests
-    ) -> None:
-        self._upstream, self._request, self._in_flight = upstream, request, in_flight
-
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        client, upstream = ClientConnection(receive, send), self._upstream
+        client, upstream = ClientConnection(receive, send), self.upstream
         try:
-            with self._in_flight.track(client.stop):
+            with self.in_flight.track(client.stop):
                 async with client.interruptible(upstream.timeout, upstream.timeout_error):
                     status, headers, rest = await self._relay(client)
         except Exception as error:
@@ -91,10 +86,9 @@ class UnrecordedRelay(Response):
 
     async def _relay(self, client: ClientConnection) -> tuple[int, HeaderList, bytes]:
         """The status, the headers, and whatever of the body has not been sent yet."""
-        request, upstream = self._request, self._upstream
-        http = await upstream.send(request.method, request.target, request.headers, request.body)
-        with closing(UpstreamResponse(upstream, http, asked_for_stream=False)) as response:
-            if response.is_stream or (response.is_success and request.stored is None):
+        http = await self.upstream.send(self.method, self.target, self.headers, self.body)
+        with closing(UpstreamResponse(self.upstream, http, asked_for_stream=False)) as response:
+            if response.is_stream or (response.is_success and self.stored is None):
                 await client.start(response.status, response.headers)
                 await response.pipe(client.write)
                 return response.status, [], b""
@@ -102,6 +96,6 @@ class UnrecordedRelay(Response):
                 pass
             if not response.is_success:
                 response.mask_key(event)
-            elif request.stored is not None:
-                await request.stored.add_from(event.value)
+            elif self.stored is not None:
+                await self.stored.add_from(event.value)
             return response.status, response.headers, event.raw
