@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import get_args
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram
@@ -17,41 +18,34 @@ class Metrics:
     """One gateway's Prometheus metrics."""
 
     def __init__(self) -> None:
-        registry = self.registry = CollectorRegistry()
-        self.replies = Counter(
-            "bimark_replies", "Replies, by status", ["status"], registry=registry
-        )
+        self.registry = CollectorRegistry()
+        counter = partial(Counter, registry=self.registry)
+        gauge = partial(Gauge, registry=self.registry)
+        self.replies = counter("bimark_replies", "Replies, by status", ["status"])
         for status in (*get_args(Status), FAILED):
             self.replies.labels(status)  # An alert on a rate needs the series to start at 0.
-        self.bounds = Counter(
+        self.bounds = counter(
             "bimark_upstream_replies",
             "An upstream's replies, by whether they are bounded, or else why not",
             ["bound"],
-            registry=registry,
         )
         for bound in (BOUNDED, *get_args(Unbounded)):
             self.bounds.labels(bound)
-        self.uncaptured = Counter(
-            "bimark_uncaptured_replies", "Replies whose text could not be read", registry=registry
+        self.uncaptured = counter(
+            "bimark_uncaptured_replies", "Replies whose text could not be read"
         )
-        self.unrecorded = Counter(
-            "bimark_unrecorded_requests", "Passed on with no record", ["route"], registry=registry
+        self.unrecorded = counter(
+            "bimark_unrecorded_requests", "Passed on with no record", ["route"]
         )
-        self.up = Gauge(
-            "bimark_source_up", "As the last /ready found it", ["name"], registry=registry
+        self.up = gauge("bimark_source_up", "As the last /ready found it", ["name"])
+        self.recording_failures = counter(
+            "bimark_recording_failures", "Requests that the registry failed"
         )
-        self.recording_failures = Counter(
-            "bimark_recording_failures", "Requests that the registry failed", registry=registry
+        self.open_replies = gauge("bimark_open_replies", "Being written or waiting")
+        self.unwritten = gauge(
+            "bimark_unwritten_records", "Sent replies that wait for the registry"
         )
-        self.open_replies = Gauge(
-            "bimark_open_replies", "Being written or waiting", registry=registry
-        )
-        self.unwritten = Gauge(
-            "bimark_unwritten_records", "Sent replies that wait for the registry", registry=registry
-        )
-        self.requests = Counter(
-            "bimark_requests", "Requests", ["route", "status"], registry=registry
-        )
+        self.requests = counter("bimark_requests", "Requests", ["route", "status"])
         self.seconds = Histogram(
-            "bimark_request_seconds", "Time taken", ["route"], registry=registry
+            "bimark_request_seconds", "Time taken", ["route"], registry=self.registry
         )
