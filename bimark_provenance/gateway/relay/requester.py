@@ -40,7 +40,6 @@ class Requester:
         self._query, self._open = query and f"?{query}", ExitStack()
 
     def close(self) -> None:
-        """Close every response that is still open."""
         self._open.close()
 
     async def chat(self, body: Json, added_fields: set[str]) -> UpstreamResponse:

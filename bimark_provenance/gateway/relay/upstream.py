@@ -88,9 +88,6 @@ class Upstream:
         self.threads = ThreadPoolExecutor(_THREADS)
         self._session: aiohttp.ClientSession | None = None
 
-    def __repr__(self) -> str:
-        return f"Upstream({self.address!r})"
-
     async def send(
         self, method: str, target: str, headers: Mapping[str, str], body: bytes = b""
     ) -> aiohttp.ClientResponse:
@@ -161,7 +158,6 @@ class Upstream:
         await self.models()
 
     async def close(self) -> None:
-        """Close its connections."""
         self.threads.shutdown(wait=False)
         self._sync_client.close()
         if self._session is not None:

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import asyncio
 import time
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
 
 import aiohttp
 
 from bimark_provenance.base.json_objects import json_object
 from bimark_provenance.base.sse import Event, EventSplitter, is_event_stream
-from bimark_provenance.gateway.client import HeaderList
 from bimark_provenance.gateway.errors import log
 from bimark_provenance.gateway.relay import headers
 from bimark_provenance.gateway.relay.upstream import Upstream
@@ -27,14 +26,18 @@ class UpstreamResponse:
     """A body that is no stream is read as one event, after any white space that keeps it alive.
 
     Attributes:
-        status: The HTTP status.
+        headers: Those that the client is to get.
+        upstream_headers: All that the upstream sent.
         is_stream: Whether its events are passed on one by one.
     """
 
     def __init__(
         self, upstream: Upstream, http: aiohttp.ClientResponse, *, asked_for_stream: bool
     ) -> None:
-        self._upstream, self._http, self.status = upstream, http, http.status
+        self._upstream, self._http = upstream, http
+        self.status, self.is_success = http.status, http.status < 300
+        self.headers = headers.for_client(http.raw_headers, upstream)
+        self.upstream_headers = http.headers
         kind = http.headers.get("content-type", "")
         has_events = is_event_stream(kind) or (asked_for_stream and "json" not in kind)
         self.is_stream = self.is_success and has_events
@@ -46,21 +49,6 @@ class UpstreamResponse:
             raise upstream.failure(f"answered {self.status}. Give the address that it moved to")
         if self.status == 401:
             log.error("%s", upstream.failure("refused the gateway's key"))
-
-    @property
-    def is_success(self) -> bool:
-        """Whether the status is one of success."""
-        return self.status < 300
-
-    @property
-    def headers(self) -> HeaderList:
-        """The headers that the client is to get."""
-        return headers.for_client(self._http.raw_headers, self._upstream)
-
-    @property
-    def upstream_headers(self) -> Mapping[str, str]:
-        """Every header that the upstream sent."""
-        return self._http.headers
 
     def mask_key(self, event: Event) -> None:
         """Take the gateway's key out of an error."""
