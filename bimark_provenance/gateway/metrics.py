@@ -7,7 +7,6 @@ from typing import get_args
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram
 
-from bimark_provenance.gateway.protocol.task import Status
 from bimark_provenance.recording.server_check import Unbounded
 
 FAILED = "failed"
@@ -22,7 +21,7 @@ class Metrics:
         counter = partial(Counter, registry=self.registry)
         gauge = partial(Gauge, registry=self.registry)
         self.replies = counter("bimark_replies", "Replies, by status", ["status"])
-        for status in (*get_args(Status), FAILED):
+        for status in ("marked", "faint", "unmarked", FAILED):
             self.replies.labels(status)  # An alert on a rate needs the series to start at 0.
         self.bounds = counter(
             "bimark_upstream_replies",

@@ -210,4 +210,12 @@ def _finished_reply(output: Output, calls: Sequence[Call | BrokenCall]) -> Finis
     """The reply, with ``calls`` as they were checked in place of those that the model wrote."""
     output = replace(output, reply=replace(output.reply, calls=tuple(calls)))
     usage = Usage(output.prompt_tokens, output.completion_tokens, output.reasoning_tokens)
-    return FinishedReply(output.reply, output.client_finish_reason, usage, output.provenance)
+    provenance = output.provenance | {"status": _status(output.provenance)}
+    return FinishedReply(output.reply, output.client_finish_reason, usage, provenance)
+
+
+def _status(summary: Json) -> str:
+    """A ``faint`` reply is marked, but could not be attributed even as it was written."""
+    if not summary["watermarked"]:
+        return "unmarked"
+    return "faint" if summary["attributable"] is False else "marked"

@@ -11,7 +11,7 @@ from bimark_provenance.base.json_objects import Json
 from bimark_provenance.base.sse import format_event
 from bimark_provenance.gateway.errors import RequestError
 from bimark_provenance.gateway.protocol.bodies import StrictModel
-from bimark_provenance.gateway.protocol.task import FinishedReply, GenerationTask, total_usage
+from bimark_provenance.gateway.protocol.task import FinishedReply, GenerationTask
 from bimark_provenance.replies.parts import Part, Reply
 
 
@@ -83,14 +83,16 @@ class ChoicesWriter(ABC):
             "model": self._task.model,
         }
 
-    def _usage(self, finished: Sequence[FinishedReply]) -> Json | None:
-        if (usage := total_usage(finished, self._task.n)) is None:
-            return None
+    def _usage(self, finished: Sequence[FinishedReply]) -> Json:
+        """The sum over the replies, with each prompt counted once."""
+        usages = [item.usage for item in finished if item.usage is not None]
+        prompt = sum(usage.prompt for usage in usages[:: self._task.n])
+        completion = sum(usage.completion for usage in usages)
         return {
-            "prompt_tokens": usage.prompt,
-            "completion_tokens": usage.completion,
-            "total_tokens": usage.prompt + usage.completion,
-            "completion_tokens_details": {"reasoning_tokens": usage.reasoning},
+            "prompt_tokens": prompt,
+            "completion_tokens": completion,
+            "total_tokens": prompt + completion,
+            "completion_tokens_details": {"reasoning_tokens": sum(it.reasoning for it in usages)},
         }
 
 

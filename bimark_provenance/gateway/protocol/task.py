@@ -5,14 +5,11 @@ from __future__ import annotations
 import json
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Literal, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from bimark_provenance.base.json_objects import Json
 from bimark_provenance.gateway.errors import RequestError
 from bimark_provenance.replies.parts import BrokenCall, Call, Part, Reply
-
-#: A ``faint`` reply is marked, but could not be attributed even as it was written.
-Status = Literal["marked", "faint", "unmarked"]
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -65,19 +62,7 @@ class FinishedReply:
     reply: Reply
     finish_reason: str
     usage: Usage | None
-    summary: Mapping[str, Any]
-
-    @property
-    def status(self) -> Status:
-        """How well the reply can be traced."""
-        if not self.summary["watermarked"]:
-            return "unmarked"
-        return "faint" if self.summary["attributable"] is False else "marked"
-
-    @property
-    def provenance(self) -> Json:
-        """What LangChain's replies say of their records, and the status."""
-        return {**self.summary, "status": self.status}
+    provenance: Json
 
 
 class ResponseWriter(Protocol):
@@ -100,18 +85,6 @@ class ResponseWriter(Protocol):
 
     def failure(self, error: RequestError) -> Iterator[str]:
         """The end of a stream that has failed."""
-
-
-def total_usage(finished: Sequence[FinishedReply], n: int) -> Usage | None:
-    """The sum over a request's replies, with each prompt counted once."""
-    counted = [item.usage for item in finished if item.usage is not None]
-    if len(counted) < len(finished):
-        return None
-    return Usage(
-        sum(item.prompt for item in counted[::n]),
-        sum(item.completion for item in counted),
-        sum(item.reasoning for item in counted),
-    )
 
 
 def arguments_text(call: Call | BrokenCall) -> str:
