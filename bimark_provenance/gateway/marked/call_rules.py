@@ -1,4 +1,4 @@
-"""``strict`` and ``parallel_tool_calls``, for calls that a model makes of its own accord.
+"""Hold the calls that a model makes of its own accord to the schemas of ``strict`` tools.
 
 Only a forced call is held to its schema while it is written, so the others are checked afterwards.
 """
@@ -6,7 +6,7 @@ Only a forced call is held to its schema while it is written, so the others are 
 from __future__ import annotations
 
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -32,30 +32,24 @@ def _match_pattern(
 _Validator = validators.extend(Draft202012Validator, {"pattern": _match_pattern})  # type: ignore[no-untyped-call]
 
 
-class CallRules:
-    """The rules in one task's ``output_options``.
+def strict_validators(tools: Sequence[Json]) -> dict[str, Any]:
+    """A validator for each strict tool, by its name."""
+    return {
+        function["name"]: _strict_validator(function["parameters"], f"tools[{index}]")
+        for index, function in enumerate(tool["function"] for tool in tools)
+        if function.get("strict") and "parameters" in function
+    }
 
-    Attributes:
-        allows_parallel: Whether a reply may make more than one call.
-    """
 
-    def __init__(self, options: Mapping[str, Any]) -> None:
-        self.allows_parallel: bool = options.get("parallel_tool_calls", True)
-        self._strict = {
-            function["name"]: _strict_validator(function["parameters"], f"tools[{index}]")
-            for index, function in enumerate(tool["function"] for tool in options.get("tools", ()))
-            if function.get("strict") and "parameters" in function
-        }
-
-    def check(self, call: Call | BrokenCall) -> Call | BrokenCall:
-        """The call, as a broken one unless it is shown to fit a strict tool's schema."""
-        if isinstance(call, BrokenCall) or call.name not in self._strict:
+def check_call(call: Call | BrokenCall, strict: Mapping[str, Any]) -> Call | BrokenCall:
+    """The call, as a broken one unless it is shown to fit a strict tool's schema."""
+    if isinstance(call, BrokenCall) or call.name not in strict:
+        return call
+    with suppress(Exception):  # A reference can lead nowhere, in a circle, or to anything.
+        if strict[call.name].is_valid(call.arguments):
             return call
-        with suppress(Exception):  # A reference can lead nowhere, in a circle, or to anything.
-            if self._strict[call.name].is_valid(call.arguments):
-                return call
-        text = json.dumps(call.arguments, ensure_ascii=False)
-        return BrokenCall(call.name, text, "The arguments do not fit the schema.", call.id)
+    text = json.dumps(call.arguments, ensure_ascii=False)
+    return BrokenCall(call.name, text, "The arguments do not fit the schema.", call.id)
 
 
 def _strict_validator(parameters: Json, where: str) -> Any:

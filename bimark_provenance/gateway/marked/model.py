@@ -13,7 +13,7 @@ from typing import Any
 from bimark_provenance.base.json_objects import Json
 from bimark_provenance.gateway.errors import invalid, unsupported
 from bimark_provenance.gateway.marked.buffer import ReplyBuffer
-from bimark_provenance.gateway.marked.call_rules import CallRules
+from bimark_provenance.gateway.marked.call_rules import check_call, strict_validators
 from bimark_provenance.gateway.protocol.task import FinishedReply, GenerationTask, Usage
 from bimark_provenance.generation.background import in_background
 from bimark_provenance.generation.caller import Caller
@@ -94,14 +94,15 @@ class MarkedModel:
         self, task: GenerationTask, base: Request, buffer: ReplyBuffer
     ) -> list[FinishedReply | Exception]:
         prompts: Sequence[str | Prompt] = task.prompts or [self._prompt(task)]
-        settings, rules = self._settings(task), CallRules(task.output_options)
+        settings, options = self._settings(task), task.output_options
+        strict = strict_validators(options.get("tools", ()))
         calls: list[list[Call | BrokenCall]] = [[] for _ in range(task.reply_count)]
 
         def on_part(index: int, part: Part) -> None:
             if isinstance(part, Call | BrokenCall):
-                if calls[index] and not rules.allows_parallel:
+                if calls[index] and not options.get("parallel_tool_calls", True):
                     return
-                calls[index].append(part := rules.check(part))
+                calls[index].append(part := check_call(part, strict))
             buffer.emit(index, part)
 
         requests = [
