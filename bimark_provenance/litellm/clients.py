@@ -6,6 +6,7 @@ if a server refuses them. So its HTTP client is wrapped, as for LangChain's mode
 
 from __future__ import annotations
 
+import asyncio
 import copy
 import os
 from functools import lru_cache
@@ -36,40 +37,30 @@ _ADDRESS_VARIABLES = {
 }
 
 
-class Deployment:
-    """The model that LiteLLM has chosen for one try of a call.
-
-    Attributes:
-        model: What its server calls it.
-        url: Where the request will go, or None if its provider is not supported.
-    """
-
-    def __init__(self, arguments: Json, call_type: str) -> None:
-        self._arguments = arguments
-        self.model, self._provider, _, _ = litellm.get_llm_provider(
-            arguments["model"], arguments.get("custom_llm_provider")
-        )
-        self._api: Api | None
-        self._api, usual = _SUPPORTED.get((self._provider, call_type), (None, ""))
-        named = map(os.environ.get, _ADDRESS_VARIABLES.get(self._provider, ()))
-        given = arguments.get("api_base") or arguments.get("base_url") or litellm.api_base
-        self._base = str(given or next(filter(None, named), usual)).rstrip("/")
-        self.url = self._base + ROUTES[self._api] if self._api and self._base else None
-
-    def logprob_client(self, call: LogprobCall) -> Any:
-        """One of the kind that LiteLLM takes for this provider, or None if there can be none."""
-        handler, given = get_async_httpx_client(self._provider), self._arguments
-        if (self._provider, self._api) != ("openai", "chat"):
-            handler = copy.copy(handler)
-            handler.client = AsyncLogprobClient(handler.client, call, _sync_client())
-            return handler
-        if not isinstance(client := given.get("client"), AsyncOpenAI):
-            if not (key := given.get("api_key") or os.environ.get("OPENAI_API_KEY")):
-                return None  # LiteLLM has other ways to sign in.
-            client = AsyncOpenAI(api_key=key, base_url=self._base, http_client=handler.client)
-        wrapped: Any = client.copy()
-        wrapped._client = AsyncLogprobClient(wrapped._client, call, _sync_client())
-        return wrapped
+async def logprob_client(arguments: Json, call_type: str, call: LogprobCall) -> Any:
+    """A client for the model that LiteLLM has chosen. None unless that could give a bound."""
+    model, provider, _, _ = litellm.get_llm_provider(
+        arguments["model"], arguments.get("custom_llm_provider")
+    )
+    api, usual = _SUPPORTED.get((provider, call_type), (None, ""))
+    named = map(os.environ.get, _ADDRESS_VARIABLES.get(provider, ()))
+    given = arguments.get("api_base") or arguments.get("base_url") or litellm.api_base
+    base = str(given or next(filter(None, named), usual)).rstrip("/")
+    url = base + ROUTES[api] if api and base else None
+    if not await asyncio.to_thread(call.is_probed, url, model):
+        return None
+    handler = get_async_httpx_client(provider)
+    if (provider, api) != ("openai", "chat"):
+        handler = copy.copy(handler)
+        handler.client = AsyncLogprobClient(handler.client, call, _sync_client())
+        return handler
+    if not isinstance(client := arguments.get("client"), AsyncOpenAI):
+        if not (key := arguments.get("api_key") or os.environ.get("OPENAI_API_KEY")):
+            return None  # LiteLLM has other ways to sign in.
+        client = AsyncOpenAI(api_key=key, base_url=base, http_client=handler.client)
+    wrapped: Any = client.copy()
+    wrapped._client = AsyncLogprobClient(wrapped._client, call, _sync_client())
+    return wrapped
 
 
 @lru_cache(maxsize=1)

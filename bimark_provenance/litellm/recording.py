@@ -23,7 +23,7 @@ from bimark_provenance.capture.responses import ResponsesCapture
 from bimark_provenance.errors import BiMarkError, InputError, LostRecordError
 from bimark_provenance.generation.caller import Caller
 from bimark_provenance.generation.captured import CapturedRecords
-from bimark_provenance.litellm.clients import Deployment
+from bimark_provenance.litellm.clients import logprob_client
 from bimark_provenance.provenance import Provenance
 from bimark_provenance.recording import Recording, saver
 from bimark_provenance.recording.protocol import conversation_name
@@ -107,10 +107,7 @@ class RecordingCallback(CustomLogger):  # type: ignore[misc]
         if (records := self._records_of(kwargs)) is None:
             return None
         try:
-            chosen = Deployment(kwargs, getattr(call_type, "value", ""))
-            if not await asyncio.to_thread(records.logprobs.is_probed, chosen.url, chosen.model):
-                return None
-            client = chosen.logprob_client(records.logprobs)
+            client = await logprob_client(kwargs, getattr(call_type, "value", ""), records.logprobs)
         except Exception as error:
             _log.warning("A reply has no bound, because of %s.", type(error).__name__)
             return None
