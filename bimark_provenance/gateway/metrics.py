@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import get_args
+from typing import Literal, get_args
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram
 
 from bimark_provenance.recording.server_check import Unbounded
 
+#: A ``faint`` reply is marked, but could not be attributed even as it was written.
+Status = Literal["marked", "faint", "unmarked"]
 FAILED = "failed"
 BOUNDED = "bounded"
 
@@ -21,7 +23,7 @@ class Metrics:
         counter = partial(Counter, registry=self.registry)
         gauge = partial(Gauge, registry=self.registry)
         self.replies = counter("bimark_replies", "Replies, by status", ["status"])
-        for status in ("marked", "faint", "unmarked", FAILED):
+        for status in (*get_args(Status), FAILED):
             self.replies.labels(status)  # An alert on a rate needs the series to start at 0.
         self.bounds = counter(
             "bimark_upstream_replies",

@@ -14,6 +14,7 @@ from bimark_provenance.base.json_objects import Json
 from bimark_provenance.gateway.errors import invalid, unsupported
 from bimark_provenance.gateway.marked.buffer import ReplyBuffer
 from bimark_provenance.gateway.marked.call_rules import check_call, strict_validators
+from bimark_provenance.gateway.metrics import Status
 from bimark_provenance.gateway.protocol.task import FinishedReply, GenerationTask, Usage
 from bimark_provenance.generation.background import in_background
 from bimark_provenance.generation.caller import Caller
@@ -215,8 +216,7 @@ def _finished_reply(output: Output, calls: Sequence[Call | BrokenCall]) -> Finis
     return FinishedReply(output.reply, output.client_finish_reason, usage, provenance)
 
 
-def _status(summary: Json) -> str:
-    """A ``faint`` reply is marked, but could not be attributed even as it was written."""
+def _status(summary: Json) -> Status:
     if not summary["watermarked"]:
         return "unmarked"
     return "faint" if summary["attributable"] is False else "marked"
