@@ -38,9 +38,10 @@ def sampling_of(request: Json) -> Json:
 def replies_asked_for(request: Json) -> int:
     """How many replies a server should give. It is the server that refuses a wrong ``n``."""
     each, prompts = request.get("n"), request.get("prompt")
-    is_several = isinstance(prompts, list) and prompts and not isinstance(prompts[0], int)
-    count = len(prompts) if isinstance(prompts, list) and is_several else 1
-    return count * (each if type(each) is int and each > 0 else 1)
+    count = each if type(each) is int and each > 0 else 1
+    if isinstance(prompts, list) and prompts and not isinstance(prompts[0], int):
+        count *= len(prompts)  # A list of numbers is the tokens of one prompt.
+    return count
 
 
 def _texts(value: object) -> Iterator[str]:

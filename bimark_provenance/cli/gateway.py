@@ -170,10 +170,8 @@ def _source_of(given: dict[str, Any]) -> Source:
     if url is None:
         if given.keys() & _UPSTREAM_OPTIONS:
             raise InputError("--allow-route and --chat-only need --upstream.")
-        name = model_id or given.setdefault("model", "demo")
-        return MarkedEntry.model_construct(**{"model": "demo", "name": name} | given).source(
-            model_id
-        )
+        model = given.setdefault("model", "demo")
+        return MarkedEntry.model_construct(name=model_id or model, **given).source(model_id)
     if given.keys() & _MARKED_OPTIONS:
         raise InputError(
             "--upstream cannot go with --base-url, --chat-template, --engine or --model-kwargs."
@@ -186,7 +184,6 @@ def _source_of(given: dict[str, Any]) -> Source:
 
 def _describe_models(source: Source) -> str:
     if source.models is None:
-        return "every model of " + (
-            "the upstream" if source.name == "upstream" else repr(source.name)
-        )
+        name = "the upstream" if source.name == "upstream" else repr(source.name)
+        return f"every model of {name}"
     return ", ".join(map(repr, source.models))

@@ -61,9 +61,8 @@ class Callers:
         advice = "Use one from `bimark tokens create NAME --role app` as the API key."
         if token is None:
             message = f"The request has no valid token. {advice}"
-            raise RequestError(
-                401, message, "invalid_api_key", None, {"www-authenticate": "Bearer"}
-            )
+            challenge = {"www-authenticate": "Bearer"}
+            raise RequestError(401, message, "invalid_api_key", headers=challenge)
         if token.role != "app":
             message = f"A token of the role {token.role!r} cannot generate. {advice}"
             raise RequestError(403, message, "insufficient_permissions")
@@ -109,10 +108,7 @@ class Callers:
 
 
 def _conversation_id(headers: Headers, metadata: Json) -> str | None:
-    given = (
-        *map(headers.get, _CONVERSATION_HEADERS),
-        *map(metadata.get, _CONVERSATION_KEYS),
-    )
+    given = (*map(headers.get, _CONVERSATION_HEADERS), *map(metadata.get, _CONVERSATION_KEYS))
     return next(filter(None, map(conversation_name, given)), None)
 
 

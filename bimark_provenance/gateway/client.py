@@ -42,12 +42,10 @@ class ClientConnection:
             await self._send({"type": "http.response.start", "status": status, "headers": encoded})
 
     async def write(self, data: bytes) -> None:
-        """Send more of the body."""
         if data:
             await self._send({"type": "http.response.body", "body": data, "more_body": True})
 
     async def end(self, data: bytes = b"") -> None:
-        """Send the rest of the body."""
         await self._send({"type": "http.response.body", "body": data})
 
     async def send(self, status: int, headers: HeaderList, body: bytes) -> None:

@@ -43,7 +43,6 @@ class Source:
     tenants: frozenset[str] | None = None
 
     def serves(self, tenant: str) -> bool:
-        """Whether a tenant may use it."""
         return self.tenants is None or tenant in self.tenants
 
 

@@ -47,9 +47,8 @@ def served_model(url: str, model: object) -> ServedModel | None:
             host = f"[{host}]" if ":" in host else host
             port = "" if parts.port in (None, _PORTS.get(parts.scheme)) else f":{parts.port}"
             path = parts.path.removesuffix(route).removesuffix("/v1")
-            return ServedModel(
-                f"{parts.scheme}://{host}{port}{path}", _OLLAMA_DEFAULT_TAG.sub("", model), api
-            )
+            server = f"{parts.scheme}://{host}{port}{path}"
+            return ServedModel(server, _OLLAMA_DEFAULT_TAG.sub("", model), api)
     return None
 
 

@@ -136,10 +136,8 @@ def judge(samples: Sequence[Sample], api: Api, base: Behaviour, template: str) -
             failure, seen = "unclear", f"It seems that {FAILURES[failure]}. {seen}"
         return Judgement.of_failure(failure, seen, len(steps))
     chances = Chances.of(steps)
-    bits = -np.log2(chances.ceilings[np.arange(len(steps)), chances.drawn])[
-        fit.always_listed(steps)
-    ]
-    if bits.sum() < _MIN_BITS:
+    bits = -np.log2(chances.ceilings[np.arange(len(steps)), chances.drawn])
+    if bits[fit.always_listed(steps)].sum() < _MIN_BITS:
         return Judgement.of_failure("no-randomness", tokens=len(steps))
     explanation = f"It passed, on {len(steps):,} tokens. {_behaviour_in_words(chosen.behaviour)}"
     return Judgement(explanation, behaviour=chosen.behaviour, tokens=len(steps))

@@ -226,9 +226,8 @@ class Prober:
     def _without_keys(self, text: str) -> str:
         headers = self.endpoint.headers.items()
         keys = [value.split()[-1] for name, value in headers if _is_secret(name) and value.strip()]
-        return without_secrets(
-            text[:300], filter(None, [*keys, urlsplit(self.endpoint.url).password])
-        )
+        password = urlsplit(self.endpoint.url).password
+        return without_secrets(text[:300], filter(None, [*keys, password]))
 
 
 @contextmanager

@@ -159,9 +159,8 @@ class MarkedModel:
         if reply_options.answer is not None and "description" in named:
             described = [named["description"], reply_options.answer.get("description")]
             purpose = " ".join(dict.fromkeys(item for item in described if isinstance(item, str)))
-            reply_options = replace(
-                reply_options, answer={**reply_options.answer, "description": purpose}
-            )
+            answer = {**reply_options.answer, "description": purpose}
+            reply_options = replace(reply_options, answer=answer)
         prompt = template.prompt(_template_turns(task.messages or ()), reply_options)
         if prompt.unenforced and named.get("strict"):
             why = f"It is strict, and part of it cannot be enforced: {prompt.unenforced[0]:.200}"

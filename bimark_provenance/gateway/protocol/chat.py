@@ -147,9 +147,8 @@ def _message(given: _Message, where: str) -> Json:
         "tool_call_id": given.tool_call_id,
     }
     role = "system" if given.role == "developer" else given.role
-    return {"role": role, "content": content} | {
-        key: value for key, value in optional.items() if value
-    }
+    present = {key: value for key, value in optional.items() if value}
+    return {"role": role, "content": content, **present}
 
 
 def _tool_call(call: Call | BrokenCall) -> Json:

@@ -122,9 +122,8 @@ class OutputItemsWriter:
         yield self._add_item("fc", type="function_call", call_id=call.id, **named, arguments="")
         yield self._item_event("function_call_arguments.delta", delta=arguments)
         yield self._item_event("function_call_arguments.done", arguments=arguments, name=name)
-        yield self._finish_item(
-            "completed" if isinstance(call, Call) else "incomplete", arguments=arguments
-        )
+        status = "completed" if isinstance(call, Call) else "incomplete"
+        yield self._finish_item(status, arguments=arguments)
 
     def _open_text(self, kind: _TextKind) -> Iterator[str]:
         self._open, self._pieces = kind, []

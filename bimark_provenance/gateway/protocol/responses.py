@@ -168,9 +168,8 @@ def _format(given: Json) -> Json | None:
     if given.get("type") != "json_schema":
         return options.response_format(_PlainFormat.read(given, "text.format").type, None)
     described = {name: value for name, value in given.items() if name != "type"}
-    return options.response_format(
-        "json_schema", options.NamedSchema.read(described, "text.format")
-    )
+    schema = options.NamedSchema.read(described, "text.format")
+    return options.response_format("json_schema", schema)
 
 
 def _with_media(content: list[Any], where: str) -> str | list[Json]:

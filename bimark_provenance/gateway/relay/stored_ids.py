@@ -32,11 +32,9 @@ class StoredIds:
         for param, stored_id, is_reference in named:
             on_this_server = {it for it in owners[stored_id] if it.server == self._owner.server}
             if self._owner not in on_this_server and (is_reference or on_this_server):
-                message = (
-                    f"Nothing is stored for you under the id in {param!r}. {STORE_FALSE_ADVICE}"
-                )
+                message = f"Nothing is stored for you under the id in {param!r}."
                 code = "previous_response_not_found" if "previous" in param else "not_found"
-                raise RequestError(400, message, code, param)
+                raise RequestError(400, f"{message} {STORE_FALSE_ADVICE}", code, param)
 
     async def add_from(self, event: Json) -> None:
         """Commit the ids in an answer or an event, before the client can use them."""

@@ -37,14 +37,13 @@ class ResponsesViaChat:
             "max_tokens": task.max_tokens,
             "stop": list(task.stop),
             "stream": task.stream,
+            "stream_options": {"include_usage": True} if task.stream else None,
         }
-        optional["stream_options"] = {"include_usage": True} if task.stream else None
         settings = {**task.sampling, **task.output_options}
         self.request = {"model": model, **settings, "messages": messages}
         self.request |= {name: value for name, value in optional.items() if value}
 
     def stream(self, events: Sequence[Event], records: Sequence[Json], *, last: bool) -> bytes:
-        """The next bytes of a stream."""
         written = [] if self._has_opened else list(self._writer.opening(records))
         parts, self._has_opened = self._parts[:], True
         self._parts.clear()
@@ -61,13 +60,11 @@ class ResponsesViaChat:
         return unread + "".join(written).encode() or KEEP_ALIVE
 
     def whole(self, event: Event, records: Sequence[Json]) -> bytes:
-        """A body that is no stream."""
         if self.capture.missed or not self.capture.replies:
             return event.raw
         return json.dumps(self._writer.whole([self._finished(records[0])])).encode()
 
     def failure(self, error: RequestError) -> bytes:
-        """The end of a stream that failed on our side, or was broken off."""
         return "".join(self._writer.failure(error)).encode()
 
     def _error_in(self, events: Sequence[Event]) -> RequestError | None:
