@@ -1,4 +1,4 @@
-"""From listed candidates to ceilings on their odds. See "Odds from logprobs" in how-it-works.md.
+"""From listed candidates to ceilings on their odds. See "Odds from logprobs" in statistics.md.
 
 A candidate's probability is one over the summed ratios of all survivors to it. Its ceiling takes
 each ratio at its least, and counts only the candidates that are sure to survive whenever it does.
