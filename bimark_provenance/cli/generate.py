@@ -66,8 +66,9 @@ def generate(
                 terminal.escape_controls(part) if sys.stdout.isatty() else part, end="", flush=True
             )
 
-    request = Request(caller=caller, prompt=rendered, settings=settings)
-    output = Runner(backend).one(request, None if as_json else show)
+    on_part = None if as_json else show
+    request = Request(caller=caller, prompt=rendered, settings=settings, on_part=on_part)
+    output = Runner(backend).one(request)
     if as_json:
         written = {"text": output.text, "finish_reason": output.finish_reason}
         reasoning = {"reasoning": output.reply.reasoning} if output.reply.reasoning else {}

@@ -10,6 +10,7 @@ import threading
 from collections.abc import AsyncGenerator, Callable, Generator, Sequence
 from concurrent.futures import Future
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import TypeVar
 
@@ -140,7 +141,7 @@ def _start_stream(
         while not request.cancelled.is_set() and not demand.acquire(timeout=_POLL_SECONDS):
             pass
 
-    future = in_background(lambda: runner.one(request, on_part), [request])
+    future = in_background(partial(runner.one, replace(request, on_part=on_part)), [request])
     future.add_done_callback(lambda _: deliver(None))
     return future, demand
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import threading
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Any
 
@@ -93,9 +93,9 @@ class Runner:
     on_greedy: GreedyPolicy = "warn"
     too_long: type[PromptTooLongError] = PromptTooLongError
 
-    def one(self, request: Request, on_part: Callable[[Part], None] | None = None) -> Output:
-        """Generate one output. ``on_part`` takes the place of the request's own."""
-        [result] = self.batch([replace(request, on_part=on_part or request.on_part)])
+    def one(self, request: Request) -> Output:
+        """Generate one output, or raise its error."""
+        [result] = self.batch([request])
         if isinstance(result, Exception):
             raise result
         return result

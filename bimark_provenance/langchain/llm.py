@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import AsyncIterator, Iterator, Sequence
 from contextlib import aclosing, closing
+from dataclasses import replace
 from functools import partial
 from typing import Any, cast
 
@@ -84,10 +85,10 @@ class BiMarkLLM(MarkingModel, BaseLLM):
             return self._result(self._run_all(requests))
         if not self.streaming or run_manager is None:
             return self._result([self._run(requests[0])])
-        output = self._runner.one(
-            requests[0], lambda piece: run_manager.on_llm_new_token(self._chunk(piece).text)
+        request = replace(
+            requests[0], on_part=lambda part: run_manager.on_llm_new_token(self._chunk(part).text)
         )
-        return self._result([output])
+        return self._result([self._runner.one(request)])
 
     async def _agenerate(
         self,

@@ -51,9 +51,10 @@ def saying(engine, provenance, grammar, **fields):
         caller=Caller(provenance=provenance, user_id="alice"),
         prompt=replace(prompt, grammar=f"start: {grammar}"),
         settings={"max_tokens": 60},
+        on_part=parts.append,
         **fields,
     )
-    return parts, Runner(backend).one(request, parts.append)
+    return parts, Runner(backend).one(request)
 
 
 @pytest.mark.filterwarnings("ignore::bimark_provenance.UnmarkedOutputWarning")
