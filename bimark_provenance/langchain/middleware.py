@@ -8,17 +8,10 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Annotated, Any, NotRequired, TypedDict, cast, get_type_hints
 
-from langchain.agents.middleware.types import (
-    AgentMiddleware,
-    AgentState,
-    OmitFromInput,
-    PrivateStateAttr,
-)
 from langchain_core.callbacks import BaseCallbackHandler
 from langchain_core.messages import AIMessage
 from langchain_core.runnables import RunnableConfig, ensure_config
 from langchain_core.runnables.config import merge_configs, var_child_runnable_config
-from langgraph.managed.base import ManagedValue
 
 from bimark_provenance.errors import PolicyError, UnmarkedOutputWarning
 from bimark_provenance.langchain.graphs import AGENT_KEY, IDENTITY_READERS
@@ -26,6 +19,20 @@ from bimark_provenance.langchain.identity import GROUP_KEY, INHERITED_KEY, TENAN
 from bimark_provenance.langchain.recorded import UNRECORDED_ADVICE, models_in, unrecorded_models
 from bimark_provenance.langchain.settings import RecordingSettings
 from bimark_provenance.registry.names import new_id
+
+try:
+    from langchain.agents.middleware.types import (
+        AgentMiddleware,
+        AgentState,
+        OmitFromInput,
+        PrivateStateAttr,
+    )
+    from langgraph.managed.base import ManagedValue
+except ModuleNotFoundError as error:
+    raise ModuleNotFoundError(
+        f"{error}. ProvenanceMiddleware needs it. Install this package with its 'agents' extra.",
+        name=error.name,
+    ) from None
 
 FromContext = str | Callable[[Any], Any]
 

@@ -1,3 +1,4 @@
+import sys
 import warnings
 from dataclasses import dataclass
 
@@ -273,3 +274,12 @@ def test_a_prompt_that_does_not_fit_raises_langchains_error_and_ours(make):
         with pytest.raises(ContextOverflowError, match="context holds 600") as caught:
             attempt(long)
         assert isinstance(caught.value, InputError)
+
+
+@pytest.mark.parametrize("missing", ["langchain.agents.middleware.types", "langgraph.managed.base"])
+def test_without_its_extra_the_middleware_says_which_to_install(monkeypatch, missing):
+    monkeypatch.delitem(sys.modules, ProvenanceMiddleware.__module__)
+    monkeypatch.setitem(sys.modules, missing, None)
+    with pytest.raises(ModuleNotFoundError, match="'agents' extra") as raised:
+        from bimark_provenance import ProvenanceMiddleware as _  # noqa: F401
+    assert raised.value.name == missing
