@@ -15,7 +15,6 @@ from typing import Any, NamedTuple
 from bimark_provenance.backends.base import Backend, Job
 from bimark_provenance.errors import BackendError
 from bimark_provenance.generation.background import in_background
-from bimark_provenance.text.tokenizer import StoredTokenizer
 
 # A batch takes no newcomers once it runs, so with only one a long reply would block everybody.
 BATCHES_AT_ONCE = 4
@@ -50,31 +49,9 @@ class _QueueingBackend(ABC):
         self._waiting: list[_Waiting] = []
         self._changed = threading.Condition()
 
-    @property
-    def model_id(self) -> str:
-        return self.backend.model_id
-
-    @property
-    def tokenizer(self) -> Any:
-        return self.backend.tokenizer
-
-    @property
-    def stored_tokenizer(self) -> StoredTokenizer:
-        return self.backend.stored_tokenizer
-
-    @property
-    def is_encoder_decoder(self) -> bool:
-        return self.backend.is_encoder_decoder
-
-    @property
-    def context_size(self) -> int | None:
-        return self.backend.context_size
-
-    def token_limit(self, prompt_tokens: int) -> int | None:
-        return self.backend.token_limit(prompt_tokens)
-
-    def resolve(self, settings: Mapping[str, Any]) -> dict[str, Any]:
-        return self.backend.resolve(settings)
+    def __getattr__(self, name: str) -> Any:
+        """Every other member of a ``Backend`` is the wrapped one's."""
+        return getattr(self.backend, name)
 
     def generate(self, jobs: Sequence[Job], sampling: Mapping[str, Any]) -> None:
         """Queue the jobs, and wait until each has ended."""
