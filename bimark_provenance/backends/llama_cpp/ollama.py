@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 from bimark_provenance.backends.llama_cpp.library import bindings
 from bimark_provenance.backends.llama_cpp.source import GgufSource, ModelInfo, Weights
+from bimark_provenance.backends.loading.sources import loaded_once
 from bimark_provenance.errors import BackendError
 from bimark_provenance.logprobs.sampler import NEUTRAL_VALUES
 from bimark_provenance.logprobs.servers import OLLAMA_DEFAULTS
@@ -61,23 +62,20 @@ class OllamaSource(GgufSource):
         context = min(filter(None, (info.context, own_limit)), default=None)
         return info._replace(context=context, settings={}, overrides=settings)
 
+    @loaded_once
     def tokenizer(self) -> Any:
         """The file's own, whose chat template also writes the Modelfile's first turns."""
-
-        def load() -> Any:
-            model = self._manifest()
-            with self._loading_errors():
-                tokenizer = GgufSource.tokenizer(self)
-            if (template := tokenizer.chat_template) and (model.system or model.turns):
-                prefix = _template_prefix(model)
-                tokenizer.chat_template = (
-                    prefix + template
-                    if isinstance(template, str)
-                    else {name: prefix + text for name, text in template.items()}
-                )
-            return tokenizer
-
-        return self._once("tokenizer with turns", load)
+        model = self._manifest()
+        with self._loading_errors():
+            tokenizer = super().tokenizer()
+        if (template := tokenizer.chat_template) and (model.system or model.turns):
+            prefix = _template_prefix(model)
+            tokenizer.chat_template = (
+                prefix + template
+                if isinstance(template, str)
+                else {name: prefix + text for name, text in template.items()}
+            )
+        return tokenizer
 
     def weights(self) -> Weights:
         """The model, ready to run."""
@@ -85,13 +83,11 @@ class OllamaSource(GgufSource):
         with self._loading_errors():
             return super().weights()
 
+    @loaded_once
     def _manifest(self) -> _OllamaModel:
-        def load() -> _OllamaModel:
-            folder, manifest = _find_manifest(self.name.removeprefix(PREFIX))
-            with self._loading_errors():
-                return _read_manifest(folder, manifest)
-
-        return self._once("manifest", load)
+        folder, manifest = _find_manifest(self.name.removeprefix(PREFIX))
+        with self._loading_errors():
+            return _read_manifest(folder, manifest)
 
     @contextmanager
     def _loading_errors(self) -> Iterator[None]:

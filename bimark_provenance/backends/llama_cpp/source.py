@@ -16,7 +16,7 @@ from bimark_provenance.backends.llama_cpp.native import Model
 from bimark_provenance.backends.llama_cpp.options import Options
 from bimark_provenance.backends.llama_cpp.scheduler import Scheduler
 from bimark_provenance.backends.llama_cpp.tokenizer import build_tokenizer, check_tokenizer
-from bimark_provenance.backends.loading.sources import DEMO, ModelSource
+from bimark_provenance.backends.loading.sources import DEMO, ModelSource, loaded_once
 from bimark_provenance.base.forks import PerProcess
 from bimark_provenance.errors import BackendError
 
@@ -63,66 +63,53 @@ class GgufSource(ModelSource):
         self._options = Options.read(options)
         self._lock = PerProcess(threading.RLock)
 
+    @loaded_once
     def files(self) -> list[Path]:
         """Every part of the model."""
+        bindings()  # Without the engine, a download would be wasted.
+        is_demo = self.name == DEMO
+        return [demo_file(self.options)] if is_demo else find_files(self.name, self.options)
 
-        def load() -> list[Path]:
-            bindings()  # Without the engine, a download would be wasted.
-            is_demo = self.name == DEMO
-            return [demo_file(self.options)] if is_demo else find_files(self.name, self.options)
-
-        return self._once("files", load)
-
+    @loaded_once
     def info(self) -> ModelInfo:
         """The model's shape and its own settings, without loading its weights."""
+        header = read_header(self.files()[0])
+        family = header.get("general.architecture")
+        limits = (header.get(f"{family}.context_length"), self._options.n_ctx)
+        # They are stored in single precision, and records should show 0.6 as 0.6.
+        settings = {name: round(header[key], 6) for key, name in _SETTINGS.items() if key in header}
+        return ModelInfo(
+            min(filter(None, limits), default=None),
+            settings,
+            header.get("tokenizer.ggml.suppress_tokens", []),
+            header.get(f"{family}.attention.causal", True),
+        )
 
-        def load() -> ModelInfo:
-            header = read_header(self.files()[0])
-            family = header.get("general.architecture")
-            limits = (header.get(f"{family}.context_length"), self._options.n_ctx)
-            # They are stored in single precision, and records should show 0.6 as 0.6.
-            settings = {
-                value: round(header[key], 6) for key, value in _SETTINGS.items() if key in header
-            }
-            return ModelInfo(
-                min(filter(None, limits), default=None),
-                settings,
-                header.get("tokenizer.ggml.suppress_tokens", []),
-                header.get(f"{family}.attention.causal", True),
-            )
-
-        return self._once("info", load)
-
+    @loaded_once
     def tokenizer(self) -> Any:
         """The tokenizer, without loading the weights."""
+        header, vocabulary = read_header(self.files()[0]), Model(self.files(), None)
+        try:
+            return build_tokenizer(header, vocabulary)
+        finally:
+            vocabulary.close()
 
-        def load() -> Any:
-            header, vocabulary = read_header(self.files()[0]), Model(self.files(), None)
-            try:
-                return build_tokenizer(header, vocabulary)
-            finally:
-                vocabulary.close()
-
-        return self._once("tokenizer", load)
-
-    def require_own_tokenizer(self, tokenizer: Any) -> None:
+    @loaded_once
+    def require_own_tokenizer(self, tokenizer: Any, /) -> None:
         """Refuse a tokenizer from elsewhere that is not this model's."""
-        self._once(tokenizer, lambda: check_tokenizer(tokenizer, read_header(self.files()[0])))
+        check_tokenizer(tokenizer, read_header(self.files()[0]))
 
+    @loaded_once
     def weights(self) -> Weights:
         """The model, ready to run."""
-
-        def load() -> Weights:
-            causal, options = self.info().causal, self._options
-            model = Model(self.files(), options)
-            if not (causal and model.is_causal):
-                raise BackendError(
-                    f"{self.name} is an encoder, encoder-decoder or diffusion model, and this "
-                    "engine runs only causal ones. Use the transformers engine for it."
-                )
-            return Weights(model.size, model.ends(), PerProcess(lambda: Scheduler(model, options)))
-
-        return self._once("weights", load)
+        causal, options = self.info().causal, self._options
+        model = Model(self.files(), options)
+        if not (causal and model.is_causal):
+            raise BackendError(
+                f"{self.name} is an encoder, encoder-decoder or diffusion model, and this "
+                "engine runs only causal ones. Use the transformers engine for it."
+            )
+        return Weights(model.size, model.ends(), PerProcess(lambda: Scheduler(model, options)))
 
     def _loading(self) -> AbstractContextManager[object]:
         return self._lock()

@@ -7,8 +7,9 @@ import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
+from functools import wraps
 from pathlib import Path
-from typing import Any, ClassVar, Self, TypeVar
+from typing import Any, ClassVar, Self, TypeVar, cast
 from weakref import WeakValueDictionary
 
 from platformdirs import user_cache_path
@@ -19,7 +20,7 @@ DEMO = "demo"
 DEMO_ID = "HuggingFaceTB/SmolLM2-135M-Instruct"
 DEMO_HINT = f"To use it offline, first download it while online: hf download {DEMO_ID}"
 
-_T = TypeVar("_T")
+_Method = TypeVar("_Method", bound=Callable[..., Any])
 
 
 class ModelSource(ABC):
@@ -62,13 +63,20 @@ class ModelSource(ABC):
     def _loading(self) -> AbstractContextManager[object]:
         """What to hold while a part loads. One part may need another, so it must be reentrant."""
 
-    def _once(self, part: object, load: Callable[[], _T]) -> _T:
-        if part not in self._loaded:
-            with self._loading():
-                if part not in self._loaded:
-                    self._loaded[part] = load()
-        loaded: _T = self._loaded[part]
-        return loaded
+
+def loaded_once(load: _Method) -> _Method:
+    """Keep the result of a source's method, which runs while the source holds ``_loading``."""
+
+    @wraps(load)
+    def cached(source: ModelSource, *arguments: object) -> Any:
+        key = load, arguments
+        if key not in source._loaded:
+            with source._loading():
+                if key not in source._loaded:
+                    source._loaded[key] = load(source, *arguments)
+        return source._loaded[key]
+
+    return cast(_Method, cached)
 
 
 def load_error(subject: str, error: Exception, advice: str) -> BackendError:
