@@ -4,14 +4,11 @@ from __future__ import annotations
 
 import json
 import logging
-import os
-import tempfile
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from filelock import FileLock
 from numpy.typing import NDArray
 
 from bimark_provenance.backends.llama_cpp.files import hub_options
@@ -23,6 +20,7 @@ from bimark_provenance.backends.loading.sources import (
     cache_folder,
     load_error,
     packaged_demo,
+    write_once,
 )
 from bimark_provenance.errors import BackendError
 
@@ -60,20 +58,18 @@ def demo_file(options: Mapping[str, Any]) -> Path:
         raise load_error("model 'demo'", error, DEMO_HINT) from error
     snapshot, cache = files[0].parent, cache_folder()
     target = cache / f"{DEMO_ID.partition('/')[2]}-{snapshot.name[:12]}-Q8_0.gguf"
+
+    def write(draft: Path) -> None:
+        _log.warning("Converting the demo model into %s. This happens once.", target)
+        convert(snapshot, draft)
+
     try:
-        if not target.exists():
-            cache.mkdir(parents=True, exist_ok=True)
-            with FileLock(f"{target}.lock"), tempfile.TemporaryDirectory(dir=cache) as drafts:
-                if not target.exists():
-                    _log.warning("Converting the demo model into %s. This happens once.", target)
-                    convert(snapshot, Path(drafts) / target.name)
-                    os.replace(Path(drafts) / target.name, target)
+        return write_once(target, write)
     except OSError as error:
         raise BackendError(
             f"The demo model cannot be written to {cache}: {error}. Make room there, or point "
             "BIMARK_CACHE at another folder."
         ) from error
-    return target
 
 
 def convert(folder: Path, target: Path) -> None:

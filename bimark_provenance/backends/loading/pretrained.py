@@ -5,15 +5,11 @@ from __future__ import annotations
 import importlib.util
 import logging
 import os
-import shutil
-import tempfile
 import threading
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
-
-from filelock import FileLock
 
 from bimark_provenance.backends.loading.checkpoints import adapter_base, find_file, load_weights
 from bimark_provenance.backends.loading.shards import shard_names
@@ -26,6 +22,7 @@ from bimark_provenance.backends.loading.sources import (
     load_error,
     loaded_once,
     packaged_demo,
+    write_once,
 )
 from bimark_provenance.base.forks import PerProcess
 from bimark_provenance.errors import BackendError
@@ -150,16 +147,11 @@ class PretrainedSource(ModelSource):
 
 def _unpack(gguf: Path) -> Path:
     """A GGUF file as a cached folder, which loads in a second rather than half a minute."""
-    cache = cache_folder()
-    folder = cache / f"{gguf.stem}-{gguf.stat().st_size}"
-    if folder.is_dir():
-        return folder
-    import transformers
+    folder = cache_folder() / f"{gguf.stem}-{gguf.stat().st_size}"
 
-    cache.mkdir(parents=True, exist_ok=True)
-    with FileLock(f"{folder}.lock"):
-        if folder.is_dir():
-            return folder
+    def write(draft: Path) -> None:
+        import transformers
+
         _log.warning("Unpacking the demo model into %s. This happens once.", folder)
         source = PretrainedSource(str(gguf), {"dtype": "float32"})
         loaded = source.model()
@@ -167,11 +159,8 @@ def _unpack(gguf: Path) -> Path:
         vars(loaded.config).pop("quantization_config", None)
         plain = transformers.AutoModelForCausalLM.from_config(loaded.config)  # type: ignore[no-untyped-call]
         plain.load_state_dict(loaded.state_dict())
-        draft = tempfile.mkdtemp(dir=cache)
-        try:
-            plain.save_pretrained(draft)
-            source.tokenizer().save_pretrained(draft)
-            os.rename(draft, folder)
-        finally:
-            shutil.rmtree(draft, ignore_errors=True)
-    return folder
+        draft.mkdir(mode=0o700)
+        plain.save_pretrained(draft)
+        source.tokenizer().save_pretrained(draft)
+
+    return write_once(folder, write)

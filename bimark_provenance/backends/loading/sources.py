@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import importlib.util
 import os
+import tempfile
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
@@ -12,6 +13,7 @@ from pathlib import Path
 from typing import Any, ClassVar, Self, TypeVar, cast
 from weakref import WeakValueDictionary
 
+from filelock import FileLock
 from platformdirs import user_cache_path
 
 from bimark_provenance.errors import BackendError
@@ -88,6 +90,17 @@ def load_error(subject: str, error: Exception, advice: str) -> BackendError:
 def cache_folder() -> Path:
     """Where converted models are kept."""
     return Path(os.environ.get("BIMARK_CACHE") or user_cache_path("bimark"))
+
+
+def write_once(target: Path, write: Callable[[Path], None]) -> Path:
+    """Have one process write a file or a folder as a draft, so that none sees only part of it."""
+    if not target.exists():
+        target.parent.mkdir(parents=True, exist_ok=True)
+        with FileLock(f"{target}.lock"), tempfile.TemporaryDirectory(dir=target.parent) as drafts:
+            if not target.exists():
+                write(Path(drafts) / target.name)
+                os.replace(Path(drafts) / target.name, target)
+    return target
 
 
 def packaged_demo() -> Path | None:
