@@ -70,7 +70,8 @@ class LocalAssist(ABC):
         if ids and not prompt:
             prompt, ids, scores = ids[:1], ids[1:], [_UNKNOWN]
         for window, first in self._windows(prompt, ids):
-            scores += self._log_probabilities(window, first)
+            written = np.array(window[first:])[:, None]
+            scores += self._scores(window, first, written)[:, 0].tolist()
         spread = np.zeros(len(text))
         for (start, end), score in zip(encoding["offset_mapping"], scores, strict=True):
             spread[start:end] += score / max(1, end - start)
@@ -120,9 +121,6 @@ class LocalAssist(ABC):
             listed = sum(map(math.exp, dict(zip(tokens, kept, strict=False)).values()))
             rows += [*kept, math.log(max(1e-5, 1 - listed))]
         return np.array(rows, np.float32)
-
-    def _log_probabilities(self, window: list[int], first: int) -> list[float]:
-        return list(self._scores(window, first, np.array(window[first:])[:, None])[:, 0].tolist())
 
     @abstractmethod
     def _scores(

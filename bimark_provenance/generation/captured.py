@@ -8,6 +8,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
+from typing import TypeVar
 
 from bimark_provenance.base.forks import PerProcess
 from bimark_provenance.base.json_objects import Json
@@ -18,6 +19,7 @@ from bimark_provenance.logprobs.call import LogprobCall
 from bimark_provenance.logprobs.servers import Endpoint
 from bimark_provenance.recording import ERROR, NOT_CAPTURED, Outcome, Recording
 
+_T = TypeVar("_T")
 # An open stream holds no thread. Finishing is slower than starting, and must not delay it.
 _start_pool, _finish_pool = (PerProcess(lambda: ThreadPoolExecutor(4)) for _ in range(2))
 
@@ -76,9 +78,7 @@ class CapturedRecords:
 
     async def end(self, error: BaseException | None = None) -> list[Json]:
         """Try to finish every record, and give what a caller is told of each."""
-        summaries: list[Json] = []
-        await _write_in(_finish_pool(), partial(self._end, error, summaries))
-        return summaries
+        return await _write_in(_finish_pool(), partial(self._end, error))
 
     def _start_up_to(self, count: int) -> None:
         for index in range(len(self.recordings), count):
@@ -86,13 +86,13 @@ class CapturedRecords:
             recording.follow(partial(self._outcome, index), partial(self._complete, index))
 
     def _outcome(self, index: int) -> Outcome:
-        return self.capture.outcome(index)
+        return self.capture.outcome(index)  # The caller may have replaced the capture by now.
 
     def _complete(self, index: int, outcome: Outcome) -> Outcome:
         outcome = self.logprobs.with_odds(outcome, index)
         return replace(outcome, finish_reason=NOT_CAPTURED) if self.capture.missed else outcome
 
-    def _end(self, error: BaseException | None, summaries: list[Json]) -> None:
+    def _end(self, error: BaseException | None) -> list[Json]:
         failures = []
         for index, recording in enumerate(self.recordings):
             reply = self.capture.replies.get(index)
@@ -103,14 +103,14 @@ class CapturedRecords:
         if failures:
             raise failures[0]
         own = {"captured": not self.capture.missed, "status": "unmarked"}
-        summaries += [recording.summary() | own for recording in self.recordings]
+        return [recording.summary() | own for recording in self.recordings]
 
 
-async def _write_in(threads: ThreadPoolExecutor, write: Callable[[], None]) -> None:
+async def _write_in(threads: ThreadPoolExecutor, write: Callable[[], _T]) -> _T:
     """Run a write in a thread. A cancellation waits for it, so that no record is left open."""
     writing = asyncio.wrap_future(threads.submit(contextvars.copy_context().run, write))
     try:
-        await asyncio.shield(writing)
+        return await asyncio.shield(writing)
     except asyncio.CancelledError:
         await asyncio.gather(writing, return_exceptions=True)
         raise

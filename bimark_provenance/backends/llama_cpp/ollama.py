@@ -156,14 +156,10 @@ def _read_manifest(folder: Path, manifest: Path) -> _OllamaModel:
 def _template_prefix(model: _OllamaModel) -> str:
     """Jinja that puts the Modelfile's turns first. A caller's system message overrides its own."""
     system = [{"role": "system", "content": model.system}] if model.system else []
-    own, turns = (_literal(it) for it in (system, model.turns))
+    # Jinja reads JSON's strings as they are meant, apart from its pairs of surrogates.
+    own, turns = (json.dumps(it, ensure_ascii=False) for it in (system, model.turns))
     return (
         "{%- if messages and messages[0]['role'] == 'system' -%}"
         f"{{%- set messages = messages[:1] + {turns} + messages[1:] -%}}"
         f"{{%- else -%}}{{%- set messages = {own} + {turns} + messages -%}}{{%- endif -%}}"
     )
-
-
-def _literal(turns: list[dict[str, str]]) -> str:
-    """Jinja reads JSON's strings as they are meant, apart from its pairs of surrogates."""
-    return json.dumps(turns, ensure_ascii=False)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import AsyncIterator, Callable, Iterator, Sequence
 from functools import partial
-from inspect import signature
 from typing import Any, Self
 
 from langchain_core.callbacks.manager import BaseRunManager
@@ -16,7 +15,7 @@ from langchain_core.runnables import Runnable, RunnableParallel, RunnableSequenc
 from langchain_core.runnables.base import RunnableBindingBase
 from pydantic import ConfigDict, Field, model_validator
 
-from bimark_provenance.generation.background import AsyncRecording
+from bimark_provenance.generation.background import AsyncRecording, in_thread
 from bimark_provenance.langchain.callers import caller_of
 from bimark_provenance.langchain.record_only.clients import prober_of, with_logprobs
 from bimark_provenance.langchain.record_only.collector import ReplyCollector
@@ -127,9 +126,8 @@ class RecordOnlyChat(RecordedChatModel):
         with start() as recording:
             collector = ReplyCollector(recording)
             generate = self._call_target("invoke", collector)._generate
-            result: ChatResult = generate(
-                messages, stop=stop, **_manager_argument(generate, collector, run_manager), **kwargs
-            )
+            managed = collector.manager_argument(generate, run_manager)
+            result: ChatResult = generate(messages, stop=stop, **managed, **kwargs)
             collector.finish(result, start)
         return result
 
@@ -140,9 +138,9 @@ class RecordOnlyChat(RecordedChatModel):
         async with AsyncRecording(start) as recording:
             collector = ReplyCollector(recording)
             generate = self._call_target("ainvoke", collector)._agenerate
-            managed = _manager_argument(generate, collector, run_manager)
+            managed = collector.manager_argument(generate, run_manager)
             result: ChatResult = await generate(messages, stop=stop, **managed, **kwargs)
-            await collector.afinish(result, start)
+            await in_thread(partial(collector.finish, result, start))
         return result
 
     def _stream(
@@ -188,9 +186,8 @@ class RecordOnlyChat(RecordedChatModel):
         return self.model._requires_finish_signal() if asked is None else asked
 
     def _call_target(self, public: str, collector: ReplyCollector) -> Any:
-        return call_target(
-            with_logprobs(self.model, collector.logprobs, is_async=public.startswith("a")), public
-        )
+        model = with_logprobs(self.model, collector.logprobs, is_async=public.startswith("a"))
+        return call_target(model, public)
 
     def _record_starter(
         self, messages: list[BaseMessage], manager: BaseRunManager | None, kwargs: dict[str, Any]
@@ -199,14 +196,6 @@ class RecordOnlyChat(RecordedChatModel):
         sampling = {name: kwargs.get(name, getattr(self.model, name, None)) for name in names}
         model_id, prompt = str(self.model_id), prompt_of(messages, kwargs)
         return partial(caller_of(self, manager).start, model_id, prompt, sampling)
-
-
-def _manager_argument(
-    generate: Callable[..., Any], collector: ReplyCollector, manager: object
-) -> dict[str, Any]:
-    """As LangChain does, give a run manager only to a model that takes one."""
-    takes_one = "run_manager" in signature(generate).parameters
-    return {"run_manager": manager and collector.run_manager_for(manager)} if takes_one else {}
 
 
 def _with_model_replaced(chain: _Chain, model: _Chain, wrapper: _Chain) -> _Chain | None:

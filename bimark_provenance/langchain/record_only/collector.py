@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
+from inspect import signature
 from typing import Any
 
 from langchain_core.language_models import BaseChatModel
@@ -11,7 +12,6 @@ from langchain_core.messages import AIMessageChunk
 from langchain_core.outputs import ChatGeneration, ChatGenerationChunk, ChatResult
 from langchain_core.outputs.chat_generation import merge_chat_generation_chunks
 
-from bimark_provenance.generation.background import in_thread
 from bimark_provenance.langchain.record_only.prompts import tool_call_text
 from bimark_provenance.logprobs.call import LogprobCall
 from bimark_provenance.recording import Outcome, Recording
@@ -52,9 +52,11 @@ class ReplyCollector:
             message=AIMessageChunk(content="", response_metadata=metadata, chunk_position="last")
         )
 
-    def run_manager_for(self, manager: Any) -> Any:
-        """A run manager for a model that hands its tokens to callbacks while it is invoked."""
-        return _CollectingManager(manager, self._keep)
+    def manager_argument(self, generate: Callable[..., Any], manager: Any) -> dict[str, Any]:
+        """A run manager that keeps the tokens which an invoked model hands to callbacks."""
+        if "run_manager" not in signature(generate).parameters:  # LangChain gives it none either.
+            return {}
+        return {"run_manager": manager and _CollectingManager(manager, self._keep)}
 
     def finish(self, result: ChatResult, start: Callable[[], Recording]) -> None:
         """Give each of a result's replies a finished record, and say so in its metadata."""
@@ -67,10 +69,6 @@ class ReplyCollector:
             generation.message = generation.message.model_copy(
                 update={"response_metadata": metadata}
             )
-
-    async def afinish(self, result: ChatResult, start: Callable[[], Recording]) -> None:
-        """:meth:`finish` for asyncio."""
-        await in_thread(partial(self.finish, result, start))
 
     def _keep(self, chunk: ChatGenerationChunk) -> None:
         # A copy, because LangChain and the caller change the chunk that they get.

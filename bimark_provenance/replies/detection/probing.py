@@ -67,12 +67,10 @@ class Probe:
             for call in calls
         ]
         turn = {"role": "assistant", "content": content, "tool_calls": tool_calls}
-        [adapted] = replace(requirements or TurnRequirements(), one_call_per_turn=False).adapt(
-            [turn]
-        )
-        whole = self._render([_ASKED, adapted | fields], add_generation_prompt=False).rpartition(
-            _QUESTION
-        )[2]
+        unsplit = replace(requirements or TurnRequirements(), one_call_per_turn=False)
+        [adapted] = unsplit.adapt([turn])
+        rendered = self._render([_ASKED, adapted | fields], add_generation_prompt=False)
+        whole = rendered.rpartition(_QUESTION)[2]
         given = common_prefix(whole, self.prompt.rpartition(_QUESTION)[2])
         return RenderedTurn(given, whole[len(given) :])
 
