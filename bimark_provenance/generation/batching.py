@@ -173,7 +173,7 @@ class PlannedBatch(_QueueingBackend):
     def take_turn(self, call: int) -> bool:
         """Wait for the calls before this one. Returns False if it has had its turn.
 
-        Their records so start in order, and do not compete for the database.
+        That way their records start in order, and do not compete for the database.
         """
         with self._changed:
             self._changed.wait_for(

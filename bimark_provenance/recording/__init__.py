@@ -1,8 +1,4 @@
-"""The interface between code that generates and the registry. It knows no key and no database.
-
-A ``Recording`` takes one record from its start to its finish. It writes through a ``Recorder``,
-which is the local registry or a remote one, in the plain data of ``protocol``.
-"""
+"""The interface between code that generates and the registry. It knows no key and no database."""
 
 from bimark_provenance.recording.protocol import (
     CANCELLED,

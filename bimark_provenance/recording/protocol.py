@@ -105,7 +105,7 @@ class Receipt:
 
 
 class Recorder(Protocol):
-    """Keeps records. A write returns only once it is durable."""
+    """Keeps records, locally or on a server. A write returns only once it is durable."""
 
     def start(self, draft: Draft) -> Grant:
         """Commit a record, before any of its output exists."""

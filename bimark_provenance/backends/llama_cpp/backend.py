@@ -31,7 +31,6 @@ class LlamaCppBackend(TokenizerMixin):
 
     @property
     def tokenizer(self) -> Any:
-        """The transformers tokenizer."""
         tokenizer = super().tokenizer
         if self._tokenizer is not self.source:
             self.source.require_own_tokenizer(tokenizer)
@@ -39,22 +38,18 @@ class LlamaCppBackend(TokenizerMixin):
 
     @property
     def context_size(self) -> int | None:
-        """How many tokens the model holds, if that is known. It does not load the weights."""
         return self.source.info().context
 
     def token_limit(self, prompt_tokens: int) -> int | None:
-        """How many tokens may follow a prompt. A prompt that does not fit is an error."""
         return room_after(prompt_tokens, self.context_size)
 
     def resolve(self, settings: Mapping[str, Any]) -> dict[str, Any]:
-        """Fill in the model's own sampling settings, and refuse any that cannot be honoured."""
         info = self.source.info()
         sampling = resolve_sampling(info.settings, {**info.overrides, **normalise(settings)})
-        self._settings(sampling)
+        self._settings(sampling)  # This refuses any that the engine does not support.
         return sampling
 
     def generate(self, jobs: Sequence[Job], sampling: Mapping[str, Any]) -> None:
-        """Feed each job's completion until it is done."""
         weights = self.source.weights()
         for job in jobs:
             # llama.cpp would refuse the whole step, which other callers share.

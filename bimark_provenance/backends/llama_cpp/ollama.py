@@ -46,7 +46,6 @@ class OllamaSource(GgufSource):
     """A model named as ``ollama:llama3.2``."""
 
     def files(self) -> list[Path]:
-        """The model's one file."""
         bindings()
         return [self._manifest().file]
 
@@ -78,7 +77,6 @@ class OllamaSource(GgufSource):
         return tokenizer
 
     def weights(self) -> Weights:
-        """The model, ready to run."""
         self.info()
         with self._loading_errors():
             return super().weights()
@@ -154,7 +152,7 @@ def _read_manifest(folder: Path, manifest: Path) -> _OllamaModel:
 
 
 def _template_prefix(model: _OllamaModel) -> str:
-    """Jinja that puts the Modelfile's turns first. A caller's system message overrides its own."""
+    """Jinja that adds the Modelfile's turns, and its system message unless the caller has one."""
     system = [{"role": "system", "content": model.system}] if model.system else []
     # Jinja reads JSON's strings as they are meant, apart from its pairs of surrogates.
     own, turns = (json.dumps(it, ensure_ascii=False) for it in (system, model.turns))

@@ -86,7 +86,7 @@ class Scheduler:
                 call.answer.put({item: served[item] for item in call.sequences if item in served})
 
     def _gather(self, awaited: set[TokenSequence], timeout: float) -> list[_StepRequest]:
-        """The calls of the next step. After an idle while there are none, and the thread ends."""
+        """The calls of the next step. If none comes for some seconds, the thread is to end."""
         calls: list[_StepRequest] = []
         due = 0.0
         while not (calls and self._calls.empty() and all(item.ended for item in awaited)):

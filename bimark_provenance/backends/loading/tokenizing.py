@@ -18,13 +18,11 @@ class TokenizerMixin:
 
     @property
     def tokenizer(self) -> Any:
-        """The transformers tokenizer."""
         given = self._tokenizer
         return given.tokenizer() if isinstance(given, ModelSource) else given
 
     @property
     def stored_tokenizer(self) -> StoredTokenizer:
-        """The same tokenizer as the registry keeps it."""
         return stored_tokenizer(self.tokenizer)
 
 

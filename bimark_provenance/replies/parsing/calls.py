@@ -25,7 +25,6 @@ class _Candidate:
     """A format to try.
 
     Attributes:
-        syntax: The format.
         native: Whether it starts with a tag of the model's. Others count only where answers start.
         any_name: Whether it is distinct enough to count even with the name of no bound tool.
     """

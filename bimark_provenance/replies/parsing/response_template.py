@@ -37,22 +37,18 @@ class ResponseTemplateCalls:
 
     @property
     def opening(self) -> str:
-        """The first tag of a call."""
         found = TAG.search(_sample_text(self.field, "open"))
         return found[0] if found else ""
 
     @property
     def closing(self) -> str:
-        """The last tag of a call."""
         return last_tag(_sample_text(self.field, "close"))
 
     @property
     def fixed_text(self) -> str:
-        """All of its fixed text."""
         return str(self.field).replace("\\", "")
 
     def read(self, cursor: Cursor, tools: Tools, opener: str) -> Parsing[list[Call]]:
-        """Take one region of calls. No calls means that none starts here."""
         start, opening = cursor.position, _pattern(self.field, "open")
         if opening is None or not (yield from cursor.take(opening)):
             return []

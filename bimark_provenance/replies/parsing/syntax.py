@@ -54,7 +54,7 @@ class CallFormat(Protocol):
         """All of its fixed text."""
 
     def read(self, cursor: Cursor, tools: Tools, opener: str) -> Parsing[list[Call]]:
-        """Take ``opener``, a call and its closing. No calls means that none starts here."""
+        """Take ``opener``, its calls and their closing. No calls means that none starts here."""
 
 
 @dataclass(frozen=True)
@@ -132,14 +132,12 @@ class CallSyntax:
 
     @property
     def fixed_text(self) -> str:
-        """All of its fixed text."""
         inner = [text for text in vars(self.arguments).values() if isinstance(text, str)]
         return " ".join(
             [self.opening, self.after_name, *inner, self.closing, self.next_opening, self.block_end]
         )
 
     def read(self, cursor: Cursor, tools: Tools, opener: str) -> Parsing[list[Call]]:
-        """Take ``opener``, a call and its closing. No calls means that none starts here."""
         head = yield from cursor.take(loose_pattern(opener + NAME + self.after_name))
         if head is None:
             return []
@@ -207,11 +205,9 @@ class JsonCalls:
 
     @property
     def fixed_text(self) -> str:
-        """All of its fixed text."""
         return self.opening + self.closing
 
     def read(self, cursor: Cursor, tools: Tools, opener: str) -> Parsing[list[Call]]:
-        """Take ``opener``, some calls and their closing. No calls means that none starts here."""
         calls: list[Call] = []
         if not (yield from cursor.skip(opener)):
             return calls
