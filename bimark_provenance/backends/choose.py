@@ -11,10 +11,10 @@ from bimark_provenance.backends.assist import LocalAssist
 from bimark_provenance.backends.base import Backend
 from bimark_provenance.backends.llama_cpp.assist import GgufAssist
 from bimark_provenance.backends.llama_cpp.backend import LlamaCppBackend
-from bimark_provenance.backends.llama_cpp.files import hub_options
 from bimark_provenance.backends.llama_cpp.ollama import PREFIX, OllamaSource
 from bimark_provenance.backends.llama_cpp.source import GgufSource
 from bimark_provenance.backends.loading.pretrained import PretrainedSource
+from bimark_provenance.backends.loading.sources import hub_options
 from bimark_provenance.backends.transformers.assist import ModelAssist
 from bimark_provenance.backends.transformers.backend import TransformersBackend
 from bimark_provenance.errors import InputError

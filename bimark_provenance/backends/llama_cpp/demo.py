@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bimark_provenance.backends.llama_cpp.files import hub_options
 from bimark_provenance.backends.llama_cpp.library import importing_extra
 from bimark_provenance.backends.loading.shards import write_out
 from bimark_provenance.backends.loading.sources import (
     DEMO_HINT,
     DEMO_ID,
     cache_folder,
+    hub_options,
     load_error,
     packaged_demo,
     write_once,

@@ -9,9 +9,8 @@ from pathlib import Path, PurePosixPath
 from typing import Any
 
 from bimark_provenance.backends.llama_cpp.library import importing_extra
-from bimark_provenance.backends.llama_cpp.options import HUB_OPTIONS
 from bimark_provenance.backends.loading.shards import shard_names
-from bimark_provenance.backends.loading.sources import load_error
+from bimark_provenance.backends.loading.sources import hub_options, load_error
 from bimark_provenance.errors import BackendError, BiMarkError
 
 _HUB_ID = re.compile(r"(\w[\w.-]*/[\w.-]+)(?::(.+))?")
@@ -39,11 +38,6 @@ def find_files(name: str, options: Mapping[str, Any]) -> list[Path]:
         raise
     except Exception as error:
         raise load_error(f"model {name!r}", error, _HINT) from error
-
-
-def hub_options(options: Mapping[str, Any]) -> dict[str, Any]:
-    """Those of the options that say how to reach the hub."""
-    return {name: options[name] for name in HUB_OPTIONS if name in options}
 
 
 def _download(repository: str, wanted: str | None, hub: Mapping[str, Any]) -> list[Path]:

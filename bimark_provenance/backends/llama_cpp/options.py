@@ -7,9 +7,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any
 
+from bimark_provenance.backends.loading.sources import HUB_OPTIONS
 from bimark_provenance.errors import InputError
-
-HUB_OPTIONS = ("revision", "token", "cache_dir", "local_files_only")
 
 _LEAST = {"n_ctx": 2, "n_threads": 1, "n_threads_batch": 1, "n_gpu_layers": -1}
 _FEW_CORES = 4

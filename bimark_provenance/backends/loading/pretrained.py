@@ -19,6 +19,7 @@ from bimark_provenance.backends.loading.sources import (
     DEMO_ID,
     ModelSource,
     cache_folder,
+    hub_options,
     load_error,
     loaded_once,
     packaged_demo,
@@ -27,15 +28,6 @@ from bimark_provenance.backends.loading.sources import (
 from bimark_provenance.base.forks import PerProcess
 from bimark_provenance.errors import BackendError
 
-_HUB_OPTIONS = (
-    "revision",
-    "token",
-    "cache_dir",
-    "trust_remote_code",
-    "local_files_only",
-    "subfolder",
-    "gguf_file",
-)
 _TOKENIZER_FILES = ("tokenizer_config.json", "tokenizer.json")
 _CONTEXT = ("max_position_embeddings", "n_positions")
 
@@ -110,7 +102,7 @@ class PretrainedSource(ModelSource):
     def _checkpoint(self) -> tuple[str, dict[str, Any]]:
         """The location and the hub options to give ``from_pretrained``."""
         location = self.location()
-        hub = {name: self.options[name] for name in _HUB_OPTIONS if name in self.options}
+        hub = hub_options(self.options, "trust_remote_code", "subfolder", "gguf_file")
         path = Path(location)
         is_gguf = path.suffix.lower() == ".gguf"
         if (is_gguf or path.is_absolute() or location.startswith(".")) and not path.exists():

@@ -22,6 +22,9 @@ DEMO = "demo"
 DEMO_ID = "HuggingFaceTB/SmolLM2-135M-Instruct"
 DEMO_HINT = f"To use it offline, first download it while online: hf download {DEMO_ID}"
 
+#: The ``model_kwargs`` that say how to reach the hub, on any engine.
+HUB_OPTIONS = ("revision", "token", "cache_dir", "local_files_only")
+
 _Method = TypeVar("_Method", bound=Callable[..., Any])
 
 
@@ -79,6 +82,11 @@ def loaded_once(load: _Method) -> _Method:
         return source._loaded[key]
 
     return cast(_Method, cached)
+
+
+def hub_options(options: Mapping[str, Any], *others: str) -> dict[str, Any]:
+    """Those of the options that say how to reach the hub, and any ``others`` that are given."""
+    return {name: options[name] for name in (*HUB_OPTIONS, *others) if name in options}
 
 
 def load_error(subject: str, error: Exception, advice: str) -> BackendError:
