@@ -9,6 +9,7 @@ import transformers
 from safetensors.torch import load_file, save_file
 
 from bimark_provenance import BackendError, ChatBiMark
+from bimark_provenance.backends.loading import pretrained
 from bimark_provenance.backends.loading.shards import write_out
 from tests.support.models import PLAIN_TEMPLATE, tiny_model
 from tests.support.writer import language
@@ -134,3 +135,13 @@ def test_the_text_side_of_a_multimodal_checkpoint_is_marked(tmp_path, tiny, prov
     tiny["tokenizer"].save_pretrained(tmp_path)
     reply = ChatBiMark(model=tmp_path, max_tokens=50).invoke("Hi")
     assert provenance.audit(reply.text, technique="watermark").verdict == "attributed"
+
+
+def test_the_packaged_demo_is_unpacked_once(tmp_path, cache, monkeypatch, caplog):
+    [packaged] = write_gguf(tmp_path / "packaged.gguf")
+    monkeypatch.setattr(pretrained, "packaged_demo", lambda: packaged)
+    source = pretrained.PretrainedSource("demo", {})  # Other tests hold the shared one.
+    assert greedy(source.location()) == greedy(packaged)
+    [folder] = [path for path in cache.iterdir() if path.is_dir()]
+    assert source.location() == str(folder)
+    assert caplog.text.count("Unpacking") == 1
