@@ -3,12 +3,13 @@
 import json
 import re
 import subprocess
+import sys
 
 import pytest
 
 from bimark_provenance import BiMarkLLM, ChatBiMark, Provenance, verify_signed
 from tests.support.models import as_user
-from tests.support.processes import BIMARK, ROOT, bimark
+from tests.support.processes import BIMARK, ROOT
 from tests.support.writer import named
 
 
@@ -40,11 +41,11 @@ def test_padding_does_not_change_a_reply(real):
     assert [reply.text for reply in llm.batch(prompts)] == [llm.invoke(p).text for p in prompts]
 
 
-def test_the_demo_fits_one_screen_and_traces_each_reply_and_nothing_else(
-    real, tmp_path, home, monkeypatch
-):
-    monkeypatch.setattr("bimark_provenance.cli.demo._TOKENS", 90)
-    done = bimark("demo", "--home", tmp_path)
+def test_the_demo_fits_one_screen_and_traces_each_reply_and_nothing_else(real, tmp_path, home):
+    # In a new process, as for a user. This one's transformers has already chosen to show its bars.
+    shorter = "from bimark_provenance.cli import demo, main; demo._TOKENS = 90; main()"
+    command = [sys.executable, "-c", shorter, "demo", "--home", tmp_path]
+    done = subprocess.run(command, cwd=ROOT, capture_output=True, encoding="utf-8", check=True)
     lines = done.stdout.splitlines()
     verdicts = re.findall(r" (attributed) +(\w+)| (nobody)$", done.stdout, re.MULTILINE)
     assert [user or nobody for _, user, nobody in verdicts] == [
