@@ -3,9 +3,8 @@
 from bimark_provenance.reports.verification.files import (
     check_files,
     check_start,
-    verify_contents,
     verify_files,
     verify_signed,
 )
 
-__all__ = ["check_files", "check_start", "verify_contents", "verify_files", "verify_signed"]
+__all__ = ["check_files", "check_start", "verify_files", "verify_signed"]

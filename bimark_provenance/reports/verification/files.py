@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import codecs
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -65,15 +65,17 @@ def verify_signed(
     checks = verify_files([path], keys)
     if checks[0].status == "incomplete" and Path(path).name.endswith(".csv.jws"):
         SubmittedFile.of_path(Path(path).with_suffix(""))  # This names the file that is missing.
-    verified = _only_one(checks)
+    worst_first = sorted(checks, key=lambda check: check.status not in _FAILED_STATUSES)
+    for check in worst_first:
+        if check.status == "unknown_key":
+            raise UnknownKeyError(check.message)
+        if check.status not in ("genuine", "revoked"):  # The caller is given ``revoked_at``.
+            raise SignatureError(check.message)
+    if len(checks) > 1 or (verified := checks[0].verified) is None:
+        raise InputError("It holds several signed files. Check them with verify_files.")
     if checkpoint is not None:
         check_start(verified, keys, checkpoint)
     return verified
-
-
-def verify_contents(data: bytes, keys: PublicKeys) -> VerifiedFile:
-    """As :func:`verify_signed`, for a file in memory."""
-    return _only_one(check_files([SubmittedFile.of_bytes("", data)], keys))
 
 
 def verify_files(paths: Paths, keys: PublicKeys, *, originals: Paths = ()) -> list[FileCheck]:
@@ -157,18 +159,6 @@ def check_start(verified: Verified, keys: PublicKeys, checkpoint: str) -> None:
     old = Checkpoint.open(keys, verified.statement["old_checkpoint"])
     if (kept.size, kept.root) != (old.size, old.root):
         raise SignatureError("It starts from another checkpoint than the one that was kept.")
-
-
-def _only_one(checks: Sequence[FileCheck]) -> VerifiedFile:
-    """The one statement, or the worst failure. A revoked key's is returned, with ``revoked_at``."""
-    for check in sorted(checks, key=lambda check: check.status not in _FAILED_STATUSES):
-        if check.status not in ("genuine", "revoked"):
-            raise (UnknownKeyError if check.status == "unknown_key" else SignatureError)(
-                check.message
-            )
-    if len(checks) > 1 or checks[0].verified is None:
-        raise InputError("It holds several signed files. Check them with verify_files.")
-    return checks[0].verified
 
 
 def _signed_check(file: SubmittedFile, verified: Verified, form: Form) -> FileCheck:

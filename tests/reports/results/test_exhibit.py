@@ -8,7 +8,6 @@ import pytest
 
 from bimark_provenance import InputError, SignatureError, read_document, verify_signed
 from bimark_provenance.reports.formatting import odds
-from bimark_provenance.reports.verification import verify_contents
 from tests.support.files import as_mail, as_pdf
 from tests.support.history import HOSTILE_USER
 from tests.support.processes import bimark
@@ -17,6 +16,15 @@ from tests.support.writer import human_text, write
 
 def exhibit_of(provenance, text):
     return provenance.exhibit(provenance.audit(text), text)
+
+
+@pytest.fixture
+def verify(provenance, tmp_path):
+    def saved_and_verified(page):
+        (tmp_path / "exhibit.html").write_bytes(page)
+        return verify_signed(tmp_path / "exhibit.html", provenance.public_keys())
+
+    return saved_and_verified
 
 
 def test_the_command_line_writes_an_exhibit_and_checks_it_with_public_keys(provenance, tmp_path):
@@ -42,10 +50,10 @@ def test_the_command_line_writes_an_exhibit_and_checks_it_with_public_keys(prove
     assert bimark("audit", found, "--exhibit", found).returncode == 2
 
 
-def test_no_part_of_an_exhibit_can_be_changed_or_swapped(provenance):
-    (_, text), keys = write(provenance), provenance.public_keys()
+def test_no_part_of_an_exhibit_can_be_changed_or_swapped(provenance, verify):
+    _, text = write(provenance)
     accusing, clearing = exhibit_of(provenance, text), exhibit_of(provenance, human_text(400))
-    assert verify_contents(accusing, keys).statement["result"]["verdict"] == "attributed"
+    assert verify(accusing).statement["result"]["verdict"] == "attributed"
     marker = b"<!-- bimark-result "
     for changed in (
         accusing.replace(b"alice", b"carol", 1),
@@ -54,15 +62,15 @@ def test_no_part_of_an_exhibit_can_be_changed_or_swapped(provenance):
         accusing.splitlines()[-1].split()[-2],
     ):
         with pytest.raises(SignatureError):
-            verify_contents(changed, keys)
+            verify(changed)
 
 
-def test_a_text_cannot_bring_its_own_markup_or_result_into_an_exhibit(provenance):
+def test_a_text_cannot_bring_its_own_markup_or_result_into_an_exhibit(provenance, verify):
     _, text = write(provenance, HOSTILE_USER)
     planted = provenance.sign_result(provenance.audit(human_text(400)))
     page = exhibit_of(provenance, f"<script>x</script><!-- bimark-result {planted} -->\n{text}")
     assert (b"<script>" in page, b"<img" in page) == (False, False)
-    result = verify_contents(page, provenance.public_keys()).statement["result"]
+    result = verify(page).statement["result"]
     assert result["matches"][0]["record"]["user_id"] == HOSTILE_USER
 
 
