@@ -22,7 +22,8 @@ from bimark_provenance.reports.trailer import TAIL_BYTES
 
 RESAVED = "its line endings, final newline, byte-order mark or encoding"
 
-_MOST_FINAL_NEWLINES = 3
+# A text may have ended in up to three newlines.
+_ENDINGS = {newline * count for newline in (b"\n", b"\r\n", b"\r") for count in range(4)}
 _MAX_MEMBERS = 50
 # zipfile expands the other methods without a limit.
 _METHODS = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)
@@ -93,9 +94,15 @@ class SubmittedFile:
 
     @cached_property
     def earlier_hashes(self) -> set[str]:
-        """The hashes that it could have had before it was saved again."""
-        data = self.read(MAX_BATCH_BYTES)
-        return _earlier_hashes(data) if data else set()
+        """The hashes that it could have had before it was saved again, with any final newlines."""
+        data, found = self.read(MAX_BATCH_BYTES), set()
+        for form in earlier_forms(data) if data else ():
+            start = hashlib.sha256(form)
+            for ending in _ENDINGS:
+                digest = start.copy()
+                digest.update(ending)
+                found.add(digest.hexdigest())
+        return found
 
 
 def unpack_report_archive(file: SubmittedFile, max_bytes: int) -> list[SubmittedFile]:
@@ -144,16 +151,3 @@ def earlier_forms(data: bytes) -> Iterator[bytes]:
         for form in {base, plain, plain.replace(b"\n", b"\r\n"), plain.replace(b"\n", b"\r")}:
             yield form
             yield codecs.BOM_UTF8 + form
-
-
-def _earlier_hashes(data: bytes) -> set[str]:
-    """The SHA-256 of each of those forms, with each way that it could have ended."""
-    found = set()
-    for form in earlier_forms(data):
-        start = hashlib.sha256(form)
-        for newline in (b"\n", b"\r\n", b"\r"):
-            for count in range(_MOST_FINAL_NEWLINES + 1):
-                digest = start.copy()
-                digest.update(newline * count)
-                found.add(digest.hexdigest())
-    return found
