@@ -26,6 +26,7 @@ from bimark_provenance.service.public.detector import PublicDetector
 from bimark_provenance.service.public.guard import PublicRouting
 from bimark_provenance.service.public.routes import public_app
 from bimark_provenance.service.public.settings import PublicPage
+from bimark_provenance.service.responses import TOKEN
 from bimark_provenance.service.site import check, records, sign_in, verify
 from bimark_provenance.service.site.rendering import error_response
 from bimark_provenance.service.uploads import MAX_ROWS
@@ -152,7 +153,7 @@ def create_app(
     @app.get("/metrics")
     def prometheus(request: Request) -> Response:
         """Request counts and times, for Prometheus: the token's tenant's, or all for a monitor."""
-        return Response(metrics.text_for(request.scope.get("auth")), media_type=CONTENT_TYPE_LATEST)
+        return Response(metrics.text_for(request.scope.get(TOKEN)), media_type=CONTENT_TYPE_LATEST)
 
     @app.exception_handler(InputError)
     def bad_input(request: Request, error: InputError) -> Response:

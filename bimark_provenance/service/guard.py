@@ -18,7 +18,7 @@ from bimark_provenance.provenance import Provenance
 from bimark_provenance.registry.access.sessions import is_session, session_holder
 from bimark_provenance.registry.access.tokens import WRITING_ROLES, Token
 from bimark_provenance.service.metrics import Metrics
-from bimark_provenance.service.responses import as_http_error, log
+from bimark_provenance.service.responses import TOKEN, as_http_error, log
 from bimark_provenance.service.site import rendering
 from bimark_provenance.web.limits import Quota, RateLimit, ReservedThreads
 from bimark_provenance.web.requests import CHUNK, BodyReader, bearer_token
@@ -82,9 +82,7 @@ class Guard(ABC):
                 await response(scope, receive, send_with_headers)
         # A route's pattern is safe to log. Its path and query can hold user ids.
         route = getattr(scope.get("route"), "path", self.unknown_route)
-        # An application that mounts this one can put an object of its own there.
-        token = auth if isinstance(auth := scope.get("auth"), Token) else None
-        self._metrics.count(token, route, status, time.monotonic() - began)
+        self._metrics.count(scope.get(TOKEN), route, status, time.monotonic() - began)
         log.info("%s %s %s", request.method, route, status)
 
 
@@ -140,7 +138,7 @@ class TokenGuard(Guard):
         in_session = not bearer and is_session(presented)
         if presented and route not in _SIGN_IN_ROUTES:
             look_up = self._session_holder if in_session else self._provenance.authenticate
-            token = request.scope["auth"] = await self._token_threads.run(look_up, presented)
+            token = request.scope[TOKEN] = await self._token_threads.run(look_up, presented)
         check_role(token, route)
         address = request.client.host if request.client else ""
         if self._proxies:

@@ -31,6 +31,7 @@ from bimark_provenance.reports.verification.file_check import FileCheck
 from bimark_provenance.reports.verification.submitted import SubmittedFile
 from bimark_provenance.service.downloads import report_download, report_name
 from bimark_provenance.service.queries import Filters, RecordQuery, ReportQuery
+from bimark_provenance.service.responses import TOKEN
 from bimark_provenance.service.uploads import Form, Upload, read_batch
 from bimark_provenance.web.limits import ConcurrencyLimit, RateLimit
 
@@ -197,7 +198,7 @@ class Operations:
 
 
 def _operations(request: Request) -> Operations:
-    token, state = request.scope["auth"], request.app.state
+    token, state = request.scope[TOKEN], request.app.state
     provenance = state.provenance.for_tenant(token.tenant, actor=token.actor)
     return Operations(
         provenance,

@@ -13,6 +13,9 @@ from starlette.exceptions import HTTPException
 from bimark_provenance.base.canonical import canonical_json
 from bimark_provenance.errors import BiMarkError
 
+#: Where a request's ASGI scope holds its ``Token``. Other middleware puts its own under "auth".
+TOKEN = "bimark.token"
+
 log = logging.getLogger("bimark_provenance.service")
 
 

@@ -36,7 +36,7 @@ from bimark_provenance.registry.registry import Registry
 from bimark_provenance.remote import wire
 from bimark_provenance.remote.wire import Json
 from bimark_provenance.service.metrics import Metrics
-from bimark_provenance.service.responses import as_http_error, log
+from bimark_provenance.service.responses import TOKEN, as_http_error, log
 from bimark_provenance.text.tokenizer import StoredTokenizer
 from bimark_provenance.web.limits import Quota
 from bimark_provenance.web.requests import BodyReader, bearer_token
@@ -70,7 +70,7 @@ class WriterRoutes:
         content, headers = json.dumps(answer, default=timestamp), {"cache-control": "no-store"}
         await Response(content, status, headers, "application/json")(scope, receive, send)
         route = scope["path"] if name in self._actions else "other"
-        self._metrics.count(scope.get("auth"), route, status, time.monotonic() - began)
+        self._metrics.count(scope.get(TOKEN), route, status, time.monotonic() - began)
         if status not in (200, wire.UNKNOWN_TOKENIZER):
             log.info("%s %s %s", scope["method"], route, status)
 
@@ -87,7 +87,7 @@ class WriterRoutes:
             return await run(self._threads(), lambda: action(self._writer(request), body))
 
     def _writer(self, request: Request) -> Token:
-        token = request.scope["auth"] = self._provenance.authenticate(bearer_token(request.headers))
+        token = request.scope[TOKEN] = self._provenance.authenticate(bearer_token(request.headers))
         if token is None:
             raise HTTPException(401, "It was revoked, has expired or was not issued here.")
         if token.role not in WRITING_ROLES:

@@ -6,9 +6,12 @@ from concurrent.futures import ThreadPoolExecutor, as_completed
 
 import httpx
 from fastapi.testclient import TestClient
+from starlette.authentication import AuthenticationBackend
+from starlette.middleware.authentication import AuthenticationMiddleware
 
 from bimark_provenance import verify_signed
 from bimark_provenance.backends.assist import LocalAssist
+from bimark_provenance.remote import wire
 from bimark_provenance.service import create_app, operations
 from bimark_provenance.web import limits
 from tests.support import assistant
@@ -39,6 +42,18 @@ def test_it_listens_on_loopback_and_only_health_is_open(service):
     assert (
         httpx.post(f"{service.url}/v1/audit", json={"text": "x"}, headers=forged).status_code == 401
     )
+
+
+def test_it_runs_behind_an_operators_own_authentication_middleware(provenance):
+    class Anonymous(AuthenticationBackend):
+        async def authenticate(self, connection):
+            return None
+
+    provenance.initialize()
+    app = create_app(provenance, open_metrics=True)
+    client = TestClient(AuthenticationMiddleware(app, Anonymous()))
+    statuses = [client.get(path).status_code for path in ("/", "/metrics", f"{wire.PREFIX}none")]
+    assert statuses == [401, 200, 404]
 
 
 def test_a_detector_learns_only_whether_the_text_is_ours(service):

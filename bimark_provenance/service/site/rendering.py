@@ -19,7 +19,7 @@ from bimark_provenance.documents.document import Reading
 from bimark_provenance.errors import InputError
 from bimark_provenance.reports.formatting import format_time
 from bimark_provenance.reports.templating import environment
-from bimark_provenance.service.responses import json_error, page_headers
+from bimark_provenance.service.responses import TOKEN, json_error, page_headers
 
 SESSION_COOKIE = "bimark_token"
 
@@ -74,7 +74,7 @@ def page(request: Request, template: str, status: int = 200, **values: Any) -> H
     before = _ZONE.set(str(chosen_zone(request)))
     try:
         html = _TEMPLATES.get_template(template).render(
-            token=request.scope.get("auth"),
+            token=request.scope.get(TOKEN),
             path=request.url.path,
             style=Markup(_STYLE),
             script=Markup(_SCRIPT),
@@ -126,7 +126,7 @@ def chosen_zone(request: Request) -> tzinfo:
 
 def remember_zone(request: Request, response: Response) -> None:
     """Put the zone in the address into a cookie, for the pages that follow."""
-    if _ZONE_PARAMETER in request.query_params and request.scope.get("auth"):
+    if _ZONE_PARAMETER in request.query_params and request.scope.get(TOKEN):
         response.set_cookie(
             _ZONE_COOKIE, str(chosen_zone(request)), httponly=True, samesite="strict"
         )
