@@ -155,14 +155,12 @@ def create_app(
         """Request counts and times, for Prometheus: the token's tenant's, or all for a monitor."""
         return Response(metrics.text_for(request.scope.get(TOKEN)), media_type=CONTENT_TYPE_LATEST)
 
+    app.exception_handler(HTTPException)(error_response)
+
     @app.exception_handler(InputError)
     def bad_input(request: Request, error: InputError) -> Response:
         status = 404 if isinstance(error, NotFoundError) else 400
         return error_response(request, HTTPException(status, str(error)))
-
-    @app.exception_handler(HTTPException)
-    def refused(request: Request, error: HTTPException) -> Response:
-        return error_response(request, error)
 
     @app.exception_handler(RequestValidationError)
     def malformed(request: Request, error: RequestValidationError) -> Response:

@@ -31,16 +31,13 @@ class PublicRouting:
         self._app, self._public_app, self._settings = app, public_app, settings
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        app = self._app_for(scope["path"]) if scope["type"] == "http" else self._app
+        app, settings, is_http = self._app, self._settings, scope["type"] == "http"
+        if is_http and settings.covers(scope["path"]):
+            app = self._public_app
+        elif is_http and settings.only and scope["path"] not in _FOR_THE_OPERATOR:
+            detail = f"This server has only the public page, at {settings.prefix}/."
+            app = JSONResponse({"detail": detail}, 404)
         await app(scope, receive, send)
-
-    def _app_for(self, path: str) -> ASGIApp:
-        if self._settings.covers(path):
-            return self._public_app
-        if self._settings.only and path not in _FOR_THE_OPERATOR:
-            detail = f"This server has only the public page, at {self._settings.prefix}/."
-            return JSONResponse({"detail": detail}, 404)
-        return self._app
 
 
 class PublicGuard(Guard):

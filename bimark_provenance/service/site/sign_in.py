@@ -83,10 +83,8 @@ def finish_sign_in(request: Request, state: str = "", code: str = "") -> Respons
 @router.post("/tenant")
 async def switch_tenant(request: Request) -> Response:
     """Change tenant, for a person whose groups give them several."""
-    secret, tenant = (
-        request.cookies.get(SESSION_COOKIE, ""),
-        (await _fields(request)).get("tenant", ""),
-    )
+    secret = request.cookies.get(SESSION_COOKIE, "")
+    tenant = (await _fields(request)).get("tenant", "")
     if not await run_in_threadpool(sessions.switch_tenant, _registry(request), secret, tenant):
         raise HTTPException(403, "You have no role in that tenant.")
     return RedirectResponse("/", 303)
@@ -114,9 +112,8 @@ def _with_session(request: Request, response: Response, holder: Token | Person) 
 
 def _pending(request: Request) -> dict[str, Any] | None:
     with suppress(ValueError):
-        if plain := _cookie_key(request).decrypt(
-            from_base64(request.cookies.get(_PENDING_COOKIE, ""))
-        ):
+        cookie = request.cookies.get(_PENDING_COOKIE, "")
+        if plain := _cookie_key(request).decrypt(from_base64(cookie)):
             pending: dict[str, Any] = json.loads(plain)
             return pending if time.time() - pending["at"] < _PENDING_SECONDS else None
     return None
