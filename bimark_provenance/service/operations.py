@@ -157,10 +157,10 @@ class Operations:
         self.provenance.log_access("record", records=[record.id])
         return record
 
-    def report(self, query: ReportQuery, *, named_by_period: bool = False) -> StreamingResponse:
+    def report(self, query: ReportQuery, *, from_form: bool = False) -> StreamingResponse:
         """A signed report, as a download. The API's always has the same name, for programs."""
         self.require_auditor()
-        where = self.where(query)
+        where = self.where(query, from_form=from_form)
         if not query.allow_empty:
             try:
                 self.provenance.check_filter(where, time_zone=str(query.zone()))
@@ -178,14 +178,14 @@ class Operations:
             must_log=True,
             allow_empty=True,
         )
-        name = report_name(where, query.zone()) if named_by_period else "report"
+        name = report_name(where, query.zone()) if from_form else "report"
         return report_download(report, query.format, name)
 
-    def where(self, filters: Filters) -> RecordFilter:
-        """The record filter for these fields."""
+    def where(self, filters: Filters, *, from_form: bool = False) -> RecordFilter:
+        """The record filter. A form says "To (included)", so there a time of day is included."""
         self.require_auditor()
         start, end, zone = filters.since.strip(), filters.until.strip(), str(filters.zone())
-        since, until = parse_period(start, end, zone=zone, include_end=filters.include_end)
+        since, until = parse_period(start, end, zone=zone, include_end=from_form)
         pseudonym = filters.pseudonym.strip().lower() or None
         user, model = (it if it.strip() else None for it in (filters.user, filters.model))
         where = RecordFilter(pseudonym=pseudonym, since=since, until=until)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from datetime import tzinfo
-from typing import ClassVar
 
 from pydantic import BaseModel, Field
 
@@ -24,8 +23,6 @@ class Filters(BaseModel):
         "`included` follows it.",
     )
     time_zone: str = Field("UTC", description="Such as Europe/Berlin, Berlin or +02:00.")
-
-    include_end: ClassVar[bool] = False
 
     def zone(self) -> tzinfo:
         """The zone that the dates are meant in."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from contextlib import suppress
-from typing import Annotated, ClassVar, TypeVar
+from typing import Annotated, TypeVar
 from urllib.parse import urlencode
 
 from fastapi import APIRouter, Query, Request
@@ -17,30 +17,18 @@ from bimark_provenance.service.site.rendering import chosen_zone, page, remember
 
 router = APIRouter(include_in_schema=False)
 
-_Form = TypeVar("_Form", bound=Filters)
-
-
-class RecordForm(RecordQuery):
-    """The field for the end is labelled "included", and that holds for a time of day too."""
-
-    include_end: ClassVar[bool] = True
-
-
-class ReportForm(ReportQuery):
-    """As :class:`RecordForm`."""
-
-    include_end: ClassVar[bool] = True
+_Query = TypeVar("_Query", bound=Filters)
 
 
 @router.get("/records")
 def records(
-    request: Request, query: Annotated[RecordForm, Query()], operations: CurrentOperations
+    request: Request, query: Annotated[RecordQuery, Query()], operations: CurrentOperations
 ) -> Response:
     """Browse and filter records."""
     operations.require_auditor()
     query, provenance = _in_chosen_zone(request, query), operations.provenance
     try:
-        where = operations.where(query)
+        where = operations.where(query, from_form=True)
         found, after = operations.records(query, where)
         if not found:
             provenance.check_filter(where, time_zone=str(query.zone()))
@@ -65,7 +53,7 @@ def records(
 def record(
     request: Request,
     record_id: str,
-    query: Annotated[RecordForm, Query()],
+    query: Annotated[RecordQuery, Query()],
     operations: CurrentOperations,
 ) -> Response:
     """One record. The query is that of the list which led to it."""
@@ -77,7 +65,7 @@ def record(
 
 @router.get("/report")
 def report(
-    request: Request, query: Annotated[ReportForm, Query()], operations: CurrentOperations
+    request: Request, query: Annotated[ReportQuery, Query()], operations: CurrentOperations
 ) -> Response:
     """The form, or the report once the form has been sent."""
     operations.require_auditor()
@@ -85,14 +73,14 @@ def report(
     if "format" not in request.query_params:
         return page(request, "report_form.html", query=query, message=None)
     try:
-        response = operations.report(query, named_by_period=True)
+        response = operations.report(query, from_form=True)
     except InputError as error:
         return page(request, "report_form.html", 400, query=query, message=str(error))
     remember_zone(request, response)
     return response
 
 
-def _in_chosen_zone(request: Request, query: _Form) -> _Form:
+def _in_chosen_zone(request: Request, query: _Query) -> _Query:
     """With the zone's standard name, so that the form shows how it was read."""
     with suppress(InputError):  # A zone that cannot be read stays as typed, beside its error.
         query.zone()
