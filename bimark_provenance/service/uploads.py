@@ -44,10 +44,6 @@ class Form:
     fields: dict[str, str] = field(default_factory=dict)
     files: list[tuple[str, Upload]] = field(default_factory=list)
 
-    def uploads(self, name: str) -> list[Upload]:
-        """Every file of one field, in order."""
-        return [upload for its_field, upload in self.files if its_field == name]
-
 
 class _InMemoryParser(MultiPartParser):
     # Starlette would move a large upload to a temporary file. The guard has limited its size.
@@ -87,8 +83,7 @@ def read_batch(files: Sequence[Upload], column: str | None, encoding: str | None
     """
     items, characters = list[Item](), 0
     with Reader() as reader:
-        read = _items if len(files) == 1 else _items_or_error
-        for item in (it for file in files for it in read(reader, file, column, encoding)):
+        for item in _items(reader, files, column, encoding):
             characters += len(item.document.text) if item.document else 0
             if len(items) == MAX_ROWS:
                 raise InputError(f"It has more than the limit of {MAX_ROWS} rows. {_ADVICE}")
@@ -101,25 +96,22 @@ def read_batch(files: Sequence[Upload], column: str | None, encoding: str | None
 
 
 def _items(
-    reader: Reader, file: Upload, column: str | None, encoding: str | None
+    reader: Reader, files: Sequence[Upload], column: str | None, encoding: str | None
 ) -> Iterator[Item]:
-    if not has_rows(file.data, file.name):
-        yield Item(file.name, document=reader.read(file.data, file.name, encoding))
-        return
-    item = None
-    for item in read_rows(reader, file.data, file.name, column, encoding):
-        yield _with_row_note(item)
-    if item is None:
-        raise InputError("It holds nothing to audit.")
-
-
-def _items_or_error(
-    reader: Reader, file: Upload, column: str | None, encoding: str | None
-) -> Iterator[Item]:
-    try:
-        yield from _items(reader, file, column, encoding)
-    except InputError as error:
-        yield Item(file.name, error=str(error))
+    for name, data in files:
+        try:
+            if not has_rows(data, name):
+                yield Item(name, document=reader.read(data, name, encoding))
+                continue
+            row = None
+            for row in read_rows(reader, data, name, column, encoding):
+                yield _with_row_note(row)
+            if row is None:
+                raise InputError("It holds nothing to audit.")
+        except InputError as error:
+            if len(files) == 1:
+                raise
+            yield Item(name, error=str(error))
 
 
 def _with_row_note(item: Item) -> Item:

@@ -77,7 +77,7 @@ def stored_result(request: Request) -> Response:
 
 
 def _verdict_page(request: Request, operations: Operations, form: Form) -> Response:
-    text, files = form.fields.get("text", ""), form.uploads("file")
+    text, files = form.fields.get("text", ""), [it for field, it in form.files if field == "file"]
     column, encoding = (form.fields.get(name, "").strip() for name in ("column", "encoding"))
     options, prefix = FormOptions(column, encoding, "weak_leads" in form.fields), ""
     try:
@@ -88,30 +88,18 @@ def _verdict_page(request: Request, operations: Operations, form: Form) -> Respo
         any_rows = any(has_rows(file.data, file.name) for file in files)
         if column and not any_rows:
             raise InputError("Only a CSV or JSON Lines file has columns. Leave the column blank.")
-        if not files:
-            return _result_page(request, operations, Document(text), None, options)
-        prefix = (
-            f"{files[0].name[:80]}: " if len(files) == 1 else f"This batch of {len(files)} files: "
-        )
+        name, data = files[0] if files else ("", b"")
+        if files:
+            prefix = f"{name[:80]}: " if len(files) == 1 else f"This batch of {len(files)} files: "
         if any_rows or len(files) > 1:
             return _batch_page(request, operations, files, options)
-        document = operations.read(files[0].data, files[0].name, encoding or None)
-        return _result_page(request, operations, document, files[0].name, options)
+        document = operations.read(data, name, encoding or None) if files else Document(text)
+        checked = operations.check(document, options.weak_leads)
+        outcome = _outcome(operations, checked, Item(name or "A pasted text"), chosen_zone(request))
+        return page(request, "result.html", outcome=outcome, name=name)
     except InputError as error:
         message = prefix + without_advice(str(error))
         return page(request, "check.html", 400, message=message, text=text, options=options)
-
-
-def _result_page(
-    request: Request,
-    operations: Operations,
-    document: Document,
-    name: str | None,
-    options: FormOptions,
-) -> Response:
-    checked = operations.check(document, options.weak_leads)
-    outcome = _outcome(operations, checked, Item(name or "A pasted text"), chosen_zone(request))
-    return page(request, "result.html", outcome=outcome, name=name)
 
 
 def _batch_page(
