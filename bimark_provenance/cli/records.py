@@ -6,16 +6,12 @@ import json
 import sys
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Annotated, BinaryIO
+from typing import Annotated, BinaryIO
 
 from typer import Argument, Option
 
 from bimark_provenance.cli import options, terminal
 from bimark_provenance.cli.verdicts import marking_of, user_of
-
-if TYPE_CHECKING:
-    from bimark_provenance.registry.records.record import Record
-    from bimark_provenance.registry.records.traceability import Traceability
 
 _TABLE_ROWS = 50
 _HEADER = ("Time", "User", "Model", "Tokens", "Status", "Marking", "Traceable", "Record")
@@ -59,25 +55,22 @@ def records(
     found = list(provenance.iter_records(where, limit=limit + 1))
     shown = found[:limit]
     rows = [
-        (format_time(record.created_at, time_zone), *_row(record, traceability))
+        (
+            format_time(record.created_at, time_zone),
+            user_of(record),
+            record.model_id,
+            record.completion_tokens,
+            record.status,
+            marking_of(record),
+            traceability.summary,
+            record.id,
+        )
         for record, traceability in zip(shown, provenance.traceability(shown), strict=True)
     ]
     if rows:
         terminal.print_table(_HEADER, rows)
     if len(found) > limit or not rows:
         terminal.say("There are more; raise --limit." if rows else "No records match.", stderr=True)
-
-
-def _row(record: Record, traceability: Traceability) -> tuple[object, ...]:
-    return (
-        user_of(record),
-        record.model_id,
-        record.completion_tokens,
-        record.status,
-        marking_of(record),
-        traceability.summary,
-        record.id,
-    )
 
 
 def lookup(

@@ -6,7 +6,7 @@ import json
 import re
 import sys
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, BinaryIO
@@ -89,11 +89,9 @@ def progress() -> Progress:
     )
 
 
-@contextmanager
-def spinner(description: str) -> Iterator[None]:
+def spinner(description: str) -> AbstractContextManager[object]:
     """A spinner for work of unknown length."""
-    with console(stderr=True).status(description):
-        yield
+    return console(stderr=True).status(description)
 
 
 @contextmanager
