@@ -20,7 +20,7 @@ log = logging.getLogger("bimark_provenance.service")
 
 
 def json_response(value: object) -> Response:
-    """ASCII JSON can carry any user id, where FastAPI's UTF-8 fails on a lone surrogate."""
+    """Answer in ASCII JSON, since FastAPI's UTF-8 fails on a user id with a lone surrogate."""
     return Response(canonical_json(value), media_type="application/json")
 
 

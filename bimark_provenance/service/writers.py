@@ -191,7 +191,7 @@ class WriterActions:
         return {"owners": owners}
 
     def _outcome(self, given: wire.Output) -> Outcome:
-        """A writer names a probe, and cannot make one up."""
+        """The output, with the registry's own copy of its probe, so that none can be made up."""
         check = None
         if given.server is not None and (given.server.check is not None or given.odds):
             check = self._deployment.servers.find(parse_id("probe", given.server.check or ""))

@@ -58,7 +58,7 @@ def coverage_caveat(check: FileCheck) -> str | None:
 
 
 def facts(check: FileCheck, keys: PublicKeys) -> list[Fact]:
-    """Earlier releases signed fewer members, so any of them may be missing."""
+    """What was signed, as titles and values. A file from an earlier release may lack any."""
     if check.verified is None or check.status == "revoked":
         return []
     statement, (covers, part, _) = check.verified.statement, check.coverage

@@ -36,7 +36,7 @@ class Coverage(NamedTuple):
 
 
 def coverage_of(statement: dict[str, Any]) -> Coverage:
-    """Only a statement that is about a text has any."""
+    """How much of a file a result is about. ``covers`` is None for any other statement."""
     content, result = statement.get("content") or {}, statement.get("result") or {}
     reading = result.get("reading") or {}
     if "text_sha256" not in content:

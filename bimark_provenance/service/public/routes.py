@@ -57,7 +57,7 @@ Detector = Annotated[PublicDetector, Depends(_detector)]
 
 
 def public_app(detector: PublicDetector, proxies: TrustedProxies, metrics: Metrics) -> FastAPI:
-    """It is given only the requests under the prefix."""
+    """The application that answers the requests under the public prefix."""
     settings = detector.settings
     app = FastAPI(
         title="Was this written by our AI?",

@@ -95,7 +95,7 @@ def _verdict_page(request: Request, operations: Operations, form: Form) -> Respo
             return _batch_page(request, operations, files, options)
         document = operations.read(data, name, encoding or None) if files else Document(text)
         checked = operations.check(document, options.weak_leads)
-        outcome = _outcome(operations, checked, Item(name or "A pasted text"), chosen_zone(request))
+        outcome = _view(operations, checked, Item(name or "A pasted text"), chosen_zone(request))
         return page(request, "result.html", outcome=outcome, name=name)
     except InputError as error:
         message = prefix + without_advice(str(error))
@@ -109,9 +109,7 @@ def _batch_page(
     results = operations.check_all(
         files, options.column or None, options.encoding or None, options.weak_leads
     )
-    rows = [
-        (item, checked and _outcome(operations, checked, item, zone)) for item, checked in results
-    ]
+    rows = [(item, checked and _view(operations, checked, item, zone)) for item, checked in results]
     return page(
         request,
         "batch.html",
@@ -127,7 +125,7 @@ def _batch_page(
     )
 
 
-def _outcome(operations: Operations, checked: CheckResult, item: Item, zone: tzinfo) -> CheckView:
+def _view(operations: Operations, checked: CheckResult, item: Item, zone: tzinfo) -> CheckView:
     name = result_name(item.source if checked.document.sha256 else "text", item.source_row, zone)
     if checked.result is None:
         return CheckView(checked, None, None, name)

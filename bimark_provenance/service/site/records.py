@@ -81,7 +81,7 @@ def report(
 
 
 def _in_chosen_zone(request: Request, query: _Query) -> _Query:
-    """With the zone's standard name, so that the form shows how it was read."""
+    """The query with its zone's standard name, so that the form shows how that was read."""
     with suppress(InputError):  # A zone that cannot be read stays as typed, beside its error.
         query.zone()
         return query.model_copy(update={"time_zone": str(chosen_zone(request))})
