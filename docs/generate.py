@@ -1,6 +1,7 @@
 """Write the Python and command references from the code. Run `make reference`."""
 
 import re
+from itertools import chain
 from pathlib import Path
 from textwrap import dedent
 
@@ -208,9 +209,16 @@ def command_entries(command, path):
     yield markdown(command.help or "")
     records = (item.get_help_record(Context(command)) for item in command.params)
     yield "\n".join(bullet(*record) for record in records if record)
-    for name, inner in getattr(command, "commands", {}).items():
-        if not inner.hidden:
-            yield from command_entries(inner, (*path, name))
+    inner = {name: it for name, it in getattr(command, "commands", {}).items() if not it.hidden}
+    panels = {}
+    for name, item in inner.items():
+        panels.setdefault(item.rich_help_panel, []).append(name)
+    for panel, names in panels.items():
+        if isinstance(panel, str):
+            yield f"**{panel}**"
+            yield "\n".join(f"- [`{it}`](#bimark-{it}): {inner[it].short_help}" for it in names)
+    for name in chain.from_iterable(panels.values()):
+        yield from command_entries(inner[name], (*path, name))
 
 
 def pages():
