@@ -24,7 +24,7 @@ from tests.support.templates import real_templates, tokenizer_for
 from tests.support.writer import write
 
 # Their commands build environments and run for hours. They are for people who change the code.
-FOR_CONTRIBUTORS = {"docs/benchmarks.md", "docs/development.md"}
+FOR_CONTRIBUTORS = {"docs/development.md", "docs/reference/testing.md"}
 ON_THE_REAL_MODEL = ["README.md", "docs/gateway.md", "docs/llama-cpp.md", "docs/replies.md"]
 WITH_COMPOSE = "docs/deploy.md"  # test_deployment.py runs it.
 PAGES = [path.relative_to(ROOT).as_posix() for path in sorted((ROOT / "docs").rglob("*.md"))]

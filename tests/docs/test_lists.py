@@ -7,7 +7,8 @@ from bimark_provenance.audit.notes import NoteCode
 from bimark_provenance.registry.findings import Finding
 from tests.support.processes import ROOT
 
-SOURCES = [path.read_text() for path in (ROOT / "bimark_provenance").rglob("*.py")]
+PACKAGE = ROOT / "bimark_provenance"
+SOURCES = [path.read_text() for path in PACKAGE.rglob("*.py")]
 
 
 def page(name):
@@ -35,9 +36,25 @@ def test_every_variable_is_explained():
 
 
 def test_every_package_has_a_row_in_the_layout():
-    packages = {path.parent.name for path in (ROOT / "bimark_provenance").rglob("__init__.py")}
-    missing = {name for name in packages if f"{name}/`" not in page("development.md")}
-    assert missing == {"bimark_provenance"}
+    layout = page("development.md").partition("## Layout")[2]
+    packages = {path.parent.name for path in PACKAGE.glob("*/__init__.py")}
+    assert {name for name in packages if f"`{name}/`" not in layout} == set()
+
+
+def test_the_files_that_contributors_are_sent_to_exist():
+    text = page("development.md") + page("reference/testing.md")
+    paths = set(re.findall(r"`(?!build/)(\w+/[\w/]*(?:\.py|\.md)?)`", text))
+    assert len(paths) > 50
+    assert {it for it in paths if not (PACKAGE / it).exists() and not (ROOT / it).exists()} == set()
+
+
+def test_the_folders_of_tests_mirror_the_packages():
+    tests = ROOT / "tests"
+    folders = {path.parent.relative_to(tests) for path in tests.rglob("test_*.py")}
+    packages = {path.parent.relative_to(PACKAGE) for path in PACKAGE.rglob("__init__.py")}
+    apart = {"benchmarks", "docs", "install", "servers", "vllm"}
+    assert {folder.parts[0] for folder in folders - packages} == apart
+    assert {package for package in packages if not (tests / package).is_dir()} == set()
 
 
 def test_the_guides_stay_short():
