@@ -35,7 +35,7 @@ def test_an_installed_copy_runs_the_main_job(tmp_path):
     shutil.rmtree(checkout)
 
     assert (site / "bimark_provenance" / "py.typed").exists()
-    assert (site / "bimark_provenance" / "service" / "templates" / "site.js").exists()
+    assert (site / "bimark_provenance" / "service" / "site" / "templates" / "site.js").exists()
     environment = os.environ | {"PYTHONPATH": f"{site}{os.pathsep}{ROOT}"}
     assert run(sys.executable, "-c", MAIN_JOB, site, cwd=tmp_path, env=environment) == "u-17\n"
     assert run(sys.executable, site / "bin" / "bimark", "verify", env=environment).startswith("OK")
