@@ -396,10 +396,10 @@ def _engines(engines, serving, gateway, **_):
         ],
     )
     yield Target(
-        "Marking and recording keep 95% of vLLM's throughput",
+        "Marking and recording keep 97% of vLLM's throughput",
         "serving",
         [
-            at_least(0.95, row[-1], label=row[0].replace("None", "No truncation"))
+            at_least(0.97, row[-1], label=row[0].replace("None", "No truncation"))
             for row in serving["throughput"].rows
         ],
     )

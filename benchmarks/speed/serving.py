@@ -2,6 +2,7 @@
 
 import statistics
 import tempfile
+import time
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
@@ -19,10 +20,10 @@ TOKENS = sized(50, smoke=4)
 WARM_UP = 6
 # The settings, and how many pairs of runs they get. Those that are close to the target get most.
 TRUNCATIONS = {
-    "None": ({"top_k": 0, "top_p": 1.0}, 8),
-    "Top-k 50": ({"top_k": 50, "top_p": 1.0}, 4),
-    "Top-p 0.95": ({"top_k": 0, "top_p": 0.95}, 2),
-    "Top-k 50, top-p 0.95": ({"top_k": 50, "top_p": 0.95}, 2),
+    "None": ({"top_k": 0, "top_p": 1.0}, 20),
+    "Top-k 50": ({"top_k": 50, "top_p": 1.0}, 20),
+    "Top-p 0.95": ({"top_k": 0, "top_p": 0.95}, 6),
+    "Top-k 50, top-p 0.95": ({"top_k": 50, "top_p": 0.95}, 6),
 }
 # Letting the plain requests in would otherwise change the mode from that of an ordinary server.
 SERVER = ("--max-model-len", "512", "--logprobs-mode", "processed_logits")
@@ -45,8 +46,13 @@ def _compare(http, url, provenance, truncation, pairs):
         users = [{"metadata": {"user_id": f"user-{n}"}} for n in range(USERS)]
         llm.batch(PROMPTS, users, **length)
 
+    client_ms = {plain: [], marked: []}
+
     def rate(call, tokens=TOKENS):
-        return USERS * tokens / seconds(partial(call, min_tokens=tokens, max_tokens=tokens))
+        began = time.process_time()
+        taken = seconds(partial(call, min_tokens=tokens, max_tokens=tokens))
+        client_ms[call].append(1000 * (time.process_time() - began) / (USERS * tokens))
+        return USERS * tokens / taken
 
     for warm_up in (plain, marked):
         rate(warm_up, WARM_UP)
@@ -58,6 +64,7 @@ def _compare(http, url, provenance, truncation, pairs):
     return [
         pairs,
         *(f"{statistics.median(side):.0f}" for side in zip(*rates, strict=True)),
+        " and ".join(f"{statistics.median(side[1:]):.2f}" for side in client_ms.values()),
         ranged(*interval([ours / bare for bare, ours in rates]), ".1%"),
     ]
 
@@ -69,7 +76,8 @@ def throughput(options):
             vllm_server(home, *SERVER, allow_unticketed=True) as url,
             Provenance.open(home) as provenance,
         ):
-            columns = ["Pairs", "Plain, tokens/s", "Marked and recorded", "Ratio (95% interval)"]
+            columns = ["Pairs", "Plain, tokens/s", "Marked and recorded"]
+            columns += ["The clients' CPU time, ms a token", "Ratio (95% interval)"]
             yield table(
                 "throughput",
                 ["Truncation", *columns],
