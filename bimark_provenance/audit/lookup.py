@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import sqlalchemy as sa
 
-from bimark_provenance.audit.matches import MAX_RECORDS_PER_MESSAGE
+from bimark_provenance.audit.findings import MAX_RECORDS_PER_MESSAGE
 from bimark_provenance.audit.options import check_alpha
 from bimark_provenance.errors import InputError
 from bimark_provenance.keys.messages import parse_message

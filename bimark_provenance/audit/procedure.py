@@ -6,8 +6,8 @@ import hashlib
 from datetime import UTC, datetime
 
 from bimark_provenance.audit import restores, verdict
+from bimark_provenance.audit.findings import Findings
 from bimark_provenance.audit.labels import check_labels
-from bimark_provenance.audit.matches import Findings
 from bimark_provenance.audit.passage.candidates import find_candidates
 from bimark_provenance.audit.passage.matcher import PassageMatcher
 from bimark_provenance.audit.passage.similar import find_similar, reaches_all_odds

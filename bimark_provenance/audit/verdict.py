@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 
 from bimark_provenance.audit import restores
+from bimark_provenance.audit.findings import Findings
 from bimark_provenance.audit.labels import Label
-from bimark_provenance.audit.matches import Findings
 from bimark_provenance.audit.notes import Note, NoteCode
 from bimark_provenance.audit.passage.candidates import BOILERPLATE_LIMIT
 from bimark_provenance.audit.result import LEAD_BOUND, Match, Verdict

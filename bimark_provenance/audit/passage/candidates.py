@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bimark_provenance.audit.matches import Findings
+from bimark_provenance.audit.findings import Findings
 from bimark_provenance.passages.fingerprints import PASSAGE_WORDS, index_hashes, whole_hash, winnow
 from bimark_provenance.registry.database.tables import records
 from bimark_provenance.registry.indexes.imported import live_records_by_hash

@@ -6,7 +6,7 @@ import math
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 
-from bimark_provenance.audit.matches import Findings, message_key
+from bimark_provenance.audit.findings import Findings, message_key
 from bimark_provenance.audit.passage.bets import Bet
 from bimark_provenance.audit.passage.candidates import Candidates
 from bimark_provenance.audit.passage.conversations import best_runs

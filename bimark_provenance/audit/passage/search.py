@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from bimark_provenance.audit.matches import Findings
+from bimark_provenance.audit.findings import Findings
 from bimark_provenance.audit.passage.candidates import BOILERPLATE_LIMIT
 from bimark_provenance.audit.passage.wording import Wording
 from bimark_provenance.passages.fingerprints import PASSAGE_WORDS
