@@ -21,10 +21,10 @@ from benchmarks.harness.cache import ROOT
 from benchmarks.inputs.assistant_replies import replies, shuffle_sentences
 from benchmarks.inputs.cached_assist import CachedAssist
 from bimark_provenance.evaluation.edits import crop, delete_words, quote_in_mail, replace_words
-from bimark_provenance.passages.bettors import LIMIT
 from bimark_provenance.passages.features import feature_table
 from bimark_provenance.passages.letters import Letters
 from bimark_provenance.passages.odds import MOST_CANDIDATES
+from bimark_provenance.passages.odds_bet import LIMIT
 
 HIDDEN = (48, 24)
 EPOCHS = 12

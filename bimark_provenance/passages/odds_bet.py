@@ -9,14 +9,16 @@ If the record did not produce the text, that factor has an expectation of 1, wha
 
 from __future__ import annotations
 
+import base64
 import math
 from collections.abc import Sequence
+from functools import cache
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
 
 from bimark_provenance.passages.beliefs import Floats
-from bimark_provenance.passages.bettors import fitted, log_weights
 from bimark_provenance.passages.features import SENTENCE_ENDS, FeatureTable, feature_table
 from bimark_provenance.passages.letters import FoldedToken, Letters
 from bimark_provenance.passages.odds import Step
@@ -25,6 +27,11 @@ from bimark_provenance.passages.odds import Step
 PART_STEPS = 1024
 #: The most that a reply which is not in the text can cost its conversation, in bits.
 MIN_CARRIED_BITS = -3.0
+#: No weight of a candidate is further than this from 1, in its natural logarithm.
+LIMIT = 6.0
+
+#: A bettor is a small network. ``python -m benchmarks.fit_bettors`` fits them.
+Layers = Sequence[tuple[Floats, Floats]]
 
 _FIRST_PART_SHARE = 0.9
 # After each step this much of the wealth is shared out afresh. A text can follow a reply closely
@@ -112,3 +119,24 @@ def carried(steps: Sequence[Step], text: Letters, limit: int | None) -> float:
     if len(steps) in (limit, PART_STEPS):
         aside[-1] = 1
     return float(np.logaddexp2.reduce(wealth(table) + playing + np.log2(aside)))
+
+
+def log_weights(layers: Layers, features: Floats) -> NDArray[np.float64]:
+    """``[rows]``: the logarithm of each candidate's weight."""
+    for matrix, bias in layers[:-1]:
+        features = np.maximum(features @ matrix + bias, 0)
+    output = (features @ layers[-1][0] + layers[-1][1])[:, 0].astype(np.float64)
+    return LIMIT * np.tanh(output / LIMIT)
+
+
+@cache
+def fitted(name: str) -> Layers:
+    """The bettor for ``light`` edits, for a ``rewrite``, or for an ``assisted`` rewrite."""
+    from bimark_provenance.passages.fitted import BETTORS
+
+    sizes, encoded = BETTORS[name]
+    values, layers = np.frombuffer(base64.b64decode(encoded), "<f2").astype(np.float32), []
+    for inputs, outputs in pairwise(sizes):
+        own, values = np.split(values, [(inputs + 1) * outputs])
+        layers.append((own[:-outputs].reshape(inputs, outputs), own[-outputs:]))
+    return layers

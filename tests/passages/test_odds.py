@@ -8,12 +8,12 @@ import pytest
 from bimark_provenance import InputError
 from bimark_provenance.keys import Secret
 from bimark_provenance.passages import odds_bet
-from bimark_provenance.passages.bettors import fitted, log_weights
 from bimark_provenance.passages.features import feature_table
 from bimark_provenance.passages.given_odds import steps_from
 from bimark_provenance.passages.kept import KeptReply
 from bimark_provenance.passages.letters import Letters
 from bimark_provenance.passages.odds import Step, encode_odds, level, limits
+from bimark_provenance.passages.odds_bet import fitted, log_weights
 from tests.support.odds import odds_for, rewritten_replies, steps_for
 
 
