@@ -11,8 +11,8 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, NoReturn, Self, overload
 
+from bimark_provenance.audit import auditor, signed
 from bimark_provenance.audit.assist import Assist
-from bimark_provenance.audit.auditor import Auditor
 from bimark_provenance.audit.lookup import MessageMatch, decode_message, lookup_message
 from bimark_provenance.audit.options import Techniques
 from bimark_provenance.audit.result import AuditResult
@@ -454,7 +454,8 @@ class Provenance:
             index_seconds: The most time to spend on updating each index. The result then says
                 what was not covered.
         """
-        return self._auditor.audit(
+        return auditor.run_audit(
+            self._registry,
             text,
             technique=technique,
             alpha=alpha,
@@ -479,7 +480,7 @@ class Provenance:
             file_sha256: The hash of the file that the text came from, if the audit was not
                 given that file's document.
         """
-        return self._auditor.sign(result, detection_only, file_sha256)
+        return signed.sign_result(self._registry, result, detection_only, file_sha256)
 
     def update_indexes(
         self,
@@ -496,7 +497,7 @@ class Provenance:
             progress: Called with an index's name, the records done, and how many were waiting.
         """
         embedder = _load_embedder(by_meaning) if by_meaning else None
-        return self._auditor.update_indexes(embedder, rebuild, progress)
+        return auditor.update_indexes(self._registry, embedder, rebuild, progress)
 
     def lookup(
         self, message: str, *, wrong_bits: int | None = None, alpha: float = DEFAULT_ALPHA
@@ -818,10 +819,6 @@ class Provenance:
                 "takes the keyring, so do it on that server, or unset BIMARK_SERVER_URL."
             )
         return registry
-
-    @property
-    def _auditor(self) -> Auditor:
-        return Auditor(self._registry)
 
     def _run_probe(
         self,

@@ -9,8 +9,9 @@ from bimark_provenance.audit.result import AuditResult, Verdict
 from bimark_provenance.base.canonical import timestamp
 from bimark_provenance.errors import SignatureError
 from bimark_provenance.keys import Keyring
-from bimark_provenance.keys.signing import PublicKeys
-from bimark_provenance.registry.records.proofs import verify_proof
+from bimark_provenance.keys.signing import PublicKeys, sign
+from bimark_provenance.registry.records.proofs import inclusion_proofs, verify_proof
+from bimark_provenance.registry.registry import Registry
 from bimark_provenance.version import VERSION
 
 AUDIT_RESULT = "bimark.audit-result.v1"
@@ -59,15 +60,13 @@ def detection(result: AuditResult) -> dict[str, Any]:
     } | ({"labels": [label.to_dict() for label in result.labels]} if result.labels else {})
 
 
-def statement(
-    keyring: Keyring,
-    tenant: str,
-    result: AuditResult,
-    proofs: dict[str, dict[str, Any]] | None,
-    file_sha256: str | None,
-) -> dict[str, Any]:
-    """What gets signed. Without ``proofs`` it holds only the :func:`detection`."""
-    common = {
+def sign_result(
+    registry: Registry, result: AuditResult, detection_only: bool, file_sha256: str | None
+) -> str:
+    """A JWS of the result and its records' proofs, or of only its :func:`detection`."""
+    keyring = registry.deployment.for_reading()
+    file_sha256 = file_sha256 or result.file_sha256
+    statement: dict[str, Any] = {
         "detector": detector(keyring),
         "issued_at": timestamp(result.audited_at),
         "content": {
@@ -76,18 +75,19 @@ def statement(
             "part": _part(result, file_sha256),
         },
     }
-    if proofs is None:
+    if detection_only:
         answer = detection(result)
         if result.reading and (file_sha256 or result.partly_read):
             answer["reading"] = result.reading.to_dict()
-        return common | {"type": DETECTION, "result": answer}
-    return common | {
+        return sign(keyring.active, statement | {"type": DETECTION, "result": answer})
+    statement |= {
         "type": AUDIT_RESULT,
-        "tenant": tenant,
+        "tenant": registry.tenant,
         # A signed result is handed around, and no erasure could reach a reply's words in it.
         "result": result.to_dict(recorded_wording=False),
-        "proofs": proofs,
+        "proofs": inclusion_proofs(registry, [match.record.id for match in result.matches]),
     }
+    return sign(keyring.active, statement)
 
 
 def _part(result: AuditResult, file_sha256: str | None) -> str | None:

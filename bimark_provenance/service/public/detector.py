@@ -12,6 +12,7 @@ from typing import Any, Literal
 from starlette.exceptions import HTTPException
 
 from bimark_provenance.audit import public
+from bimark_provenance.audit.auditor import run_audit
 from bimark_provenance.base.forks import PerProcess
 from bimark_provenance.documents import Document, read_document
 from bimark_provenance.errors import InputError, KeyringError, RegistryError
@@ -112,7 +113,8 @@ class PublicDetector:
         if len(Words(document.text)) > MAX_WORDS:
             raise _too_long(f"{MAX_WORDS:,} words")
         results = {
-            tenant.tenant: tenant._auditor.audit(
+            tenant.tenant: run_audit(
+                tenant._registry,
                 document,
                 technique="all",
                 alpha=DEFAULT_ALPHA,
