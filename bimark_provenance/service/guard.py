@@ -143,7 +143,7 @@ class TokenGuard(Guard):
         address = request.client.host if request.client else ""
         if self._proxies:
             address = self._proxies.visitor(request.scope).address
-        if wait := self._token_rate.wait(token.id) if token else self._anonymous_rate.wait(address):
+        if wait := self._token_rate.take(token.id) if token else self._anonymous_rate.take(address):
             retry = {"retry-after": str(math.ceil(wait))}
             raise HTTPException(429, "Too many requests. Try again in a moment.", retry)
         if token is None and route not in _SIGN_IN_ROUTES:

@@ -99,7 +99,7 @@ class Operations:
         with self.file_readers:
             items = read_batch(files, column, encoding)
         # Each answer tells a forger something, so a batch must not multiply a detector's rate.
-        if not self.is_auditor and (wait := self.row_rate.wait(self.token.id, len(items))):
+        if not self.is_auditor and (wait := self.row_rate.take(self.token.id, len(items))):
             seconds = math.ceil(wait)
             message = f"Too many rows. This batch can be checked in {seconds} seconds."
             raise HTTPException(429, message, {"retry-after": str(seconds)})

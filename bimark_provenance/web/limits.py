@@ -29,13 +29,14 @@ class RateLimit:
         self._buckets: OrderedDict[str, tuple[float, float]] = OrderedDict()
         self._lock = threading.Lock()
 
-    def wait(self, client: str, amount: int = 1, *, take: bool = True) -> float:
-        """Take this much and return 0, or return the seconds until there is as much."""
+    def take(self, client: str, amount: int = 1, *, dry_run: bool = False) -> float:
+        """Take this much and return 0, or take nothing and return the seconds until it is there."""
         now = time.monotonic()
         with self._lock:
             level, then = self._buckets.pop(client, (self._size, now))
             level = min(self._size, level + (now - then) * self._per_minute / 60)
-            self._buckets[client] = (level - amount if take and level >= amount else level, now)
+            taken = amount if level >= amount and not dry_run else 0
+            self._buckets[client] = (level - taken, now)
             if len(self._buckets) > _MAX_CLIENTS:
                 self._buckets.popitem(last=False)
         return max(0.0, (amount - level) * 60 / self._per_minute)

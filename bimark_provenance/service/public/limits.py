@@ -42,9 +42,9 @@ class _VisitorRate:
         # A refusal by one takes nothing from the other. So one visitor cannot use up their
         # network's share, and one network cannot push other visitors out of memory.
         return (
-            self._networks.wait(visitor.network, take=False)
-            or self._each.wait(visitor.address)
-            or self._networks.wait(visitor.network)
+            self._networks.take(visitor.network, dry_run=True)
+            or self._each.take(visitor.address)
+            or self._networks.take(visitor.network)
         )
 
 
@@ -72,7 +72,7 @@ class VisitorLimits:
 
     def admit_work(self) -> None:
         """Count a check against everyone's limit, once it is sure to cost something."""
-        _refuse_if_waiting("Too many people are checking texts.", self._total.wait(""))
+        _refuse_if_waiting("Too many people are checking texts.", self._total.take(""))
 
     def admit_answer(self, visitor: Visitor, text: str, sources: Collection[Source]) -> None:
         """Count an answer that is about to be given.
@@ -85,7 +85,7 @@ class VisitorLimits:
         digest = hmac.digest(self._hash_key, utf8(text), "sha256").hex()
         if sources and not self._confirmed.seconds_left(digest):
             self._confirmed.add(digest)
-            if max(self._excerpts.wait(repr(source)) for source in sources):
+            if max(self._excerpts.take(repr(source)) for source in sources):
                 self._paused.add(visitor.network)
 
     def _refuse_paused(self, visitor: Visitor) -> None:
