@@ -55,7 +55,7 @@ test-install: .venv/.fixtures
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q tests/install
 
 test-litellm: .venv/.fixtures .venv-litellm/.ready
-	OMP_NUM_THREADS=1 $(BIN)/pytest -q tests/servers/test_litellm.py
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q tests/litellm
 
 test-ollama: .venv/.fixtures
 	command -v ollama >/dev/null || [ -d .venv/ollama ] || micromamba create --quiet --yes \
