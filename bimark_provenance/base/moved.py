@@ -94,7 +94,7 @@ MOVED = {
     "files": "base.files",
     "forks": "base.forks",
     "gateway.calls": "gateway.marked.call_rules",
-    "gateway.exchange": "gateway.marked.events",
+    "gateway.exchange": "gateway.marked.buffer",
     "gateway.front_end_tasks": "gateway.callers",
     "gateway.protocol.forms": "gateway.protocol.options",
     "gateway.protocol.writer": "gateway.protocol.task",
