@@ -95,7 +95,7 @@ def read_rows(
     """The rows of one file. Each row's ``sha256`` is that of the whole file."""
     sha256, source = hashlib.sha256(data).hexdigest(), decode(data, encoding)
     parse = table_rows if name.lower().endswith(_TABLES) else json_rows
-    rows = reader.row_sandbox.run(parse, source.text.encode("utf-8", "surrogatepass"), column)
+    rows = reader.row_process.run(parse, source.text.encode("utf-8", "surrogatepass"), column)
     guesses = source.notes
     del data, source  # They can take five bytes a character, for as long as the batch is audited.
     for position, row in enumerate(map(Row._make, rows), start=1):

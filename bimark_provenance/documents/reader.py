@@ -28,8 +28,8 @@ from bimark_provenance.documents.pieces import (
     from_json,
     without_format,
 )
+from bimark_provenance.documents.reader_process import ReaderProcess
 from bimark_provenance.documents.repairs import repaired_copies
-from bimark_provenance.documents.sandbox import Sandbox
 from bimark_provenance.documents.sniffing import sniff
 from bimark_provenance.errors import InputError
 
@@ -63,23 +63,23 @@ class Reader:
     Each starts when it is first needed, and ends with the ``with``.
 
     Attributes:
-        file_sandbox: Runs the reader of each format.
-        row_sandbox: Splits a batch into rows. It is still busy when a file inside a row is read.
-        ocr_sandbox: Keeps the OCR models loaded from one image to the next.
+        file_process: Runs the reader of each format.
+        row_process: Splits a batch into rows. It is still busy when a file inside a row is read.
+        ocr_process: Keeps the OCR models loaded from one image to the next.
         ocr_problem: Why images cannot be read, if they cannot.
     """
 
     def __init__(self) -> None:
-        self.file_sandbox, self.row_sandbox = Sandbox(), Sandbox()
-        self.ocr_sandbox = Sandbox("BIMARK_OCR", mib=4096, seconds=300)
+        self.file_process, self.row_process = ReaderProcess(), ReaderProcess()
+        self.ocr_process = ReaderProcess("BIMARK_OCR", mib=4096, seconds=300)
         self.ocr_problem = ocr_problem()
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        for sandbox in (self.file_sandbox, self.row_sandbox, self.ocr_sandbox):
-            sandbox.stop()
+        for process in (self.file_process, self.row_process, self.ocr_process):
+            process.stop()
 
     def read(self, data: bytes, name: str = "", encoding: str | None = None) -> Document:
         """As :func:`read_document`."""
@@ -98,10 +98,10 @@ class _Extraction:
     """Reads one file and the files nested in it, under the limits that they share."""
 
     def __init__(self, reader: Reader, encoding: str | None) -> None:
-        self._sandbox, self._ocr_problem = reader.file_sandbox, reader.ocr_problem
+        self._process, self._ocr_problem = reader.file_process, reader.ocr_problem
         self._encoding, self._limits = encoding, RemainingLimits()
-        self._budget = self._sandbox.budget()
-        self._images = ImageReader(reader.ocr_sandbox, reader.ocr_problem)
+        self._budget = self._process.budget()
+        self._images = ImageReader(reader.ocr_process, reader.ocr_problem)
 
     def parse(self, member: Member, share: float) -> list[Piece]:
         """One file's own pieces. It may take this share of the time that is left."""
@@ -113,11 +113,11 @@ class _Extraction:
             pieces += [Source(decoded.text), *map(Note, decoded.notes)]
         else:
             fields = {name: value for name, value in vars(file).items() if name != "data"}
-            values = self._sandbox.run(
+            values = self._process.run(
                 parse, file.data, kind, fields, vars(self._limits), budget=self._budget, share=share
             )
             pieces += map(from_json, values)
-            pieces = with_label(pieces, file.data, self._sandbox, self._budget)
+            pieces = with_label(pieces, file.data, self._process, self._budget)
         if NeedsOcr() in pieces:
             pieces += self._images.read(file.data)
         self.count(pieces)

@@ -27,7 +27,7 @@ from bimark_provenance.documents.labels.fields import (
     fits_a_line,
 )
 from bimark_provenance.documents.labels.found import FoundLabel
-from bimark_provenance.documents.sandbox import Sandbox
+from bimark_provenance.documents.reader_process import ReaderProcess
 from bimark_provenance.errors import InputError
 from bimark_provenance.keys import Keyring
 from bimark_provenance.keys.signing import PublicKeys, sign
@@ -88,8 +88,8 @@ def label_file(
     if out is not None:
         warn_if_misnamed(out, kind, stacklevel=3)
     in_place = target.exists() and target.samefile(source)
-    with Sandbox() as sandbox:
-        file = _FileToLabel(sandbox, keyring, data, kind)
+    with ReaderProcess() as process:
+        file = _FileToLabel(process, keyring, data, kind)
         if file.is_already_labelled(line, producer, c2pa):
             labelled = data
             result = LabelResult(path=target, format=kind, label=file.label, already_labelled=True)
@@ -145,8 +145,8 @@ def _check_target(target: Path) -> None:
 class _FileToLabel:
     """A file that can be labelled. All of its parsing happens in the child."""
 
-    def __init__(self, sandbox: Sandbox, keyring: Keyring, data: bytes, kind: str) -> None:
-        self._sandbox, self._keyring, self._data, self._kind = sandbox, keyring, data, kind
+    def __init__(self, process: ReaderProcess, keyring: Keyring, data: bytes, kind: str) -> None:
+        self._process, self._keyring, self._data, self._kind = process, keyring, data, kind
         self._detector = detector_id(keyring)
         self._facts = self._run(tasks.inspect, self._detector)
         self.is_signed = bool(self._facts.get("signed"))
@@ -230,7 +230,7 @@ class _FileToLabel:
         return base64.b64decode(written["data"]), label
 
     def _run(self, step: Any, argument: object) -> Any:
-        [value] = self._sandbox.run(step, self._data, self._kind, argument)
+        [value] = self._process.run(step, self._data, self._kind, argument)
         return value
 
     def _verify(self, value: Any) -> Label:

@@ -11,7 +11,7 @@ from bimark_provenance.documents.labels.found import FoundLabel
 from bimark_provenance.documents.limits import MAX_FILE_BYTES
 from bimark_provenance.documents.pieces import File
 from bimark_provenance.documents.reader import read_bytes
-from bimark_provenance.documents.sandbox import Sandbox
+from bimark_provenance.documents.reader_process import ReaderProcess
 from bimark_provenance.documents.sniffing import sniff
 from bimark_provenance.errors import InputError
 from bimark_provenance.keys.signing import PublicKeys
@@ -22,8 +22,8 @@ _FORMATS = {"pdf": "pdf", "html": "html", "zip": "docx"}
 def verify_label(path: str | os.PathLike[str], keys: PublicKeys) -> Label | None:
     """The label of a PDF, Word or HTML file, or None if it has none."""
     data, kind = open_file(Path(path))
-    with Sandbox() as sandbox:
-        values = list(sandbox.run(tasks.find, data, kind))
+    with ReaderProcess() as process:
+        values = list(process.run(tasks.find, data, kind))
     found = (FoundLabel.from_json(value["label"]) for value in values)
     return next(iter(check_labels(found, keys)), None)
 

@@ -13,7 +13,7 @@ from bimark_provenance import InputError
 from bimark_provenance.base.canonical import rfc8785_json
 from bimark_provenance.documents import advice, read_items
 from bimark_provenance.documents.advice import without_advice
-from bimark_provenance.documents.sandbox import Sandbox
+from bimark_provenance.documents.reader_process import ReaderProcess
 from tests.support import readers
 from tests.support.files import as_zip
 from tests.support.reading import REPLY
@@ -81,6 +81,6 @@ def test_an_items_error_has_both_versions(tmp_path, monkeypatch):
 @pytest.mark.parametrize("reader", [readers.skip_what_does_not_fit, readers.crash])
 def test_a_refusal_by_the_child_process_has_both_versions(reader, monkeypatch):
     monkeypatch.setenv("BIMARK_READ_MIB", "128")
-    with Sandbox() as sandbox, pytest.raises(InputError, match="BIMARK_READ") as refusal:
-        list(sandbox.run(reader, b""))
+    with ReaderProcess() as process, pytest.raises(InputError, match="BIMARK_READ") as refusal:
+        list(process.run(reader, b""))
     assert "BIMARK" not in without_advice(str(refusal.value))

@@ -11,7 +11,7 @@ from typing import Any
 from bimark_provenance.documents.advice import NO_OCR, OcrProblem
 from bimark_provenance.documents.limits import MAX_IMAGES, TOO_MANY_IMAGES
 from bimark_provenance.documents.pieces import Piece, Skipped, from_json, to_json
-from bimark_provenance.documents.sandbox import Sandbox
+from bimark_provenance.documents.reader_process import ReaderProcess
 from bimark_provenance.errors import InputError
 
 
@@ -28,9 +28,9 @@ def ocr_problem() -> OcrProblem | None:
 class ImageReader:
     """Reads the images of one file under one budget of time. A logo on every page is read once."""
 
-    def __init__(self, sandbox: Sandbox, problem: OcrProblem | None) -> None:
-        self._sandbox, self._problem = sandbox, problem
-        self._budget = sandbox.budget()
+    def __init__(self, process: ReaderProcess, problem: OcrProblem | None) -> None:
+        self._process, self._problem = process, problem
+        self._budget = process.budget()
         self._known: dict[bytes, list[Piece]] = {}
 
     def read(self, data: bytes) -> list[Piece]:
@@ -42,7 +42,7 @@ class ImageReader:
             if len(self._known) >= MAX_IMAGES:
                 return [Skipped(TOO_MANY_IMAGES)]
             model = os.environ.get("BIMARK_OCR_MODEL", "").strip()
-            values = self._sandbox.run(
+            values = self._process.run(
                 recognise, data, model and os.path.abspath(model), budget=self._budget
             )
             try:

@@ -2,7 +2,7 @@
 
 A reader is a module-level generator that takes a file's bytes and yields JSON values. Its module
 is imported again in the child, so that import must be light. The other end is
-``sandbox_child.py``.
+``child.py``.
 """
 
 from __future__ import annotations
@@ -41,9 +41,7 @@ _INHERITED_VARIABLES = (
 # Without these, memory goes on an arena for each thread, a thread for each core, and every locale.
 _LOW_MEMORY = {"MALLOC_ARENA_MAX": "1", "OPENBLAS_NUM_THREADS": "1", "LC_ALL": "C"}
 _OFFLINE = {"ORT_DISABLE_TELEMETRY": "1"}
-_START = (
-    f"import sys; sys.path[:] = sys.argv[1:]; from {__package__}.sandbox_child import main; main()"
-)
+_START = f"import sys; sys.path[:] = sys.argv[1:]; from {__package__}.child import main; main()"
 
 
 @dataclass
@@ -54,7 +52,7 @@ class TimeBudget:
     remaining: float
 
 
-class Sandbox:
+class ReaderProcess:
     """Reads files one after another. Its child starts on first use and ends with the ``with``.
 
     The variables ``<prefix>_MIB`` and ``<prefix>_SECONDS`` override its caps.

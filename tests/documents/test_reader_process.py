@@ -13,8 +13,8 @@ import pytest
 
 from bimark_provenance import BiMarkError, InputError, read_document
 from bimark_provenance.audit import options
-from bimark_provenance.documents import limits, read_items, sandbox
-from bimark_provenance.documents.sandbox import Sandbox
+from bimark_provenance.documents import limits, read_items, reader_process
+from bimark_provenance.documents.reader_process import ReaderProcess
 from tests.support import readers
 from tests.support.files import as_mail, as_pdf, as_zip, docx_with
 from tests.support.processes import ROOT, eventually, python
@@ -23,7 +23,7 @@ pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="The caps are th
 
 
 def run(reader, data=b""):
-    with Sandbox() as child:
+    with ReaderProcess() as child:
         return list(child.run(reader, data))
 
 
@@ -98,7 +98,7 @@ def test_a_reader_that_hides_its_lack_of_memory_gives_no_text(monkeypatch):
 
 def test_a_file_past_the_time_cap_is_refused(tmp_path, monkeypatch):
     monkeypatch.setenv("BIMARK_READ_SECONDS", "1")
-    monkeypatch.setattr(sandbox, "_WALL_TIME_FACTOR", 600)
+    monkeypatch.setattr(reader_process, "_WALL_TIME_FACTOR", 600)
     # From each line, the quotation runs on to the end of the file.
     (tmp_path / "a.csv").write_text("id,text\n" + 'a","\n' * 100_000)
     with pytest.raises(InputError, match="limit of 1 seconds of processor time"):
@@ -107,7 +107,7 @@ def test_a_file_past_the_time_cap_is_refused(tmp_path, monkeypatch):
 
 def test_a_slow_member_leaves_time_for_the_next(monkeypatch):
     monkeypatch.setenv("BIMARK_READ_SECONDS", "2")
-    monkeypatch.setattr(sandbox, "_WALL_TIME_FACTOR", 600)
+    monkeypatch.setattr(reader_process, "_WALL_TIME_FACTOR", 600)
     document = read_document(as_zip({"a.docx": docx_with(b"<a/>" * 2**24), "b.html": "<p>kept"}))
     [(place, reason)] = document.unread
     assert (document.text, place) == ("kept", "file 'a.docx'")
@@ -116,9 +116,9 @@ def test_a_slow_member_leaves_time_for_the_next(monkeypatch):
 
 def test_the_clock_limits_a_reader_that_waits_but_not_a_slow_caller(monkeypatch):
     monkeypatch.setenv("BIMARK_READ_SECONDS", "1")
-    with Sandbox() as child:
+    with ReaderProcess() as child:
         list(child.run(readers.describe, b""))
-        monkeypatch.setattr(sandbox, "_WALL_TIME_FACTOR", 1)
+        monkeypatch.setattr(reader_process, "_WALL_TIME_FACTOR", 1)
         values = child.run(readers.repeat, b"a" * 2**17)  # More than a pipe holds.
         next(values)
         time.sleep(1.3)
@@ -139,7 +139,7 @@ def test_a_reader_that_fails_is_a_refusal_that_does_not_quote_the_file(reader, c
 def test_the_child_is_light_gets_no_secrets_is_shared_and_ends(monkeypatch):
     for name in ("BIMARK_KEYRING", "BIMARK_DATABASE_URL", "PGPASSWORD", "ANYTHING"):
         monkeypatch.setenv(name, "zanzibar")
-    with Sandbox() as child:
+    with ReaderProcess() as child:
         [first], [second] = (child.run(readers.describe, b"") for _ in range(2))
     assert "zanzibar" not in str(first["environment"])
     assert not {"numpy", "sqlalchemy", "cryptography"} & set(first["modules"])
@@ -152,7 +152,7 @@ def test_readers_and_audits_take_the_same_length():
 
 
 def test_without_a_child_only_plain_text_is_read(monkeypatch):
-    monkeypatch.setattr(sandbox, "_interpreter", lambda: shutil.which("false"))
+    monkeypatch.setattr(reader_process, "_interpreter", lambda: shutil.which("false"))
     assert read_document(b"Words.", "a.txt").text == "Words."
     with pytest.raises(BiMarkError, match="could not be started"):
         read_document(b"Words.", "a.html")
@@ -165,8 +165,8 @@ def test_a_bad_setting_is_named(monkeypatch):
 
 
 def test_a_system_without_caps_reads_with_a_warning(monkeypatch):
-    hidden = f"import sys; sys.modules['resource'] = None; {sandbox._START}"
-    monkeypatch.setattr(sandbox, "_START", hidden)
+    hidden = f"import sys; sys.modules['resource'] = None; {reader_process._START}"
+    monkeypatch.setattr(reader_process, "_START", hidden)
     with pytest.warns(RuntimeWarning, match="cannot cap the memory or processor time"):
         assert read_document(b"Words.", "a.html").text == "Words."
 
@@ -196,9 +196,9 @@ def test_an_unguarded_script_and_a_daemonic_worker_can_read(tmp_path):
 
 KILLED = """
 import sys
-from bimark_provenance.documents.sandbox import Sandbox
+from bimark_provenance.documents.reader_process import ReaderProcess
 from tests.support.readers import sleep
-list(Sandbox().run(sleep, sys.argv[1].encode()))
+list(ReaderProcess().run(sleep, sys.argv[1].encode()))
 """
 
 

@@ -1,4 +1,4 @@
-"""The process that ``sandbox.py`` starts. It sets its own caps, and then runs readers."""
+"""The process that ``reader_process.py`` starts. It sets its own caps, and then runs readers."""
 
 from __future__ import annotations
 
