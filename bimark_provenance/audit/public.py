@@ -12,7 +12,7 @@ from bimark_provenance.audit.result import AuditResult
 from bimark_provenance.audit.signed import detector
 from bimark_provenance.audit.verdict import TOO_FEW_WORDS
 from bimark_provenance.base.canonical import timestamp, utf8
-from bimark_provenance.documents.document import Document
+from bimark_provenance.documents.document import Document, reading_for_visitors
 from bimark_provenance.keys import Keyring
 from bimark_provenance.text.words import Words
 
@@ -69,7 +69,9 @@ def public_result(is_ours: bool, document: Document, operator: str | None) -> di
     else:
         answer, meaning = "not_found", f"{_NOT_FOUND} {_CLEARS_NOBODY}"
     system = "our AI system" if operator is None else f"the AI system of {operator}"
-    reading = {"reading": document.reading.to_dict()} if document.sha256 else {}
+    reading = (
+        {"reading": reading_for_visitors(document.reading).to_dict()} if document.sha256 else {}
+    )
     return {"answer": answer, "meaning": meaning.format(system=system), **reading}
 
 

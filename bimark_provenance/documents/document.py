@@ -5,11 +5,11 @@ from __future__ import annotations
 import hashlib
 from bisect import bisect_right
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 from bimark_provenance.base.canonical import utf8
-from bimark_provenance.documents.advice import join_messages
+from bimark_provenance.documents.advice import join_messages, without_advice
 from bimark_provenance.documents.labels.found import FoundLabel
 from bimark_provenance.documents.places import Place, describe_runs, first_few
 
@@ -161,3 +161,9 @@ class ExtractedText(str):
         """The document that it came from."""
         fields: dict[str, Any] = self.rest | {"text": self}
         return Document(**fields)
+
+
+def reading_for_visitors(reading: Reading) -> Reading:
+    """A reading without the commands and settings that only an operator could use."""
+    unread = (it._replace(reason=without_advice(it.reason)) for it in reading.unread)
+    return replace(reading, unread=tuple(unread))

@@ -13,6 +13,7 @@ from starlette.middleware.cors import CORSMiddleware
 from bimark_provenance.audit import public
 from bimark_provenance.audit.signed import detector_id
 from bimark_provenance.base.canonical import utf8
+from bimark_provenance.documents.advice import without_advice
 from bimark_provenance.errors import InputError
 from bimark_provenance.keys.signing import PublicKeys, signing_algorithm
 from bimark_provenance.service.metrics import Metrics
@@ -88,7 +89,7 @@ def public_app(detector: PublicDetector, proxies: TrustedProxies, metrics: Metri
 
     @app.exception_handler(InputError)
     async def bad_input(request: Request, error: InputError) -> Response:
-        return error_response(request, settings, HTTPException(400, str(error)))
+        return error_response(request, settings, HTTPException(400, without_advice(str(error))))
 
     @app.exception_handler(HTTPException)
     async def refused(request: Request, error: HTTPException) -> Response:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from contextlib import suppress
 from contextvars import ContextVar
-from dataclasses import replace
 from datetime import UTC, datetime, tzinfo
 from typing import Any, Literal
 
@@ -15,7 +14,7 @@ from starlette.exceptions import HTTPException
 
 from bimark_provenance.base.periods import parse_zone
 from bimark_provenance.documents.advice import without_advice
-from bimark_provenance.documents.document import Reading
+from bimark_provenance.documents.document import reading_for_visitors
 from bimark_provenance.errors import InputError
 from bimark_provenance.reports.formatting import format_time
 from bimark_provenance.reports.templating import environment
@@ -45,19 +44,13 @@ _KINDS = {
 }
 
 
-def _reading_for_visitors(reading: Reading) -> Reading:
-    """A reading without the commands and settings that only an operator could use."""
-    unread = (it._replace(reason=without_advice(it.reason)) for it in reading.unread)
-    return replace(reading, unread=tuple(unread))
-
-
 def _format_time(moment: datetime | str, zone: str | None = None) -> str:
     return format_time(moment, zone or _ZONE.get())
 
 
 _TEMPLATES = environment(__package__)
 _TEMPLATES.filters |= {"format_time": _format_time, "without_advice": without_advice}
-_TEMPLATES.filters["for_visitors"] = _reading_for_visitors
+_TEMPLATES.filters["for_visitors"] = reading_for_visitors
 _TEMPLATES.globals |= {"statuses": _STATUSES, "kinds": _KINDS}
 _STYLE, _SCRIPT = (_TEMPLATES.get_template(name).render() for name in ("site.css", "site.js"))
 HEADERS = page_headers(_STYLE, _SCRIPT)

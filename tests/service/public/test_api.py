@@ -22,7 +22,7 @@ from bimark_provenance.service import PublicPage, create_app
 from bimark_provenance.service.public import limits
 from bimark_provenance.service.public.detector import PublicDetector
 from tests.support import assistant
-from tests.support.files import as_html, as_mail, as_pdf
+from tests.support.files import as_html, as_image, as_mail, as_pdf, as_zip, picture
 from tests.support.imported import import_reply
 from tests.support.odds import record_with_odds
 from tests.support.processes import bimark
@@ -171,6 +171,21 @@ def test_files_are_taken_only_if_allowed_and_what_was_not_read_is_signed(provena
     assert told("a.eml", as_mail(human_text(80), attachment=RAR)) == ("inconclusive", 1)
     two = [("file", ("a.txt", text)), ("file", ("b.txt", human_text(80)))]
     assert "That is 2 files" in client.post("/public/", files=two).text
+
+
+@pytest.mark.parametrize("name", ["a.png", "a.zip"])
+def test_a_visitor_is_not_told_the_servers_settings(provenance, serve, monkeypatch, name):
+    monkeypatch.setenv("BIMARK_OCR", "off")
+    write(provenance)
+    files = {"a.png": as_image(picture("Some words")), "a.txt": b"Some words"}
+    files["a.zip"] = as_zip(files)
+    client = serve(provenance, files=True)
+    for told in (
+        client.post("/public/", files={"file": (name, files[name])}),
+        client.post("/public/v1/check/file", content=files[name]),
+    ):
+        assert "this service has switched off" in told.text
+        assert "BIMARK_OCR" not in told.text
 
 
 def test_a_genuine_label_is_no_evidence(provenance, serve, tmp_path):
