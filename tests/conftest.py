@@ -9,7 +9,8 @@ from bimark_provenance import Provenance
 from bimark_provenance.registry.database import Database
 from bimark_provenance.registry.ledger import sealer
 
-collect_ignore = ["install", "servers"]  # They are slow, and have `make` targets of their own.
+# They are slow, and have `make` targets of their own.
+collect_ignore = ["install", "litellm", "servers"]
 
 #: The fixtures and parameters that bring in the real model, a server or a browser.
 SLOW_PARTS = {"real", "postgres", "postgresql", "service", "browser"}
