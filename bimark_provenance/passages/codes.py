@@ -16,6 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bimark_provenance.text.tokenizer import StoredTokenizer
+from bimark_provenance.watermark.vocabulary import tokens_by_group
 
 Codes = NDArray[np.intp]
 
@@ -48,8 +49,7 @@ def vocabulary_codes(tokenizer: StoredTokenizer, size: int) -> Codes:
 def token_ids_by_code(codes: Codes) -> list[NDArray[np.intp]]:
     """Invert a vocabulary's ``codes``. The result is cached, so do not change either of them."""
     if (by_code := _token_ids.get(id(codes))) is None:
-        ends = np.bincount(codes, minlength=1 << CODE_BITS).cumsum()
-        by_code = _token_ids[id(codes)] = np.split(codes.argsort(kind="stable"), ends[:-1])
+        by_code = _token_ids[id(codes)] = tokens_by_group(codes, 1 << CODE_BITS)
         # Arrays cannot be the keys of a weak dictionary, and a later one may get the same id.
         weakref.finalize(codes, _token_ids.pop, id(codes), None)
     return by_code

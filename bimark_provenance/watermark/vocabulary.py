@@ -39,8 +39,7 @@ class Groups:
     def __init__(self, sides: NDArray[np.uint64], layers: int) -> None:
         self.runs = run_groups(sides, layers)
         self._first = self.runs[0].astype(np.intp)
-        ends = np.bincount(self._first, minlength=1 << RUN_LAYERS).cumsum()
-        self._members = np.split(self._first.argsort(kind="stable"), ends[:-1])
+        self._members = tokens_by_group(self._first, 1 << RUN_LAYERS)
 
     @classmethod
     def of(cls, prf: Prf, size: int) -> Groups:
@@ -76,6 +75,12 @@ class Groups:
         [kept] = (weights > 0).nonzero()
         kept = kept.take(tokens.take(kept).argsort())
         return tokens.take(kept), weights.take(kept)
+
+
+def tokens_by_group(groups: NDArray[np.intp], count: int) -> list[NDArray[np.intp]]:
+    """The ids in each of ``count`` groups, in order, given the group of each token."""
+    ends = np.bincount(groups, minlength=count).cumsum()
+    return np.split(groups.argsort(kind="stable"), ends[:-1])
 
 
 def pick(weights: Floats, uniform: float) -> int:
