@@ -6,6 +6,7 @@ import csv
 import re
 from collections import deque
 from collections.abc import Iterable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 DELIMITERS = ",;\t|"
@@ -77,14 +78,19 @@ class _BufferedLines(Iterator[str]):
 def parse_csv(lines: Iterable[str], delimiter: str, first_line: int = 1) -> Iterator[CsvRow]:
     """After a stray quotation mark, parsing resumes on the next line, so only one row is lost."""
     source = lines if isinstance(lines, Utf8Lines) else _BufferedLines(lines)
+    new_reader = partial(
+        csv.reader, source, delimiter=delimiter, strict=True, skipinitialspace=True
+    )
+    reader = new_reader()
     while True:
         source.mark()
-        reader = csv.reader(source, delimiter=delimiter, strict=True, skipinitialspace=True)
+        before = reader.line_num
         try:
-            row = CsvRow(next(reader), first_line, first_line + reader.line_num - 1)
+            row = CsvRow(next(reader), first_line, first_line + reader.line_num - before - 1)
         except StopIteration:
             return
         except csv.Error:
+            reader = new_reader()  # The old one's buffer may hold the rest of the file.
             source.rewind()
             next(source)
             row = CsvRow(None, first_line, first_line)

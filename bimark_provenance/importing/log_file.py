@@ -67,8 +67,8 @@ class LogFile:
             return "utf-8"
         sample = b""
         for line in self._lines():
-            if line.decode("utf-8", "ignore").encode() != line:  # It is not valid UTF-8.
-                sample += line
+            if not line.isascii() and line.decode("utf-8", "ignore").encode() != line:
+                sample += line  # It is not valid UTF-8.
             if len(sample) >= _SAMPLE:
                 break
         guess = guess_code_page(sample)
