@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -31,8 +32,11 @@ def lost_schemes(scope: AuditScope) -> list[SchemeSearch]:
     """The schemes that would have followed each rotation, where the registry has none of them."""
     missing: list[Scheme] = []
     latest: list[Scheme] = []
+    by_key = defaultdict(list)
+    for _, scheme in scope.stored_schemes:
+        by_key[scheme.key_id].append(scheme)
     for key in scope.registry.keyring.keys:
-        own = [scheme for _, scheme in scope.stored_schemes if scheme.key_id == key.id]
+        own = by_key[key.id]
         # The text may be from before or after the upgrade that salts packed messages.
         successors = (
             replace(scheme, key_id=key.id, salted=salted)

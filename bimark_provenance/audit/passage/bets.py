@@ -74,7 +74,7 @@ class Bets:
 
     def __init__(self, scope: AuditScope, text: str, tiles: Tiles) -> None:
         self._scope, self._keyring = scope, scope.registry.keyring
-        self._plain, self.tiles = MappedText.of(text), tiles
+        self._text, self.tiles = text, tiles
         self.assist = scope.assist if isinstance(scope.assist, RewriteAssist) else None
         self._tokenizers = {index.scheme_id: it.tokenizer for it, index in scope.indexes.items()}
         self._trackers: dict[tuple[str, str], tuple[TokenizedText, Tracker]] = {}
@@ -201,8 +201,12 @@ class Bets:
             yield variant, (1 - SUBMITTED_SHARE) / len(self._repairs)
 
     @cached_property
+    def _plain(self) -> MappedText:
+        return MappedText.of(self._text)
+
+    @cached_property
     def _repairs(self) -> list[MappedText]:
-        return repaired_variants(self._plain.text)
+        return repaired_variants(self._text)
 
     def _tracker(
         self, tokenizer: StoredTokenizer, variant: MappedText
