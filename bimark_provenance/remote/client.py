@@ -13,11 +13,12 @@ from typing import Any
 import httpx
 
 from bimark_provenance.base.files import read_secret
+from bimark_provenance.base.json_objects import Json
 from bimark_provenance.base.upstream import is_loopback
 from bimark_provenance.errors import InputError, LostRecordError, PolicyError, RegistryError
 from bimark_provenance.registry.access.tokens import token_id_of
 from bimark_provenance.remote.connections import ConnectionPool
-from bimark_provenance.remote.wire import MAX_BYTES, PREFIX, UNKNOWN_TOKENIZER, Json
+from bimark_provenance.remote.wire import MAX_BYTES, PREFIX, UNKNOWN_TOKENIZER
 
 #: The pause before each round of the addresses. Every call is safe to repeat.
 PAUSES = (0.0, 0.0, 0.2, 0.6, 1.2)

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from datetime import datetime
 
 from bimark_provenance.base.canonical import to_base64
+from bimark_provenance.base.json_objects import Json
 from bimark_provenance.errors import LostRecordError, MissingDrawsWarning
 from bimark_provenance.recording import Draft, Grant, Outcome, Receipt, Technique
 from bimark_provenance.recording.server_check import ServedModel, ServerCheck, Unbounded
@@ -91,7 +92,7 @@ class RemoteRecorder:
         """What the server said would trace the output."""
         return receipt.techniques if isinstance(receipt, _RemoteReceipt) else []
 
-    def _write(self, action: str, record_id: str, outcome: Outcome) -> wire.Json:
+    def _write(self, action: str, record_id: str, outcome: Outcome) -> Json:
         count = token_count("output length", outcome.completion_tokens)
         body = wire.Output.of(outcome) | {"record_id": record_id, "completion_tokens": count}
         try:
@@ -99,6 +100,6 @@ class RemoteRecorder:
         except RefusedTokenError as error:  # A stream has to stop, since no retry can record it.
             raise LostRecordError(f"Record {record_id} cannot be finished. {error}") from None
 
-    def _call(self, action: str, body: wire.Json) -> wire.Json:
+    def _call(self, action: str, body: Json) -> Json:
         settings = wire.Settings.of(self.marking, self._keep)
         return self._registry.call(action, body | {"settings": settings})

@@ -7,6 +7,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from datetime import datetime
 
+from bimark_provenance.base.json_objects import Json
 from bimark_provenance.errors import BiMarkError
 from bimark_provenance.registry.access.tokens import Token, token_id_of
 from bimark_provenance.registry.access.upstream_ids import Owner
@@ -14,7 +15,6 @@ from bimark_provenance.registry.integrity.diagnosis import Diagnosis
 from bimark_provenance.registry.keeping import Keep
 from bimark_provenance.registry.names import check_name
 from bimark_provenance.remote.client import RefusedTokenError, ServerClient
-from bimark_provenance.remote.wire import Json
 from bimark_provenance.watermark import Prf
 
 _TOKEN_REMEDY = "On the server, run `bimark tokens create NAME --role writer`."

@@ -9,6 +9,7 @@ from typing import Annotated, Any, TypeVar
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from bimark_provenance.base.canonical import from_base64, to_base64
+from bimark_provenance.base.json_objects import Json
 from bimark_provenance.errors import InputError
 from bimark_provenance.keys import PackedLayout, Scheme, Secret
 from bimark_provenance.keys.mark import Mark
@@ -27,7 +28,6 @@ MAX_BYTES, MAX_TOKENIZER_BYTES = 64 * 2**20, 128 * 2**20
 #: The status of a start whose tokenizer has to be sent first.
 UNKNOWN_TOKENIZER = 428
 
-Json = dict[str, Any]
 _M = TypeVar("_M", bound="Message")
 
 

@@ -21,6 +21,7 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 
 from bimark_provenance.base.canonical import from_base64, timestamp
 from bimark_provenance.base.forks import PerProcess
+from bimark_provenance.base.json_objects import Json
 from bimark_provenance.errors import InputError, LostRecordError, PolicyError
 from bimark_provenance.provenance import Provenance
 from bimark_provenance.recording import Outcome
@@ -34,7 +35,6 @@ from bimark_provenance.registry.names import check_name, parse_id, repeatable_id
 from bimark_provenance.registry.records.recorder import LocalRecorder, Marking
 from bimark_provenance.registry.registry import Registry
 from bimark_provenance.remote import wire
-from bimark_provenance.remote.wire import Json
 from bimark_provenance.service.metrics import Metrics
 from bimark_provenance.service.responses import TOKEN, as_http_error, log
 from bimark_provenance.text.tokenizer import StoredTokenizer
@@ -74,7 +74,7 @@ class WriterRoutes:
         if status not in (200, wire.UNKNOWN_TOKENIZER):
             log.info("%s %s %s", scope["method"], route, status)
 
-    async def _answer(self, request: Request, receive: Receive, name: str) -> wire.Json:
+    async def _answer(self, request: Request, receive: Receive, name: str) -> Json:
         if request.method != "POST" or name not in self._actions:
             raise HTTPException(404, "There is no such route.")
         run, client = asyncio.get_running_loop().run_in_executor, ""
