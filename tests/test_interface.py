@@ -60,8 +60,9 @@ def test_a_released_name_keeps_its_members_and_arguments(path):
 
 
 def test_a_released_command_keeps_its_flags():
+    root = get_command(app)
     for words, flags in RELEASED["commands"].items():
-        command = get_command(app)
+        command = root
         for word in words.split():
             command = command.commands[word]
         today = {flag for item in command.params for flag in (*item.opts, *item.secondary_opts)}

@@ -10,14 +10,8 @@ from bimark_provenance.cli.app import app
 from tests.support.assistant import answer
 from tests.support.files import SAVED
 from tests.support.history import fill
-from tests.support.processes import bimark
+from tests.support.processes import bimark, ok
 from tests.support.writer import human_text, write
-
-
-def ok(*arguments, **options):
-    done = bimark(*arguments, **options)
-    assert done.returncode == 0, done.stderr + done.stdout
-    return done.stdout
 
 
 @pytest.mark.parametrize("name", SAVED)

@@ -3,14 +3,8 @@ import json
 import pytest
 
 from bimark_provenance import Provenance
-from tests.support.processes import bimark
+from tests.support.processes import bimark, ok
 from tests.support.writer import write
-
-
-def ok(*arguments, **options):
-    done = bimark(*arguments, **options)
-    assert done.returncode == 0, done.stderr + done.stdout
-    return done.stdout
 
 
 def test_eval_measures_resumes_and_attaches_to_a_report(tiny_folder, tmp_path, home, monkeypatch):

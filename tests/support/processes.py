@@ -60,3 +60,10 @@ def eventually(condition, seconds=60):
         assert time.monotonic() < deadline, "The condition never came true."
         time.sleep(0.02)
     return value
+
+
+def ok(*arguments, **options):
+    """What a command prints, which must succeed."""
+    done = bimark(*arguments, **options)
+    assert done.returncode == 0, done.stderr + done.stdout
+    return done.stdout
