@@ -31,7 +31,7 @@ def test_every_code_is_explained():
 
 def test_every_variable_is_explained():
     read = {name for source in SOURCES for name in re.findall(r'"(BIMARK_[A-Z_]+)"', source)}
-    explained = "".join(path.read_text() for path in (ROOT / "docs").rglob("*.md"))
+    explained = page("reference/settings.md")
     assert {name for name in read if name not in explained} == set()
 
 
